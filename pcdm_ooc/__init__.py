@@ -1,0 +1,52 @@
+"""Parallel coordinate descent for huge sparse convex problems, in memory or beyond it."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from pcdm_ooc.errors import InputError, ResourceError
+from pcdm_ooc.version import VERSION
+
+if TYPE_CHECKING:
+    from pcdm_ooc.experiments.convergence import plot
+    from pcdm_ooc.formats.importing import import_file
+    from pcdm_ooc.runs.api import resume, solve
+    from pcdm_ooc.runs.describe import info
+    from pcdm_ooc.runs.result import Result
+    from pcdm_ooc.storage.problem import Problem
+    from pcdm_ooc.storage.verification import verify
+
+__version__ = VERSION
+__all__ = [
+    "InputError",
+    "Problem",
+    "ResourceError",
+    "Result",
+    "import_file",
+    "info",
+    "plot",
+    "resume",
+    "solve",
+    "verify",
+]
+
+# Imported on first use, so that `pcdm --help` does not wait for Numba.
+_HOMES = {
+    "Problem": "storage.problem",
+    "Result": "runs.result",
+    "import_file": "formats.importing",
+    "info": "runs.describe",
+    "plot": "experiments.convergence",
+    "resume": "runs.api",
+    "solve": "runs.api",
+    "verify": "storage.verification",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,84 @@
+"""Files that survive a kill, and reads and writes that bypass the page cache."""
+
+import contextlib
+import errno
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from pcdm_ooc.errors import ResourceError
+from pcdm_ooc.quantities import format_size
+
+DIRECT_ALIGNMENT = 4096
+ASIDE_SUFFIX = ".partial"
+
+
+def sync_path(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some systems cannot sync a folder
+            raise
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def written_aside(path: Path) -> Iterator[Path]:
+    """Yield a name to write to. `path` then becomes that file, whole, or stays as it was."""
+    aside = path.with_name(path.name + ASIDE_SUFFIX)
+    try:
+        yield aside
+        sync_path(aside)
+        os.replace(aside, path)
+        sync_path(path.parent)
+    finally:
+        aside.unlink(missing_ok=True)
+
+
+def require_disk(folder: Path, size: int) -> None:
+    existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+    free = shutil.disk_usage(existing).free
+    if size > free:
+        raise ResourceError(
+            f"{folder} needs {format_size(size)} of disk, but only {format_size(free)} is free"
+        )
+
+
+def reserve(descriptor: int, size: int) -> None:
+    """Give a file its final size now, so that a full disk shows at the start."""
+    try:
+        os.posix_fallocate(descriptor, 0, size)
+    except (AttributeError, OSError) as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+            raise
+        os.ftruncate(descriptor, size)
+
+
+def open_direct(path: Path, flags: int) -> int | None:
+    """A descriptor that bypasses the page cache, where the system has such a thing."""
+    try:
+        return os.open(path, flags | os.O_DIRECT)
+    except (AttributeError, OSError):
+        return None
+
+
+def drop_from_cache(descriptor: int) -> None:
+    with contextlib.suppress(AttributeError, OSError):
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def write_at(descriptor: int, content: memoryview, offset: int) -> None:
+    while content:
+        written = os.pwrite(descriptor, content, offset)
+        content, offset = content[written:], offset + written
+
+
+def read_at(descriptor: int, target: memoryview, offset: int, wanted: int) -> int:
+    """Fill at least `wanted` bytes of target, unless the file ends first. Return how many."""
+    filled = 0
+    while filled < wanted and (count := os.preadv(descriptor, [target[filled:]], offset + filled)):
+        filled += count
+    return filled

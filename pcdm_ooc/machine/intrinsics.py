@@ -1,0 +1,71 @@
+"""Processor instructions that Numba does not offer: prefetching and atomics. For kernels only."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The address of array[index], for the first two arguments."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    index = context.cast(builder, arguments[1], signature.args[1], types.int64)
+    return builder.gep(array.data, [index])
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start fetching array[index] into the cache. Any index is safe: a prefetch never faults."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(32)
+        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        address = _address(context, builder, signature, arguments)
+        for_reading, every_level, data_cache = word(0), word(3), word(1)
+        pointer = builder.bitcast(address, cgutils.voidptr_t)
+        builder.call(function, [pointer, for_reading, every_level, data_cache])
+        return context.get_dummy_value()
+
+    return types.void(array, index), generate
+
+
+@intrinsic
+def fetch_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
+    """Atomically add to array[index], an integer or a float, and return what it held before."""
+    operation = "fadd" if isinstance(array.dtype, types.Float) else "add"
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.atomic_rmw(operation, address, arguments[2], "monotonic")
+
+    return array.dtype(array, index, array.dtype), generate
+
+
+@intrinsic
+def compare_and_swap(_: Any, array: Any, index: Any, expected: Any, new: Any) -> Any:
+    """Atomically set the float64 array[index] to new if it still holds expected; say if it did."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = ir.IntType(64)
+        address = _address(context, builder, signature, arguments)
+        pointer = builder.bitcast(address, bits.as_pointer())
+        before, after = (builder.bitcast(value, bits) for value in arguments[2:])
+        outcome = builder.cmpxchg(pointer, before, after, "monotonic", "monotonic")
+        return builder.extract_value(outcome, 1)
+
+    return types.boolean(array, index, types.float64, types.float64), generate
+
+
+@intrinsic
+def multiply_high(_: Any, left: Any, right: Any) -> Any:
+    """The upper half of the 128-bit product of two unsigned 64-bit numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(value, wide) for value in arguments))
+        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+
+    return types.uint64(types.uint64, types.uint64), generate

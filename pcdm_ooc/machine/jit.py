@@ -1,0 +1,54 @@
+"""How Python functions become compiled kernels.
+
+Kernels release the GIL, check no bounds and allocate nothing. Without allocation they need no
+reference counts, which threads would otherwise fight over on every call that passes an array.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba import types
+from numba.extending import overload_method, register_jitable
+
+from pcdm_ooc.machine.code_cache import CodeCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Class = TypeVar("Class", bound=type)
+
+# Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "fastmath": {"reassoc", "contract"}}
+_exposed_methods: set[str] = set()
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the code on disk."""
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        compiled._cache = CodeCache(function)
+    return cast(Function, compiled)
+
+
+def helper(function: Function) -> Function:
+    """Let kernels call a function, inlined. From Python it stays a plain function."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def with_kernel_methods(named_tuple: Class) -> Class:
+    """Let kernels call a NamedTuple's methods. A kernel is specialised, and cached, per class."""
+    for name, member in vars(named_tuple).items():
+        if inspect.isfunction(member) and name[0] != "_" and name not in _exposed_methods:
+            _exposed_methods.add(name)
+            _expose_method(name, member)
+    return named_tuple
+
+
+def _expose_method(name: str, model: Callable[..., Any]) -> None:
+    def look_up(instance: Any, *_: Any, **__: Any) -> Any:
+        return getattr(instance.instance_class, name, None)
+
+    look_up.__signature__ = inspect.signature(model)  # type: ignore[attr-defined]
+    options = {"forceinline": True, **_OPTIONS}
+    for tuple_type in (types.NamedTuple, types.NamedUniTuple):
+        overload_method(tuple_type, name, jit_options=options, strict=False)(look_up)

@@ -1,0 +1,77 @@
+"""The cores and memory that this job may really use, which can be far less than the host's."""
+
+import contextlib
+import math
+import os
+import platform
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+from pcdm_ooc.quantities import parse_count
+
+MAX_THREADS = 1024
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """This process's cgroup and its ancestors, in either cgroup version: each may set a limit."""
+    for line in _words(_OWN_CGROUPS):
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if not controllers or controller in controllers.split(","):
+            relative = Path(group.lstrip("/"))
+            for level in (relative, *relative.parents):
+                yield _CGROUP_ROOT / (controller if controllers else "") / level
+
+
+def usable_cores() -> int:
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    for folder in _cgroup_folders("cpu"):
+        limit = _words(folder / "cpu.max") or (
+            _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
+        )
+        if len(limit) == 2 and limit[0].isdigit():
+            cores = min(cores, math.ceil(int(limit[0]) / int(limit[1])))
+    return max(cores, 1)
+
+
+def thread_count(threads: object) -> int:
+    """The user's --threads, or every usable core."""
+    return usable_cores() if threads is None else parse_count("threads", threads, most=MAX_THREADS)
+
+
+def usable_memory() -> int:
+    """Bytes that this process could still fill. The page cache counts as free."""
+    room = int(psutil.virtual_memory().available)
+    for folder in _cgroup_folders("memory"):
+        words = _words(folder / "memory.stat")
+        usage = dict(zip(words[::2], words[1::2], strict=False))
+        held = int(usage.get("total_rss", usage.get("anon", 0)))
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+            limit = _words(folder / name)
+            if limit and limit[0].isdigit():
+                room = min(room, int(limit[0]) - held)
+    return max(room, 0)
+
+
+def describe_hardware() -> dict[str, object]:
+    processor = platform.machine()
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        named = next(line for line in lines if line.startswith("model name"))
+        processor = named.partition(":")[2].strip()
+    return {
+        "processor": processor,
+        "usable_cores": usable_cores(),
+        "memory_bytes": psutil.virtual_memory().total,
+        "system": f"{platform.system()} {platform.release()}",
+    }

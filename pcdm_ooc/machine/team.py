@@ -1,0 +1,79 @@
+"""Plain Python threads for kernels that release the GIL.
+
+Numba's own threading layers each fail under fork or under concurrent calls.
+"""
+
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Self, TypeVar
+
+from pcdm_ooc.errors import ResourceError
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+Pulse = Callable[[], None]
+"""Called by long work, on its own thread, whenever it could stop. It may raise to stop it."""
+
+
+def no_pulse() -> None:
+    """The pulse of work that nobody watches."""
+
+
+def spans(count: int, length: int) -> list[slice]:
+    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+
+class Team:
+    """`size` threads, the caller among them. No call returns or raises while one still works."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._pool = ThreadPoolExecutor(max(size - 1, 1), thread_name_prefix="pcdm")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown()
+
+    def run(self, work: Callable[[], Outcome], threads: int | None = None) -> list[Outcome]:
+        """Call `work` on every thread at once, or on at most `threads` of them."""
+        futures = []
+        try:
+            for _ in range(min(self.size, threads or self.size) - 1):
+                try:
+                    futures.append(self._pool.submit(work))
+                except RuntimeError as error:
+                    message = f"could not start {self.size} threads: lower --threads"
+                    raise ResourceError(message) from error
+            own = work()
+        finally:
+            if futures:
+                wait(futures)
+        return [own, *(future.result() for future in futures)]
+
+    def map(self, work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+        """`work` of each item, in order. Each thread takes the next item as it comes free."""
+        tasks = list(items)
+        if len(tasks) <= 1 or self.size == 1:
+            return [work(item) for item in tasks]
+        waiting = list(enumerate(tasks))[::-1]
+        outcomes: dict[int, Outcome] = {}
+        lock = threading.Lock()
+
+        def drain() -> None:
+            try:
+                while True:
+                    with lock:
+                        if not waiting:
+                            return
+                        place, item = waiting.pop()
+                    outcomes[place] = work(item)
+            finally:
+                with lock:
+                    waiting.clear()
+
+        self.run(drain, len(tasks))
+        return [outcomes[place] for place in range(len(tasks))]

@@ -1,0 +1,69 @@
+"""Progress on standard error: a bar on a terminal, a plain line now and then in a log file."""
+
+import contextlib
+import sys
+import time
+from typing import Any, Self
+
+_SECONDS_BETWEEN_LINES = 10.0
+_SECONDS_BETWEEN_BARS = 0.2
+
+
+def tell(message: str) -> None:
+    """Write one line to standard error. A closed or broken stream never stops the work."""
+    if sys.stderr is not None:
+        with contextlib.suppress(OSError, ValueError):
+            print(message, file=sys.stderr, flush=True)
+
+
+def _on_terminal() -> bool:
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):
+        return False
+
+
+class Progress:
+    def __init__(self, label: str, *, quiet: bool) -> None:
+        self._label = label
+        self._quiet = quiet
+        self._terminal = _on_terminal()
+        self._bar: Any = None
+        self._shown_at = time.monotonic()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._close_bar()
+
+    def say(self, message: str) -> None:
+        if not self._quiet:
+            self.warn(message)
+
+    def warn(self, message: str) -> None:
+        self._close_bar()
+        tell(message)
+
+    def show(self, fraction: float, detail: str = "") -> None:
+        pause = _SECONDS_BETWEEN_BARS if self._terminal else _SECONDS_BETWEEN_LINES
+        if self._quiet or time.monotonic() - self._shown_at < pause:
+            return
+        self._shown_at = time.monotonic()
+        if not self._terminal:
+            tell(f"{self._label}: {fraction:4.0%}  {detail}".rstrip())
+            return
+        with contextlib.suppress(OSError, ValueError):
+            if self._bar is None:
+                from tqdm import tqdm  # slow to import, and short jobs never need it
+
+                layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+                self._bar = tqdm(total=1.0, desc=self._label, bar_format=layout, leave=False)
+            self._bar.n = min(fraction, 1.0)
+            self._bar.set_postfix_str(detail)
+
+    def _close_bar(self) -> None:
+        if self._bar is not None:
+            with contextlib.suppress(OSError, ValueError):
+                self._bar.close()
+            self._bar = None

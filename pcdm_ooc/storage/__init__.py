@@ -1,0 +1,1 @@
+"""The problem folder: writing it, opening it, checking it and reading it in blocks."""

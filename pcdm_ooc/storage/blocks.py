@@ -1,0 +1,208 @@
+"""Passes over a problem in blocks of consecutive columns, each checked before it is used.
+
+The first pass also adds up the files' checksums, so damage is found without a pass of its own.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from pcdm_ooc.machine.team import Team, spans
+from pcdm_ooc.storage.array_file import ArrayFile, aligned_buffer
+from pcdm_ooc.storage.columns import Columns, are_finite, is_ascending, rows_are_valid
+from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS, damaged
+from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.read_ahead import READS_IN_FLIGHT, Arrays, ReadAhead
+
+Outcome = TypeVar("Outcome")
+
+_MATRIX = (INDPTR, INDICES, DATA)
+_ENTRIES_A_BATCH = 1 << 24  # for each thread: a fraction of a second of work
+_ROWS_A_PIECE = 1 << 18
+
+
+class Block(NamedTuple):
+    number: int
+    first: int
+    """The problem's number for column 0 of `columns`."""
+    columns: Columns
+
+
+def usual_block_entries(problem: Problem) -> int:
+    """Many blocks to share among threads, but each long enough for a disk to read at speed."""
+    return int(np.clip((problem.nnz + problem.cols) // 256, 1 << 16, 1 << 21))
+
+
+def _plan(problem: Problem, entries: int, mapped: bool) -> tuple[list[int], list[int]]:
+    """Each block's first column and first entry, and the ends, from a few samples of indptr."""
+    stride = max(entries * problem.cols // (problem.nnz + problem.cols), 1)
+    first_entry = problem.arrays[INDPTR].mapped.item if mapped else problem.first_entry
+    firsts, offsets = [0], [first_entry(0)]
+    ends = [span.stop for span in reversed(spans(problem.cols, stride))]
+    while ends:
+        offset = first_entry(ends[-1])
+        if not 0 <= offsets[-1] <= offset <= problem.nnz:
+            raise damaged(problem.arrays[INDPTR].path, "its offsets do not rise")
+        if offset - offsets[-1] > 1.5 * entries and ends[-1] - firsts[-1] > 1:
+            ends.append((firsts[-1] + ends[-1]) // 2)
+        else:
+            firsts.append(ends.pop())
+            offsets.append(offset)
+    return firsts, offsets
+
+
+class BlockReader:
+    """Hands blocks to a team's threads: views of the mapped files, or copies read ahead."""
+
+    def __init__(
+        self, problem: Problem, team: Team, *, mapped: bool = True, entries: int | None = None
+    ) -> None:
+        self.problem, self.team = problem, team
+        self.mapped = mapped or problem.path is None
+        self.entries = entries or usual_block_entries(problem)
+        self._files = {n: a for n, a in problem.arrays.items() if isinstance(a, ArrayFile)}
+        for file in self._files.values():
+            file.require_whole()
+        self.firsts, self.offsets = _plan(problem, self.entries, self.mapped)
+        self.count = len(self.firsts) - 1
+        self.widest = int(np.diff(self.firsts).max())
+        self.bytes_read = 0
+        self._checksums = {name: file.start_checksum() for name, file in self._files.items()}
+        self._unchecked = set(range(self.count)) if self._files else set()
+        self._buffers: list[Arrays] = []
+        self._ahead: ReadAhead | None = None
+
+    @property
+    def all_checked(self) -> bool:
+        return not self._unchecked
+
+    def is_checked(self, number: int) -> bool:
+        return number not in self._unchecked
+
+    def _spans(self, number: int) -> list[slice]:
+        entries = slice(self.offsets[number], self.offsets[number + 1])
+        return [slice(self.firsts[number], self.firsts[number + 1] + 1), entries, entries]
+
+    def sweep(
+        self, visit: Callable[[Block], Outcome], numbers: Sequence[int] | None = None
+    ) -> Iterator[list[Outcome]]:
+        """Visit the blocks, or those numbered, on all threads. Yield the outcomes in order.
+
+        They come in batches; between two batches no visit is under way. A block's arrays are
+        valid only during its visit.
+        """
+        numbers = range(self.count) if numbers is None else numbers
+        length = self.team.size * max(_ENTRIES_A_BATCH // self.entries, 4)
+        with self._supply(numbers) as borrow:
+
+            def visit_number(number: int) -> Outcome:
+                with borrow(number) as arrays:
+                    return visit(self._block(number, arrays))
+
+            for span in spans(len(numbers), length):
+                was_checked = self.all_checked
+                outcomes = self.team.map(visit_number, numbers[span])
+                if self.all_checked and not was_checked:
+                    for name in _MATRIX:
+                        self._files[name].require_checksum(self._checksums[name])
+                self.bytes_read += sum(map(self._bytes_of, numbers[span]))
+                yield outcomes
+
+    def _bytes_of(self, number: int) -> int:
+        offsets, entries, _ = (span.stop - span.start for span in self._spans(number))
+        return 8 * offsets + self.problem.entry_bytes * entries
+
+    def read_targets(self, out: np.ndarray) -> Iterator[None]:
+        """Copy b into `out`, checked, yielding now and then."""
+        targets, file = self.problem.arrays[TARGETS], self._files.get(TARGETS)
+        checksum = self._checksums.pop(TARGETS, None)
+
+        def read(span: slice) -> None:
+            if file and not self.mapped:
+                out[span] = file.read_uncached(span, aligned_buffer(_ROWS_A_PIECE, np.float64))
+            else:
+                targets.read(span, out[span])
+            if file and checksum:
+                checksum.add(file.offset_of(span.start), out[span])
+
+        pieces = spans(len(out), _ROWS_A_PIECE)
+        for batch in spans(len(pieces), 64):
+            self.team.map(read, pieces[batch])
+            yield
+        if file and checksum:
+            file.require_checksum(checksum)
+        self.bytes_read += out.nbytes
+
+    def _block(self, number: int, arrays: Arrays) -> Block:
+        """From a block's spans of the three arrays."""
+        indptr, indices, data = arrays
+        unchecked = number in self._unchecked
+        if unchecked:
+            # The last offset is also the next block's first.
+            own = [indptr if number == self.count - 1 else indptr[:-1], indices, data]
+            for name, span, array in zip(_MATRIX, self._spans(number), own, strict=True):
+                self._checksums[name].add(self._files[name].offset_of(span.start), array)
+        if self.mapped:
+            whole = self.problem.columns
+            columns = whole._replace(indptr=whole.indptr[self._spans(number)[0]])
+        else:
+            indptr -= self.offsets[number]
+            columns = Columns.of(indptr, indices, data)
+        if unchecked:
+            self.require_sound(columns, len(indices))
+            self._unchecked.remove(number)
+        return Block(number, self.firsts[number], columns)
+
+    def require_sound(self, columns: Columns, entries: int) -> None:
+        """Refuse columns, which should hold so many entries, that a kernel could not trust."""
+        arrays, span = self.problem.arrays, columns.entries
+        if span.stop - span.start != entries or not is_ascending(columns.indptr):
+            raise damaged(arrays[INDPTR].path, "its offsets do not rise")
+        if not rows_are_valid(columns, self.problem.rows):
+            cause = f"a column's rows do not rise within 0 to {self.problem.rows - 1:,}"
+            raise damaged(arrays[INDICES].path, f"{cause} (or {INDPTR} misplaces that column)")
+        if not are_finite(columns.data[span]):
+            raise damaged(arrays[DATA].path, "it holds NaN or infinity")
+
+    def is_waiting_for_disk(self) -> bool:
+        return self._ahead is not None and self._ahead.is_behind()
+
+    def _buffer_lengths(self) -> list[int]:
+        longest = int(np.diff(self.offsets).max())
+        return [self.widest + 1, longest, longest]
+
+    @property
+    def buffer_bytes(self) -> int:
+        """The memory that reading without mapping takes."""
+        offsets, entries, _ = self._buffer_lengths()
+        one = 8 * offsets + self.problem.entry_bytes * entries
+        return one * min(self.team.size + READS_IN_FLIGHT, self.count)
+
+    def _read(self, number: int, buffer: Arrays) -> Arrays:
+        parts = zip(_MATRIX, self._spans(number), buffer, strict=True)
+        return [self._files[name].read_uncached(span, room) for name, span, room in parts]
+
+    def _view(self, number: int) -> contextlib.AbstractContextManager[Arrays]:
+        parts = zip(_MATRIX, self._spans(number), strict=True)
+        return contextlib.nullcontext([self.problem.arrays[n].mapped[span] for n, span in parts])
+
+    @contextlib.contextmanager
+    def _supply(
+        self, numbers: Sequence[int]
+    ) -> Iterator[Callable[[int], contextlib.AbstractContextManager[Arrays]]]:
+        if self.mapped:
+            yield self._view
+            return
+        parts = list(zip(_MATRIX, self._buffer_lengths(), strict=True))
+        # Taken, not shared: a sweep may start while another is paused between batches.
+        buffers, self._buffers = self._buffers, []
+        while len(buffers) < min(self.team.size + READS_IN_FLIGHT, len(numbers)):
+            buffers.append([aligned_buffer(count, self._files[n].dtype) for n, count in parts])
+        paused = self._ahead
+        try:
+            with ReadAhead(self._read, numbers, buffers) as self._ahead:
+                yield self._ahead.borrow
+        finally:
+            self._ahead, self._buffers = paused, buffers

@@ -1,0 +1,76 @@
+"""problem.json: what a problem folder holds. It is written last, so it marks the folder whole."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine.files import written_aside
+from pcdm_ooc.storage.checksums import checksum_of
+
+FORMAT_VERSION = 1
+MANIFEST = "problem.json"
+INDPTR, INDICES, DATA, TARGETS = "indptr.npy", "indices.npy", "data.npy", "b.npy"
+ARRAYS = (INDPTR, INDICES, DATA, TARGETS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Manifest:
+    rows: int
+    cols: int
+    nnz: int
+    omega: int
+    checksums: dict[str, str]
+    origin: dict[str, Any]
+    lam: float | None = None
+    f_star: float | None = None
+    optimum: dict[str, Any] | None = None
+
+
+def _seal(fields: dict[str, Any]) -> str:
+    return checksum_of(json.dumps(fields, sort_keys=True).encode())
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    known = {name: value for name, value in vars(manifest).items() if value is not None}
+    fields = {"format_version": FORMAT_VERSION, **known}
+    with written_aside(folder / MANIFEST) as aside:
+        aside.write_text(json.dumps({**fields, "own_checksum": _seal(fields)}, indent=2) + "\n")
+
+
+def _explain_absence(folder: Path) -> str:
+    if not folder.exists():
+        return f"{folder} does not exist: make a problem with `pcdm generate` or `pcdm import`"
+    if not folder.is_dir():
+        return f"{folder} is a file, not a problem folder: convert it with `pcdm import`"
+    if any((folder / name).exists() for name in ARRAYS):
+        return f"{folder} is incomplete: it has no {MANIFEST}. Generate or import it again"
+    return f"{folder} is not a problem folder: it has no {MANIFEST}"
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / MANIFEST
+    try:
+        fields = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(_explain_absence(folder)) from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    except (ValueError, RecursionError):
+        raise damaged(path, "it is not valid JSON") from None
+    if not isinstance(fields, dict) or not isinstance(fields.get("format_version"), int):
+        raise damaged(path, "it has no format_version")
+    if fields["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {fields['format_version']}, but this release reads only up "
+            f"to {FORMAT_VERSION}: upgrade pcdm-ooc"
+        )
+    if fields.pop("own_checksum", None) != _seal(fields):
+        raise damaged(path, "its fields do not match its checksum")
+    del fields["format_version"]
+    return Manifest(**fields)
+
+
+def damaged(path: Path | str, cause: str) -> InputError:
+    return InputError(f"{path} is damaged: {cause}. Restore it, or generate or import it again")

@@ -1,0 +1,55 @@
+"""Reading from disk in a known order, a little ahead of the threads that use what is read."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Self
+
+import numpy as np
+
+Arrays = list[np.ndarray]
+
+READS_IN_FLIGHT = 4
+
+
+class ReadAhead:
+    """Calls `read(number, buffer)` for each number in turn, as soon as a buffer is free.
+
+    Numbers must be borrowed in that order, by fewer threads than there are buffers.
+    """
+
+    def __init__(
+        self, read: Callable[[int, Arrays], Arrays], numbers: Sequence[int], buffers: list[Arrays]
+    ) -> None:
+        self._read = read
+        self._upcoming = iter(numbers)
+        self._pool = ThreadPoolExecutor(READS_IN_FLIGHT, thread_name_prefix="pcdm-read")
+        self._lock = threading.Lock()
+        self._started: dict[int, tuple[Future[Arrays], Arrays]] = {}
+        for buffer in buffers:
+            self._start_next(buffer)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def _start_next(self, buffer: Arrays) -> None:
+        with self._lock:
+            if (number := next(self._upcoming, None)) is not None:
+                self._started[number] = self._pool.submit(self._read, number, buffer), buffer
+
+    @contextlib.contextmanager
+    def borrow(self, number: int) -> Iterator[Arrays]:
+        with self._lock:
+            future, buffer = self._started.pop(number)
+        arrays = future.result()
+        yield arrays
+        self._start_next(buffer)
+
+    def is_behind(self) -> bool:
+        """Whether a thread that asked for the next number now would have to wait."""
+        with self._lock:
+            return any(not future.done() for future, _ in list(self._started.values())[:1])

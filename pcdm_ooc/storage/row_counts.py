@@ -1,0 +1,39 @@
+"""The length of each row, counted from many threads in two bytes a row."""
+
+from collections import Counter
+
+import numpy as np
+
+from pcdm_ooc.machine import pages
+from pcdm_ooc.machine.intrinsics import fetch_add, prefetch
+from pcdm_ooc.machine.jit import kernel
+
+_WRAP = 1 << 16
+_AHEAD = 48
+
+
+@kernel
+def _count_until_wrap(indices: np.ndarray, counts: np.ndarray) -> int:
+    """Count each index, stopping at the first whose counter wraps. Return its place, or -1."""
+    for k in range(len(indices)):
+        prefetch(counts, indices[min(k + _AHEAD, len(indices) - 1)])
+        if fetch_add(counts, indices[k], 1) == _WRAP - 1:
+            return k
+    return -1
+
+
+class RowCounts:
+    def __init__(self, rows: int) -> None:
+        self._counts = pages.zeros(rows, np.uint16)
+        self._wrapped_rows: list[int] = []
+
+    def add(self, indices: np.ndarray) -> None:
+        indices = pages.read_only(indices.view(f"u{indices.itemsize}"))
+        while (place := _count_until_wrap(indices, self._counts)) >= 0:
+            self._wrapped_rows.append(int(indices[place]))
+            indices = indices[place + 1 :]
+
+    def longest(self) -> int:
+        wraps = Counter(self._wrapped_rows)
+        lengths = (times * _WRAP + int(self._counts[row]) for row, times in wraps.items())
+        return max(lengths, default=int(self._counts.max()))

@@ -1,0 +1,150 @@
+"""Writing a problem folder, from many threads and without holding any array whole."""
+
+import contextlib
+import io
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import DTypeLike
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine.files import (
+    DIRECT_ALIGNMENT,
+    drop_from_cache,
+    open_direct,
+    read_at,
+    reserve,
+    sync_path,
+    write_at,
+)
+from pcdm_ooc.machine.locks import sole_writer
+from pcdm_ooc.storage.checksums import Checksum
+from pcdm_ooc.storage.manifest import MANIFEST, Manifest, write_manifest
+
+_WORKSHOP = ".pcdm-unfinished"
+_LEAST_DIRECT_BYTES = 1 << 18
+
+
+class ArrayWriter:
+    """A .npy file of known length, whose pieces may arrive in any order."""
+
+    def __init__(self, path: Path, count: int, dtype: DTypeLike) -> None:
+        self.dtype = np.dtype(dtype)
+        header = io.BytesIO()
+        fields = {"descr": self.dtype.str, "fortran_order": False, "shape": (int(count),)}
+        npy.write_array_header_1_0(header, fields)
+        self._header_bytes = header.tell()
+        self.checksum = Checksum()
+        self.checksum.add(0, header.getvalue())
+        path.parent.mkdir(exist_ok=True)
+        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+        self._direct = open_direct(path, os.O_WRONLY)
+        try:
+            reserve(self._descriptor, self._offset_of(count))
+            write_at(self._descriptor, header.getbuffer(), 0)
+        except OSError:
+            self.close()
+            raise
+
+    def _offset_of(self, element: int) -> int:
+        return self._header_bytes + element * self.dtype.itemsize
+
+    def staging(self, span: slice, buffer: np.ndarray) -> np.ndarray:
+        """Room for a span in an `aligned_buffer`, placed so that writing it needs no copy."""
+        lead = self._offset_of(span.start) % DIRECT_ALIGNMENT
+        return buffer[lead:][: (span.stop - span.start) * self.dtype.itemsize].view(self.dtype)
+
+    def write(self, start: int, values: np.ndarray) -> None:
+        values = np.ascontiguousarray(values, self.dtype)
+        offset, content = self._offset_of(start), values.view(np.uint8).data
+        self.checksum.add(offset, values)
+        in_phase = (values.ctypes.data - offset) % DIRECT_ALIGNMENT == 0
+        if self._direct is not None and in_phase and len(content) >= _LEAST_DIRECT_BYTES:
+            head = -offset % DIRECT_ALIGNMENT
+            tail = len(content) - (offset + len(content)) % DIRECT_ALIGNMENT
+            with contextlib.suppress(OSError):  # a real failure repeats in the plain write
+                write_at(self._direct, content[head:tail], offset + head)
+                write_at(self._descriptor, content[:head], offset)
+                content, offset = content[tail:], offset + tail
+        write_at(self._descriptor, content, offset)
+
+    def read_back(self, span: slice) -> np.ndarray:
+        out = np.empty(span.stop - span.start, self.dtype)
+        read_at(self._descriptor, out.view(np.uint8).data, self._offset_of(span.start), out.nbytes)
+        return out
+
+    def sync(self) -> None:
+        os.fsync(self._descriptor)
+        # One small cached page would stop the 2 MiB around it from being mapped as a huge page.
+        drop_from_cache(self._descriptor)
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+        if self._direct is not None:
+            os.close(self._direct)
+
+
+class ProblemWriter:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.scratch = folder / _WORKSHOP
+        self.arrays: dict[str, ArrayWriter] = {}
+
+    def array(self, name: str, count: int, dtype: DTypeLike) -> ArrayWriter:
+        # Noted first, so that whoever finds this attempt unfinished knows which files are its own.
+        (self.scratch / f"owns {Path(name).parts[0]}").touch()
+        self.arrays[name] = ArrayWriter(self.folder / name, count, dtype)
+        return self.arrays[name]
+
+    def finish(self, **fields: Any) -> None:
+        """Make the arrays durable, then write the manifest with these fields."""
+        for writer in self.arrays.values():
+            writer.sync()
+        for parent in {(self.folder / name).parent for name in self.arrays}:
+            sync_path(parent)
+        checksums = {name: writer.checksum.text() for name, writer in sorted(self.arrays.items())}
+        (self.scratch / f"owns {MANIFEST}.partial").touch()
+        write_manifest(self.folder, Manifest(checksums=checksums, **fields))
+
+
+def _clear_unfinished(folder: Path) -> None:
+    """Remove what an attempt at a problem left here, and nothing else."""
+    workshop = folder / _WORKSHOP
+    if not (folder / MANIFEST).exists():
+        for note in workshop.glob("owns *"):
+            path = folder / note.name.removeprefix("owns ")
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
+    shutil.rmtree(workshop, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def new_problem(folder: Path) -> Iterator[ProblemWriter]:
+    """Write into a new, empty or unfinished folder. On any failure nothing is left."""
+    created = not folder.exists()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, FileNotFoundError, PermissionError) as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+    with sole_writer(folder):
+        _clear_unfinished(folder)
+        if any(path.name != "lost+found" for path in folder.iterdir()):
+            holding = "a problem" if (folder / MANIFEST).exists() else "other files"
+            raise InputError(f"{folder} already holds {holding}: remove it, or use another folder")
+        writer = ProblemWriter(folder)
+        try:
+            writer.scratch.mkdir()
+            yield writer
+        finally:
+            for array in writer.arrays.values():
+                array.close()
+            _clear_unfinished(folder)
+            if created and not any(folder.iterdir()):
+                folder.rmdir()
