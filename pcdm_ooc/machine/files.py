@@ -7,11 +7,12 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from pcdm_ooc.errors import ResourceError
+from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.quantities import format_size
 
 DIRECT_ALIGNMENT = 4096
 ASIDE_SUFFIX = ".partial"
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 
 def sync_path(path: Path) -> None:
@@ -26,16 +27,45 @@ def sync_path(path: Path) -> None:
 
 
 @contextlib.contextmanager
+def naming_failures(path: Path) -> Iterator[None]:
+    """A write that fails does not know its file's name."""
+    try:
+        yield
+    except ResourceError:
+        raise
+    except OSError as error:
+        raise ResourceError(f"could not write {path}: {error.strerror or error}") from error
+
+
+@contextlib.contextmanager
 def written_aside(path: Path) -> Iterator[Path]:
     """Yield a name to write to. `path` then becomes that file, whole, or stays as it was."""
     aside = path.with_name(path.name + ASIDE_SUFFIX)
+    with naming_failures(path):
+        try:
+            yield aside
+            sync_path(aside)
+            os.replace(aside, path)
+            sync_path(path.parent)
+        finally:
+            aside.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def make_folder(folder: Path) -> Iterator[None]:
+    """A folder made here is removed again if it is left empty."""
     try:
-        yield aside
-        sync_path(aside)
-        os.replace(aside, path)
-        sync_path(path.parent)
+        created = not folder.exists()
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        kind = ResourceError if error.errno in _NO_ROOM else InputError
+        raise kind(f"cannot make the folder {folder}: {error.strerror}") from None
+    try:
+        yield
     finally:
-        aside.unlink(missing_ok=True)
+        if created:
+            with contextlib.suppress(OSError):
+                folder.rmdir()
 
 
 def require_disk(folder: Path, size: int) -> None:
@@ -52,7 +82,7 @@ def reserve(descriptor: int, size: int) -> None:
     try:
         os.posix_fallocate(descriptor, 0, size)
     except (AttributeError, OSError) as error:
-        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+        if getattr(error, "errno", None) in _NO_ROOM:
             raise
         os.ftruncate(descriptor, size)
 

@@ -15,21 +15,30 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(array.data, [index])
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start fetching array[index] into the cache. Any index is safe: a prefetch never faults."""
-
+def _prefetcher(locality: int) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word = ir.IntType(32)
         function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
         address = _address(context, builder, signature, arguments)
-        for_reading, every_level, data_cache = word(0), word(3), word(1)
+        for_reading, data_cache = word(0), word(1)
         pointer = builder.bitcast(address, cgutils.voidptr_t)
-        builder.call(function, [pointer, for_reading, every_level, data_cache])
+        builder.call(function, [pointer, for_reading, word(locality), data_cache])
         return context.get_dummy_value()
 
-    return types.void(array, index), generate
+    return generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start fetching array[index] into the cache. Any index is safe: a prefetch never faults."""
+    return types.void(array, index), _prefetcher(locality=3)
+
+
+@intrinsic
+def prefetch_once(_: Any, array: Any, index: Any) -> Any:
+    """Like `prefetch`, for a value that is not worth keeping in the outer caches."""
+    return types.void(array, index), _prefetcher(locality=0)
 
 
 @intrinsic

@@ -4,14 +4,19 @@ import contextlib
 import math
 import os
 import platform
+import resource
 from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
-from pcdm_ooc.quantities import parse_count
+from pcdm_ooc.quantities import parse_count, parse_size
 
 MAX_THREADS = 1024
+PROCESS_BYTES = 256 << 20
+"""What Python, the libraries and the compiler take, before any data."""
+
+_DEFAULT_SHARE = 0.85
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 
@@ -62,6 +67,22 @@ def usable_memory() -> int:
             if limit and limit[0].isdigit():
                 room = min(room, int(limit[0]) - held)
     return max(room, 0)
+
+
+def memory_budget(memory: object) -> int:
+    """The user's --memory, or most of what this process has and could get."""
+    if memory is not None:
+        return parse_size("memory", memory)
+    return int(_DEFAULT_SHARE * usable_memory()) + PROCESS_BYTES
+
+
+def peak_memory() -> int:
+    """The most that this process has held, mapped pages included."""
+    words = _words(Path("/proc/self/status"))
+    if "VmHWM:" in words:  # getrusage would count what the parent held before it started us
+        return int(words[words.index("VmHWM:") + 1]) * 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if platform.system() == "Darwin" else peak * 1024
 
 
 def describe_hardware() -> dict[str, object]:

@@ -15,8 +15,12 @@ from numpy.typing import DTypeLike
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.files import DIRECT_ALIGNMENT, open_direct, read_at
+from pcdm_ooc.machine.team import Pulse, no_pulse, spans
 from pcdm_ooc.storage.checksums import Checksum
 from pcdm_ooc.storage.manifest import damaged
+
+_BYTES_A_WINDOW = 1 << 17
+_ELEMENTS_A_CHECK = 1 << 20
 
 
 def aligned_buffer(count: int, dtype: DTypeLike) -> np.ndarray:
@@ -82,6 +86,14 @@ class ArrayFile:
         self._fill(self._descriptor, out.view(np.uint8), self.offset_of(span.start), out.nbytes)
         return out
 
+    def take(self, places: np.ndarray) -> np.ndarray:
+        """array[places] for ascending places, with one read for all that lie close together."""
+        cuts = np.flatnonzero(np.diff(places // (_BYTES_A_WINDOW // self.dtype.itemsize))) + 1
+        parts = [np.empty(0, self.dtype)]
+        for near in np.split(places, cuts) if len(places) else ():
+            parts.append(self.read(slice(int(near[0]), int(near[-1]) + 1))[near - near[0]])
+        return np.concatenate(parts)
+
     def read_uncached(self, span: slice, buffer: np.ndarray) -> np.ndarray:
         """Read some elements from the disk straight into part of an `aligned_buffer`."""
         start, stop = self.offset_of(span.start), self.offset_of(span.stop)
@@ -100,6 +112,13 @@ class ArrayFile:
     def _fill(self, descriptor: int, target: np.ndarray, offset: int, wanted: int) -> None:
         if read_at(descriptor, target.data, offset, wanted) < wanted:
             raise damaged(self.path, "it was truncated while in use")
+
+    def read_and_check(self, pulse: Pulse = no_pulse) -> None:
+        checksum = self.start_checksum()
+        for span in spans(self.count, _ELEMENTS_A_CHECK):
+            checksum.add(self.offset_of(span.start), self.read(span))
+            pulse()
+        self.require_checksum(checksum)
 
     def start_checksum(self) -> Checksum:
         checksum = Checksum()
@@ -123,6 +142,9 @@ class ArrayInMemory:
             return self.mapped[span]
         out[:] = self.mapped[span]
         return out
+
+    def read_and_check(self) -> None:
+        pass
 
 
 StoredArray = ArrayFile | ArrayInMemory

@@ -63,8 +63,7 @@ class BlockReader:
         self.mapped = mapped or problem.path is None
         self.entries = entries or usual_block_entries(problem)
         self._files = {n: a for n, a in problem.arrays.items() if isinstance(a, ArrayFile)}
-        for file in self._files.values():
-            file.require_whole()
+        self.require_whole()
         self.firsts, self.offsets = _plan(problem, self.entries, self.mapped)
         self.count = len(self.firsts) - 1
         self.widest = int(np.diff(self.firsts).max())
@@ -73,6 +72,10 @@ class BlockReader:
         self._unchecked = set(range(self.count)) if self._files else set()
         self._buffers: list[Arrays] = []
         self._ahead: ReadAhead | None = None
+
+    def require_whole(self) -> None:
+        for file in self._files.values():
+            file.require_whole()
 
     @property
     def all_checked(self) -> bool:
@@ -102,6 +105,7 @@ class BlockReader:
                     return visit(self._block(number, arrays))
 
             for span in spans(len(numbers), length):
+                self.require_whole()
                 was_checked = self.all_checked
                 outcomes = self.team.map(visit_number, numbers[span])
                 if self.all_checked and not was_checked:

@@ -1,11 +1,12 @@
 """The known optimum of a generated problem. Only the log, --target and `verify` may read it."""
 
+import functools
 import math
 from pathlib import Path
 
 import numpy as np
 
-from pcdm_ooc.machine.team import spans
+from pcdm_ooc.machine.team import Pulse, no_pulse
 from pcdm_ooc.storage.array_file import ArrayFile
 from pcdm_ooc.storage.manifest import Manifest
 from pcdm_ooc.storage.problem import Problem
@@ -18,8 +19,6 @@ CORRELATIONS = f"{FOLDER}/correlations.npy"
 
 CORRELATION_STEPS = 2048
 """Correlations are stored as whole multiples of lam / CORRELATION_STEPS."""
-
-_CHECKSUM_PIECE = 1 << 20
 
 
 class KnownOptimum:
@@ -41,16 +40,35 @@ class KnownOptimum:
         self.residual_signs = open_array(RESIDUAL_SIGNS, math.ceil(manifest.rows / 8), np.uint8)
         self.correlations = open_array(CORRELATIONS, manifest.cols, np.int16)
 
-    def require_checksums(self) -> None:
+    def require_checksums(self, pulse: Pulse = no_pulse) -> None:
         for array in (self.support, self.values, self.residual_signs, self.correlations):
-            checksum = array.start_checksum()
-            for span in spans(array.count, _CHECKSUM_PIECE):
-                checksum.add(array.offset_of(span.start), array.read(span))
-            array.require_checksum(checksum)
+            array.read_and_check(pulse)
 
-    def sign_bits(self, rows: slice) -> np.ndarray:
-        """The bytes that cover some rows, the first of which is a multiple of 8."""
-        return self.residual_signs.read(slice(rows.start // 8, math.ceil(rows.stop / 8)))
+    def sign_words(self, rows: slice) -> np.ndarray:
+        """The bits of some rows, the first of which is a multiple of 8, in 64-bit words."""
+        span = slice(rows.start // 8, math.ceil(rows.stop / 8))
+        words = np.zeros(math.ceil((span.stop - span.start) / 8), np.int64)
+        self.residual_signs.read(span, words.view(np.uint8)[: span.stop - span.start])
+        return words
+
+    @functools.cached_property
+    def nonzeros(self) -> tuple[np.ndarray, np.ndarray]:
+        """The indices and values of x*."""
+        for array in (self.support, self.values):
+            array.read_and_check()
+        whole = slice(0, self.support.count)
+        return self.support.read(whole), self.values.read(whole)
+
+    def correlations_of(self, columns: np.ndarray) -> np.ndarray:
+        """In steps, for ascending columns. Those of the support need no reading."""
+        support, values = self.nonzeros
+        places = np.searchsorted(support, columns)
+        is_known = places < len(support)
+        is_known[is_known] = support[places[is_known]] == columns[is_known]
+        steps = np.empty(len(columns))
+        steps[is_known] = np.sign(values[places[is_known]]) * CORRELATION_STEPS
+        steps[~is_known] = self.correlations.take(columns[~is_known])
+        return steps
 
 
 def known_optimum(problem: Problem) -> KnownOptimum | None:

@@ -16,6 +16,8 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.files import (
     DIRECT_ALIGNMENT,
     drop_from_cache,
+    make_folder,
+    naming_failures,
     open_direct,
     read_at,
     reserve,
@@ -128,12 +130,7 @@ def _clear_unfinished(folder: Path) -> None:
 @contextlib.contextmanager
 def new_problem(folder: Path) -> Iterator[ProblemWriter]:
     """Write into a new, empty or unfinished folder. On any failure nothing is left."""
-    created = not folder.exists()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError, FileNotFoundError, PermissionError) as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
-    with sole_writer(folder):
+    with make_folder(folder), sole_writer(folder), naming_failures(folder):
         _clear_unfinished(folder)
         if any(path.name != "lost+found" for path in folder.iterdir()):
             holding = "a problem" if (folder / MANIFEST).exists() else "other files"
@@ -146,5 +143,3 @@ def new_problem(folder: Path) -> Iterator[ProblemWriter]:
             for array in writer.arrays.values():
                 array.close()
             _clear_unfinished(folder)
-            if created and not any(folder.iterdir()):
-                folder.rmdir()

@@ -1,0 +1,57 @@
+"""Requests to stop, from a keyboard or a scheduler."""
+
+import contextlib
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1)
+
+
+class Stopped(BaseException):
+    def __init__(self, number: int) -> None:
+        super().__init__(signal.Signals(number).name)
+        self.number = number
+
+
+class StopRequest:
+    """The first stop signal to arrive, if any has."""
+
+    def __init__(self) -> None:
+        self.number: int | None = None
+
+    def note(self, number: int, _: object) -> None:
+        # Schedulers repeat their signals, so only a second Ctrl-C means "do not wait".
+        if number == signal.SIGINT == self.number:
+            os._exit(128 + number)
+        self.number = self.number or number
+
+    def note_and_raise(self, number: int, frame: object) -> None:
+        is_first = self.number is None
+        self.note(number, frame)
+        if is_first:
+            raise Stopped(number)
+
+    def note_or_interrupt(self, number: int, frame: object) -> None:
+        """For a caller's process, which is not ours to end."""
+        if number == signal.SIGINT == self.number:
+            raise KeyboardInterrupt
+        self.note(number, frame)
+
+
+@contextlib.contextmanager
+def handling_stops(handler: Callable[[int, object], None]) -> Iterator[None]:
+    """Send the stop signals to `handler`, then give them back. Only the main thread can."""
+    former = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in STOP_SIGNALS:
+            current = signal.getsignal(number)
+            under_nohup = number == signal.SIGHUP and current == signal.SIG_IGN
+            if current is not None and not under_nohup:
+                former[number] = signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        for number, own in former.items():
+            signal.signal(number, own)

@@ -1,0 +1,69 @@
+"""What the driver asks of a method."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from pcdm_ooc.methods.workspace import Piece, Workspace
+from pcdm_ooc.objectives.gap import Objective
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    objective: Objective
+    seed: int
+    sampling: str | None
+    spare_bytes: int
+    """Memory that the method may fill, beyond the workspace."""
+    gap_wanted: Callable[[float], float]
+    """The duality gap that would end the run, given the objective's value."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Start:
+    """Where a method begins: at zero, at a checkpoint, or where another method left off."""
+
+    pieces: Iterable[Piece] = ()
+    updates: int = 0
+    notes: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+
+class Method(abc.ABC):
+    """Long work calls `workspace.pulse`, which may save the method or raise to stop it.
+
+    So `pieces`, `updates` and `notes` must describe a state fit to resume from at every pulse.
+    """
+
+    name: ClassVar[str]
+    patience: ClassVar[int]
+    """How many calls of `advance` may bring nothing before the run counts as stalled."""
+
+    def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
+        self.workspace, self.setup = workspace, setup
+        self.updates = start.updates
+        """Columns visited so far. An epoch is as many as the problem has."""
+        self.gap: float | None = None
+        """The duality gap of the current x, where it is known."""
+
+    @abc.abstractmethod
+    def prepare(self) -> None:
+        """Build the residual."""
+
+    @abc.abstractmethod
+    def advance(self, epoch_end: int, limit: float) -> None:
+        """Work until there is something to log: usually `epoch_end` updates, at most `limit`."""
+
+    @abc.abstractmethod
+    def certify(self) -> None:
+        """Set `gap`, from a residual built afresh."""
+
+    @abc.abstractmethod
+    def pieces(self) -> Iterator[Piece]:
+        """The nonzeros of x, in order, a bounded number at a time."""
+
+    def notes(self) -> dict[str, np.ndarray]:
+        """What else a checkpoint should keep, to come back as `Start.notes`."""
+        return {}

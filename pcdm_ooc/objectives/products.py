@@ -1,0 +1,95 @@
+"""Products of columns with the residual: the inner loops that every method shares.
+
+They wait for memory, not arithmetic, so each read of the residual also asks for one to come.
+"""
+
+import numpy as np
+
+from pcdm_ooc.machine.intrinsics import fetch_add, prefetch, prefetch_once
+from pcdm_ooc.machine.jit import helper, kernel
+from pcdm_ooc.objectives.losses import Loss
+from pcdm_ooc.storage.columns import Columns
+
+CACHED_ROWS = 1 << 17
+"""A residual this short stays near the core, where prefetching would only cost time."""
+
+ENTRIES_AHEAD = np.uint64(96)
+ONE = np.uint64(1)
+
+
+@helper
+def correlation(
+    columns: Columns, i: int, loss: Loss, residual: np.ndarray, ahead: int, ahead_stop: int
+) -> float:
+    """a_i @ slopes, while prefetching for as many entries from `ahead`, up to `ahead_stop`."""
+    indptr, indices, data = columns
+    start, stop = indptr[i], indptr[i + 1]
+    total = 0.0
+    if len(residual) <= CACHED_ROWS:
+        for k in range(start, stop):
+            total += data[k] * loss.slope(residual[indices[k]], indices[k])
+        return total
+    shift, last = ahead - start, max(ahead_stop, ONE) - ONE
+    for k in range(start, stop):
+        prefetch_once(residual, indices[min(k + shift, last)])
+        total += data[k] * loss.slope(residual[indices[k]], indices[k])
+    return total
+
+
+@helper
+def correlation_in_order(columns: Columns, i: int, loss: Loss, residual: np.ndarray) -> float:
+    indptr = columns.indptr
+    return correlation(columns, i, loss, residual, indptr[i] + ENTRIES_AHEAD, indptr[-1])
+
+
+@helper
+def squared_norm(columns: Columns, i: int) -> float:
+    total = 0.0
+    for k in range(columns.indptr[i], columns.indptr[i + 1]):
+        total += np.float64(columns.data[k]) ** 2
+    return total
+
+
+@helper
+def subtract_column(
+    columns: Columns, i: int, weight: float, residual: np.ndarray, shared: bool
+) -> None:
+    """residual -= weight * a_i. Where threads share it, a plain += would lose updates."""
+    indptr, indices, data = columns
+    if shared:
+        for k in range(indptr[i], indptr[i + 1]):
+            fetch_add(residual, indices[k], -weight * data[k])
+    else:
+        for k in range(indptr[i], indptr[i + 1]):
+            residual[indices[k]] -= weight * data[k]
+
+
+@kernel
+def subtract_columns(
+    columns: Columns, chosen: np.ndarray, weights: np.ndarray, residual: np.ndarray, shared: bool
+) -> None:
+    """residual -= A[:, chosen] @ weights"""
+    for place, i in enumerate(chosen):
+        if len(residual) > CACHED_ROWS:
+            later = chosen[min(place + 2, len(chosen) - 1)]
+            for k in range(columns.indptr[later], columns.indptr[later + 1]):
+                prefetch(residual, columns.indices[k])
+        subtract_column(columns, i, weights[place], residual, shared)
+
+
+@kernel
+def correlate(columns: Columns, loss: Loss, residual: np.ndarray, out: np.ndarray) -> float:
+    """out = A.T @ slopes. Return its largest magnitude, or infinity if it overflowed."""
+    largest = 0.0
+    for i in range(len(out)):
+        out[i] = correlation_in_order(columns, i, loss, residual)
+        largest = max(largest, abs(out[i]) if out[i] == out[i] else np.inf)
+    return largest
+
+
+@kernel
+def total_loss(loss: Loss, residual: np.ndarray, first_row: int) -> float:
+    total = 0.0
+    for k in range(len(residual)):
+        total += loss.value(residual[k], first_row + k)
+    return total

@@ -1,0 +1,109 @@
+"""A whole problem folder, read and checked: checksums, structure, and any stored optimum.
+
+It shares no arithmetic with the solver or the generator: the products here are SciPy's.
+"""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine import pages
+from pcdm_ooc.machine.resources import thread_count
+from pcdm_ooc.machine.team import Team, spans
+from pcdm_ooc.progress import Progress
+from pcdm_ooc.storage.blocks import Block, BlockReader
+from pcdm_ooc.storage.manifest import MANIFEST, TARGETS, damaged
+from pcdm_ooc.storage.optimum import CORRELATION_STEPS, KnownOptimum, known_optimum
+from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.row_counts import RowCounts
+
+_ROWS_A_PIECE = 1 << 20
+
+
+class _OptimalityCheck:
+    """With y* as stored: A.T @ y* is as stored and suits x*, and b = y* + A @ x*. All exactly."""
+
+    def __init__(self, problem: Problem, optimum: KnownOptimum) -> None:
+        optimum.require_checksums()
+        self._problem, self._optimum = problem, optimum
+        self._signs = pages.zeros(problem.rows, np.int8)
+        for span in spans(problem.rows, _ROWS_A_PIECE):
+            bits = np.unpackbits(optimum.sign_words(span).view(np.uint8), bitorder="little")
+            self._signs[span] = 1 - 2 * bits[: span.stop - span.start].view(np.int8)
+        self._products: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def _require(self, holds: Any, cause: str) -> None:
+        if not np.all(holds):
+            raise InputError(f"{self._problem.path}/optimum does not hold the optimum: {cause}")
+
+    def visit(self, block: Block) -> None:
+        optimum, (indptr, indices, data) = self._optimum, block.columns
+        entries, cols = block.columns.entries, block.columns.cols
+        offsets, rows = indptr.astype(np.int64) - entries.start, indices[entries].astype(np.int64)
+        shape = self._problem.rows, cols
+        signed = sparse.csc_array(
+            (data[entries] * self._signs[rows].astype(float), rows, offsets), shape
+        )
+        steps = optimum.correlations.read(slice(block.first, block.first + cols))
+        found = signed.sum(axis=0) * optimum.residual_magnitude
+        self._require(
+            found == steps * (optimum.lam / CORRELATION_STEPS), "A.T @ y* is not as stored"
+        )
+        self._require(np.abs(found) <= optimum.lam, "a correlation is above lambda")
+        support, values = optimum.nonzeros
+        own = slice(*np.searchsorted(support, [block.first, block.first + cols]))
+        chosen, values = support[own] - block.first, values[own]
+        self._require(found[chosen] == optimum.lam * np.sign(values), "x* could be improved")
+        part = signed[:, chosen].tocoo()
+        self._products.append((part.row, part.data * self._signs[part.row] * values[part.col]))
+
+    def finish(self) -> None:
+        optimum, targets = self._optimum, self._problem.arrays[TARGETS]
+        rows, terms = (np.concatenate(arrays) for arrays in zip(*self._products, strict=True))
+        order = np.argsort(rows)
+        rows, terms = rows[order], terms[order]
+        for span in spans(targets.count, _ROWS_A_PIECE):
+            expected = self._signs[span] * optimum.residual_magnitude
+            own = slice(*np.searchsorted(rows, [span.start, span.stop]))
+            np.add.at(expected, rows[own] - span.start, terms[own])
+            self._require(targets.read(span) == expected, "b is not y* + A @ x*")
+        loss = targets.count * optimum.residual_magnitude**2 / 2
+        value = loss + optimum.lam * np.abs(optimum.nonzeros[1]).sum()
+        self._require(math.isclose(value, optimum.f_star, rel_tol=1e-14), "F(x*) is not f_star")
+
+
+def verify(
+    path: str | os.PathLike[str], *, threads: int | str | None = None, quiet: bool = False
+) -> dict[str, Any]:
+    """Read all of a problem folder. Raise InputError, naming the file, at the first fault."""
+    problem = Problem.open(path)
+    assert problem.path is not None
+    optimum, row_counts = known_optimum(problem), RowCounts(problem.rows)
+    with Progress("verify", quiet=quiet) as progress, Team(thread_count(threads)) as team:
+        reader = BlockReader(problem, team, mapped=False)
+        optimality = optimum and _OptimalityCheck(problem, optimum)
+        faults: list[InputError] = []
+
+        def visit(block: Block) -> None:
+            row_counts.add(block.columns.indices[block.columns.entries])
+            try:
+                if optimality and not faults:
+                    optimality.visit(block)
+            except InputError as fault:
+                faults.append(fault)  # a checksum may yet name the file at fault
+
+        for _ in reader.sweep(visit):
+            progress.show(reader.bytes_read / problem.nbytes)
+    problem.arrays[TARGETS].read_and_check()
+    if faults:
+        raise faults[0]
+    if row_counts.longest() != problem.omega:
+        raise damaged(problem.path / MANIFEST, f"omega is really {row_counts.longest()}")
+    if optimality:
+        optimality.finish()
+    checks = ["checksums", "structure", *(["optimum"] if optimality else [])]
+    return {"status": "ok", "path": str(problem.path), "checked": checks}

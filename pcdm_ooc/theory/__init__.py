@@ -1,0 +1,1 @@
+"""Samplings and their step sizes."""
