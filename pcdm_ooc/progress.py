@@ -1,19 +1,26 @@
 """Progress on standard error: a bar on a terminal, a plain line now and then in a log file."""
 
 import contextlib
+import math
+import os
 import sys
 import time
 from typing import Any, Self
 
 _SECONDS_BETWEEN_LINES = 10.0
 _SECONDS_BETWEEN_BARS = 0.2
+_SECONDS_BETWEEN_WARNINGS = 600.0
 
 
 def tell(message: str) -> None:
     """Write one line to standard error. A closed or broken stream never stops the work."""
     if sys.stderr is not None:
-        with contextlib.suppress(OSError, ValueError):
+        try:
             print(message, file=sys.stderr, flush=True)
+        except (OSError, ValueError):
+            # Python would fail on the same stream again as it exits, and change the exit code.
+            with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), sys.stderr.fileno())
 
 
 def _on_terminal() -> bool:
@@ -29,6 +36,7 @@ class Progress:
         self._quiet = quiet
         self._terminal = _on_terminal()
         self._bar: Any = None
+        self._warned_at: dict[str, float] = {}
         self._shown_at = time.monotonic()
 
     def __enter__(self) -> Self:
@@ -44,6 +52,12 @@ class Progress:
     def warn(self, message: str) -> None:
         self._close_bar()
         tell(message)
+
+    def warn_now_and_then(self, message: str) -> None:
+        """For a fault that may recur many times a second."""
+        if time.monotonic() - self._warned_at.get(message, -math.inf) >= _SECONDS_BETWEEN_WARNINGS:
+            self._warned_at[message] = time.monotonic()
+            self.warn(message)
 
     def show(self, fraction: float, detail: str = "") -> None:
         pause = _SECONDS_BETWEEN_BARS if self._terminal else _SECONDS_BETWEEN_LINES

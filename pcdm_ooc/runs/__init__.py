@@ -1,0 +1,1 @@
+"""The one driver loop, with its stopping rules, log, checkpoints and signals."""

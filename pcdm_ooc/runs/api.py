@@ -1,0 +1,80 @@
+"""`solve` and `resume`, for Python callers."""
+
+import contextlib
+import signal
+from collections.abc import Callable
+
+from pcdm_ooc.machine.signals import StopRequest, handling_stops
+from pcdm_ooc.runs.checkpoint import Checkpoint
+from pcdm_ooc.runs.launch import Place, resuming, solving
+from pcdm_ooc.runs.result import Result
+from pcdm_ooc.storage.problem import Problem
+
+
+def solve(
+    problem: Problem | Place,
+    out: Place | None = None,
+    *,
+    loss: str = "square",
+    penalty: str = "l1",
+    lam: float | None = None,
+    lam_ratio: float | None = None,
+    method: str = "auto",
+    sampling: str | None = None,
+    threads: int | None = None,
+    tol: float | None = None,
+    target: float | None = None,
+    max_epochs: float | None = None,
+    max_time: float | str | None = None,
+    checkpoint_every: float | str | None = None,
+    memory: int | str | None = None,
+    seed: int = 0,
+    quiet: bool = False,
+) -> Result:
+    """Minimise ||A x - b|| ** 2 / 2 + lam * ||x||_1. Keywords are the flags of `pcdm solve`.
+
+    With `out`, the log, checkpoints and solution go to that folder, and the same call continues
+    the run. On Ctrl-C the run is saved and KeyboardInterrupt raised; on SIGTERM, SIGHUP or
+    SIGUSR1, SystemExit. Reaching a limit raises nothing: see `Result.status`.
+    """
+    given = {name: value for name, value in locals().items() if name not in _NOT_OPTIONS}
+    return _result_of(lambda stop: solving(problem, out, given, stop, quiet))
+
+
+def resume(
+    run: Place,
+    *,
+    problem: Problem | Place | None = None,
+    method: str | None = None,
+    threads: int | None = None,
+    tol: float | None = None,
+    target: float | None = None,
+    max_epochs: float | None = None,
+    max_time: float | str | None = None,
+    checkpoint_every: float | str | None = None,
+    memory: int | str | None = None,
+    quiet: bool = False,
+) -> Result:
+    """Continue a run from its checkpoint, with its own options apart from those given.
+
+    `problem` is needed only if the problem was moved, or was made from arrays.
+    """
+    given = {name: value for name, value in locals().items() if name not in _NOT_OPTIONS}
+    return _result_of(lambda stop: resuming(run, problem, given, stop, quiet))
+
+
+_NOT_OPTIONS = ("problem", "out", "run", "quiet", "given")
+
+
+def _result_of(
+    start: Callable[[StopRequest], contextlib.AbstractContextManager[Checkpoint]],
+) -> Result:
+    stop = StopRequest()
+    with handling_stops(stop.note_or_interrupt), start(stop) as ending:
+        result = None if stop.number else Result._of(ending)
+    if stop.number == signal.SIGINT:
+        raise KeyboardInterrupt
+    if stop.number:
+        raise SystemExit(128 + stop.number)
+    assert result is not None
+    return result

@@ -1,0 +1,27 @@
+"""A run's two times, which go on from where its checkpoint left them."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+
+
+class Clock:
+    def __init__(self, started: float, seconds: float, wall_seconds: float) -> None:
+        self._origin = started - wall_seconds
+        self._left_out = wall_seconds - seconds
+        self.latest: dict[str, float] = {}
+        """How long each kind of bookkeeping took the last time."""
+
+    def read(self) -> tuple[float, float]:
+        """`seconds`, which leaves out bookkeeping, and `wall_seconds`, which leaves out nothing."""
+        wall_seconds = time.monotonic() - self._origin
+        return round(wall_seconds - self._left_out, 6), round(wall_seconds, 6)
+
+    @contextlib.contextmanager
+    def bookkeeping(self, kind: str) -> Iterator[None]:
+        began = time.monotonic()
+        try:
+            yield
+        finally:
+            self.latest[kind] = time.monotonic() - began
+            self._left_out += self.latest[kind]

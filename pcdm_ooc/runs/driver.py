@@ -1,0 +1,235 @@
+"""The one loop that every method runs under: it measures, logs, saves and stops."""
+
+import contextlib
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Iterator
+
+from pcdm_ooc.machine.signals import StopRequest
+from pcdm_ooc.machine.team import Team
+from pcdm_ooc.methods.base import Method, Setup, Start
+from pcdm_ooc.methods.choice import choose
+from pcdm_ooc.methods.workspace import Workspace
+from pcdm_ooc.objectives.gap import Objective
+from pcdm_ooc.objectives.losses import LOSSES
+from pcdm_ooc.objectives.penalties import PENALTIES
+from pcdm_ooc.progress import Progress
+from pcdm_ooc.runs.checkpoint import Checkpoint
+from pcdm_ooc.runs.clock import Clock
+from pcdm_ooc.runs.folder import RunFolder
+from pcdm_ooc.runs.history import Row
+from pcdm_ooc.runs.measures import measure
+from pcdm_ooc.runs.result import summarise
+from pcdm_ooc.runs.stopping import StoppingRule, Trend
+from pcdm_ooc.storage.optimum import known_optimum
+from pcdm_ooc.storage.problem import Problem
+
+_CHECKPOINT_SECONDS = 60.0
+_SOLVING_PER_CHECKPOINT = 50  # by default, checkpoints take at most 2% of the time
+_EPOCHS_ALL_LOGGED = 100  # after these, a row comes each time the epochs grow by 1%
+_QUICK_MEASURE_SECONDS = 1.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Surroundings:
+    folder: RunFolder | None
+    progress: Progress
+    stop: StopRequest
+    started: float
+    """When this invocation began, by `time.monotonic`."""
+
+
+class _Halt(Exception):
+    """Unwinds a method's work from a pulse. Its argument is the run's status."""
+
+
+class Driver:
+    """Takes a run from one checkpoint to the one that ends it."""
+
+    def __init__(self, problem: Problem, start: Checkpoint, surroundings: Surroundings) -> None:
+        self._problem, self._start, self._options = problem, start, start.options
+        self._around, self._progress = surroundings, surroundings.progress
+        self._optimum = known_optimum(problem) if start.lam == problem.lam else None
+        self._rule = StoppingRule(start.options, self._optimum is not None)
+        self._trend = Trend(self._rule)
+        asked = start.options
+        self._plan = choose(problem, asked.method, asked.sampling, asked.threads, asked.memory)
+        self._clock = Clock(surroundings.started, start.seconds, start.wall_seconds)
+        self._lam, self._history = start.lam, list(start.history)
+        self._method: Method | None = None
+        self._saved_at = surroundings.started
+        self._shown = 0.0, ""
+        epochs = self._options.max_epochs
+        self._limit = math.inf if epochs is None else math.ceil(min(epochs * problem.cols, 2**62))
+
+    @contextlib.contextmanager
+    def run(self) -> Iterator[Checkpoint]:
+        """Yield the checkpoint that ends the run, whose x can be read inside the block."""
+        if folder := self._around.folder:
+            self._plan.announce(self._progress)
+            with self._clock.bookkeeping("checkpoint"):
+                if not self._start.updates:
+                    folder.save(self._start)
+                folder.write_log(self._history)
+        with Team(self._plan.threads) as team:
+            self._workspace = Workspace(self._plan.reader(self._problem, team), self._pulse)
+            try:
+                status = self._solve(self._begin())
+            except _Halt as halt:
+                status = halt.args[0]
+                self._log_unfinished_round()
+            yield self._end(status)
+
+    @property
+    def has_advanced(self) -> bool:
+        return self._method is not None and self._method.updates > 0
+
+    def _begin(self) -> Method:
+        options, start = self._options, self._start
+        self._pulse()
+        loss = LOSSES[options.loss]()
+        if self._lam is None:
+            assert options.lam_ratio is not None
+            self._lam = options.lam_ratio * self._workspace.largest_useful_lam(loss)
+        objective = Objective(loss, PENALTIES[options.penalty](self._lam))
+        plan = self._plan
+        setup = Setup(
+            objective, options.seed, plan.sampling, plan.spare_bytes, self._rule.gap_wanted
+        )
+        notes = start.notes if start.method == plan.method.name else {}
+        self._method = plan.method(
+            self._workspace, setup, Start(start.pieces(), start.updates, notes)
+        )
+        self._method.prepare()
+        return self._method
+
+    def _solve(self, method: Method) -> str:
+        cols, is_new = self._problem.cols, not self._history
+        while True:
+            row, status = self._assess(method)
+            if status or is_new:
+                self._log(row)
+            if status:
+                return status
+            self._pulse()
+            epochs = method.updates // cols
+            method.advance((epochs + max(epochs // _EPOCHS_ALL_LOGGED, 1)) * cols, self._limit)
+            is_new = True
+
+    def _assess(self, method: Method) -> tuple[Row, str | None]:
+        row = self._measure(method)
+        if self._trend.has_diverged(row):
+            return row, "diverged"
+        at_limit = method.updates >= self._limit
+        is_idle = self._trend.idle_rounds >= method.patience
+        last_chance = (at_limit or is_idle) and self._workspace.reader.mapped
+        if method.gap is None and (last_chance or self._trend.gap_is_due(row)):
+            try:
+                method.certify()
+            except _Halt:
+                self._log(row)
+                raise
+            row = self._measure(method)
+        self._trend.note(row)
+        self._show(row)
+        if self._rule.is_met(row) or self._trend.idle_rounds > method.patience:
+            # Either verdict could be the work of a damaged file.
+            self._workspace.require_checked()
+            if self._optimum:
+                with self._clock.bookkeeping("optimum"):
+                    self._optimum.require_checksums(self._halt_if_due)
+            return row, "converged" if self._rule.is_met(row) else "stalled"
+        return row, "max-epochs" if at_limit else None
+
+    def _measure(self, method: Method) -> Row:
+        with self._clock.bookkeeping("measure"):
+            objective, suboptimality, nonzeros = measure(method, self._optimum)
+        gap = math.nan if method.gap is None else method.gap
+        epoch, times = method.updates / self._problem.cols, self._clock.read()
+        return Row(epoch, method.updates, *times, objective, suboptimality, gap, nonzeros)
+
+    def _log(self, row: Row) -> None:
+        if self._history and self._history[-1].updates == row.updates:
+            self._history.pop()
+        self._history.append(row)
+        self._try_writing("log", lambda folder: folder.write_log(self._history))
+
+    def _log_unfinished_round(self) -> None:
+        method = self._method
+        if method is None or not self._workspace.is_consistent:
+            return
+        is_logged = bool(self._history) and self._history[-1].updates == method.updates
+        is_slow = self._clock.latest.get("measure", 0.0) > _QUICK_MEASURE_SECONDS
+        if not is_logged and not (is_slow and self._around.stop.number):
+            self._log(self._measure(method))
+
+    def _show(self, row: Row) -> None:
+        fraction = self._rule.fraction_done((self._history or [row])[0], row)
+        shown = {"F - F*": row.suboptimality, "gap": row.duality_gap}
+        parts = [f"{name} {value:.2e}" for name, value in shown.items() if not math.isnan(value)]
+        detail = ", ".join([*(parts or [f"F {row.objective:.9g}"]), f"{row.nonzeros:,} nonzeros"])
+        self._shown = max(fraction, self._shown[0]), ", " + detail
+
+    def _halt_if_due(self) -> None:
+        if self._around.stop.number:
+            raise _Halt("interrupted")
+        if self._options.max_time is not None:
+            latest = self._clock.latest
+            # The solution is written too, and x may have grown since the last checkpoint.
+            reserve = 3 * latest.get("checkpoint", 0.0) + latest.get("measure", 0.0)
+            if time.monotonic() - self._around.started + reserve >= self._options.max_time:
+                raise _Halt("max-time")
+
+    def _pulse(self) -> None:
+        self._halt_if_due()
+        interval = self._options.checkpoint_every or max(
+            _CHECKPOINT_SECONDS, _SOLVING_PER_CHECKPOINT * self._clock.latest.get("checkpoint", 0.0)
+        )
+        if self._method and time.monotonic() - self._saved_at >= interval:
+            checkpoint = self._checkpoint()
+            self._try_writing("checkpoint", lambda folder: folder.save(checkpoint))
+            self._saved_at = time.monotonic()
+        epoch = (self._method or self._start).updates / self._problem.cols
+        self._progress.show(self._shown[0], f"epoch {epoch:.2f}{self._shown[1]}")
+
+    def _try_writing(self, kind: str, write: Callable[[RunFolder], None]) -> None:
+        if self._around.folder is None:
+            return
+        with self._clock.bookkeeping(kind):
+            try:
+                write(self._around.folder)
+            except OSError as error:
+                self._progress.warn_now_and_then(f"warning: {error}; solving on, to try again")
+
+    def _checkpoint(self) -> Checkpoint:
+        seconds, wall_seconds = self._clock.read()
+        checkpoint = dataclasses.replace(
+            self._start,
+            lam=self._lam,
+            bytes_read=self._start.bytes_read + self._workspace.reader.bytes_read,
+            seconds=seconds,
+            wall_seconds=wall_seconds,
+            history=self._history,
+        )
+        if method := self._method:
+            return dataclasses.replace(
+                checkpoint,
+                method=method.name,
+                updates=method.updates,
+                notes=method.notes(),
+                pieces=method.pieces,
+            )
+        return checkpoint
+
+    def _end(self, status: str) -> Checkpoint:
+        checkpoint = self._checkpoint()
+        result = summarise(status, checkpoint, self._problem, self._plan, self._rule)
+        checkpoint = dataclasses.replace(checkpoint, result=result)
+        if folder := self._around.folder:
+            if status == "diverged":  # the checkpoint from before it is worth more
+                folder.write_result(result)
+            else:
+                folder.save(checkpoint)
+                folder.write_outcome(checkpoint)
+        return checkpoint

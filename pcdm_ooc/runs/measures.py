@@ -1,0 +1,55 @@
+"""F(x) and F(x) - F*, for the log and the stopping rule.
+
+F* is about rows / 2, so subtracting it would lose all that lies below 1e-16 of that. Instead, with
+g = A.T @ y*, F(x) - F* = ||residual - y*|| ** 2 / 2 + sum(lam * |x| - g * x): no term is negative.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.methods.base import Method
+from pcdm_ooc.storage.optimum import CORRELATION_STEPS, KnownOptimum
+
+_ROWS_A_WORD = 64
+
+
+class Measures(NamedTuple):
+    objective: float
+    suboptimality: float
+    nonzeros: int
+
+
+@kernel
+def _squared_distance(residual: np.ndarray, signs: np.ndarray, magnitude: float) -> float:
+    """||residual - y*|| ** 2, where a set bit of `signs` marks a negative entry of y*."""
+    total = 0.0
+    for word in range(len(signs)):
+        part, bits = residual[word * _ROWS_A_WORD : (word + 1) * _ROWS_A_WORD], signs[word]
+        for k in range(len(part)):
+            total += (part[k] + (magnitude if bits >> k & 1 else -magnitude)) ** 2
+    return total
+
+
+def measure(method: Method, optimum: KnownOptimum | None) -> Measures:
+    workspace, (loss, penalty) = method.workspace, method.setup.objective
+    nonzeros, total = 0, 0.0
+    with np.errstate(all="ignore"):
+        for indices, values in method.pieces():
+            nonzeros += len(indices)
+            if optimum is None:
+                total += float(penalty.value(values).sum())
+            else:
+                correlations = optimum.correlations_of(indices) * (optimum.lam / CORRELATION_STEPS)
+                total += float(penalty.gap(values, correlations).sum())
+    if optimum is None:
+        return Measures(workspace.loss_value(loss) + total, math.nan, nonzeros)
+
+    def distance(rows: slice) -> float:
+        signs = optimum.sign_words(rows)
+        return _squared_distance(workspace.residual[rows], signs, optimum.residual_magnitude)
+
+    suboptimality = workspace.sum_over_rows(distance) / 2 + total
+    return Measures(optimum.f_star + suboptimality, suboptimality, nonzeros)

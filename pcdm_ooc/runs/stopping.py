@@ -1,0 +1,90 @@
+"""When a run has converged, stalled or diverged, and when a duality gap is worth its pass."""
+
+import math
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.runs.history import Row
+from pcdm_ooc.runs.options import Options
+
+DEFAULT_TOL, DEFAULT_TARGET = 1e-6, 1e-13
+_MOST_ROUNDS_WITHOUT_GAP = 20
+_DIVERGED_GROWTH = 1e12
+
+
+class StoppingRule:
+    """Gap <= tol * objective, F(x) - F* <= target, or both."""
+
+    def __init__(self, options: Options, optimum_is_known: bool) -> None:
+        self.tol, self.target = options.tol, options.target
+        if self.target is not None and not optimum_is_known:
+            raise InputError(
+                "--target needs a known optimum, which only a generated problem has, and only at "
+                "its own lambda: use --tol"
+            )
+        if self.tol is None and self.target is None:
+            self.tol, self.target = (
+                (None, DEFAULT_TARGET) if optimum_is_known else (DEFAULT_TOL, None)
+            )
+
+    def gap_wanted(self, objective: float) -> float:
+        """A gap that is sure to meet the rule."""
+        by_tol = math.inf if self.tol is None else self.tol * objective
+        return by_tol if self.target is None else min(by_tol, self.target)
+
+    def target_is_met(self, row: Row) -> bool:
+        return self.target is None or row.suboptimality <= self.target
+
+    def is_met(self, row: Row) -> bool:
+        gap_is_met = self.tol is None or row.duality_gap <= self.tol * row.objective < math.inf
+        return gap_is_met and self.target_is_met(row) and not math.isnan(row.duality_gap)
+
+    def fraction_done(self, first: Row, row: Row) -> float:
+        """On a logarithmic scale, where linear convergence is steady."""
+        start, now, goal = (
+            (first.objective, row.duality_gap, self.gap_wanted(row.objective))
+            if self.target is None
+            else (first.suboptimality, row.suboptimality, self.target)
+        )
+        if not (0 < goal < start < math.inf and 0 < now < start):
+            return 0.0
+        return min((math.log(start) - math.log(now)) / (math.log(start) - math.log(goal)), 1.0)
+
+
+class Trend:
+    """Watches the measures round by round."""
+
+    def __init__(self, rule: StoppingRule) -> None:
+        self._rule = rule
+        self._rounds = self._gap_round = 0
+        self._first = self._latest = self._best = self._best_gap = math.inf
+        self.idle_rounds = 0
+
+    def gap_is_due(self, row: Row) -> bool:
+        if not self._rule.target_is_met(row):
+            return False
+        waited = self._rounds - self._gap_round
+        if self._rule.tol is None or waited >= _MOST_ROUNDS_WITHOUT_GAP:
+            return True
+        # The gap is at least what the next round will gain.
+        is_near = self._latest - _height(row) <= self._rule.gap_wanted(row.objective)
+        return is_near and waited >= max(2, self._rounds // 8)
+
+    def note(self, row: Row) -> None:
+        self._latest = _height(row)
+        if self._rounds == 0:
+            self._first = row.objective
+        improved = self._latest < self._best or row.duality_gap < self._best_gap
+        self.idle_rounds = 0 if improved else self.idle_rounds + 1
+        self._best = min(self._best, self._latest)
+        if not math.isnan(row.duality_gap):
+            self._best_gap, self._gap_round = min(self._best_gap, row.duality_gap), self._rounds
+        self._rounds += 1
+
+    def has_diverged(self, row: Row) -> bool:
+        return not (
+            math.isfinite(row.objective) and row.objective <= _DIVERGED_GROWTH * self._first
+        )
+
+
+def _height(row: Row) -> float:
+    return row.objective if math.isnan(row.suboptimality) else row.suboptimality
