@@ -1,0 +1,59 @@
+"""The `pcdm` command. Each subcommand imports its work when it runs, so that --help is quick."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from pcdm_ooc.cli import generate, import_, info, plot, resume, solve, verify
+from pcdm_ooc.cli.parsing import build_parser
+from pcdm_ooc.cli.printing import show
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine.signals import Stopped, StopRequest, handling_stops
+from pcdm_ooc.progress import tell
+
+_COMMANDS = (generate, import_, info, verify, solve, resume, plot)
+_EXITS = {"max-epochs": 3, "max-time": 3, "stalled": 3, "diverged": 3}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    _occupy_closed_streams()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads spin on our cores
+    stop = StopRequest()
+    try:
+        arguments = vars(build_parser(_COMMANDS).parse_args(words))
+        command, as_json = arguments.pop("command"), arguments.pop("json")
+        if command in (solve, resume):  # they stop at the next moment fit for a checkpoint
+            handler, arguments["stop"] = stop.note, stop
+        else:
+            handler = stop.note_and_raise
+        with handling_stops(handler):
+            report = command.run(**arguments)
+            show(report, as_json)
+    except (InputError, OSError, MemoryError, Stopped) as error:
+        message, code = _explain(error)
+        tell(f"pcdm: {message}")
+        if "--json" in words:
+            show({"status": "error", "error": message}, as_json=True)
+        return code
+    status = report.get("status") if "stop" in arguments else None
+    if status == "interrupted":
+        return 128 + (stop.number or signal.SIGINT)
+    return _EXITS.get(status or "", 0)
+
+
+def _explain(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, Stopped):
+        return f"stopped by {error}", 128 + error.number
+    if isinstance(error, MemoryError):
+        return f"error: out of memory. {error}".rstrip(), 1
+    is_bad_path = isinstance(error, FileNotFoundError | NotADirectoryError | PermissionError)
+    return f"error: {error}", 2 if isinstance(error, InputError) or is_bad_path else 1
+
+
+def _occupy_closed_streams() -> None:
+    """Or the next file opened would take a stream's number, and get what is written to it."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(descriptor)

@@ -1,0 +1,27 @@
+"""Write a LASSO problem whose optimum is known."""
+
+from typing import Any
+
+from pcdm_ooc.cli.parsing import Parser, add_work_flags
+
+EXAMPLE = "pcdm generate big --cols 1e7"
+
+
+def add_arguments(parser: Parser) -> None:
+    add = parser.add_argument
+    add("path", metavar="DIR", help="a new folder")
+    add("--cols", metavar="N", required=True, help="variables, such as 1e9 or 20M")
+    add("--rows", metavar="M", help="default: 2N")
+    add("--col-nnz", metavar="K", help="nonzeros a column (default 20)")
+    add("--support", metavar="S", help="nonzeros of x* (default: N/10000, at least 10)")
+    add("--lam", metavar="X", help="lambda (default 1)")
+    add("--profile", metavar="NAME", help="uniform (default), scaled or powerlaw")
+    add("--seed", help="default: 0")
+    add_work_flags(parser, memory=False)
+
+
+def run(**arguments: Any) -> dict[str, Any]:
+    from pcdm_generator import generate
+    from pcdm_ooc.runs.describe import describe_problem
+
+    return describe_problem(generate(**arguments))

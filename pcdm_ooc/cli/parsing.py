@@ -1,0 +1,62 @@
+"""The argument parser, and the flags that commands share. Values stay text: the API checks them."""
+
+import argparse
+from collections.abc import Iterable
+from types import ModuleType
+from typing import NoReturn
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.version import VERSION
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`")
+
+
+def build_parser(commands: Iterable[ModuleType]) -> Parser:
+    """Each module has a docstring, EXAMPLE, `add_arguments(parser)` and `run(**arguments)`."""
+    # An abbreviation that works today would break when a later flag shares it.
+    style = {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = Parser(
+        prog="pcdm",
+        description="Parallel coordinate descent for huge sparse convex problems.",
+        epilog="example:\n  pcdm generate big --cols 1e6\n  pcdm solve big --out run",
+        **style,  # type: ignore[arg-type]
+    )
+    parser.add_argument("--version", action="version", version=f"pcdm-ooc {VERSION}")
+    parser.add_argument("--json", action="store_true", help=argparse.SUPPRESS)
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in commands:
+        own = subparsers.add_parser(
+            command.__name__.rpartition(".")[2].rstrip("_"),
+            help=command.__doc__,
+            description=command.__doc__,
+            epilog=f"example:\n  {command.EXAMPLE}",
+            argument_default=argparse.SUPPRESS,
+            **style,  # type: ignore[arg-type]
+        )
+        command.add_arguments(own)
+        own.add_argument("--json", action="store_true", help="print one JSON object")
+        own.set_defaults(command=command)
+    return parser
+
+
+def add_work_flags(parser: Parser, *, memory: bool) -> None:
+    parser.add_argument("--threads", metavar="T", help="default: every usable core")
+    if memory:
+        text = "a budget, such as 8G (default: what this job may use)"
+        parser.add_argument("--memory", metavar="SIZE", help=text)
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def add_run_flags(parser: Parser) -> None:
+    """What may change when a run is resumed."""
+    add = parser.add_argument
+    add("--method", metavar="NAME", help="auto (default), async, working-set or stream")
+    add("--tol", metavar="X", help="stop at duality gap <= X * objective (default 1e-6)")
+    add("--target", metavar="X", help="stop at F(x) - F* <= X (default 1e-13, where F* is known)")
+    add("--max-epochs", metavar="E", help="stop after this many, counted over the whole run")
+    add("--max-time", metavar="DURATION", help="stop and save within, say, 90, 10m or 01:30:00")
+    add("--checkpoint-every", metavar="DURATION", help="default: a minute, or more if x is large")
+    add_work_flags(parser, memory=True)

@@ -1,0 +1,50 @@
+"""A command's report on standard output, as JSON or for reading."""
+
+import json
+import os
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from pcdm_ooc.errors import ResourceError
+from pcdm_ooc.quantities import format_size
+
+_ONLY_IN_JSON = ("kind", "format_version", "method_reason", "options", "versions", "hardware")
+_ROUGH = ("suboptimality", "duality_gap", "epochs", "passes", "seconds", "wall_seconds")
+
+
+def _text(name: str, value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(
+            f"{key} {_text(name, part)}" for key, part in value.items() if part is not None
+        )
+    if isinstance(value, list):
+        return ", ".join(value)
+    if name.endswith("bytes"):
+        return format_size(value)
+    if isinstance(value, float):
+        return f"{value:,.4g}" if name in _ROUGH and value < 1e3 else f"{value:.13g}"
+    if isinstance(value, int):
+        return f"{value:,}"
+    return str(value) if str(value).isprintable() else ascii(value)
+
+
+def show(report: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        text = json.dumps(report, indent=2)
+    else:
+        text = "\n".join(
+            f"{name.removesuffix('_bytes').replace('_', ' '):<20}{_text(name, value)}"
+            for name, value in report.items()
+            if value is not None and name not in _ONLY_IN_JSON
+        )
+    if sys.stdout is None:
+        return
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError as error:
+        # Python would fail on the same stream again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise ResourceError(f"could not write standard output: {error.strerror}") from error
