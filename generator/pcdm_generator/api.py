@@ -1,15 +1,19 @@
 """The generator's one public function."""
 
+import contextlib
 import dataclasses
 import os
 from pathlib import Path
 
 from pcdm_generator.design import Design
 from pcdm_generator.writing import write_problem
+from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.resources import thread_count
 from pcdm_ooc.progress import Progress
+from pcdm_ooc.storage.optimum import known_optimum
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.writer import new_problem
+from pcdm_ooc.version import VERSION
 
 
 def generate(
@@ -29,16 +33,21 @@ def generate(
 
     The defaults are 2 * cols rows, 20 nonzeros a column and max(10, cols / 10000) nonzeros in x*.
     The same seed gives the same bytes on any number of threads. `lam` is rounded to float32.
+    The same call again finishes a problem that was interrupted, and only opens a whole one.
     """
     design = Design.parse(
         cols=cols, rows=rows, col_nnz=col_nnz, support=support, lam=lam, profile=profile, seed=seed
     )
     workers = thread_count(threads)
-    with Progress("generate", quiet=quiet) as progress, new_problem(Path(path)) as writer:
+    origin = {"kind": "generated", **dataclasses.asdict(design)}
+    with Progress("generate", quiet=quiet) as progress:
+        with contextlib.suppress(InputError):
+            existing = Problem.open(path)
+            if existing.manifest and existing.manifest.origin == origin and known_optimum(existing):
+                progress.say(f"{path} already holds this problem")
+                return existing
         if design.lam != float(lam):
             progress.say(f"lambda is {design.lam!r}: x* can be exact only for a float32 lambda")
-        writer.finish(
-            **write_problem(design, writer, workers, progress),
-            origin={"kind": "generated", **dataclasses.asdict(design)},
-        )
+        with new_problem(Path(path), origin | {"version": VERSION}) as writer:
+            writer.finish(**write_problem(design, writer, workers, progress), origin=origin)
     return Problem.open(path)

@@ -10,19 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdm_generator.profiles import Profile
+from pcdm_generator.profiles import Profile, place_in_band
 from pcdm_ooc.machine.hashing import permuted, random_below, random_bits
 from pcdm_ooc.machine.jit import helper, kernel
 from pcdm_ooc.storage.optimum import CORRELATION_STEPS
 
 
 class Recipe(NamedTuple):
-    cols: int
-    support: int
+    support_bits: np.ndarray
+    leader: int
+    """One column of the support."""
     entry_step: float
     value_step: float
     column_stream: int
-    support_stream: int
     sign_stream: int
     correlation_stream: int
 
@@ -51,24 +51,41 @@ def _correlation(recipe: Recipe, column: int, on_support: bool, lam_steps: int) 
 
 
 @helper
-def _fit(recipe: Recipe, indices: np.ndarray, steps: np.ndarray, correlation: int) -> None:
+def _fit(
+    recipe: Recipe, indices: np.ndarray, steps: np.ndarray, signs: np.ndarray, correlation: int
+) -> None:
     """Move the entries, as evenly as whole steps allow, until steps @ signs == correlation."""
     count = len(indices)
     shortfall = correlation
     for k in range(count):
-        shortfall -= steps[k] * _residual_sign(recipe, indices[k])
+        signs[k] = _residual_sign(recipe, indices[k])
+        shortfall -= steps[k] * signs[k]
     share, left_over = divmod(shortfall, count)
     zeros = 0
     for k in range(count):
-        steps[k] += (share + (k < left_over)) * _residual_sign(recipe, indices[k])
+        steps[k] += (share + (k < left_over)) * signs[k]
         zeros += steps[k] == 0
     for k in range(count if zeros else 0):
         if steps[k] == 0:  # trade a step with a neighbour, in the direction that it can spare
             neighbour = (k + 1) % count
             away = 1 if steps[neighbour] > 0 else -1
             steps[neighbour] += away
-            signs = _residual_sign(recipe, indices[k]) * _residual_sign(recipe, indices[neighbour])
-            steps[k] = -away * signs
+            steps[k] = -away * signs[k] * signs[neighbour]
+
+
+@kernel
+def mark_support(stream: int, cols: int, support: int, bits: np.ndarray) -> int:
+    """Set the bits of so many random columns. Return one of them, or -1."""
+    column = -1
+    for rank in range(support):
+        column = permuted(stream, rank, cols)
+        bits[column >> 3] |= 1 << (column & 7)
+    return column
+
+
+@helper
+def _is_on_support(recipe: Recipe, column: int) -> bool:
+    return recipe.support_bits[column >> 3] >> (column & 7) & 1 == 1
 
 
 @kernel
@@ -77,7 +94,7 @@ def count_columns(profile: Profile, recipe: Recipe, first: int, stop: int) -> tu
     entries = on_support = 0
     for column in range(first, stop):
         entries += profile.length(recipe.column_stream, column)
-        on_support += permuted(recipe.support_stream, column, recipe.cols) < recipe.support
+        on_support += _is_on_support(recipe, column)
     return entries, on_support
 
 
@@ -93,7 +110,7 @@ def count_entries(profile: Profile, recipe: Recipe, columns: np.ndarray) -> int:
 def make_columns(
     profile: Profile, recipe: Recipe, columns: np.ndarray, made: Made, scratch: np.ndarray
 ) -> None:
-    """Make the numbered columns. `scratch` is as long as the longest."""
+    """Make the numbered columns. `scratch` is twice as long as the longest."""
     indptr, indices, data, correlations, optimum = made
     lam_steps = 1 << profile.entry_bits
     indptr[0] = 0
@@ -101,18 +118,26 @@ def make_columns(
         start = indptr[i]
         stop = indptr[i + 1] = start + profile.length(recipe.column_stream, column)
         rows, steps = indices[start:stop], scratch[: stop - start]
-        rank = permuted(recipe.support_stream, column, recipe.cols)
-        correlation = _correlation(recipe, column, rank < recipe.support, lam_steps)
-        profile.draw(recipe.column_stream, column, rank == 0, rows, steps)
-        _fit(recipe, rows, steps, correlation)
+        on_support = _is_on_support(recipe, column)
+        correlation = _correlation(recipe, column, on_support, lam_steps)
+        profile.draw(recipe.column_stream, column, column == recipe.leader, rows, steps)
+        _fit(recipe, rows, steps, scratch[stop - start :], correlation)
         entries = data[start:stop]
         for k in range(len(steps)):
             entries[k] = steps[k] * recipe.entry_step
         correlations[i] = correlation * (CORRELATION_STEPS >> profile.entry_bits)
         optimum[i] = 0.0
-        if rank < recipe.support:
+        if on_support:
             size = profile.magnitude(recipe.column_stream, column) * recipe.value_step
             optimum[i] = size if correlation > 0 else -size
+
+
+@kernel
+def draw_band(recipe: Recipe, band: int, width: int, first_column: int, out: np.ndarray) -> None:
+    """Where in one band of rows some columns of a banded profile have their entries."""
+    for k in range(len(out)):
+        key = random_bits(recipe.column_stream, first_column + k)
+        out[k] = place_in_band(random_bits(key, band), width)
 
 
 @kernel

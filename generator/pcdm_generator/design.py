@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from pcdm_generator.construction import Recipe
+from pcdm_generator.construction import Recipe, mark_support
 from pcdm_generator.profiles import PROFILES, VALUE_BITS, Profile
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.hashing import stream_key
 from pcdm_ooc.quantities import parse_choice, parse_count, parse_real
 
-MAX_DIMENSION = 10**13
+MAX_DIMENSION = 10**12
 MAX_COL_NNZ = 10**6
 LAM_RANGE = (1e-20, 1e20)
 
@@ -72,6 +72,7 @@ class Design:
     def build(self) -> tuple[Profile, Recipe]:
         profile = PROFILES[self.profile].build(self.rows, self.col_nnz)
         steps = self._scale * 2.0**-profile.entry_bits, 2.0**-VALUE_BITS / self._scale
-        purposes = ("columns", "support", "signs", "correlations")
-        streams = (stream_key(self.seed, purpose) for purpose in purposes)
-        return profile, Recipe(self.cols, self.support, *steps, *streams)
+        streams = (stream_key(self.seed, name) for name in ("columns", "signs", "correlations"))
+        bits = np.zeros(self.cols // 8 + 1, np.uint8)
+        leader = mark_support(stream_key(self.seed, "support"), self.cols, self.support, bits)
+        return profile, Recipe(bits, leader, *steps, *streams)

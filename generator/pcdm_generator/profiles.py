@@ -18,6 +18,8 @@ VALUE_BITS = 6
 # Counters within a column's stream. Those from 0 up draw its entries.
 _SCALE, _LENGTH, _IS_VARIANT, _PARENT, _MAGNITUDE = range(-5, 0)
 
+_ENTRY_BITS = 24
+_PLACES = 1 << 64 - _ENTRY_BITS
 _LONGEST_RANKED = 64
 _LARGEST_SCALE_BITS = 14
 _LENGTH_EXPONENT = 1.2
@@ -59,15 +61,28 @@ def _sort_into(values: np.ndarray, out: np.ndarray) -> None:
 
 
 @helper
+def band_start(rows: int, bands: int, band: int) -> int:
+    return band * (rows // bands) + min(band, rows % bands)
+
+
+@helper
+def place_in_band(bits: int, width: int) -> int:
+    """From the upper bits of an entry's draw, in operations that vectorise."""
+    return int((bits >> _ENTRY_BITS & _PLACES - 1) * (width / _PLACES))
+
+
+@helper
 def _draw_evenly(key: int, rows: int, bound: int, indices: np.ndarray, steps: np.ndarray) -> None:
-    """Any distinct rows, and entries uniform on [-bound, bound]."""
+    """A random row in each of as many equal bands as there are entries, and entries to +-bound.
+
+    Each row is as long as if rows were drawn freely, but they come distinct and sorted.
+    """
     count = len(indices)
+    width, wider = rows // count, rows % count
     for k in range(count):
-        steps[k] = random_below(key, 2 * k, rows - count + 1)
-    _sort_into(steps, indices)
-    for k in range(count):
-        indices[k] += k
-        steps[k] = random_below(key, 2 * k + 1, 2 * bound + 1) - bound
+        bits = random_bits(key, k)
+        indices[k] = k * width + min(k, wider) + place_in_band(bits, width + (k < wider))
+        steps[k] = ((bits & (1 << _ENTRY_BITS) - 1) * (2 * bound + 1) >> _ENTRY_BITS) - bound
 
 
 @with_kernel_methods
@@ -185,5 +200,6 @@ class PowerLaw(NamedTuple):
         return 1 + random_below(random_bits(stream, column), _MAGNITUDE, 16 << VALUE_BITS)
 
 
+BANDED = (Uniform, Scaled)
 Profile = Uniform | Scaled | PowerLaw
 PROFILES: dict[str, type[Profile]] = {"uniform": Uniform, "scaled": Scaled, "powerlaw": PowerLaw}

@@ -1,15 +1,18 @@
 """Streams a generated problem to its files, a chunk of columns or of rows at a time."""
 
+import functools
 import math
+import operator
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pcdm_generator import construction
 from pcdm_generator.construction import Made
 from pcdm_generator.design import Design
+from pcdm_generator.row_lengths import RowLengths, row_lengths
 from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.team import Team, spans
 from pcdm_ooc.progress import Progress
@@ -17,7 +20,6 @@ from pcdm_ooc.storage import optimum
 from pcdm_ooc.storage.array_file import aligned_buffer
 from pcdm_ooc.storage.columns import index_type
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS
-from pcdm_ooc.storage.row_counts import RowCounts
 from pcdm_ooc.storage.writer import ProblemWriter
 
 Item = TypeVar("Item")
@@ -25,6 +27,7 @@ Outcome = TypeVar("Outcome")
 
 _ENTRIES_IN_ALL_CHUNKS = 1 << 24
 _ROWS_A_PIECE = 1 << 19
+_CHUNKS_A_SAVE = 64
 _MATRIX_SHARE = 0.9  # of the progress bar; b is the rest
 
 
@@ -32,11 +35,14 @@ def write_problem(
     design: Design, writer: ProblemWriter, threads: int, progress: Progress
 ) -> dict[str, Any]:
     """Write every array, and return the manifest's fields."""
-    require_disk(writer.folder, _disk_bytes(design, design.cols * design.col_nnz))
+    if writer.progress:
+        progress.say(f"continuing from column {writer.progress['cols']:,}")
+    else:
+        require_disk(writer.folder, _disk_bytes(design, design.cols * design.col_nnz))
     # Spare threads keep the cores busy while others wait for the disk.
     with Team(threads + min(threads + 1, 4)) as team:
         job = _Job(design, writer, team, threads, progress)
-        omega, optimum_norm = job.write_matrix()
+        omega = job.write_matrix()
         job.write_targets()
     return {
         "rows": design.rows,
@@ -44,7 +50,7 @@ def write_problem(
         "nnz": job.nnz,
         "omega": omega,
         "lam": design.lam,
-        "f_star": design.rows * design.residual_magnitude**2 / 2 + design.lam * optimum_norm,
+        "f_star": design.rows * design.residual_magnitude**2 / 2 + design.lam * job.optimum_norm(),
         "optimum": {"support": design.support, "residual_magnitude": design.residual_magnitude},
     }
 
@@ -66,6 +72,14 @@ def _disk_bytes(design: Design, nnz: int) -> int:
     return sum(count * np.dtype(dtype).itemsize for count, dtype in _layout(design, nnz).values())
 
 
+class _Written(NamedTuple):
+    """How much of the matrix and of x* is on disk."""
+
+    cols: int = 0
+    entries: int = 0
+    nonzeros: int = 0
+
+
 class _Job:
     def __init__(
         self, design: Design, writer: ProblemWriter, team: Team, threads: int, progress: Progress
@@ -76,11 +90,16 @@ class _Job:
         self._own = threading.local()
         entries = min(_ENTRIES_IN_ALL_CHUNKS // team.size, 1 << 20)
         self._chunk_cols = max(entries // (design.col_nnz + 4), 1)
-        self._chunks = spans(design.cols, self._chunk_cols)
-        counts = self._map(self._count, self._chunks, 0.0, 0.0)
-        self._first_entries, self._first_nonzeros = np.cumsum([(0, 0), *counts], axis=0).T.tolist()
+        self._writer, self._begun = writer, _Written(**writer.progress or {})
+        first = self._begun.cols
+        rest = spans(design.cols - first, self._chunk_cols)
+        self._chunks = [slice(first + span.start, first + span.stop) for span in rest]
+        counts = [(self._begun.entries, self._begun.nonzeros)]
+        counts += self._map(self._count, self._chunks, 0.0, 0.0)
+        self._first_entries, self._first_nonzeros = np.cumsum(counts, axis=0).T.tolist()
         self.nnz: int = self._first_entries[-1]
-        require_disk(writer.folder, _disk_bytes(design, self.nnz))
+        if not writer.progress:
+            require_disk(writer.folder, _disk_bytes(design, self.nnz))
         layout = _layout(design, self.nnz)
         self._files = {name: writer.array(name, *shape) for name, shape in layout.items()}
 
@@ -117,34 +136,69 @@ class _Job:
             self._room(optimum.CORRELATIONS, first, len(columns)),
             self._room(optimum.VALUES, 0, len(columns)),
         )
-        scratch = self._room(optimum.SUPPORT, 0, min(entries, self._profile.longest))
+        scratch = self._room(optimum.SUPPORT, 0, 2 * min(entries, self._profile.longest))
         construction.make_columns(self._profile, self._recipe, columns, made, scratch)
         return made
 
-    def write_matrix(self) -> tuple[int, float]:
-        """Write all but b and y*. Return omega and the 1-norm of x*."""
-        row_counts = RowCounts(self._design.rows)
+    def write_matrix(self) -> int:
+        """Write all but b and y*. Return omega."""
+        design, caller = self._design, threading.current_thread()
+        rows = row_lengths(design, self._profile, self._recipe, self._cores, self._team)
+        rows.add_written(self._files[INDICES], self._begun.entries)
+        is_written, saved = [False] * (len(self._chunks) + 1), 0
 
-        def write_chunk(number: int) -> float:
-            chunk = self._chunks[number]
-            start, stop = self._first_entries[number : number + 2]
-            with self._cores:
-                made = self._make(np.arange(chunk.start, chunk.stop), start, stop - start)
-                row_counts.add(made.indices)
-                made.indptr[:] += start
-                support = np.flatnonzero(made.optimum != 0)
-            values = made.optimum[support]
-            self._files[INDPTR].write(chunk.start, made.indptr[:-1])
-            self._files[INDICES].write(start, made.indices)
-            self._files[DATA].write(start, made.data)
-            self._files[optimum.CORRELATIONS].write(chunk.start, made.correlations)
-            self._files[optimum.SUPPORT].write(self._first_nonzeros[number], support + chunk.start)
-            self._files[optimum.VALUES].write(self._first_nonzeros[number], values)
-            return float(np.abs(values).sum())
+        def write_and_save(number: int) -> None:
+            nonlocal saved
+            self._write_chunk(number, rows)
+            is_written[number] = True
+            if threading.current_thread() is caller:
+                whole = is_written.index(False, saved)
+                if saved + _CHUNKS_A_SAVE <= whole < len(self._chunks):
+                    self._save_progress(saved := whole)
 
-        norms = self._map(write_chunk, range(len(self._chunks)), 0.0, _MATRIX_SHARE)
-        self._files[INDPTR].write(self._design.cols, np.array([self.nnz]))
-        return row_counts.longest(), math.fsum(norms)
+        writes = [functools.partial(write_and_save, n) for n in range(len(self._chunks))]
+        # Counting is spread among the writes, to use the time that they wait for the disk.
+        placed = [
+            (k / len(kind), task) for kind in (rows.tasks(), writes) for k, task in enumerate(kind)
+        ]
+        tasks = [task for _, task in sorted(placed, key=operator.itemgetter(0))]
+        self._map(
+            lambda task: task(),
+            tasks,
+            _MATRIX_SHARE * self._begun.cols / design.cols,
+            _MATRIX_SHARE,
+        )
+        self._files[INDPTR].write(design.cols, np.array([self.nnz]))
+        return rows.longest()
+
+    def _write_chunk(self, number: int, rows: RowLengths) -> None:
+        chunk = self._chunks[number]
+        start, stop = self._first_entries[number : number + 2]
+        with self._cores:
+            made = self._make(np.arange(chunk.start, chunk.stop), start, stop - start)
+            rows.add(made.indices)
+            made.indptr[:] += start
+            support = np.flatnonzero(made.optimum != 0)
+        self._files[INDPTR].write(chunk.start, made.indptr[:-1])
+        self._files[INDICES].write(start, made.indices)
+        self._files[DATA].write(start, made.data)
+        self._files[optimum.CORRELATIONS].write(chunk.start, made.correlations)
+        self._files[optimum.SUPPORT].write(self._first_nonzeros[number], support + chunk.start)
+        self._files[optimum.VALUES].write(self._first_nonzeros[number], made.optimum[support])
+
+    def _save_progress(self, chunks: int) -> None:
+        done = _Written(
+            self._chunks[chunks].start, self._first_entries[chunks], self._first_nonzeros[chunks]
+        )
+        files = (INDPTR, optimum.CORRELATIONS), (INDICES, DATA), (optimum.SUPPORT, optimum.VALUES)
+        lengths = {name: count for names, count in zip(files, done, strict=True) for name in names}
+        self._writer.save_progress(done._asdict(), lengths)
+
+    def optimum_norm(self) -> float:
+        pieces = spans(self._design.support, _ROWS_A_PIECE)
+        return math.fsum(
+            np.abs(self._files[optimum.VALUES].read_back(span)).sum() for span in pieces
+        )
 
     def write_targets(self) -> None:
         """Write b = y* + A x* a window of rows at a time, making the support's columns for each.

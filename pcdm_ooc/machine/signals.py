@@ -21,7 +21,7 @@ class StopRequest:
     def __init__(self) -> None:
         self.number: int | None = None
 
-    def note(self, number: int, _: object) -> None:
+    def note(self, number: int, frame: object) -> None:
         # Schedulers repeat their signals, so only a second Ctrl-C means "do not wait".
         if number == signal.SIGINT == self.number:
             os._exit(128 + number)

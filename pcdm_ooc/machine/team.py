@@ -5,7 +5,7 @@ Numba's own threading layers each fail under fork or under concurrent calls.
 
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from typing import Self, TypeVar
 
 from pcdm_ooc.errors import ResourceError
@@ -31,6 +31,7 @@ class Team:
     def __init__(self, size: int) -> None:
         self.size = size
         self._pool = ThreadPoolExecutor(max(size - 1, 1), thread_name_prefix="pcdm")
+        self._caller_failed = False
 
     def __enter__(self) -> Self:
         return self
@@ -48,11 +49,19 @@ class Team:
                 except RuntimeError as error:
                     message = f"could not start {self.size} threads: lower --threads"
                     raise ResourceError(message) from error
-            own = work()
+            return [work(), *(future.result() for future in futures)]
+        except BaseException:
+            self._caller_failed = True
+            raise
         finally:
             if futures:
                 wait(futures)
-        return [own, *(future.result() for future in futures)]
+            self._caller_failed = False
+
+    def check(self) -> None:
+        """For a long item of work: give up if the call that it belongs to has failed."""
+        if self._caller_failed:
+            raise CancelledError
 
     def map(self, work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
         """`work` of each item, in order. Each thread takes the next item as it comes free."""

@@ -1,45 +1,22 @@
 """The paper's asynchronous method: each thread draws a column, and updates it at once, unlocked."""
 
+import math
 import time
-from collections.abc import Iterator
 
 import numpy as np
 
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.hashing import stream_key
-from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.machine.team import spans
 from pcdm_ooc.methods.base import Method, Setup, Start
+from pcdm_ooc.methods.pieces import Piece, nonzeros_of
 from pcdm_ooc.methods.updates import LONGEST_CLAIM, Iterate, update_drawn_columns
-from pcdm_ooc.methods.workspace import Piece, Workspace
+from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.theory.samplings import SAMPLINGS, nice_beta
 
+DEFAULT_SAMPLING = "independent"
 _SLICE_SECONDS = 0.2
 _CLAIMS_A_THREAD = 8
-_COLS_A_PIECE = 1 << 19
-_COLS_A_GLANCE = 64
-
-
-@kernel
-def find_nonzeros(x: np.ndarray, out: np.ndarray) -> int:
-    """out[:count] = np.flatnonzero(x), quick where few are. Return the count."""
-    count = 0
-    for start in range(0, len(x), _COLS_A_GLANCE):
-        part = x[start : start + _COLS_A_GLANCE]
-        found = 0
-        for k in range(len(part)):
-            found += part[k] != 0.0
-        for k in range(len(part) if found else 0):
-            if part[k] != 0.0:
-                out[count] = start + k
-                count += 1
-    return count
-
-
-def nonzeros_of(x: np.ndarray, workspace: Workspace) -> Piece:
-    room = workspace.scratch("nonzeros", len(x), np.int64)
-    chosen = room[: find_nonzeros(x, room)].copy()
-    return chosen, x[chosen]
+_COLS_A_PIECE = 1 << 17
 
 
 class Asynchronous(Method):
@@ -54,7 +31,7 @@ class Asynchronous(Method):
             self._x[indices] = values
         beta = nice_beta(problem.omega, threads, problem.cols) if threads > 1 else 1.0
         self._iterate = Iterate(self._x, workspace.residual, beta, threads > 1)
-        self._sampling = SAMPLINGS[setup.sampling].build(
+        self._sampling = SAMPLINGS[setup.sampling or DEFAULT_SAMPLING].build(
             stream_key(setup.seed, "draws"), problem.cols
         )
         self._slice_length = 64 * threads
@@ -94,7 +71,7 @@ class Asynchronous(Method):
 
     def _nonzeros_in(self, block: int) -> Piece:
         firsts = self.workspace.reader.firsts
-        return nonzeros_of(self._x[firsts[block] : firsts[block + 1]], self.workspace)
+        return nonzeros_of(self._x[firsts[block] : firsts[block + 1]])
 
     def certify(self) -> None:
         workspace = self.workspace
@@ -102,11 +79,9 @@ class Asynchronous(Method):
         workspace.rebuild_residual(self._nonzeros_in, blocks)
         self.gap = workspace.duality_gap(self.setup.objective, self._nonzeros_in)
 
-    def pieces(self) -> Iterator[Piece]:
-        def piece(span: slice) -> Piece:
-            chosen, values = nonzeros_of(self._x[span], self.workspace)
-            return chosen + span.start, values
+    def piece_count(self) -> int:
+        return math.ceil(len(self._x) / _COLS_A_PIECE)
 
-        parts = spans(len(self._x), _COLS_A_PIECE)
-        for batch in spans(len(parts), 10):
-            yield from self.workspace.team.map(piece, parts[batch])
+    def piece(self, number: int) -> Piece:
+        first = number * _COLS_A_PIECE
+        return nonzeros_of(self._x[first : first + _COLS_A_PIECE], first)

@@ -7,7 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from pcdm_ooc.methods.workspace import Piece, Workspace
+from pcdm_ooc.machine.team import spans
+from pcdm_ooc.methods.pieces import Piece
+from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.objectives.gap import Objective
 
 
@@ -61,8 +63,16 @@ class Method(abc.ABC):
         """Set `gap`, from a residual built afresh."""
 
     @abc.abstractmethod
+    def piece_count(self) -> int: ...
+
+    @abc.abstractmethod
+    def piece(self, number: int) -> Piece:
+        """The nonzeros of x come in order, in pieces of bounded size. Any thread may ask."""
+
     def pieces(self) -> Iterator[Piece]:
-        """The nonzeros of x, in order, a bounded number at a time."""
+        team, numbers = self.workspace.team, range(self.piece_count())
+        for batch in spans(len(numbers), 2 * min(team.size, 4)):
+            yield from team.map(self.piece, numbers[batch])
 
     def notes(self) -> dict[str, np.ndarray]:
         """What else a checkpoint should keep, to come back as `Start.notes`."""

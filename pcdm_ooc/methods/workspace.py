@@ -9,15 +9,13 @@ from numpy.typing import DTypeLike
 
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.team import Pulse, spans
+from pcdm_ooc.methods.pieces import Piece
 from pcdm_ooc.objectives.gap import GapTerms, Objective
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.products import correlate, subtract_columns, total_loss
 from pcdm_ooc.storage.blocks import Block, BlockReader
 
 Outcome = TypeVar("Outcome")
-
-Piece = tuple[np.ndarray, np.ndarray]
-"""Some nonzeros of x: ascending int64 indices, and their values."""
 
 ROWS_A_PIECE = 1 << 19
 
@@ -39,7 +37,7 @@ class Workspace:
         arrays = vars(self._own)
         if name not in arrays or len(arrays[name]) < count:
             arrays[name] = np.empty(count, dtype)
-        return arrays[name][:count]  # type: ignore[no-any-return]
+        return arrays[name][:count]
 
     def sweep(
         self, visit: Callable[[Block], Outcome], numbers: Sequence[int] | None = None

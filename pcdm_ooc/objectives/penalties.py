@@ -3,11 +3,13 @@
 A column's correlation is its product with the loss's slopes: minus the partial derivative of f.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from pcdm_ooc.machine.jit import with_kernel_methods
+
+Values = TypeVar("Values", float, np.ndarray)
 
 
 @with_kernel_methods
@@ -31,7 +33,7 @@ class L1(NamedTuple):
         """How far the slopes must shrink to make a feasible dual point."""
         return 1.0 if largest_correlation <= self.lam else self.lam / largest_correlation
 
-    def gap(self, x: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    def gap(self, x: Values, correlation: Values) -> Values:
         """Each coordinate's share of the duality gap, before the dual point is made feasible."""
         return np.abs(x) * (self.lam - np.sign(x) * correlation)
 

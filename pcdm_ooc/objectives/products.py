@@ -3,6 +3,8 @@
 They wait for memory, not arithmetic, so each read of the residual also asks for one to come.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pcdm_ooc.machine.intrinsics import fetch_add, prefetch, prefetch_once
@@ -14,7 +16,7 @@ CACHED_ROWS = 1 << 17
 """A residual this short stays near the core, where prefetching would only cost time."""
 
 ENTRIES_AHEAD = np.uint64(96)
-ONE = np.uint64(1)
+ONE: Any = np.uint64(1)
 
 
 @helper

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.methods.workspace import Piece
+from pcdm_ooc.methods.pieces import Piece
 from pcdm_ooc.runs.history import Row, as_rows, as_table
 from pcdm_ooc.runs.options import Options
 from pcdm_ooc.runs.sealed import read_nonzeros, reading_sealed, write_nonzeros, writing_sealed
@@ -39,7 +39,7 @@ class Checkpoint:
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    state = vars(checkpoint) | {"options": vars(checkpoint.options)}
+    state: dict[str, Any] = vars(checkpoint) | {"options": vars(checkpoint.options)}
     with writing_sealed(path) as file:
         file.attrs["format_version"] = FORMAT_VERSION
         write_nonzeros(file, state.pop("pieces")())

@@ -11,6 +11,7 @@ import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.methods.base import Method
+from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.storage.optimum import CORRELATION_STEPS, KnownOptimum
 
 _ROWS_A_WORD = 64
@@ -33,17 +34,27 @@ def _squared_distance(residual: np.ndarray, signs: np.ndarray, magnitude: float)
     return total
 
 
+@kernel
+def _penalty_excess(penalty: Penalty, values: np.ndarray, steps: np.ndarray, step: float) -> float:
+    total = 0.0
+    for k in range(len(values)):
+        total += penalty.gap(values[k], steps[k] * step)
+    return total
+
+
 def measure(method: Method, optimum: KnownOptimum | None) -> Measures:
     workspace, (loss, penalty) = method.workspace, method.setup.objective
-    nonzeros, total = 0, 0.0
-    with np.errstate(all="ignore"):
-        for indices, values in method.pieces():
-            nonzeros += len(indices)
-            if optimum is None:
-                total += float(penalty.value(values).sum())
-            else:
-                correlations = optimum.correlations_of(indices) * (optimum.lam / CORRELATION_STEPS)
-                total += float(penalty.gap(values, correlations).sum())
+
+    def of_piece(number: int) -> tuple[int, float]:
+        indices, values = method.piece(number)
+        if optimum is None:
+            with np.errstate(all="ignore"):
+                return len(indices), float(penalty.value(values).sum())
+        steps, step = optimum.correlations_of(indices), optimum.lam / CORRELATION_STEPS
+        return len(indices), _penalty_excess(penalty, values, steps, step)
+
+    parts = workspace.team.map(of_piece, range(method.piece_count()))
+    nonzeros, total = sum(count for count, _ in parts), sum(term for _, term in parts)
     if optimum is None:
         return Measures(workspace.loss_value(loss) + total, math.nan, nonzeros)
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from pcdm_ooc.machine.resources import describe_hardware, peak_memory
 from pcdm_ooc.methods.choice import Plan
+from pcdm_ooc.methods.pieces import joined
 from pcdm_ooc.runs.checkpoint import FORMAT_VERSION, Checkpoint
 from pcdm_ooc.runs.history import as_table
-from pcdm_ooc.runs.sealed import joined
 from pcdm_ooc.runs.stopping import StoppingRule
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.version import VERSION

@@ -14,7 +14,7 @@ import numpy as np
 
 from pcdm_ooc.machine.files import write_at
 from pcdm_ooc.machine.team import spans
-from pcdm_ooc.methods.workspace import Piece
+from pcdm_ooc.methods.pieces import Piece, joined
 from pcdm_ooc.storage.checksums import Checksum
 
 _SEAL_BYTES = 512
@@ -106,11 +106,6 @@ def write_nonzeros(file: h5py.File, pieces: Iterable[Piece]) -> None:
 def read_nonzeros(file: h5py.File) -> Iterator[Piece]:
     for span in spans(len(file["indices"]), _NONZEROS_A_PIECE):
         yield file["indices"][span], file["values"][span]
-
-
-def joined(pieces: Iterable[Piece]) -> Piece:
-    indices, values = zip((np.empty(0, np.int64), np.empty(0)), *pieces, strict=True)
-    return np.concatenate(indices), np.concatenate(values)
 
 
 def _gathered(pieces: Iterable[Piece]) -> Iterator[Piece]:

@@ -19,7 +19,7 @@ from pcdm_ooc.machine.team import Pulse, no_pulse, spans
 from pcdm_ooc.storage.checksums import Checksum
 from pcdm_ooc.storage.manifest import damaged
 
-_BYTES_A_WINDOW = 1 << 17
+_BYTES_A_WINDOW = 1 << 18
 _ELEMENTS_A_CHECK = 1 << 20
 
 
@@ -88,10 +88,10 @@ class ArrayFile:
 
     def take(self, places: np.ndarray) -> np.ndarray:
         """array[places] for ascending places, with one read for all that lie close together."""
-        cuts = np.flatnonzero(np.diff(places // (_BYTES_A_WINDOW // self.dtype.itemsize))) + 1
-        parts = [np.empty(0, self.dtype)]
-        for near in np.split(places, cuts) if len(places) else ():
-            parts.append(self.read(slice(int(near[0]), int(near[-1]) + 1))[near - near[0]])
+        parts, width = [np.empty(0, self.dtype)], _BYTES_A_WINDOW // self.dtype.itemsize
+        while len(places):
+            near, places = np.split(places, [np.searchsorted(places, places[0] + width)])
+            parts.append(self.read(slice(int(near[0]), int(near[-1]) + 1)).take(near - near[0]))
         return np.concatenate(parts)
 
     def read_uncached(self, span: slice, buffer: np.ndarray) -> np.ndarray:

@@ -10,15 +10,24 @@ class Checksum:
 
     def add(self, offset: int, content: bytes | np.ndarray) -> None:
         if size := memoryview(content).nbytes:  # type: ignore[arg-type]
-            self._pieces[offset] = size, zlib_ng.crc32(content)  # type: ignore[arg-type]
+            self._pieces[offset] = size, zlib_ng.crc32(content)
+
+    def merge_up_to(self, size: int | None = None) -> tuple[int, int]:
+        """Make one piece of the file's first bytes, or of all. Return its size and its CRC."""
+        covered = total = 0
+        while covered != size and covered in self._pieces:
+            length, crc = self._pieces.pop(covered)
+            covered, total = covered + length, zlib_ng.crc32_combine(total, crc, length)
+        assert covered == size if size else not self._pieces, "a piece of the file was skipped"
+        self.restore(covered, total)
+        return covered, total
+
+    def restore(self, size: int, crc: int) -> None:
+        if size:
+            self._pieces[0] = size, crc
 
     def text(self) -> str:
-        """The checksum of all the pieces, which must leave no hole."""
-        covered = total = 0
-        for offset, (size, crc) in sorted(self._pieces.items()):
-            assert offset == covered, "a piece of the file was skipped"
-            covered, total = covered + size, zlib_ng.crc32_combine(total, crc, size)
-        return f"crc32:{total:08x}"
+        return f"crc32:{self.merge_up_to()[1]:08x}"
 
 
 def checksum_of(content: bytes | np.ndarray) -> str:

@@ -28,7 +28,7 @@ class Manifest:
     optimum: dict[str, Any] | None = None
 
 
-def _seal(fields: dict[str, Any]) -> str:
+def seal(fields: dict[str, Any]) -> str:
     return checksum_of(json.dumps(fields, sort_keys=True).encode())
 
 
@@ -36,7 +36,7 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
     known = {name: value for name, value in vars(manifest).items() if value is not None}
     fields = {"format_version": FORMAT_VERSION, **known}
     with written_aside(folder / MANIFEST) as aside:
-        aside.write_text(json.dumps({**fields, "own_checksum": _seal(fields)}, indent=2) + "\n")
+        aside.write_text(json.dumps({**fields, "own_checksum": seal(fields)}, indent=2) + "\n")
 
 
 def _explain_absence(folder: Path) -> str:
@@ -66,7 +66,7 @@ def read_manifest(folder: Path) -> Manifest:
             f"{path} has format version {fields['format_version']}, but this release reads only up "
             f"to {FORMAT_VERSION}: upgrade pcdm-ooc"
         )
-    if fields.pop("own_checksum", None) != _seal(fields):
+    if fields.pop("own_checksum", None) != seal(fields):
         raise damaged(path, "its fields do not match its checksum")
     del fields["format_version"]
     return Manifest(**fields)

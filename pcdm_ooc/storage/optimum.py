@@ -62,10 +62,13 @@ class KnownOptimum:
     def correlations_of(self, columns: np.ndarray) -> np.ndarray:
         """In steps, for ascending columns. Those of the support need no reading."""
         support, values = self.nonzeros
+        own = np.searchsorted(support, [columns[0], columns[-1] + 1]) if len(columns) else (0, 0)
+        if len(columns) > 2 * (own[1] - own[0]):
+            return self.correlations.take(columns)
         places = np.searchsorted(support, columns)
         is_known = places < len(support)
         is_known[is_known] = support[places[is_known]] == columns[is_known]
-        steps = np.empty(len(columns))
+        steps = np.empty(len(columns), np.int16)
         steps[is_known] = np.sign(values[places[is_known]]) * CORRELATION_STEPS
         steps[~is_known] = self.correlations.take(columns[~is_known])
         return steps

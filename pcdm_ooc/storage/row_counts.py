@@ -13,23 +13,29 @@ _AHEAD = 48
 
 
 @kernel
-def _count_until_wrap(indices: np.ndarray, counts: np.ndarray) -> int:
+def _count_until_wrap(indices: np.ndarray, counts: np.ndarray, shared: bool) -> int:
     """Count each index, stopping at the first whose counter wraps. Return its place, or -1."""
     for k in range(len(indices)):
         prefetch(counts, indices[min(k + _AHEAD, len(indices) - 1)])
-        if fetch_add(counts, indices[k], 1) == _WRAP - 1:
+        if shared:
+            before = fetch_add(counts, indices[k], 1)
+        else:
+            before = counts[indices[k]]
+            counts[indices[k]] = before + 1
+        if before == _WRAP - 1:
             return k
     return -1
 
 
 class RowCounts:
-    def __init__(self, rows: int) -> None:
+    def __init__(self, rows: int, *, shared: bool = True) -> None:
+        self._shared = shared
         self._counts = pages.zeros(rows, np.uint16)
         self._wrapped_rows: list[int] = []
 
     def add(self, indices: np.ndarray) -> None:
         indices = pages.read_only(indices.view(f"u{indices.itemsize}"))
-        while (place := _count_until_wrap(indices, self._counts)) >= 0:
+        while (place := _count_until_wrap(indices, self._counts, self._shared)) >= 0:
             self._wrapped_rows.append(int(indices[place]))
             indices = indices[place + 1 :]
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import os
 import shutil
 from collections.abc import Iterator
@@ -23,12 +24,14 @@ from pcdm_ooc.machine.files import (
     reserve,
     sync_path,
     write_at,
+    written_aside,
 )
 from pcdm_ooc.machine.locks import sole_writer
 from pcdm_ooc.storage.checksums import Checksum
-from pcdm_ooc.storage.manifest import MANIFEST, Manifest, write_manifest
+from pcdm_ooc.storage.manifest import MANIFEST, Manifest, seal, write_manifest
 
 _WORKSHOP = ".pcdm-unfinished"
+_JOURNAL = "journal.json"
 _LEAST_DIRECT_BYTES = 1 << 18
 
 
@@ -44,7 +47,7 @@ class ArrayWriter:
         self.checksum = Checksum()
         self.checksum.add(0, header.getvalue())
         path.parent.mkdir(exist_ok=True)
-        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         self._direct = open_direct(path, os.O_WRONLY)
         try:
             reserve(self._descriptor, self._offset_of(count))
@@ -80,28 +83,62 @@ class ArrayWriter:
         read_at(self._descriptor, out.view(np.uint8).data, self._offset_of(span.start), out.nbytes)
         return out
 
+    def checksum_up_to(self, element: int) -> tuple[int, int]:
+        return self.checksum.merge_up_to(self._offset_of(element))
+
     def sync(self) -> None:
         os.fsync(self._descriptor)
-        # One small cached page would stop the 2 MiB around it from being mapped as a huge page.
-        drop_from_cache(self._descriptor)
 
     def close(self) -> None:
+        # One small cached page would stop the 2 MiB around it from being mapped as a huge page.
+        drop_from_cache(self._descriptor)
         os.close(self._descriptor)
         if self._direct is not None:
             os.close(self._direct)
 
 
 class ProblemWriter:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, plan: dict[str, Any] | None) -> None:
+        self.folder, self._plan = folder, plan
         self.scratch = folder / _WORKSHOP
         self.arrays: dict[str, ArrayWriter] = {}
+        self._journal = self._read_journal()
+
+    def _read_journal(self) -> dict[str, Any]:
+        with contextlib.suppress(OSError, ValueError, LookupError, AttributeError, TypeError):
+            journal: dict[str, Any] = json.loads((self.scratch / _JOURNAL).read_bytes())
+            is_ours = journal.pop("seal") == seal(journal) and journal["plan"] == self._plan
+            sizes = {name: (self.folder / name).stat().st_size for name in journal["sizes"]}
+            if is_ours and sizes == journal["sizes"] and not (self.folder / MANIFEST).exists():
+                return journal
+        return {}
+
+    @property
+    def progress(self) -> dict[str, Any] | None:
+        """What was last given to `save_progress`, by this attempt or by one that was killed."""
+        return self._journal.get("progress")
+
+    def save_progress(self, progress: dict[str, Any], lengths: dict[str, int]) -> None:
+        """Make so many first elements of some arrays durable, for a later attempt to keep."""
+        for name in lengths:
+            self.arrays[name].sync()
+        journal = {
+            "plan": self._plan,
+            "progress": progress,
+            "sizes": {name: (self.folder / name).stat().st_size for name in self.arrays},
+            "checksums": {name: self.arrays[name].checksum_up_to(n) for name, n in lengths.items()},
+        }
+        with written_aside(self.scratch / _JOURNAL) as aside:
+            aside.write_text(json.dumps(journal | {"seal": seal(journal)}))
+        self._journal = journal
 
     def array(self, name: str, count: int, dtype: DTypeLike) -> ArrayWriter:
         # Noted first, so that whoever finds this attempt unfinished knows which files are its own.
         (self.scratch / f"owns {Path(name).parts[0]}").touch()
-        self.arrays[name] = ArrayWriter(self.folder / name, count, dtype)
-        return self.arrays[name]
+        array = self.arrays[name] = ArrayWriter(self.folder / name, count, dtype)
+        if kept := self._journal.get("checksums", {}).get(name):
+            array.checksum.restore(*kept)
+        return array
 
     def finish(self, **fields: Any) -> None:
         """Make the arrays durable, then write the manifest with these fields."""
@@ -117,6 +154,8 @@ class ProblemWriter:
 def _clear_unfinished(folder: Path) -> None:
     """Remove what an attempt at a problem left here, and nothing else."""
     workshop = folder / _WORKSHOP
+    with contextlib.suppress(OSError):
+        (workshop / _JOURNAL).unlink()
     if not (folder / MANIFEST).exists():
         for note in workshop.glob("owns *"):
             path = folder / note.name.removeprefix("owns ")
@@ -128,18 +167,26 @@ def _clear_unfinished(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def new_problem(folder: Path) -> Iterator[ProblemWriter]:
-    """Write into a new, empty or unfinished folder. On any failure nothing is left."""
+def new_problem(folder: Path, plan: dict[str, Any] | None = None) -> Iterator[ProblemWriter]:
+    """Write into a new, empty or unfinished folder. After an error, nothing is left.
+
+    Progress that was saved outlasts a signal or a kill, for a later attempt with the same `plan`.
+    """
     with make_folder(folder), sole_writer(folder), naming_failures(folder):
-        _clear_unfinished(folder)
-        if any(path.name != "lost+found" for path in folder.iterdir()):
-            holding = "a problem" if (folder / MANIFEST).exists() else "other files"
-            raise InputError(f"{folder} already holds {holding}: remove it, or use another folder")
-        writer = ProblemWriter(folder)
+        writer, is_paused = ProblemWriter(folder, plan), False
+        if not writer.progress:
+            _clear_unfinished(folder)
+            if any(path.name != "lost+found" for path in folder.iterdir()):
+                holding = "a problem" if (folder / MANIFEST).exists() else "other files"
+                raise InputError(f"{folder} already holds {holding}: remove it, or use another")
         try:
-            writer.scratch.mkdir()
+            writer.scratch.mkdir(exist_ok=True)
             yield writer
+        except BaseException as error:
+            is_paused = bool(writer.progress) and not isinstance(error, Exception)
+            raise
         finally:
             for array in writer.arrays.values():
                 array.close()
-            _clear_unfinished(folder)
+            if not is_paused:
+                _clear_unfinished(folder)

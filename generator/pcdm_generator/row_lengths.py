@@ -1,0 +1,74 @@
+"""Finding omega, the length of the longest row, while the matrix is written."""
+
+import functools
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from pcdm_generator.construction import Recipe, draw_band
+from pcdm_generator.design import Design
+from pcdm_generator.profiles import BANDED, Profile, band_start
+from pcdm_ooc.machine.team import Team, spans
+from pcdm_ooc.storage.columns import index_type
+from pcdm_ooc.storage.row_counts import RowCounts
+from pcdm_ooc.storage.writer import ArrayWriter
+
+_ENTRIES_AT_ONCE = 1 << 18
+
+
+class _AsWritten(RowCounts):
+    """Counts the entries as they go by."""
+
+    def add_written(self, indices: ArrayWriter, entries: int) -> None:
+        for span in spans(entries, _ENTRIES_AT_ONCE):
+            self.add(indices.read_back(span))
+
+    def tasks(self) -> list[Callable[[], None]]:
+        return []
+
+
+class _ByBands:
+    """Draws one band of rows again at a time: cheaper than the cache misses of counting all."""
+
+    def __init__(
+        self, design: Design, recipe: Recipe, cores: threading.Semaphore, team: Team
+    ) -> None:
+        self._design, self._recipe, self._cores, self._team = design, recipe, cores, team
+        self._longest: list[int] = []
+
+    def add(self, indices: np.ndarray) -> None:
+        pass
+
+    def add_written(self, indices: ArrayWriter, entries: int) -> None:
+        pass
+
+    def tasks(self) -> list[Callable[[], None]]:
+        return [functools.partial(self._count, band) for band in range(self._design.col_nnz)]
+
+    def _count(self, band: int) -> None:
+        rows, bands, cols = self._design.rows, self._design.col_nnz, self._design.cols
+        width = band_start(rows, bands, band + 1) - band_start(rows, bands, band)
+        with self._cores:
+            counts = RowCounts(width, shared=False)
+            room = np.empty(min(_ENTRIES_AT_ONCE, cols), index_type(width))
+            for span in spans(cols, _ENTRIES_AT_ONCE):
+                places = room[: span.stop - span.start]
+                draw_band(self._recipe, band, width, span.start, places)
+                counts.add(places)
+                self._team.check()
+            self._longest.append(counts.longest())
+
+    def longest(self) -> int:
+        return max(self._longest)
+
+
+RowLengths = _AsWritten | _ByBands
+
+
+def row_lengths(
+    design: Design, profile: Profile, recipe: Recipe, cores: threading.Semaphore, team: Team
+) -> RowLengths:
+    if isinstance(profile, BANDED):
+        return _ByBands(design, recipe, cores, team)
+    return _AsWritten(design.rows)
