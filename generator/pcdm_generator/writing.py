@@ -161,7 +161,7 @@ class _Job:
         placed = [
             (k / len(kind), task) for kind in (rows.tasks(), writes) for k, task in enumerate(kind)
         ]
-        tasks = [task for _, task in sorted(placed, key=operator.itemgetter(0))]
+        tasks: list[Any] = [task for _, task in sorted(placed, key=operator.itemgetter(0))]
         self._map(
             lambda task: task(),
             tasks,

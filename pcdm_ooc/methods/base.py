@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
@@ -22,6 +23,13 @@ class Setup:
     """Memory that the method may fill, beyond the workspace."""
     gap_wanted: Callable[[float], float]
     """The duality gap that would end the run, given the objective's value."""
+    needs_certificate: bool
+    """Whether only a gap can end the run."""
+    scratch_folder: Path | None
+
+
+class Outgrown(Exception):
+    """The method cannot go on within its memory. Its x is still good."""
 
 
 @dataclasses.dataclass(frozen=True)

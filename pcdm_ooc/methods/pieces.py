@@ -14,7 +14,7 @@ _COLS_A_GLANCE = 64
 
 
 @kernel
-def _count_nonzeros(x: np.ndarray) -> int:
+def count_nonzeros(x: np.ndarray) -> int:
     count = 0
     for k in range(len(x)):
         count += x[k] != 0.0
@@ -27,14 +27,14 @@ def _list_nonzeros(x: np.ndarray, first: int, indices: np.ndarray, values: np.nd
     count = 0
     for start in range(0, len(x), _COLS_A_GLANCE):
         part = x[start : start + _COLS_A_GLANCE]
-        for k in range(len(part) if _count_nonzeros(part) else 0):
+        for k in range(len(part) if count_nonzeros(part) else 0):
             indices[count], values[count] = first + start + k, part[k]
             count += part[k] != 0.0
 
 
 def nonzeros_of(x: np.ndarray, first: int = 0) -> Piece:
     """Numbered from `first`. No thread may be changing x."""
-    count = _count_nonzeros(x)
+    count = count_nonzeros(x)
     if count == 0:
         return NO_NONZEROS
     indices, values = np.empty(count + 1, np.int64), np.empty(count + 1)

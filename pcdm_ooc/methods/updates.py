@@ -86,6 +86,11 @@ def update_columns(
 
 
 @kernel
+def draw_columns(sampling: Sampling, first_draw: int, out: np.ndarray) -> None:
+    sampling.draw_columns(first_draw, out)
+
+
+@kernel
 def update_drawn_columns(
     columns: Columns,
     sampling: Sampling,

@@ -39,6 +39,10 @@ class Workspace:
             arrays[name] = np.empty(count, dtype)
         return arrays[name][:count]
 
+    def row_marks(self) -> np.ndarray:
+        """A cleared bit for each row."""
+        return pages.zeros(self.problem.rows // 32 + 1, np.uint32)
+
     def sweep(
         self, visit: Callable[[Block], Outcome], numbers: Sequence[int] | None = None
     ) -> Iterator[Outcome]:

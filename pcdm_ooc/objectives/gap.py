@@ -38,8 +38,8 @@ class GapTerms(NamedTuple):
         table = np.array([cls(0.0), *parts])
         return cls(float(table[:, 0].max()), float(table[:, 1].sum()), float(table[:, 2].sum()))
 
-    def gap(self, objective: Objective, loss_value: float) -> float:
+    def gap(self, objective: Objective, loss_value: float, offset: float = 0.0) -> float:
         scale = objective.penalty.feasible_scale(self.largest_correlation)
         penalty_share = self.unscaled_gap + (1.0 - scale) * self.alignment
-        gap = objective.loss.scaling_gap(loss_value, scale) + max(penalty_share, 0.0)
+        gap = objective.loss.dual_gap(loss_value, scale, offset) + max(penalty_share, 0.0)
         return math.inf if math.isnan(gap) else gap

@@ -1,5 +1,6 @@
 """Losses: sums over rows of a function of that row's residual, b - A x."""
 
+import math
 from typing import NamedTuple
 
 from pcdm_ooc.machine.jit import with_kernel_methods
@@ -18,9 +19,13 @@ class Square(NamedTuple):
     def slope(self, residual: float, row: int) -> float:
         return residual
 
-    def scaling_gap(self, value: float, scale: float) -> float:
-        """The loss's share of the duality gap when the dual point is `scale` times the slopes."""
-        return (1.0 - scale) ** 2 * value
+    def dual_gap(self, value: float, scale: float, offset: float) -> float:
+        """The loss's share of the duality gap, at most.
+
+        The dual point is `scale` times a vector at a distance of `offset` from the slopes.
+        """
+        distance = offset + (1.0 - scale) * math.sqrt(2.0 * value)
+        return 0.5 * distance * distance
 
 
 Loss = Square

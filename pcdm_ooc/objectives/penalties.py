@@ -21,6 +21,10 @@ class L1(NamedTuple):
     def value(self, x: np.ndarray) -> np.ndarray:
         return self.lam * np.abs(x)
 
+    def derivative(self, x: np.ndarray) -> np.ndarray:
+        """Away from zero."""
+        return self.lam * np.sign(x)
+
     def prox(self, point: float, step: float) -> float:
         shrink = self.lam * step
         return max(point - shrink, 0.0) + min(point + shrink, 0.0)

@@ -90,6 +90,32 @@ def correlate(columns: Columns, loss: Loss, residual: np.ndarray, out: np.ndarra
 
 
 @kernel
+def correlate_chosen(
+    columns: Columns, chosen: np.ndarray, loss: Loss, residual: np.ndarray, out: np.ndarray
+) -> None:
+    """out = A[:, chosen].T @ slopes"""
+    indptr = columns.indptr
+    for place, i in enumerate(chosen):
+        soon = chosen[min(place + 4, len(chosen) - 1)]
+        out[place] = correlation(columns, i, loss, residual, indptr[soon], indptr[soon + 1])
+
+
+@kernel
+def squared_norms(columns: Columns, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = squared_norm(columns, i)
+
+
+@kernel
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    """NumPy's would wake the threads of BLAS, which then spin on our cores."""
+    total = 0.0
+    for k in range(len(left)):
+        total += left[k] * right[k]
+    return total
+
+
+@kernel
 def total_loss(loss: Loss, residual: np.ndarray, first_row: int) -> float:
     total = 0.0
     for k in range(len(residual)):

@@ -2,13 +2,16 @@
 
 import contextlib
 import dataclasses
+import gc
 import math
 import time
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from pcdm_ooc.machine.signals import StopRequest
 from pcdm_ooc.machine.team import Team
-from pcdm_ooc.methods.base import Method, Setup, Start
+from pcdm_ooc.methods.base import Method, Outgrown, Setup, Start
 from pcdm_ooc.methods.choice import choose
 from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.objectives.gap import Objective
@@ -66,8 +69,10 @@ class Driver:
     @contextlib.contextmanager
     def run(self) -> Iterator[Checkpoint]:
         """Yield the checkpoint that ends the run, whose x can be read inside the block."""
+        for warning in self._plan.warnings:
+            self._progress.warn(f"warning: {warning}")
         if folder := self._around.folder:
-            self._plan.announce(self._progress)
+            self._announce()
             with self._clock.bookkeeping("checkpoint"):
                 if not self._start.updates:
                     folder.save(self._start)
@@ -75,7 +80,8 @@ class Driver:
         with Team(self._plan.threads) as team:
             self._workspace = Workspace(self._plan.reader(self._problem, team), self._pulse)
             try:
-                status = self._solve(self._begin())
+                with np.errstate(all="ignore"):  # overflow shows as divergence
+                    status = self._solve_within_memory()
             except _Halt as halt:
                 status = halt.args[0]
                 self._log_unfinished_round()
@@ -85,17 +91,42 @@ class Driver:
     def has_advanced(self) -> bool:
         return self._method is not None and self._method.updates > 0
 
-    def _begin(self) -> Method:
-        options, start = self._options, self._start
-        self._pulse()
-        loss = LOSSES[options.loss]()
-        if self._lam is None:
-            assert options.lam_ratio is not None
-            self._lam = options.lam_ratio * self._workspace.largest_useful_lam(loss)
-        objective = Objective(loss, PENALTIES[options.penalty](self._lam))
+    def _announce(self) -> None:
         plan = self._plan
+        self._progress.say(f"method {plan.method.name}, --threads {plan.threads}: {plan.reason}")
+
+    def _solve_within_memory(self) -> str:
+        self._pulse()
+        loss, ratio = LOSSES[self._options.loss](), self._options.lam_ratio
+        if self._lam is None:
+            assert ratio is not None
+            self._lam = ratio * self._workspace.largest_useful_lam(loss)
+        objective = Objective(loss, PENALTIES[self._options.penalty](self._lam))
+        try:
+            return self._solve(self._begin(objective))
+        except Outgrown:
+            pass  # the exception holds on to the method's memory
+        checkpoint, self._plan = self._checkpoint(), self._plan.streaming()
+        if self._method:
+            pieces = list(checkpoint.pieces())
+            checkpoint = dataclasses.replace(checkpoint, pieces=lambda: pieces, notes={})
+            self._start = dataclasses.replace(checkpoint, bytes_read=self._start.bytes_read)
+        self._method, self._workspace.is_consistent = None, False
+        self._workspace.residual_changed()
+        gc.collect()
+        self._announce()
+        return self._solve(self._begin(objective))
+
+    def _begin(self, objective: Objective) -> Method:
+        plan, start, folder = self._plan, self._start, self._around.folder
         setup = Setup(
-            objective, options.seed, plan.sampling, plan.spare_bytes, self._rule.gap_wanted
+            objective=objective,
+            seed=self._options.seed,
+            sampling=plan.sampling,
+            spare_bytes=plan.spare_bytes,
+            gap_wanted=self._rule.gap_wanted,
+            needs_certificate=self._rule.tol is not None,
+            scratch_folder=folder.path if folder else None,
         )
         notes = start.notes if start.method == plan.method.name else {}
         self._method = plan.method(
@@ -191,7 +222,8 @@ class Driver:
             self._try_writing("checkpoint", lambda folder: folder.save(checkpoint))
             self._saved_at = time.monotonic()
         epoch = (self._method or self._start).updates / self._problem.cols
-        self._progress.show(self._shown[0], f"epoch {epoch:.2f}{self._shown[1]}")
+        passes = self._workspace.reader.bytes_read / self._problem.nbytes
+        self._progress.show(self._shown[0], f"epoch {epoch:.2f}, pass {passes:.2f}{self._shown[1]}")
 
     def _try_writing(self, kind: str, write: Callable[[RunFolder], None]) -> None:
         if self._around.folder is None:

@@ -4,8 +4,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from pcdm_ooc.machine.intrinsics import prefetch
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.pages import read_only
+
+_COLUMNS_AHEAD = 8
 
 
 class Columns(NamedTuple):
@@ -28,6 +31,38 @@ class Columns(NamedTuple):
     @property
     def entries(self) -> slice:
         return slice(int(self.indptr[0]), int(self.indptr[-1]))
+
+
+def lengths_of(columns: Columns, chosen: np.ndarray) -> np.ndarray:
+    offsets = columns.indptr.view(np.int64)
+    return offsets[1:][chosen] - offsets[chosen]
+
+
+@kernel
+def copy_columns(
+    source: Columns, chosen: np.ndarray, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
+) -> None:
+    """Append columns from entry indptr[0] on. Entries may move down within the same arrays."""
+    for place, i in enumerate(chosen):
+        coming = source.indptr[chosen[min(place + _COLUMNS_AHEAD, len(chosen) - 1)]]
+        prefetch(source.indices, coming)
+        prefetch(source.data, coming)
+        start, end = source.indptr[i], np.uint64(indptr[place])
+        length = source.indptr[i + 1] - start
+        for k in range(length):
+            indices[end + k] = source.indices[start + k]
+        for k in range(length):
+            data[end + k] = source.data[start + k]
+        indptr[place + 1] = end + length
+
+
+def take_columns(source: Columns, chosen: np.ndarray) -> Columns:
+    """source[:, chosen], as a copy."""
+    entries = int(lengths_of(source, chosen).sum())
+    indptr, data = np.zeros(len(chosen) + 1, np.int64), np.empty(entries, source.data.dtype)
+    indices = np.empty(entries, f"i{source.indices.itemsize}")
+    copy_columns(source, chosen, indptr, indices, data)
+    return Columns.of(indptr, indices, data)
 
 
 def index_type(rows: int) -> np.dtype:

@@ -1,0 +1,98 @@
+"""For dense solutions beyond memory: blocks arrive in shuffled order, and threads sweep them.
+
+Each thread updates the columns of its own block, unlocked, against the shared residual.
+"""
+
+import numpy as np
+
+from pcdm_ooc.machine.hashing import stream_key
+from pcdm_ooc.methods.base import Method, Setup, Start
+from pcdm_ooc.methods.coefficients import Coefficients
+from pcdm_ooc.methods.pieces import Piece
+from pcdm_ooc.methods.updates import Iterate, draw_columns, update_columns
+from pcdm_ooc.methods.workspace import Workspace
+from pcdm_ooc.storage.blocks import Block
+from pcdm_ooc.theory.samplings import Shuffled, nice_beta
+
+_MOST_SWEEPS_A_VISIT = 8
+
+
+class Stream(Method):
+    name = "stream"
+    patience = 100
+
+    def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
+        super().__init__(workspace, setup, start)
+        reader, problem = workspace.reader, workspace.problem
+        self._firsts, self._widths = reader.firsts, np.diff(reader.firsts)
+        self._threads = min(workspace.team.size, reader.count)
+        self._beta = nice_beta(problem.omega, self._threads, problem.cols)
+        self._x = Coefficients(self._firsts, setup.spare_bytes, setup.scratch_folder)
+        for indices, values in start.pieces:
+            self._load(indices, values)
+        self._waiting: list[int] = []
+        """The blocks that this pass has still to visit, the next one last."""
+        if np.array_equal(start.notes.get("firsts", ()), self._firsts):
+            self._waiting = start.notes["waiting"].tolist()
+
+    def _load(self, indices: np.ndarray, values: np.ndarray) -> None:
+        bounds = np.searchsorted(indices, self._firsts)
+        for number in np.flatnonzero(np.diff(bounds)).tolist():
+            own, x = slice(*bounds[number : number + 2]), self._expanded(number)
+            x[indices[own] - self._firsts[number]] = values[own]
+            self._x.write(number, x)
+
+    def _expanded(self, number: int) -> np.ndarray:
+        return self._x.read(number, self.workspace.scratch("x", self._widths[number]))
+
+    def prepare(self) -> None:
+        if self.workspace.reader.mapped:
+            self.certify()
+        else:
+            self._rebuild_residual()
+
+    def advance(self, epoch_end: int, limit: float) -> None:
+        stop, self.gap = min(epoch_end, limit), None
+        while self.updates < stop:
+            if not self._waiting:
+                random = np.random.default_rng([self.setup.seed, self.updates])
+                self._waiting = random.permutation(len(self._widths)).tolist()
+            coming = self._waiting[::-1]
+            count = np.searchsorted(np.cumsum(self._widths[coming]), stop - self.updates) + 1
+            for number in self.workspace.sweep(self._visit, coming[:count]):
+                self._waiting.pop()
+                self.updates = int(min(self.updates + self._widths[number], stop))
+
+    def _visit(self, block: Block) -> int:
+        workspace, cols = self.workspace, block.columns.cols
+        x, order = self._expanded(block.number), workspace.scratch("order", cols, np.int64)
+        iterate = Iterate(x, workspace.residual, self._beta, self._threads > 1)
+        sampling = Shuffled.build(stream_key(self.setup.seed, f"block {block.first}"), cols)
+        epoch = self.updates // workspace.problem.cols
+        workspace.residual_changed()
+        for repeat in range(_MOST_SWEEPS_A_VISIT):
+            draw_columns(sampling, (epoch * _MOST_SWEEPS_A_VISIT + repeat) * cols, order)
+            update_columns(block.columns, order, self.setup.objective, iterate)
+            if not workspace.reader.is_waiting_for_disk():
+                break
+        self._x.write(block.number, x)
+        return block.number
+
+    def _rebuild_residual(self) -> None:
+        self.workspace.rebuild_residual(self._x.nonzeros_in, self._x.occupied_blocks())
+
+    def certify(self) -> None:
+        self._rebuild_residual()
+        self.gap = self.workspace.duality_gap(self.setup.objective, self._x.nonzeros_in)
+
+    def piece_count(self) -> int:
+        return len(self._widths)
+
+    def piece(self, number: int) -> Piece:
+        places, values = self._x.nonzeros_in(number)
+        return places + self._firsts[number], values
+
+    def notes(self) -> dict[str, np.ndarray]:
+        if not self._waiting:
+            return {}
+        return {"firsts": np.array(self._firsts), "waiting": np.array(self._waiting)}

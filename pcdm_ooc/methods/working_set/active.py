@@ -1,0 +1,229 @@
+"""Solving the LASSO on the pool, through subproblems on the support and the best other columns."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from pcdm_ooc.machine.team import spans
+from pcdm_ooc.methods.base import Outgrown, Setup
+from pcdm_ooc.methods.pieces import NO_NONZEROS, Piece
+from pcdm_ooc.methods.working_set.pool import COLUMN_WEIGHT, Pool, best_within, weight_of
+from pcdm_ooc.methods.working_set.scores import score_columns
+from pcdm_ooc.methods.working_set.subproblem import Subproblem
+from pcdm_ooc.methods.workspace import Workspace
+from pcdm_ooc.objectives.gap import GapTerms
+from pcdm_ooc.objectives.products import dot
+from pcdm_ooc.storage.columns import take_columns
+
+_FEWEST_NEWCOMERS = 256
+_NEWCOMER_SHARE = 1 / 64  # of the pool
+_LEAST_GROWTH = 1.1  # a subproblem that cannot be this much larger than the support is outgrown
+_GAIN_A_SUBPROBLEM = 0.1
+_MARGIN = 0.7  # of the gap wanted, left for rounding and for the columns outside
+_BYTES_A_ROW = 96  # a subproblem's vectors, and the sorting that finds its rows
+_ENTRIES_A_PART = 1 << 17
+_ROUNDS_A_SUBPROBLEM = 20
+
+
+class ActiveSet:
+    """Keeps the pool's x and the workspace's residual in step with its subproblem."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        setup: Setup,
+        pool: Pool,
+        spare_bytes: int,
+        count_updates: Callable[[int], None],
+    ) -> None:
+        self._workspace, self._setup, self._pool = workspace, setup, pool
+        self._count_updates = count_updates
+        problem = workspace.problem
+        entry_bytes = 2 * problem.entry_bytes
+        self._capacity = max(
+            spare_bytes // (entry_bytes + _BYTES_A_ROW),
+            (spare_bytes - _BYTES_A_ROW * problem.rows) // entry_bytes,
+        )
+        self._random = np.random.default_rng(setup.seed)
+        self.x: Piece = NO_NONZEROS
+        """Ascending column numbers and their values, some of which are zero."""
+        self.gap = math.inf
+        """The duality gap within the pool."""
+        self.is_refined = False
+        self._work = 0.0
+
+    def begin(self) -> None:
+        """Take up the pool's x. The workspace's residual must be b."""
+        self._targets_loss = self._workspace.loss_value(self._setup.objective.loss)
+        self._build(np.flatnonzero(self._pool.x))
+        self._publish()
+        self._look_at_pool()
+        self._scanned = self._dual_point()
+
+    @property
+    def changed_rows(self) -> np.ndarray | None:
+        return self._sub.matrix.row_numbers
+
+    def solve(
+        self, is_time_to_scan: Callable[[float, float], bool], updates_left: Callable[[], float]
+    ) -> None:
+        """Until the gap is as wanted, or `is_time_to_scan(gap, entries read)`."""
+        self._work = 0.0
+        while True:
+            self._renew()
+            try:
+                self._descend(updates_left)
+                self._sub.rebuild_residual()
+            finally:
+                self._publish()
+            is_exact = self._sub.is_at_rounding
+            self._look_at_pool()
+            if self.gap <= self._gap_wanted() or updates_left() <= 0:
+                return
+            if is_exact and not self._has_violators_outside():
+                if self._setup.needs_certificate:
+                    self.refine()
+                return
+            if is_time_to_scan(self.gap, self._work):
+                return
+            self._workspace.pulse()
+
+    def refine(self) -> None:
+        """Certify with a dual point finer than the residual, if that gives a smaller gap."""
+        plain_gap, self._dual = self.gap, self._sub.refined_dual()
+        self.is_refined = True
+        self._look_at_pool()
+        if not self.gap < plain_gap:
+            self._dual, self.is_refined = self._sub.residual, False
+            self._look_at_pool()
+
+    @contextlib.contextmanager
+    def showing_dual(self) -> Iterator[None]:
+        """Put the dual point in the place of the workspace's residual."""
+        residual, sub = self._workspace.residual, self._sub
+        if self.is_refined:
+            residual[sub.rows] = self._dual
+        try:
+            yield
+        finally:
+            if self.is_refined:
+                residual[sub.rows] = sub.residual
+
+    def gap_given(self, largest_outside: float) -> float:
+        """The whole problem's gap, from the largest correlation outside the pool."""
+        terms = GapTerms.total([self._terms, GapTerms(largest_outside)])
+        return self._gap(terms, self._workspace.loss_value(self._setup.objective.loss))
+
+    def take_distance_moved(self) -> float:
+        """How far the dual point has moved since the last call."""
+        (old_rows, old), (rows, new) = self._scanned, self._dual_point()
+        self._scanned = rows, new
+        residual = self._workspace.residual
+        with self.showing_dual():
+            moves = residual[old_rows] - old
+        if isinstance(old_rows, slice):
+            return math.sqrt(dot(moves, moves))
+        sub = self._sub
+        is_new = ~np.isin(
+            np.arange(len(residual))[rows] if isinstance(rows, slice) else rows, old_rows
+        )
+        others = (new - sub.targets)[is_new]
+        return math.sqrt(dot(moves, moves) + dot(others, others))
+
+    def _dual_point(self) -> tuple[np.ndarray | slice, np.ndarray]:
+        return self._sub.rows, self._dual.copy()
+
+    def _gap(self, terms: GapTerms, loss_value: float) -> float:
+        offset = self._dual - self._sub.residual if self.is_refined else np.empty(0)
+        return terms.gap(self._setup.objective, loss_value, math.sqrt(dot(offset, offset)))
+
+    def _loss_value(self) -> float:
+        """Rough, since it is a difference: for steering, never for a certificate."""
+        return self._other_rows_loss + self._sub.loss_value(self._sub.residual)
+
+    def _gap_wanted(self) -> float:
+        penalty = float(self._setup.objective.penalty.value(self._sub.x).sum())
+        return _MARGIN * self._setup.gap_wanted(self._loss_value() + penalty)
+
+    def _descend(self, updates_left: Callable[[], float]) -> None:
+        sub = self._sub
+        for _ in range(_ROUNDS_A_SUBPROBLEM):
+            before = sub.updates
+            sub.descend(self._random, updates_left())
+            self._count_updates(sub.updates - before)
+            if sub.is_at_rounding or updates_left() <= 0:
+                return
+            terms, correlations = sub.gap_terms(sub.residual)
+            gap = terms.gap(self._setup.objective, self._loss_value())
+            if gap <= max(_GAIN_A_SUBPROBLEM * self.gap, self._gap_wanted()):
+                return
+            sub.leap(correlations)
+            self._workspace.pulse()
+
+    def _has_violators_outside(self) -> bool:
+        is_violator = self._pool.scores > 0
+        is_violator[self._places] = False
+        return bool(is_violator.any())
+
+    def _renew(self) -> None:
+        """Make the next subproblem from the support and the best scores."""
+        pool = self._pool
+        support, others = np.flatnonzero(pool.x), np.flatnonzero(pool.x == 0)
+        violators = int(np.count_nonzero(pool.scores[others] > 0))
+        most = max(_FEWEST_NEWCOMERS, len(support), int(_NEWCOMER_SHARE * pool.count))
+        count = min(most, 2 * violators + len(support) // 16 + 16)
+        if count < len(others):
+            others = others[np.argpartition(pool.scores[others], -count)[-count:]]
+        weight = weight_of(pool.columns, support)
+        if weight + weight_of(pool.columns, others) > self._capacity:
+            others = others[
+                best_within(pool.columns, others, pool.scores[others], self._capacity - weight)
+            ]
+            if violators and (_LEAST_GROWTH * weight > self._capacity or not len(others)):
+                raise Outgrown
+        iterations = self._sub.iterations
+        self._workspace.is_consistent = False
+        self._workspace.residual[self._sub.rows] = self._sub.targets
+        del self._sub, self._dual
+        self._build(np.concatenate([support, others]))
+        self._sub.iterations = iterations
+
+    def _build(self, places: np.ndarray) -> None:
+        pool = self._pool
+        if weight_of(pool.columns, places) > self._capacity + COLUMN_WEIGHT:
+            raise Outgrown
+        self._places = places = places[np.argsort(pool.numbers[places])]
+        self.x, self.is_refined = (pool.numbers[places], pool.x[places]), False
+        columns = take_columns(pool.columns, places)
+        self._sub = Subproblem(self._workspace, self._setup.objective, columns, *self.x)
+        self._other_rows_loss = max(self._targets_loss - self._sub.loss_value(self._sub.targets), 0)
+
+    def _publish(self) -> None:
+        sub, workspace = self._sub, self._workspace
+        self._pool.x[self._places], self._dual = sub.x, sub.residual
+        workspace.residual[sub.rows] = sub.residual
+        workspace.residual_changed()
+        workspace.is_consistent = True
+        self._work += sub.matrix.work
+
+    def _look_at_pool(self) -> None:
+        """Score every column of the pool against the dual point, and work out the pool's gap."""
+        workspace, pool, objective = self._workspace, self._pool, self._setup.objective
+        columns, scores, team = pool.columns, pool.scores, self._workspace.team
+
+        def score(span: slice) -> float:
+            part = columns._replace(indptr=columns.indptr[span.start : span.stop + 1])
+            return score_columns(part, objective, workspace.residual, scores[span])
+
+        entries = max(_ENTRIES_A_PART, min(pool.weight // (4 * team.size), 32 * _ENTRIES_A_PART))
+        parts, largest = spans(pool.count, pool.count * entries // (pool.weight + 1) + 1), 0.0
+        for batch in spans(len(parts), 8 * team.size):
+            if batch.start:
+                workspace.pulse()
+            with self.showing_dual():
+                largest = max(largest, *team.map(score, parts[batch]))
+        self._terms = GapTerms.total([self._sub.gap_terms(self._dual)[0], GapTerms(largest)])
+        self.gap = self._gap(self._terms, self._loss_value())
+        self._work += pool.weight

@@ -1,0 +1,156 @@
+"""Scan, solve what was found, and scan again, until the gap over all columns is small."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcdm_ooc.machine.team import spans
+from pcdm_ooc.methods.base import Method, Outgrown, Setup, Start
+from pcdm_ooc.methods.pieces import Piece, joined, nonzeros_of
+from pcdm_ooc.methods.working_set.active import ActiveSet
+from pcdm_ooc.methods.working_set.pool import COLUMN_WEIGHT, Pool, weight_of
+from pcdm_ooc.methods.working_set.scans import Scan, Scanner
+from pcdm_ooc.methods.workspace import Workspace
+from pcdm_ooc.storage.blocks import Block
+
+_NONZEROS_A_PIECE = 1 << 17
+_BYTES_A_NONZERO = 400  # of x, at the least, in the pool and the subproblem
+_LEAST_ROOM = 1 << 21
+_POOL_SHARE = 1 / 16  # of the problem: a larger pool is not much quicker to look at than the files
+_ROOM_PER_SUPPORT = 4
+_GAIN_A_SCAN = 0.1
+_MOST_WORK_A_SCAN = 50  # in scans, so that the log goes on
+
+
+class WorkingSet(Method):
+    name = "working-set"
+    patience = 4
+
+    def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
+        super().__init__(workspace, setup, start)
+        spare_bytes = setup.spare_bytes // 2
+        self._start_x = _gathered_within(start, setup.spare_bytes // _BYTES_A_NONZERO)
+        self._start_notes = dict(start.notes)
+        self._pool = Pool(workspace.problem, spare_bytes)
+        self._scanner = Scanner(workspace, setup.objective, self._pool)
+        self._active = ActiveSet(workspace, setup, self._pool, spare_bytes, self._count_updates)
+        self._scan: Scan | None = None
+        self._is_loaded = False
+        self._found_violators = True
+        self._scanned_gap = math.inf
+
+    def _count_updates(self, count: int) -> None:
+        self.updates += count
+
+    def prepare(self) -> None:
+        workspace, notes = self.workspace, self._start_notes
+        workspace.load_targets()
+        self._fetch(np.union1d(self._start_x[0], notes.get("pool", np.empty(0, np.int64))))
+        self._active.begin()
+        self._is_loaded = True
+        scan = Scan(0.0, self._room())
+        if notes:
+            scan.position, scan.largest = int(notes["position"]), float(notes["largest"])
+            if notes["refined"]:
+                self._active.refine()
+        self._run(scan)
+
+    def _fetch(self, numbers: np.ndarray) -> None:
+        """Copy columns into the pool by their numbers, with x where they have it."""
+        pool, (support, values) = self._pool, self._start_x
+        bounds = np.searchsorted(numbers, self.workspace.reader.firsts)
+
+        def copy(block: Block) -> None:
+            own = numbers[bounds[block.number] : bounds[block.number + 1]]
+            with self._scanner.lock:
+                if pool.weight + weight_of(block.columns, own - block.first) > pool.capacity:
+                    raise Outgrown
+                pool.add(block.columns, own - block.first, own, np.zeros(len(own)))
+
+        for _ in self.workspace.sweep(copy, np.flatnonzero(np.diff(bounds)).tolist()):
+            pass
+        order = np.argsort(pool.numbers)
+        pool.x[order[np.searchsorted(numbers, support)]] = values
+
+    def advance(self, epoch_end: int, limit: float) -> None:
+        problem, active = self.workspace.problem, self._active
+        self.gap, scan_work = None, problem.nnz + problem.cols
+        enough = _GAIN_A_SCAN * self._scanned_gap if self._found_violators else 0.0
+        active.solve(
+            lambda gap, work: work >= scan_work * (1 if gap <= enough else _MOST_WORK_A_SCAN),
+            lambda: limit - self.updates,
+        )
+        if self.updates < limit:
+            self._run(self._new_scan(), limit)
+
+    def certify(self) -> None:
+        self._run(self._new_scan())
+
+    def _room(self) -> int:
+        problem, pool = self.workspace.problem, self._pool
+        support = weight_of(pool.columns, np.flatnonzero(pool.x))
+        share = int(_POOL_SHARE * (problem.nnz + COLUMN_WEIGHT * problem.cols))
+        return min(max(_LEAST_ROOM, share, _ROOM_PER_SUPPORT * support), pool.capacity)
+
+    def _new_scan(self) -> Scan:
+        # By the gap-safe bound, a column further off than this stays zero at the pool's optimum.
+        scan = Scan(-math.sqrt(2 * self._active.gap), self._room())
+        self._scanner.residual_moved(self._active.take_distance_moved())
+        return scan
+
+    def _run(self, scan: Scan, limit: float | None = None) -> None:
+        """Finish a scan. With a limit, its columns count as updates."""
+        self._scan = scan
+        with self._active.showing_dual(), self._counting(scan, limit):
+            self._scanner.run(scan, self._active.changed_rows)
+        self._scan = None
+        self.gap = self._scanned_gap = self._active.gap_given(scan.largest)
+        self._found_violators = scan.admitted_violators > 0
+        pool = self._pool
+        is_stuck = not self._found_violators and not (pool.scores[pool.x == 0] > 0).any()
+        if is_stuck and scan.best_left > 0:
+            raise Outgrown
+
+    @contextlib.contextmanager
+    def _counting(self, scan: Scan, limit: float | None) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            if limit is not None:
+                self.updates = int(min(self.updates + scan.columns_read, limit))
+
+    def _x(self) -> Piece:
+        return self._active.x if self._is_loaded else self._start_x
+
+    def piece_count(self) -> int:
+        return len(spans(len(self._x()[0]), _NONZEROS_A_PIECE))
+
+    def piece(self, number: int) -> Piece:
+        span = slice(number * _NONZEROS_A_PIECE, (number + 1) * _NONZEROS_A_PIECE)
+        numbers, x = self._x()
+        places, values = nonzeros_of(x[span])
+        return numbers[span][places], values
+
+    def notes(self) -> dict[str, np.ndarray]:
+        """An unfinished scan: how far it got, and what it had found."""
+        if not self._is_loaded:
+            return self._start_notes
+        if self._scan is None:
+            return {}
+        return {
+            "pool": self._pool.numbers,
+            "position": np.array(self._scan.position),
+            "largest": np.array(self._scan.largest),
+            "refined": np.array(self._active.is_refined),
+        }
+
+
+def _gathered_within(start: Start, most: int) -> Piece:
+    pieces, count = [], 0
+    for piece in start.pieces:
+        pieces.append(piece)
+        if (count := count + len(piece[0])) > most:
+            raise Outgrown
+    return joined(pieces)

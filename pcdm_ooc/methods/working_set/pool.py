@@ -1,0 +1,92 @@
+"""Columns copied into memory, in the order in which they were found."""
+
+import numpy as np
+
+from pcdm_ooc.machine import pages
+from pcdm_ooc.storage.columns import Columns, copy_columns, lengths_of
+from pcdm_ooc.storage.manifest import DATA, INDICES
+from pcdm_ooc.storage.problem import Problem
+
+COLUMN_WEIGHT = 10
+"""A column weighs its entries and so many more, for its number, score and sorting."""
+
+_SMALL_POOL_BYTES = 1 << 25
+
+
+class Pool:
+    """Its arrays are as long as they could ever need to be, and cost memory only where written."""
+
+    def __init__(self, problem: Problem, spare_bytes: int) -> None:
+        whole = problem.nnz + COLUMN_WEIGHT * problem.cols
+        self.capacity = min(spare_bytes // problem.entry_bytes, whole)
+        self.count = 0
+        cols = min(self.capacity // COLUMN_WEIGHT, problem.cols)
+        is_small = self.capacity * problem.entry_bytes < _SMALL_POOL_BYTES
+        allocate = np.empty if is_small else pages.zeros
+        self._numbers, self._indptr = allocate(cols, np.int64), allocate(cols + 1, np.int64)
+        self._scores, self._x = allocate(cols, np.float64), allocate(cols, np.float64)
+        entries = min(self.capacity, problem.nnz)
+        self._indices = allocate(entries, problem.arrays[INDICES].dtype)
+        self._data = allocate(entries, problem.arrays[DATA].dtype)
+        self._indptr[0] = 0
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """Each column's number in the problem."""
+        return self._numbers[: self.count]
+
+    @property
+    def scores(self) -> np.ndarray:
+        return self._scores[: self.count]
+
+    @property
+    def x(self) -> np.ndarray:
+        return self._x[: self.count]
+
+    @property
+    def columns(self) -> Columns:
+        return Columns.of(self._indptr[: self.count + 1], self._indices, self._data)
+
+    @property
+    def weight(self) -> int:
+        return int(self._indptr[self.count]) + COLUMN_WEIGHT * self.count
+
+    def add(
+        self, source: Columns, chosen: np.ndarray, numbers: np.ndarray, scores: np.ndarray
+    ) -> None:
+        """The caller sees that they fit."""
+        new = slice(self.count, self.count + len(chosen))
+        copy_columns(
+            source, chosen, self._indptr[new.start : new.stop + 1], self._indices, self._data
+        )
+        self._numbers[new], self._scores[new], self._x[new] = numbers, scores, 0.0
+        self.count = new.stop
+
+    def shrink_to(self, weight: int) -> tuple[np.ndarray, float]:
+        """Keep the support, and the best of the rest up to this weight in all.
+
+        Return the numbers of the columns dropped, and the best score among them.
+        """
+        ranks = np.where(self.x != 0, np.inf, self.scores)
+        kept = best_within(self.columns, np.arange(self.count), ranks, weight)
+        is_kept = self.x != 0
+        is_kept[kept] = True
+        dropped = self.numbers[~is_kept], float(self.scores[~is_kept].max(initial=-np.inf))
+        kept, x, self.count = np.flatnonzero(is_kept), self.x[is_kept], 0
+        source = Columns.of(self._indptr[: len(is_kept) + 1].copy(), self._indices, self._data)
+        self.add(source, kept, self._numbers[kept], self._scores[kept])
+        self.x[:] = x
+        return dropped
+
+
+def weight_of(columns: Columns, chosen: np.ndarray) -> int:
+    return int(lengths_of(columns, chosen).sum()) + COLUMN_WEIGHT * len(chosen)
+
+
+def best_within(
+    columns: Columns, chosen: np.ndarray, scores: np.ndarray, weight: int
+) -> np.ndarray:
+    """The places in `chosen` of the best scores, for as long as their columns fit a weight."""
+    order = np.argsort(-scores)
+    weights = np.cumsum(lengths_of(columns, chosen[order]) + COLUMN_WEIGHT)
+    return np.sort(order[: np.searchsorted(weights, weight, side="right")])
