@@ -36,9 +36,9 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def prefetch_once(_: Any, array: Any, index: Any) -> Any:
-    """Like `prefetch`, for a value that is not worth keeping in the outer caches."""
-    return types.void(array, index), _prefetcher(locality=0)
+def prefetch_far(_: Any, array: Any, index: Any) -> Any:
+    """Like `prefetch`, but only to the second cache, which can wait for many more lines at once."""
+    return types.void(array, index), _prefetcher(locality=1)
 
 
 @intrinsic

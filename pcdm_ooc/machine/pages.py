@@ -2,6 +2,7 @@
 
 import contextlib
 import mmap
+import threading
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -36,3 +37,14 @@ def read_only(array: np.ndarray) -> np.ndarray:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+class Scratch(threading.local):
+    """Named arrays that belong to the calling thread and are used again: fresh pages are slow."""
+
+    def __call__(self, name: str, count: int, dtype: DTypeLike = np.float64) -> np.ndarray:
+        arrays = vars(self)
+        if name not in arrays or len(arrays[name]) < count:
+            arrays.pop(name, None)
+            arrays[name] = np.empty(count * 3, dtype)  # what is never written costs nothing
+        return arrays[name][:count]

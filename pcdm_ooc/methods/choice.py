@@ -105,9 +105,9 @@ def choose(
         warnings += _async_warnings(problem, budget, spare)
     holders = workers + READS_IN_FLIGHT
     fitting = int(_BUFFER_SHARE * spare) // (holders * _BYTES_A_BLOCK_ENTRY)
-    entries = min(usual_block_entries(problem), max(fitting, _FEWEST_BLOCK_ENTRIES))
-    if method is Asynchronous:
-        entries = usual_block_entries(problem)
+    entries = usual_block_entries(problem, workers)
+    if method is not Asynchronous:
+        entries = min(entries, max(fitting, _FEWEST_BLOCK_ENTRIES))
     blocks = min(holders * entries * _BYTES_A_BLOCK_ENTRY, int(_BUFFER_SHARE * spare))
     spare = max(spare - matrix * mapped - blocks, 0)
     return Plan(method, reason, sampling, workers, budget, mapped, entries, spare, warnings)

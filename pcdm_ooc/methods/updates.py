@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdm_ooc.machine.intrinsics import compare_and_swap, fetch_add, prefetch, prefetch_once
+from pcdm_ooc.machine.intrinsics import compare_and_swap, fetch_add, prefetch_far
 from pcdm_ooc.machine.jit import helper, kernel
 from pcdm_ooc.objectives.gap import Objective
 from pcdm_ooc.objectives.products import (
@@ -12,7 +12,6 @@ from pcdm_ooc.objectives.products import (
     ENTRIES_AHEAD,
     ONE,
     correlation,
-    squared_norm,
     subtract_column,
 )
 from pcdm_ooc.storage.columns import Columns
@@ -21,7 +20,7 @@ from pcdm_ooc.theory.samplings import Sampling
 LONGEST_CLAIM = 4096
 
 # How many updates ahead each stage is fetched. Each needs the one before it to have arrived.
-_OFFSETS_AHEAD, _ENTRIES_AHEAD, _ROWS_AHEAD = 20, 12, 4
+_OFFSETS_AHEAD, _ENTRIES_AHEAD, _ROWS_AHEAD = 24, 14, 5
 _ENTRIES_A_LINE = np.uint64(16)
 
 
@@ -38,16 +37,18 @@ def _prefetch_entries(columns: Columns, i: int) -> None:
     """The start and end of a column. The processor follows a long one by itself."""
     start, last = columns.indptr[i], columns.indptr[i + 1] - ONE
     for k in (start, min(start + _ENTRIES_A_LINE, last), last):
-        prefetch(columns.indices, k)
-        prefetch(columns.data, k)
+        prefetch_far(columns.indices, k)
+        prefetch_far(columns.data, k)
 
 
 @helper
-def _move(columns: Columns, i: int, pull: float, objective: Objective, iterate: Iterate) -> None:
+def _move(
+    columns: Columns, i: int, pull: float, norm: float, objective: Objective, iterate: Iterate
+) -> None:
     """Minimise -pull * t + (beta * L_i / 2) * t ** 2 + penalty(x_i + t), and apply t."""
     x, residual, beta, shared = iterate
     before = x[i]
-    step = 1.0 / (beta * objective.loss.curvature * squared_norm(columns, i))
+    step = 1.0 / (beta * objective.loss.curvature * norm)
     after = objective.penalty.prox(before + pull * step, step) if step < np.inf else 0.0
     if after == before:
         return
@@ -68,21 +69,21 @@ def update_columns(
     last = len(order) - 1
     for place in range(len(order)):
         coming = order[min(place + _OFFSETS_AHEAD, last)]
-        prefetch(indptr, coming)
-        prefetch(indptr, coming + 1)
-        prefetch(x, coming)
+        prefetch_far(indptr, coming)
+        prefetch_far(indptr, coming + 1)
+        prefetch_far(x, coming)
         _prefetch_entries(columns, order[min(place + _ENTRIES_AHEAD, last)])
         i, soon = order[place], order[min(place + _ROWS_AHEAD, last)]
         ahead, ahead_stop = indptr[soon], indptr[soon + 1]
-        pull = correlation(columns, i, objective.loss, residual, ahead, ahead_stop)
+        pull, norm = correlation(columns, i, objective.loss, residual, ahead, ahead_stop)
         if len(residual) > CACHED_ROWS:
             for k in range(
                 ahead + indptr[i + 1] - indptr[i], min(ahead_stop, ahead + ENTRIES_AHEAD)
             ):
-                prefetch_once(residual, columns.indices[k])
+                prefetch_far(residual, columns.indices[k])
         # Most coordinates of a sparse solution stay at zero, and need no step size.
         if x[i] != 0.0 or objective.penalty.slack_at_zero(pull) < 0.0:
-            _move(columns, i, pull, objective, iterate)
+            _move(columns, i, pull, norm, objective, iterate)
 
 
 @kernel

@@ -1,11 +1,9 @@
 """What every method works with: the problem's blocks, the threads and the residual."""
 
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.team import Pulse, spans
@@ -30,14 +28,7 @@ class Workspace:
         """False while the residual is being built, when it says nothing about x."""
         self._holds_targets = False
         self._loss_value: float | None = None
-        self._own = threading.local()
-
-    def scratch(self, name: str, count: int, dtype: DTypeLike = np.float64) -> np.ndarray:
-        """Memory that belongs to the calling thread, and is used again."""
-        arrays = vars(self._own)
-        if name not in arrays or len(arrays[name]) < count:
-            arrays[name] = np.empty(count, dtype)
-        return arrays[name][:count]
+        self.scratch = pages.Scratch()
 
     def row_marks(self) -> np.ndarray:
         """A cleared bit for each row."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pcdm_ooc.machine.intrinsics import fetch_add, prefetch, prefetch_once
+from pcdm_ooc.machine.intrinsics import fetch_add, prefetch_far
 from pcdm_ooc.machine.jit import helper, kernel
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.storage.columns import Columns
@@ -15,41 +15,40 @@ from pcdm_ooc.storage.columns import Columns
 CACHED_ROWS = 1 << 17
 """A residual this short stays near the core, where prefetching would only cost time."""
 
-ENTRIES_AHEAD = np.uint64(96)
+ENTRIES_AHEAD = np.uint64(160)
 ONE: Any = np.uint64(1)
 
 
 @helper
 def correlation(
     columns: Columns, i: int, loss: Loss, residual: np.ndarray, ahead: int, ahead_stop: int
-) -> float:
-    """a_i @ slopes, while prefetching for as many entries from `ahead`, up to `ahead_stop`."""
+) -> tuple[float, float]:
+    """a_i @ slopes and a_i @ a_i, prefetching for as many entries from `ahead` to `ahead_stop`.
+
+    The norm costs nothing while the loop waits, and is compiled away where it is not used.
+    """
     indptr, indices, data = columns
     start, stop = indptr[i], indptr[i + 1]
-    total = 0.0
+    total = norm = 0.0
     if len(residual) <= CACHED_ROWS:
         for k in range(start, stop):
             total += data[k] * loss.slope(residual[indices[k]], indices[k])
-        return total
+            norm += np.float64(data[k]) * data[k]
+        return total, norm
     shift, last = ahead - start, max(ahead_stop, ONE) - ONE
     for k in range(start, stop):
-        prefetch_once(residual, indices[min(k + shift, last)])
+        prefetch_far(residual, indices[min(k + shift, last)])
         total += data[k] * loss.slope(residual[indices[k]], indices[k])
-    return total
+        norm += np.float64(data[k]) * data[k]
+    return total, norm
 
 
 @helper
-def correlation_in_order(columns: Columns, i: int, loss: Loss, residual: np.ndarray) -> float:
+def correlation_in_order(
+    columns: Columns, i: int, loss: Loss, residual: np.ndarray
+) -> tuple[float, float]:
     indptr = columns.indptr
     return correlation(columns, i, loss, residual, indptr[i] + ENTRIES_AHEAD, indptr[-1])
-
-
-@helper
-def squared_norm(columns: Columns, i: int) -> float:
-    total = 0.0
-    for k in range(columns.indptr[i], columns.indptr[i + 1]):
-        total += np.float64(columns.data[k]) ** 2
-    return total
 
 
 @helper
@@ -75,7 +74,7 @@ def subtract_columns(
         if len(residual) > CACHED_ROWS:
             later = chosen[min(place + 2, len(chosen) - 1)]
             for k in range(columns.indptr[later], columns.indptr[later + 1]):
-                prefetch(residual, columns.indices[k])
+                prefetch_far(residual, columns.indices[k])
         subtract_column(columns, i, weights[place], residual, shared)
 
 
@@ -84,7 +83,7 @@ def correlate(columns: Columns, loss: Loss, residual: np.ndarray, out: np.ndarra
     """out = A.T @ slopes. Return its largest magnitude, or infinity if it overflowed."""
     largest = 0.0
     for i in range(len(out)):
-        out[i] = correlation_in_order(columns, i, loss, residual)
+        out[i] = correlation_in_order(columns, i, loss, residual)[0]
         largest = max(largest, abs(out[i]) if out[i] == out[i] else np.inf)
     return largest
 
@@ -97,13 +96,16 @@ def correlate_chosen(
     indptr = columns.indptr
     for place, i in enumerate(chosen):
         soon = chosen[min(place + 4, len(chosen) - 1)]
-        out[place] = correlation(columns, i, loss, residual, indptr[soon], indptr[soon + 1])
+        out[place] = correlation(columns, i, loss, residual, indptr[soon], indptr[soon + 1])[0]
 
 
 @kernel
 def squared_norms(columns: Columns, out: np.ndarray) -> None:
     for i in range(len(out)):
-        out[i] = squared_norm(columns, i)
+        total = 0.0
+        for k in range(columns.indptr[i], columns.indptr[i + 1]):
+            total += np.float64(columns.data[k]) ** 2
+        out[i] = total
 
 
 @kernel

@@ -30,9 +30,9 @@ class Block(NamedTuple):
     columns: Columns
 
 
-def usual_block_entries(problem: Problem) -> int:
+def usual_block_entries(problem: Problem, threads: int) -> int:
     """Many blocks to share among threads, but each long enough for a disk to read at speed."""
-    return int(np.clip((problem.nnz + problem.cols) // 256, 1 << 16, 1 << 21))
+    return int(np.clip((problem.nnz + problem.cols) // (32 * threads), 1 << 16, 1 << 21))
 
 
 def _plan(problem: Problem, entries: int, mapped: bool) -> tuple[list[int], list[int]]:
@@ -61,7 +61,7 @@ class BlockReader:
     ) -> None:
         self.problem, self.team = problem, team
         self.mapped = mapped or problem.path is None
-        self.entries = entries or usual_block_entries(problem)
+        self.entries = entries or usual_block_entries(problem, team.size)
         self._files = {n: a for n, a in problem.arrays.items() if isinstance(a, ArrayFile)}
         self.require_whole()
         self.firsts, self.offsets = _plan(problem, self.entries, self.mapped)

@@ -1,5 +1,6 @@
 """Sparse columns as kernels take them, and the kernels that only look at their structure."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -56,11 +57,11 @@ def copy_columns(
         indptr[place + 1] = end + length
 
 
-def take_columns(source: Columns, chosen: np.ndarray) -> Columns:
-    """source[:, chosen], as a copy."""
+def take_columns(source: Columns, chosen: np.ndarray, room: Callable[..., np.ndarray]) -> Columns:
+    """source[:, chosen], copied into arrays from `room(name, count, dtype)`."""
     entries = int(lengths_of(source, chosen).sum())
-    indptr, data = np.zeros(len(chosen) + 1, np.int64), np.empty(entries, source.data.dtype)
-    indices = np.empty(entries, f"i{source.indices.itemsize}")
+    indptr, data = np.zeros(len(chosen) + 1, np.int64), room("data", entries, source.data.dtype)
+    indices = room("indices", entries, f"i{source.indices.itemsize}")
     copy_columns(source, chosen, indptr, indices, data)
     return Columns.of(indptr, indices, data)
 

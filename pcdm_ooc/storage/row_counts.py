@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from pcdm_ooc.machine import pages
-from pcdm_ooc.machine.intrinsics import fetch_add, prefetch
+from pcdm_ooc.machine.intrinsics import fetch_add, prefetch_far
 from pcdm_ooc.machine.jit import kernel
 
 _WRAP = 1 << 16
@@ -16,7 +16,7 @@ _AHEAD = 48
 def _count_until_wrap(indices: np.ndarray, counts: np.ndarray, shared: bool) -> int:
     """Count each index, stopping at the first whose counter wraps. Return its place, or -1."""
     for k in range(len(indices)):
-        prefetch(counts, indices[min(k + _AHEAD, len(indices) - 1)])
+        prefetch_far(counts, indices[min(k + _AHEAD, len(indices) - 1)])
         if shared:
             before = fetch_add(counts, indices[k], 1)
         else:

@@ -12,25 +12,25 @@ import numpy as np
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.files import open_direct, read_at, reserve, write_at
 from pcdm_ooc.machine.hashing import random_below
-from pcdm_ooc.machine.intrinsics import prefetch, prefetch_once
+from pcdm_ooc.machine.intrinsics import prefetch, prefetch_far
 from pcdm_ooc.machine.team import Team, spans
 from pcdm_ooc.storage.problem import Problem
 
-_READS_AHEAD = 64
+_READS_AHEAD = 128
 _BYTES_A_TRANSFER = 1 << 24
 _TRANSFERS_AT_ONCE = 2
 
 
 @numba.njit(nogil=True)
-def _gather(vector: np.ndarray, key: int, reads: int, once: bool) -> float:
+def _gather(vector: np.ndarray, key: int, reads: int, far: bool) -> float:
     coming = np.zeros(_READS_AHEAD, np.uint64)
     total = 0.0
     for k in range(reads):
         slot = k & _READS_AHEAD - 1
         total += vector[coming[slot]]
         coming[slot] = random_below(key, k, len(vector))
-        if once:
-            prefetch_once(vector, coming[slot])
+        if far:
+            prefetch_far(vector, coming[slot])
         else:
             prefetch(vector, coming[slot])
     return total
@@ -41,9 +41,9 @@ def gather_floor(vector: np.ndarray, threads: int, reads: int = 10**8) -> float:
     _gather(vector, 0, 1, True)
     times = []
     with Team(threads) as team:
-        for once in (False, True):
+        for far in (False, True):
             began = time.perf_counter()
-            team.map(lambda key, o=once: _gather(vector, key, reads // threads, o), range(threads))  # type: ignore[misc]
+            team.map(lambda key, f=far: _gather(vector, key, reads // threads, f), range(threads))  # type: ignore[misc]
             times.append(time.perf_counter() - began)
     return min(times) / reads
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from pcdm_ooc.machine.pages import Scratch
 from pcdm_ooc.machine.team import spans
 from pcdm_ooc.methods.base import Outgrown, Setup
 from pcdm_ooc.methods.pieces import NO_NONZEROS, Piece
@@ -17,10 +18,12 @@ from pcdm_ooc.objectives.gap import GapTerms
 from pcdm_ooc.objectives.products import dot
 from pcdm_ooc.storage.columns import take_columns
 
-_FEWEST_NEWCOMERS = 256
+_FEWEST_NEWCOMERS = 512
 _NEWCOMER_SHARE = 1 / 64  # of the pool
+_SETTLED_SHARE = 0.02  # with more violators than this for each nonzero, precision is wasted
+_SAMPLE = 2048
 _LEAST_GROWTH = 1.1  # a subproblem that cannot be this much larger than the support is outgrown
-_GAIN_A_SUBPROBLEM = 0.1
+_ROUGH_GAIN, _FINE_GAIN = 0.03, 1e-5  # in a sweep's squared move, for one subproblem
 _MARGIN = 0.7  # of the gap wanted, left for rounding and for the columns outside
 _BYTES_A_ROW = 96  # a subproblem's vectors, and the sorting that finds its rows
 _ENTRIES_A_PART = 1 << 17
@@ -52,12 +55,12 @@ class ActiveSet:
         self.gap = math.inf
         """The duality gap within the pool."""
         self.is_refined = False
-        self._work = 0.0
+        self._work, self._room = 0.0, Scratch()
 
     def begin(self) -> None:
         """Take up the pool's x. The workspace's residual must be b."""
         self._targets_loss = self._workspace.loss_value(self._setup.objective.loss)
-        self._build(np.flatnonzero(self._pool.x))
+        self._build(np.flatnonzero(self._pool.x != 0))
         self._publish()
         self._look_at_pool()
         self._scanned = self._dual_point()
@@ -148,16 +151,18 @@ class ActiveSet:
         return _MARGIN * self._setup.gap_wanted(self._loss_value() + penalty)
 
     def _descend(self, updates_left: Callable[[], float]) -> None:
-        sub = self._sub
+        sub, first_move = self._sub, 0.0
         for _ in range(_ROUNDS_A_SUBPROBLEM):
             before = sub.updates
             sub.descend(self._random, updates_left())
             self._count_updates(sub.updates - before)
+            first_move = first_move or sub.moves[0]
             if sub.is_at_rounding or updates_left() <= 0:
                 return
+            if sub.moves[-1] <= first_move * (_ROUGH_GAIN if self._is_growing else _FINE_GAIN):
+                return
             terms, correlations = sub.gap_terms(sub.residual)
-            gap = terms.gap(self._setup.objective, self._loss_value())
-            if gap <= max(_GAIN_A_SUBPROBLEM * self.gap, self._gap_wanted()):
+            if terms.gap(self._setup.objective, self._loss_value()) <= self._gap_wanted():
                 return
             sub.leap(correlations)
             self._workspace.pulse()
@@ -170,12 +175,16 @@ class ActiveSet:
     def _renew(self) -> None:
         """Make the next subproblem from the support and the best scores."""
         pool = self._pool
-        support, others = np.flatnonzero(pool.x), np.flatnonzero(pool.x == 0)
-        violators = int(np.count_nonzero(pool.scores[others] > 0))
-        most = max(_FEWEST_NEWCOMERS, len(support), int(_NEWCOMER_SHARE * pool.count))
-        count = min(most, 2 * violators + len(support) // 16 + 16)
-        if count < len(others):
-            others = others[np.argpartition(pool.scores[others], -count)[-count:]]
+        support, scores = np.flatnonzero(pool.x != 0), pool.scores.copy()
+        scores[support] = -np.inf
+        violators = int(np.count_nonzero(scores > 0))
+        most = max(
+            _FEWEST_NEWCOMERS,
+            len(support),
+            int(_NEWCOMER_SHARE * min(pool.count, self._workspace.problem.rows)),
+        )
+        self._is_growing = violators > max(len(support) * _SETTLED_SHARE, 1)
+        others = _about_best(scores, min(most, 2 * violators + len(support) // 8 + 16))
         weight = weight_of(pool.columns, support)
         if weight + weight_of(pool.columns, others) > self._capacity:
             others = others[
@@ -196,7 +205,7 @@ class ActiveSet:
             raise Outgrown
         self._places = places = places[np.argsort(pool.numbers[places])]
         self.x, self.is_refined = (pool.numbers[places], pool.x[places]), False
-        columns = take_columns(pool.columns, places)
+        columns = take_columns(pool.columns, places, self._room)
         self._sub = Subproblem(self._workspace, self._setup.objective, columns, *self.x)
         self._other_rows_loss = max(self._targets_loss - self._sub.loss_value(self._sub.targets), 0)
 
@@ -227,3 +236,14 @@ class ActiveSet:
         self._terms = GapTerms.total([self._sub.gap_terms(self._dual)[0], GapTerms(largest)])
         self.gap = self._gap(self._terms, self._loss_value())
         self._work += pool.weight
+
+
+def _about_best(scores: np.ndarray, count: int) -> np.ndarray:
+    """The places of about so many of the best finite scores, by a threshold from a sample."""
+    stride = max(min(len(scores) // _SAMPLE, count // 16), 1)
+    sample = np.sort(scores[::stride])[::-1]
+    threshold = sample[count // stride] if count // stride < len(sample) else -np.inf
+    better = np.flatnonzero(scores > threshold)
+    if len(better) >= count or threshold == -np.inf:
+        return better
+    return np.concatenate([better, np.flatnonzero(scores == threshold)[: count - len(better)]])

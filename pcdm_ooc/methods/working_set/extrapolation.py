@@ -8,8 +8,6 @@ from pcdm_ooc.methods.working_set.matrix import CompactMatrix
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.products import dot
 
-_NEGLIGIBLE = 1e-28  # of the squared gradient that conjugate gradients started from
-
 
 class Step(NamedTuple):
     chosen: np.ndarray
@@ -34,20 +32,28 @@ def anderson_step(matrix: CompactMatrix, iterates: np.ndarray) -> Step | None:
 
 
 def newton_step(
-    matrix: CompactMatrix, loss: Loss, chosen: np.ndarray, pull: np.ndarray, iterations: int
+    matrix: CompactMatrix,
+    loss: Loss,
+    chosen: np.ndarray,
+    pull: np.ndarray,
+    iterations: int,
+    gain: float,
 ) -> Step:
     """Towards the solution of A.T @ A @ change = pull on some columns, by conjugate gradients.
 
-    While no sign changes, the LASSO is that linear system.
+    While no sign changes, the LASSO is that linear system. It stops early once the squared
+    gradient has fallen by the factor `gain`.
     """
     step = Step(chosen, np.zeros(len(chosen)), np.zeros(matrix.rows))
     scales = 1.0 / matrix.squared_norms[chosen]
     direction = pull * scales
     size = first_size = dot(pull, direction)
     for left in range(iterations - 1, -1, -1):
+        if not size > gain * first_size:
+            break
         image = matrix.residual_change(chosen, direction)
         curvature = dot(image, image)
-        if not (curvature > 0 and size > _NEGLIGIBLE * first_size):
+        if not curvature > 0:
             break
         length = size / curvature
         image *= length

@@ -12,7 +12,7 @@ from pcdm_ooc.objectives.products import correlate_chosen, squared_norms, subtra
 from pcdm_ooc.storage.columns import Columns
 from pcdm_ooc.storage.row_counts import RowCounts
 
-_ENTRIES_A_THREAD = 1 << 17  # fewer do not repay the waking of a thread
+_ENTRIES_A_THREAD = 300_000  # fewer do not repay the waking of a thread
 _ENTRIES_A_PART = 1 << 22
 _ROWS_KEPT_WHOLE = 1 << 12
 

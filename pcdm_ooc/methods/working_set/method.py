@@ -33,7 +33,7 @@ class WorkingSet(Method):
         spare_bytes = setup.spare_bytes // 2
         self._start_x = _gathered_within(start, setup.spare_bytes // _BYTES_A_NONZERO)
         self._start_notes = dict(start.notes)
-        self._pool = Pool(workspace.problem, spare_bytes)
+        self._pool = Pool(workspace.problem, spare_bytes, workspace.reader.mapped)
         self._scanner = Scanner(workspace, setup.objective, self._pool)
         self._active = ActiveSet(workspace, setup, self._pool, spare_bytes, self._count_updates)
         self._scan: Scan | None = None
@@ -60,6 +60,10 @@ class WorkingSet(Method):
     def _fetch(self, numbers: np.ndarray) -> None:
         """Copy columns into the pool by their numbers, with x where they have it."""
         pool, (support, values) = self._pool, self._start_x
+        if pool.is_whole:
+            self.workspace.require_checked()
+            pool.x[support] = values
+            return
         bounds = np.searchsorted(numbers, self.workspace.reader.firsts)
 
         def copy(block: Block) -> None:
@@ -71,13 +75,14 @@ class WorkingSet(Method):
 
         for _ in self.workspace.sweep(copy, np.flatnonzero(np.diff(bounds)).tolist()):
             pass
-        order = np.argsort(pool.numbers)
+        order = np.argsort(pool.numbers, kind="stable")
         pool.x[order[np.searchsorted(numbers, support)]] = values
 
     def advance(self, epoch_end: int, limit: float) -> None:
         problem, active = self.workspace.problem, self._active
         self.gap, scan_work = None, problem.nnz + problem.cols
-        enough = _GAIN_A_SCAN * self._scanned_gap if self._found_violators else 0.0
+        is_open = self._found_violators or self._pool.is_whole
+        enough = _GAIN_A_SCAN * self._scanned_gap if is_open else 0.0
         active.solve(
             lambda gap, work: work >= scan_work * (1 if gap <= enough else _MOST_WORK_A_SCAN),
             lambda: limit - self.updates,
@@ -90,7 +95,7 @@ class WorkingSet(Method):
 
     def _room(self) -> int:
         problem, pool = self.workspace.problem, self._pool
-        support = weight_of(pool.columns, np.flatnonzero(pool.x))
+        support = weight_of(pool.columns, np.flatnonzero(pool.x != 0))
         share = int(_POOL_SHARE * (problem.nnz + COLUMN_WEIGHT * problem.cols))
         return min(max(_LEAST_ROOM, share, _ROOM_PER_SUPPORT * support), pool.capacity)
 
@@ -102,10 +107,11 @@ class WorkingSet(Method):
 
     def _run(self, scan: Scan, limit: float | None = None) -> None:
         """Finish a scan. With a limit, its columns count as updates."""
-        self._scan = scan
-        with self._active.showing_dual(), self._counting(scan, limit):
-            self._scanner.run(scan, self._active.changed_rows)
-        self._scan = None
+        if not self._pool.is_whole:
+            self._scan = scan
+            with self._active.showing_dual(), self._counting(scan, limit):
+                self._scanner.run(scan, self._active.changed_rows)
+            self._scan = None
         self.gap = self._scanned_gap = self._active.gap_given(scan.largest)
         self._found_violators = scan.admitted_violators > 0
         pool = self._pool

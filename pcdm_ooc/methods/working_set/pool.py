@@ -10,17 +10,26 @@ from pcdm_ooc.storage.problem import Problem
 COLUMN_WEIGHT = 10
 """A column weighs its entries and so many more, for its number, score and sorting."""
 
+_LARGEST_WHOLE = 1 << 22
 _SMALL_POOL_BYTES = 1 << 25
 
 
 class Pool:
     """Its arrays are as long as they could ever need to be, and cost memory only where written."""
 
-    def __init__(self, problem: Problem, spare_bytes: int) -> None:
+    def __init__(self, problem: Problem, spare_bytes: int, is_mapped: bool) -> None:
         whole = problem.nnz + COLUMN_WEIGHT * problem.cols
         self.capacity = min(spare_bytes // problem.entry_bytes, whole)
-        self.count = 0
+        self.is_whole = is_mapped and whole <= min(self.capacity, _LARGEST_WHOLE)
+        """A small problem is its own pool: nothing is copied, and nothing is left to scan."""
+        self.count = problem.cols if self.is_whole else 0
+        if self.is_whole:
+            self._numbers, self._scores = np.arange(self.count), np.empty(self.count)
+            self._x = np.zeros(self.count)
+            self._indptr, self._indices, self._data = problem.columns
+            return
         cols = min(self.capacity // COLUMN_WEIGHT, problem.cols)
+        # Huge pages would round each array of a small pool up beyond its budget.
         is_small = self.capacity * problem.entry_bytes < _SMALL_POOL_BYTES
         allocate = np.empty if is_small else pages.zeros
         self._numbers, self._indptr = allocate(cols, np.int64), allocate(cols + 1, np.int64)

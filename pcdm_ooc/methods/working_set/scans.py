@@ -64,7 +64,7 @@ class Scanner:
     def run(self, scan: Scan, changed_rows: np.ndarray | None) -> None:
         """Go on to the end. The residual is b outside `changed_rows`; None stands for all."""
         self._forget_spoiled()
-        held = np.sort(self._pool.numbers)
+        held = np.sort(self._pool.numbers, kind="stable")  # quick for long ascending runs
         bounds, marks = np.searchsorted(held, self._firsts), self._marks(changed_rows)
         wanted = (self._slack < 0) & (self._firsts[1:] > scan.position)
 
@@ -103,7 +103,7 @@ class Scanner:
             marked = places[: find_marked_columns(columns, marks, places)]
             looked_at = marked[~np.isin(marked, held, assume_unique=True, kind="table")]
             columns, slack = (
-                take_columns(columns, looked_at),
+                take_columns(columns, looked_at, workspace.scratch),
                 self._slack_at_full_scan[block.number],
             )
         scores = workspace.scratch("scores", columns.cols)
@@ -128,7 +128,7 @@ class Scanner:
         """Add to the pool what fits, raising the threshold if it is full. Return the best left."""
         pool, best_left = self._pool, -np.inf
         if pool.weight + weight_of(block.columns, chosen) > scan.room:
-            support = weight_of(pool.columns, np.flatnonzero(pool.x))
+            support = weight_of(pool.columns, np.flatnonzero(pool.x != 0))
             if pool.weight > (half := (support + scan.room) // 2):
                 scan.threshold = max(scan.threshold, self.make_room(half))
             is_taken = np.zeros(len(chosen), bool)

@@ -7,14 +7,13 @@ import math
 
 import numpy as np
 
-from pcdm_ooc.machine.intrinsics import prefetch
+from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.objectives.gap import Objective
-from pcdm_ooc.objectives.products import correlation_in_order, squared_norm
+from pcdm_ooc.objectives.products import correlation_in_order
 from pcdm_ooc.storage.columns import Columns
 
-_ENTRIES_A_GLANCE = 8
-_BITS_AHEAD = 64
+_BITS_AHEAD = 128
 _CACHED_WORDS = 1 << 18
 
 
@@ -25,9 +24,9 @@ def score_columns(
     """Return the largest correlation's magnitude, or infinity if one overflowed."""
     largest = 0.0
     for i in range(len(scores)):
-        pull = correlation_in_order(columns, i, objective.loss, residual)
+        pull, norm = correlation_in_order(columns, i, objective.loss, residual)
         largest = max(largest, abs(pull) if pull == pull else np.inf)
-        score = -objective.penalty.slack_at_zero(pull) / math.sqrt(squared_norm(columns, i))
+        score = -objective.penalty.slack_at_zero(pull) / math.sqrt(norm)
         scores[i] = score if score == score else 0.0
     return largest
 
@@ -62,7 +61,7 @@ def find_marked_columns(columns: Columns, marks: np.ndarray, out: np.ndarray) ->
         found = 0
         if len(marks) > _CACHED_WORDS:
             for k in range(indptr[i], indptr[i + 1]):
-                prefetch(marks, indices[min(k + np.uint64(_BITS_AHEAD), last)] >> shift)
+                prefetch_far(marks, indices[min(k + np.uint64(_BITS_AHEAD), last)] >> shift)
         for k in range(indptr[i], indptr[i + 1]):
             found |= marks[indices[k] >> shift] >> (indices[k] & low)
         out[count] = i

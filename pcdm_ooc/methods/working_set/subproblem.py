@@ -17,6 +17,8 @@ from pcdm_ooc.theory.samplings import nice_beta
 _SWEEPS_A_ROUND = 5
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 200
 _STEP_FRACTIONS = (1.0, 0.5, 0.2, 0.05)
+_QUICK_ROUND = 0.2
+_NEWTON_GAIN = 1e-4
 _ROUNDING = 4 * np.finfo(float).eps
 _SHARED_SWEEP_ROWS = 1 << 17  # on fewer rows, atomic updates make two threads slower than one
 _SHARED_SWEEP_BETA = 1.25
@@ -42,6 +44,8 @@ class Subproblem:
         self.rebuild_residual()
         self._everything = np.arange(len(x))
         self.updates = 0
+        self.moves: list[float] = []
+        """How far each sweep of the last round moved x, squared, in the norm of the columns."""
         self.is_at_rounding = False
         """Whether the last round moved x no further than rounding does."""
         self.iterations = 2 * _FEWEST_ITERATIONS
@@ -70,14 +74,17 @@ class Subproblem:
             )
             after[:] = self.x
         norms = self.matrix.squared_norms
-        moved, size = dot((self.x - iterates[1]) ** 2, norms), dot(self.x**2, norms)
-        self.is_at_rounding = not moved > _ROUNDING**2 * (size + 2 * self.loss_value(self.residual))
+        self.moves = [dot(move * move, norms) for move in np.diff(iterates, axis=0)]
+        size = dot(self.x**2, norms) + 2 * self.loss_value(self.residual)
+        self.is_at_rounding = not self.moves[-1] > _ROUNDING**2 * size
         if not self.is_at_rounding and (step := anderson_step(self.matrix, iterates)):
             self._try(step, _STEP_FRACTIONS[:1])
 
     def leap(self, correlations: np.ndarray) -> None:
-        """A Newton step on the support, made longer while whole ones are taken."""
-        step = self._newton_step(correlations, self.iterations)
+        """Where sweeps are slow, a Newton step on the support, longer if whole ones are taken."""
+        if self.moves[-1] < _QUICK_ROUND * self.moves[1]:
+            return
+        step = self._newton_step(correlations, self.iterations, _NEWTON_GAIN)
         x = self.x[step.chosen]
         to_first_zero = float(np.min(-x / step.change, where=x * step.change < 0, initial=1.0))
         fractions = [part for part in _STEP_FRACTIONS if part > to_first_zero] + [to_first_zero]
@@ -92,13 +99,15 @@ class Subproblem:
         A long column's correlation can jump by more than the tolerance with x's last bit.
         """
         correlations = self.gap_terms(self.residual)[1]
-        return self.residual + self._newton_step(correlations, _MOST_ITERATIONS).residual_change
+        return (
+            self.residual + self._newton_step(correlations, _MOST_ITERATIONS, 1e-28).residual_change
+        )
 
-    def _newton_step(self, correlations: np.ndarray, iterations: int) -> Step:
+    def _newton_step(self, correlations: np.ndarray, iterations: int, gain: float) -> Step:
         loss, penalty = self._objective
         support = np.flatnonzero(self.x)
         pull = correlations[support] - penalty.derivative(self.x[support])
-        return newton_step(self.matrix, loss, support, pull, iterations)
+        return newton_step(self.matrix, loss, support, pull, iterations, gain)
 
     @functools.cached_property
     def _sharing(self) -> tuple[int, float]:

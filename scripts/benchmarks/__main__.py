@@ -1,0 +1,28 @@
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import asynchronous, huge, peers, scaling
+from pcdm_ooc.machine.resources import describe_hardware
+
+BENCHMARKS = {"async": asynchronous, "peers": peers, "huge": huge, "scaling": scaling}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", epilog="The default is async.")
+    subparsers = parser.add_subparsers(dest="name", required=True)
+    for name, module in BENCHMARKS.items():
+        own = subparsers.add_parser(name, help=module.__doc__, description=module.__doc__)
+        own.add_argument("--scratch", type=Path, default=Path("scratch"), help="on the disk to use")
+        module.add_arguments(own)
+    words = sys.argv[1:]
+    is_named = words and words[0] in (*BENCHMARKS, "-h", "--help")
+    arguments = parser.parse_args(words if is_named else ["async", *words])
+    print(describe_hardware(), flush=True)
+    arguments.scratch.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=arguments.scratch) as scratch:
+        BENCHMARKS[arguments.name].run(arguments, Path(scratch).absolute())
+
+
+main()

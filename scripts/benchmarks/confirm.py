@@ -1,0 +1,41 @@
+"""A run's solution checked from the files with NumPy and SciPy alone, at any size."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+from scipy import sparse
+
+TARGET = 1e-13
+
+
+def confirm_with_scipy(problem: Path, run: Path) -> str:
+    """With the same signs as x*, F(x) - F* is ||A (x - x*)|| ** 2 / 2.
+
+    That x* is optimal is checked on its own columns here, and on all by `pcdm verify`.
+    """
+    names = ("indptr", "indices", "data", "b", "optimum/indices", "optimum/values")
+    indptr, indices, data, b, support, optimum = (
+        np.load(problem / f"{n}.npy", mmap_mode="r") for n in names
+    )
+    with h5py.File(run / "solution.h5") as solution:
+        found, x = solution["indices"][()], solution["values"][()]
+    if not (np.array_equal(found, support) and np.array_equal(np.sign(x), np.sign(optimum))):
+        raise SystemExit(
+            f"{run} has {len(found):,} nonzeros, which are not the {len(support):,} of x*"
+        )
+    starts, stops = indptr[support], indptr[support + 1]
+    entries = np.concatenate([np.arange(*span) for span in zip(starts, stops, strict=True)])
+    rows, places = np.unique(indices[entries], return_inverse=True)
+    offsets = np.concatenate([[0], np.cumsum(stops - starts)])
+    A = sparse.csc_array((data[entries].astype(np.float64), places, offsets))
+    lam = json.loads((problem / "problem.json").read_text())["lam"]
+    if not np.array_equal(A.T @ (b[rows] - A @ optimum), lam * np.sign(optimum)):
+        raise SystemExit(f"{problem} does not hold an exact optimum")
+    suboptimality = ((A @ (x - optimum)) ** 2).sum() / 2
+    if suboptimality > TARGET:
+        raise SystemExit(f"{run} has F - F* = {suboptimality:.1e}")
+    return (
+        f"F - F* = {suboptimality:.1e} by SciPy, with exactly the {len(support):,} nonzeros of x*"
+    )

@@ -1,0 +1,73 @@
+"""What the benchmarks share: running the command, watching its memory, and printing figures."""
+
+import dataclasses
+import json
+import signal
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+_SECONDS_BETWEEN_LOOKS = 0.05
+
+
+@dataclasses.dataclass(frozen=True)
+class Finished:
+    report: dict[str, Any]
+    seconds: float
+    peak_unmapped_bytes: int
+    """Sampled, so a brief peak can slip by. The report's own peak includes mapped files."""
+    seconds_after_signal: float | None
+
+
+def run_pcdm(
+    *words: object, expect: Sequence[int] = (0,), stop_after: float | None = None
+) -> Finished:
+    """Run `pcdm WORDS --json`, sending SIGTERM after so many seconds if asked."""
+    command = [sys.executable, "-m", "pcdm_ooc", *map(str, words), "--json"]
+    began, peak, signalled = time.perf_counter(), 0, None
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
+        watched = psutil.Process(process.pid)
+        while True:
+            memory = watched.memory_info()
+            peak = max(peak, memory.rss - getattr(memory, "shared", 0))
+            if stop_after and not signalled and time.perf_counter() - began > stop_after:
+                process.send_signal(signal.SIGTERM)
+                signalled = time.perf_counter()
+            try:
+                output, errors = process.communicate(timeout=_SECONDS_BETWEEN_LOOKS)
+                break
+            except subprocess.TimeoutExpired:
+                continue
+    ended = time.perf_counter()
+    if process.returncode not in expect:
+        sys.exit(f"{' '.join(command)} exited with {process.returncode}:\n{errors}")
+    return Finished(json.loads(output), ended - began, peak, signalled and ended - signalled)
+
+
+def spread(values: Iterable[float], layout: str = ".2f") -> str:
+    """The median, then the range."""
+    ordered = sorted(values)
+    median = format(statistics.median(ordered), layout)
+    return (
+        median
+        if len(ordered) == 1
+        else f"{median} ({ordered[0]:{layout}} to {ordered[-1]:{layout}})"
+    )
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def problem_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("*.npy"))

@@ -1,0 +1,117 @@
+"""Problems beyond memory, one at a time: 4.4e9 nonzeros (40 GB), and 1e9 columns (50 GB)."""
+
+import argparse
+import shutil
+from pathlib import Path
+
+from benchmarks import yardsticks
+from benchmarks.confirm import confirm_with_scipy
+from benchmarks.harness import Finished, print_table, problem_files, run_pcdm
+from pcdm_ooc.quantities import format_size
+from pcdm_ooc.runs.history import read_log
+from pcdm_ooc.storage.problem import Problem
+
+CASES = ("beyond-ram", "billion")
+_SAMPLE_SHARE = 20  # the in-memory sweep is timed on one column in so many, with all the rows
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("cases", nargs="*", default=CASES, help=" or ".join(CASES))
+    add("--scale", type=float, default=1.0, help="of the size, for a smaller disk")
+    add("--memory", default="8G", help="the budget for beyond-ram")
+
+
+def _describe(finished: Finished) -> str:
+    report = finished.report
+    return (
+        f"{report['status']} after {finished.seconds:.1f} s, {report['passes']:.2f} passes in all, "
+        f"peak memory {format_size(report['peak_memory_bytes'])}"
+    )
+
+
+def _generate(folder: Path, *options: object) -> tuple[str, str]:
+    finished = run_pcdm("generate", folder, *options)
+    report = finished.report
+    return (
+        f"generate {report['rows']:,} x {report['cols']:,}, {report['nnz']:,} nonzeros",
+        f"{report['bytes'] / 1e9:.1f} GB in {finished.seconds:.1f} s, "
+        f"memory {format_size(finished.peak_unmapped_bytes)}",
+    )
+
+
+def _two_epochs(folder: Path, run: Path, *options: object) -> tuple[float, Finished]:
+    finished = run_pcdm("solve", folder, "--out", run, "--max-epochs", 2, *options, expect=[3])
+    rows = read_log(run / "log.csv")
+    shutil.rmtree(run)
+    return rows[2].seconds - rows[0].seconds, finished
+
+
+def _sweep_seconds_a_column(scratch: Path, problem: Problem) -> float:
+    """Shuffled epochs over a matrix in memory, with the same residual and density of x."""
+    cols, folder = problem.cols // _SAMPLE_SHARE, scratch / "sample"
+    support = min(problem.cols // 10_000 * _SAMPLE_SHARE, cols)
+    _generate(folder, "--cols", cols, "--rows", problem.rows, "--support", support)
+    words = "--out", scratch / "run", "--sampling", "shuffled", "--max-epochs", 3
+    run_pcdm("solve", folder, *words, expect=[0, 3])
+    rows = read_log(scratch / "run" / "log.csv")
+    for path in (folder, scratch / "run"):
+        shutil.rmtree(path)
+    return (rows[2].seconds - rows[0].seconds) / (2 * cols)
+
+
+def _beyond_ram(scratch: Path, scale: float, memory: str) -> None:
+    folder, run = scratch / "problem", scratch / "run"
+    table = [_generate(folder, "--cols", round(2.2e8 * scale))]
+    problem, read = Problem.open(folder), yardsticks.plain_read(problem_files(folder))
+    solved = run_pcdm("solve", folder, "--out", run, "--memory", memory)
+    table += [
+        ("one plain read", f"{read:.1f} s"),
+        (f"{solved.report['method']}, --memory {memory}", _describe(solved)),
+        ("against one plain read", f"{solved.seconds / read:.1f}"),
+        ("confirmed", confirm_with_scipy(folder, run)),
+    ]
+    shutil.rmtree(run)
+    streaming, streamed = _two_epochs(folder, run, "--method", "stream", "--memory", memory)
+    reading = 2 * yardsticks.plain_read(path for path in problem_files(folder) if path.stem != "b")
+    shutil.rmtree(folder)
+    sweeping = 2 * problem.cols * _sweep_seconds_a_column(scratch, problem)
+    table += [
+        (f"stream, --memory {memory}", _describe(streamed)),
+        ("its two epochs", f"{streaming:.1f} s"),
+        ("two plain reads of the matrix", f"{reading:.1f} s"),
+        ("two sweeps at the rate in memory", f"{sweeping:.1f} s"),
+        ("stream's rate against the slower", f"{max(reading, sweeping) / streaming:.0%}"),
+    ]
+    print_table(("beyond-ram", "measured"), table)
+
+
+def _billion(scratch: Path, scale: float) -> None:
+    folder, run, size = scratch / "problem", scratch / "run", round(1e9 * scale)
+    table = [_generate(folder, "--cols", size, "--rows", size, "--col-nnz", 4)]
+    read = yardsticks.plain_read(problem_files(folder))
+    stopped = run_pcdm("solve", folder, "--out", run, expect=[143], stop_after=1 + 1.5 * read)
+    resumed = run_pcdm("resume", run)
+    table += [
+        ("one plain read", f"{read:.1f} s"),
+        ("solve, until SIGTERM", _describe(stopped)),
+        ("from the signal to the exit", f"{stopped.seconds_after_signal:.1f} s"),
+        ("resume", _describe(resumed)),
+        ("both", f"{stopped.seconds + resumed.seconds:.1f} s"),
+        ("confirmed", confirm_with_scipy(folder, run)),
+    ]
+    print_table(("billion", "measured"), table)
+    for path in (folder, run):
+        shutil.rmtree(path)
+
+
+def run(arguments: argparse.Namespace, scratch: Path) -> None:
+    if unknown := set(arguments.cases) - set(CASES):
+        raise SystemExit(f"no such case: {', '.join(unknown)}")
+    _generate(scratch / "warm-up", "--cols", 10**5)
+    for method in ("working-set", "stream", "async"):
+        run_pcdm("solve", scratch / "warm-up", "--out", scratch / method, "--method", method)
+    if "beyond-ram" in arguments.cases:
+        _beyond_ram(scratch, arguments.scale, arguments.memory)
+    if "billion" in arguments.cases:
+        _billion(scratch, arguments.scale)
