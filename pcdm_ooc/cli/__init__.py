@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if command in (solve, resume):  # they stop at the next moment fit for a checkpoint
             handler, arguments["stop"] = stop.note, stop
         else:
-            handler = stop.note_and_raise
+            handler, sys.unraisablehook = stop.note_and_raise, stop.raise_again
         with handling_stops(handler):
             report = command.run(**arguments)
             show(report, as_json)

@@ -106,6 +106,21 @@ def write_at(descriptor: int, content: memoryview, offset: int) -> None:
         content, offset = content[written:], offset + written
 
 
+def write_text(path: Path, text: str, *, append: bool = False) -> None:
+    """To append, the file must exist."""
+    flags = os.O_WRONLY if append else os.O_WRONLY | os.O_CREAT | os.O_TRUNC
+    descriptor = os.open(path, flags, 0o666)
+    try:
+        write_at(descriptor, memoryview(text.encode()), os.fstat(descriptor).st_size)
+    finally:
+        os.close(descriptor)
+
+
+def replace_text(path: Path, text: str) -> None:
+    with written_aside(path) as aside:
+        write_text(aside, text)
+
+
 def read_at(descriptor: int, target: memoryview, offset: int, wanted: int) -> int:
     """Fill at least `wanted` bytes of target, unless the file ends first. Return how many."""
     filled = 0

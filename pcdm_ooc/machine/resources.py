@@ -66,6 +66,9 @@ def usable_memory() -> int:
             limit = _words(folder / name)
             if limit and limit[0].isdigit():
                 room = min(room, int(limit[0]) - held)
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        room = min(room, address_space - psutil.Process().memory_info().vms)
     return max(room, 0)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 
@@ -32,6 +33,14 @@ class StopRequest:
         self.note(number, frame)
         if is_first:
             raise Stopped(number)
+
+    def raise_again(self, lost: "sys.UnraisableHookArgs") -> None:
+        """An exception raised in a callback of the compiler, or in a finaliser, goes nowhere."""
+        if isinstance(lost.exc_value, Stopped):
+            self.number = None
+            threading.Timer(0.02, os.kill, (os.getpid(), lost.exc_value.number)).start()
+        else:
+            sys.__unraisablehook__(lost)
 
     def note_or_interrupt(self, number: int, frame: object) -> None:
         """For a caller's process, which is not ours to end."""

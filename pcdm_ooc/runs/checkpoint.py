@@ -27,6 +27,8 @@ class Checkpoint:
     lam: float | None
     """None until a --lam-ratio has been worked out."""
     method: str | None = None
+    outgrown: int = 0
+    """The memory budget that the working set outgrew, if it did."""
     updates: int = 0
     bytes_read: int = 0
     seconds: float = 0.0

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import gc
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -10,9 +9,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pcdm_ooc.machine.signals import StopRequest
-from pcdm_ooc.machine.team import Team
+from pcdm_ooc.machine.team import Team, no_pulse
 from pcdm_ooc.methods.base import Method, Outgrown, Setup, Start
 from pcdm_ooc.methods.choice import choose
+from pcdm_ooc.methods.working_set.method import WorkingSet
 from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.objectives.gap import Objective
 from pcdm_ooc.objectives.losses import LOSSES
@@ -32,6 +32,7 @@ _CHECKPOINT_SECONDS = 60.0
 _SOLVING_PER_CHECKPOINT = 50  # by default, checkpoints take at most 2% of the time
 _EPOCHS_ALL_LOGGED = 100  # after these, a row comes each time the epochs grow by 1%
 _QUICK_MEASURE_SECONDS = 1.5
+_AS_MUCH = 1.25  # the default budget varies a little from start to start
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +59,9 @@ class Driver:
         self._trend = Trend(self._rule)
         asked = start.options
         self._plan = choose(problem, asked.method, asked.sampling, asked.threads, asked.memory)
+        if self._plan.method is WorkingSet and self._plan.budget <= _AS_MUCH * start.outgrown:
+            self._plan = self._plan.streaming()
+        self._outgrown = start.outgrown
         self._clock = Clock(surroundings.started, start.seconds, start.wall_seconds)
         self._lam, self._history = start.lam, list(start.history)
         self._method: Method | None = None
@@ -85,7 +89,17 @@ class Driver:
             except _Halt as halt:
                 status = halt.args[0]
                 self._log_unfinished_round()
-            yield self._end(status)
+            try:
+                yield self._end(status)
+            finally:
+                self._drop_method()
+                self._workspace.pulse = no_pulse
+
+    def _drop_method(self) -> None:
+        """Free its memory now: its parts refer back to it, so that would wait for a collection."""
+        if self._method:
+            vars(self._method).clear()
+        self._method = None
 
     @property
     def has_advanced(self) -> bool:
@@ -106,14 +120,15 @@ class Driver:
             return self._solve(self._begin(objective))
         except Outgrown:
             pass  # the exception holds on to the method's memory
+        self._outgrown = self._plan.budget
         checkpoint, self._plan = self._checkpoint(), self._plan.streaming()
         if self._method:
             pieces = list(checkpoint.pieces())
             checkpoint = dataclasses.replace(checkpoint, pieces=lambda: pieces, notes={})
             self._start = dataclasses.replace(checkpoint, bytes_read=self._start.bytes_read)
-        self._method, self._workspace.is_consistent = None, False
+        self._drop_method()
+        self._workspace.is_consistent = False
         self._workspace.residual_changed()
-        gc.collect()
         self._announce()
         return self._solve(self._begin(objective))
 
@@ -239,6 +254,7 @@ class Driver:
         checkpoint = dataclasses.replace(
             self._start,
             lam=self._lam,
+            outgrown=self._outgrown,
             bytes_read=self._start.bytes_read + self._workspace.reader.bytes_read,
             seconds=seconds,
             wall_seconds=wall_seconds,

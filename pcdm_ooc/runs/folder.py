@@ -8,7 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.machine.files import ASIDE_SUFFIX, make_folder, naming_failures, written_aside
+from pcdm_ooc.machine.files import (
+    ASIDE_SUFFIX,
+    make_folder,
+    naming_failures,
+    replace_text,
+    write_text,
+    written_aside,
+)
 from pcdm_ooc.machine.locks import sole_writer
 from pcdm_ooc.runs.checkpoint import FORMAT_VERSION, Checkpoint, open_checkpoint, write_checkpoint
 from pcdm_ooc.runs.history import HEADER, Row, as_text
@@ -57,9 +64,7 @@ class RunFolder:
                 except BrokenSeal as fault:
                     faults.append(f"{self.path / name} {fault}")
             else:
-                raise InputError(
-                    f"{', and '.join(faults)}. To start again, use another folder or empty this one"
-                )
+                raise InputError(f"{', and '.join(faults)}. To start again, use another folder")
             if faults:
                 self._warn(f"warning: {faults[0]}; using the checkpoint before it")
             self._newest_is_sound = not faults
@@ -91,14 +96,11 @@ class RunFolder:
     def write_log(self, rows: Sequence[Row]) -> None:
         """Append to the log where that makes it hold `rows`; otherwise replace it."""
         path, logged, self._logged = self.path / LOG, self._logged, None
-        if logged and len(rows) >= len(logged) and rows[len(logged) - 1] is logged[-1]:
-            with naming_failures(path), open(path, "a") as log:
-                if log.tell():
-                    log.write(as_text(rows[len(logged) :]))
-                    log.flush()
-                    self._logged = list(rows)
-                    return
-        self._replace_text(LOG, HEADER + as_text(rows))
+        if logged and rows[len(logged) - 1] is logged[-1] and path.exists():
+            with naming_failures(path):
+                write_text(path, as_text(rows[len(logged) :]), append=True)
+        else:
+            replace_text(path, HEADER + as_text(rows))
         self._logged = list(rows)
 
     def write_outcome(self, checkpoint: Checkpoint) -> None:
@@ -106,11 +108,12 @@ class RunFolder:
         with written_aside(self.path / SOLUTION) as aside, writing_sealed(aside) as file:
             file.attrs.update(format_version=FORMAT_VERSION, intercept=0.0, **_stamp(checkpoint))
             write_nonzeros(file, checkpoint.pieces())
+        self._logged = None  # appended rows were never synced
         self.write_log(checkpoint.history)
         self.write_result(checkpoint.result)
 
     def write_result(self, result: dict[str, Any] | None) -> None:
-        self._replace_text(RESULT, _as_json(result))
+        replace_text(self.path / RESULT, _as_json(result))
 
     def restore_outcome(self, checkpoint: Checkpoint) -> None:
         """Write those files again if any is not as the checkpoint has it."""
@@ -135,10 +138,6 @@ class RunFolder:
             return (self.path / name).read_bytes() == text.encode()
         except OSError:
             return False
-
-    def _replace_text(self, name: str, text: str) -> None:
-        with written_aside(self.path / name) as aside:
-            aside.write_text(text)
 
 
 def _as_json(result: dict[str, Any] | None) -> str:

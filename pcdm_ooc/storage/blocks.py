@@ -4,11 +4,13 @@ The first pass also adds up the files' checksums, so damage is found without a p
 """
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from pcdm_ooc.machine.pages import read_only
 from pcdm_ooc.machine.team import Team, spans
 from pcdm_ooc.storage.array_file import ArrayFile, aligned_buffer
 from pcdm_ooc.storage.columns import Columns, are_finite, is_ascending, rows_are_valid
@@ -19,7 +21,8 @@ from pcdm_ooc.storage.read_ahead import READS_IN_FLIGHT, Arrays, ReadAhead
 Outcome = TypeVar("Outcome")
 
 _MATRIX = (INDPTR, INDICES, DATA)
-_ENTRIES_A_BATCH = 1 << 24  # for each thread: a fraction of a second of work
+_BATCH_SECONDS = 0.5
+_FIRST_BATCH, _LARGEST_BATCH = 4, 32  # blocks for each thread
 _ROWS_A_PIECE = 1 << 18
 
 
@@ -51,6 +54,16 @@ def _plan(problem: Problem, entries: int, mapped: bool) -> tuple[list[int], list
             firsts.append(ends.pop())
             offsets.append(offset)
     return firsts, offsets
+
+
+def _batches(count: int, threads: int) -> Iterator[slice]:
+    """As long as can be done in a fraction of a second, however slow the disk is."""
+    start, each = 0, _FIRST_BATCH
+    while start < count:
+        began, stop = time.perf_counter(), min(start + each * threads, count)
+        yield slice(start, stop)
+        fitting = int(each * _BATCH_SECONDS / (time.perf_counter() - began))
+        start, each = stop, min(max(fitting, 1), _LARGEST_BATCH)
 
 
 class BlockReader:
@@ -97,14 +110,13 @@ class BlockReader:
         valid only during its visit.
         """
         numbers = range(self.count) if numbers is None else numbers
-        length = self.team.size * max(_ENTRIES_A_BATCH // self.entries, 4)
         with self._supply(numbers) as borrow:
 
             def visit_number(number: int) -> Outcome:
                 with borrow(number) as arrays:
                     return visit(self._block(number, arrays))
 
-            for span in spans(len(numbers), length):
+            for span in _batches(len(numbers), self.team.size):
                 self.require_whole()
                 was_checked = self.all_checked
                 outcomes = self.team.map(visit_number, numbers[span])
@@ -130,9 +142,11 @@ class BlockReader:
                 targets.read(span, out[span])
             if file and checksum:
                 checksum.add(file.offset_of(span.start), out[span])
+                if not are_finite(read_only(out[span])):
+                    raise damaged(file.path, "it holds NaN or infinity")
 
         pieces = spans(len(out), _ROWS_A_PIECE)
-        for batch in spans(len(pieces), 64):
+        for batch in _batches(len(pieces), self.team.size):
             self.team.map(read, pieces[batch])
             yield
         if file and checksum:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.machine.files import written_aside
+from pcdm_ooc.machine.files import replace_text
 from pcdm_ooc.storage.checksums import checksum_of
 
 FORMAT_VERSION = 1
@@ -35,8 +35,8 @@ def seal(fields: dict[str, Any]) -> str:
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     known = {name: value for name, value in vars(manifest).items() if value is not None}
     fields = {"format_version": FORMAT_VERSION, **known}
-    with written_aside(folder / MANIFEST) as aside:
-        aside.write_text(json.dumps({**fields, "own_checksum": seal(fields)}, indent=2) + "\n")
+    sealed = fields | {"own_checksum": seal(fields)}
+    replace_text(folder / MANIFEST, json.dumps(sealed, indent=2) + "\n")
 
 
 def _explain_absence(folder: Path) -> str:

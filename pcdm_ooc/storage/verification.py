@@ -98,7 +98,12 @@ def verify(
 
         for _ in reader.sweep(visit):
             progress.show(reader.bytes_read / problem.nbytes)
-    problem.arrays[TARGETS].read_and_check()
+    targets = problem.arrays[TARGETS]
+    targets.read_and_check()
+    if not all(
+        np.isfinite(targets.read(span)).all() for span in spans(targets.count, _ROWS_A_PIECE)
+    ):
+        raise damaged(targets.path, "it holds NaN or infinity")
     if faults:
         raise faults[0]
     if row_counts.longest() != problem.omega:

@@ -21,10 +21,10 @@ from pcdm_ooc.machine.files import (
     naming_failures,
     open_direct,
     read_at,
+    replace_text,
     reserve,
     sync_path,
     write_at,
-    written_aside,
 )
 from pcdm_ooc.machine.locks import sole_writer
 from pcdm_ooc.storage.checksums import Checksum
@@ -128,8 +128,7 @@ class ProblemWriter:
             "sizes": {name: (self.folder / name).stat().st_size for name in self.arrays},
             "checksums": {name: self.arrays[name].checksum_up_to(n) for name, n in lengths.items()},
         }
-        with written_aside(self.scratch / _JOURNAL) as aside:
-            aside.write_text(json.dumps(journal | {"seal": seal(journal)}))
+        replace_text(self.scratch / _JOURNAL, json.dumps(journal | {"seal": seal(journal)}))
         self._journal = journal
 
     def array(self, name: str, count: int, dtype: DTypeLike) -> ArrayWriter:

@@ -3,10 +3,16 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import asynchronous, huge, peers, scaling
+from benchmarks import asynchronous, faults, huge, peers, scaling
 from pcdm_ooc.machine.resources import describe_hardware
 
-BENCHMARKS = {"async": asynchronous, "peers": peers, "huge": huge, "scaling": scaling}
+BENCHMARKS = {
+    "async": asynchronous,
+    "peers": peers,
+    "huge": huge,
+    "scaling": scaling,
+    "faults": faults,
+}
 
 
 def main() -> None:

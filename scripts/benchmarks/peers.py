@@ -111,7 +111,10 @@ class Entry:
             self.failure = "not there at any tolerance"
         except TimeoutError as failure:
             self.failure = str(failure)
-        self.failure += f"; best error {min(errors.values()):.0e}" if errors else ""
+        if reached := [times[power] for power, error in errors.items() if error <= accuracy]:
+            self.failure = f"{min(reached):.3g}, once; stopped while tuning"
+        elif errors:
+            self.failure += f"; best error {min(errors.values()):.0e}"
         return math.inf
 
 

@@ -26,7 +26,7 @@ _LEAST_GROWTH = 1.1  # a subproblem that cannot be this much larger than the sup
 _ROUGH_GAIN, _FINE_GAIN = 0.03, 1e-5  # in a sweep's squared move, for one subproblem
 _MARGIN = 0.7  # of the gap wanted, left for rounding and for the columns outside
 _BYTES_A_ROW = 96  # a subproblem's vectors, and the sorting that finds its rows
-_ENTRIES_A_PART = 1 << 17
+_ENTRIES_A_PART = 1 << 20
 _ROUNDS_A_SUBPROBLEM = 20
 
 
@@ -68,6 +68,10 @@ class ActiveSet:
     @property
     def changed_rows(self) -> np.ndarray | None:
         return self._sub.matrix.row_numbers
+
+    @property
+    def largest_correlation(self) -> float:
+        return self._terms.largest_correlation
 
     def solve(
         self, is_time_to_scan: Callable[[float, float], bool], updates_left: Callable[[], float]
@@ -154,8 +158,10 @@ class ActiveSet:
         sub, first_move = self._sub, 0.0
         for _ in range(_ROUNDS_A_SUBPROBLEM):
             before = sub.updates
-            sub.descend(self._random, updates_left())
-            self._count_updates(sub.updates - before)
+            try:
+                sub.descend(self._random, updates_left())
+            finally:
+                self._count_updates(sub.updates - before)
             first_move = first_move or sub.moves[0]
             if sub.is_at_rounding or updates_left() <= 0:
                 return
@@ -226,7 +232,7 @@ class ActiveSet:
             part = columns._replace(indptr=columns.indptr[span.start : span.stop + 1])
             return score_columns(part, objective, workspace.residual, scores[span])
 
-        entries = max(_ENTRIES_A_PART, min(pool.weight // (4 * team.size), 32 * _ENTRIES_A_PART))
+        entries = max(_ENTRIES_A_PART, min(pool.weight // (4 * team.size), 4 * _ENTRIES_A_PART))
         parts, largest = spans(pool.count, pool.count * entries // (pool.weight + 1) + 1), 0.0
         for batch in spans(len(parts), 8 * team.size):
             if batch.start:

@@ -45,6 +45,7 @@ class CompactMatrix:
         """Share so many of the columns among threads, with a pulse now and then."""
         entries = self.entries * count // max(self.columns.cols, 1)
         self.work += entries
+        self._workspace.pulse()
         if threads == 1 and entries <= _ENTRIES_A_PART:
             work(slice(0, count))
             return

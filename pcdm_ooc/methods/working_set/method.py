@@ -102,6 +102,7 @@ class WorkingSet(Method):
     def _new_scan(self) -> Scan:
         # By the gap-safe bound, a column further off than this stays zero at the pool's optimum.
         scan = Scan(-math.sqrt(2 * self._active.gap), self._room())
+        scan.largest = self._active.largest_correlation  # the pool may lose columns on the way
         self._scanner.residual_moved(self._active.take_distance_moved())
         return scan
 

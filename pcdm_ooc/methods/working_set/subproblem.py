@@ -122,13 +122,13 @@ class Subproblem:
 
     def _sweep(self, order: np.ndarray) -> None:
         threads, beta = self._sharing
+        self.updates += len(order)
         columns, iterate = self.matrix.columns, Iterate(self.x, self.residual, beta, threads > 1)
         self.matrix.in_parts(
             lambda part: update_columns(columns, order[part], self._objective, iterate),
             len(order),
             threads,
         )
-        self.updates += len(order)
 
     def _try(self, step: Step, fractions: list[float] | tuple[float, ...]) -> float:
         """Take the first fraction of a step that lowers F, stopping coordinates at zero."""
