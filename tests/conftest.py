@@ -1,0 +1,58 @@
+import json
+import shutil
+from typing import NamedTuple
+
+import pytest
+from hypothesis import settings
+
+import pcdm_generator
+from pcdm_ooc.cli import main
+
+pytest.register_assert_rewrite("support")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+    def assert_refused(self, *words, code=2):
+        assert self.code == code, self
+        assert self.err.count("pcdm: error:") == 1
+        for word in words:
+            assert str(word) in self.err
+
+
+@pytest.fixture
+def pcdm(capsys, tmp_path, monkeypatch):
+    """The command, run in this process from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        capsys.readouterr()
+        return Outcome(main([str(word) for word in words]), *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    """A generated problem that no test may change."""
+    return pcdm_generator.generate(tmp_path_factory.mktemp("small") / "problem", 3000).path
+
+
+@pytest.fixture(scope="session")
+def medium(tmp_path_factory):
+    return pcdm_generator.generate(tmp_path_factory.mktemp("medium") / "problem", 200_000).path
+
+
+@pytest.fixture
+def own(small, tmp_path):
+    """A copy of the small problem, to damage."""
+    return shutil.copytree(small, tmp_path / "own")

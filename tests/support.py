@@ -1,0 +1,127 @@
+"""Answers worked out without the package, and other things that tests share."""
+
+import csv
+import itertools
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from scipy import sparse
+
+ROOT = Path(__file__).parents[1]
+METHODS = ("async", "working-set", "stream")
+PCDM = (sys.executable, "-m", "pcdm_ooc")
+
+
+def public_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the public data set {name} is not beside this checkout")
+    return path
+
+
+def load(folder):
+    names = ("indptr", "indices", "data", "b")
+    indptr, indices, data, b = (np.load(Path(folder) / f"{name}.npy") for name in names)
+    return sparse.csc_array((data.astype(float), indices, indptr), (len(b), len(indptr) - 1)), b
+
+
+def _dense(indices, values, cols):
+    x = np.zeros(cols)
+    x[indices] = values
+    return x
+
+
+def optimum_of(folder):
+    indices, values = (
+        np.load(Path(folder) / "optimum" / f"{n}.npy") for n in ("indices", "values")
+    )
+    return _dense(indices, values, len(np.load(Path(folder) / "indptr.npy")) - 1)
+
+
+def solution_of(run):
+    with h5py.File(Path(run) / "solution.h5") as file:
+        return _dense(file["indices"][()], file["values"][()], file.attrs["cols"])
+
+
+def objective(A, b, lam, x):
+    return ((A @ x - b) ** 2).sum() / 2 + lam * np.abs(x).sum()
+
+
+def duality_gap(A, b, lam, x):
+    residual = b - A @ x
+    dual = residual * lam / max(np.abs(A.T @ residual).max(), lam)
+    return objective(A, b, lam, x) - (dual @ b - dual @ dual / 2)
+
+
+def best_by_enumeration(A, b, lam):
+    """The least objective over the stationary points of every pattern of signs."""
+    best = b @ b / 2
+    for pattern in itertools.product((-1, 0, 1), repeat=A.shape[1]):
+        signs = np.array(pattern)
+        part = A[:, signs != 0]
+        x = np.linalg.pinv(part.T @ part) @ (part.T @ b - lam * signs[signs != 0])
+        best = min(best, objective(part, b, lam, x))
+    return best
+
+
+def random_problem(seed, rows, cols, density):
+    random = np.random.default_rng(seed)
+    A = sparse.random_array((rows, cols), density=density, rng=random, format="csc")
+    A.data = random.normal(size=A.nnz)
+    return A, random.normal(size=rows)
+
+
+def assert_optimal(folder, x):
+    best = optimum_of(folder)
+    assert np.array_equal(np.sign(x), np.sign(best))
+    assert ((load(folder)[0] @ (x - best)) ** 2).sum() / 2 <= 1.01e-13
+
+
+def log_of(run):
+    with open(Path(run) / "log.csv") as lines:
+        return [
+            {k: float(v) if v else None for k, v in row.items()} for row in csv.DictReader(lines)
+        ]
+
+
+def assert_continuous(run, every_epoch=True):
+    rows = log_of(run)
+    for earlier, later in itertools.pairwise(rows):
+        assert earlier["updates"] < later["updates"]
+        assert earlier["seconds"] <= later["seconds"] <= later["wall_seconds"]
+    if every_epoch:
+        assert {row["epoch"] for row in rows} >= set(range(min(int(rows[-1]["epoch"]), 100) + 1))
+
+
+def contents(folder):
+    files = (path for path in sorted(Path(folder).rglob("*")) if path.is_file())
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+def flip(path, place):
+    content = bytearray(path.read_bytes())
+    content[place] ^= 0x10
+    path.write_bytes(content)
+
+
+def start(*words, **options):
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
+    return subprocess.Popen([*PCDM, *map(str, words)], **options)
+
+
+def finish(*words, **options):
+    with start(*words, **options) as process:
+        out, err = process.communicate(timeout=300)
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def wait_for_rows(run, count, process):
+    log = Path(run) / "log.csv"
+    while not (log.exists() and log.read_text().count("\n") > count):
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.005)

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from pcdm_generator import generate
+from pcdm_ooc import Problem, resume, solve
+from pcdm_ooc.methods.updates import draw_columns
+from pcdm_ooc.theory.samplings import Independent, Shuffled, nice_beta
+
+
+def draws(sampling, first, count):
+    out = np.empty(count, np.int64)
+    draw_columns(sampling, first, out)
+    return out
+
+
+@given(cols=st.integers(1, 100_000), key=st.integers(1, 2**62), epoch=st.integers(0, 50))
+def test_shuffled_visits_every_column_once_an_epoch(cols, key, epoch):
+    assert np.array_equal(
+        np.sort(draws(Shuffled.build(key, cols), epoch * cols, cols)), range(cols)
+    )
+
+
+@pytest.mark.parametrize("kind", [Independent, Shuffled])
+@given(cols=st.integers(1, 50_000), cut=st.integers(0, 60_000))
+def test_draws_do_not_depend_on_how_they_are_sliced(kind, cols, cut):
+    sampling = kind.build(7, cols)
+    parts = draws(sampling, 0, cut), draws(sampling, cut, 60_000 - cut)
+    assert np.array_equal(np.concatenate(parts), draws(sampling, 0, 60_000))
+
+
+def test_independent_draws_are_uniform_in_pairs():
+    pairs = draws(Independent.build(1, 30), 0, 200_000).reshape(-1, 2) @ [30, 1]
+    assert stats.chisquare(np.bincount(pairs, minlength=900)).pvalue > 0.001
+
+
+def test_beta_is_the_papers():
+    assert nice_beta(omega=291_516, tau=16, cols=677_399) == pytest.approx(7.46, abs=0.005)
+    assert nice_beta(omega=9, tau=1, cols=50) == 1 and nice_beta(omega=9, tau=50, cols=50) == 9
+
+
+@pytest.mark.parametrize("method", ["async", "working-set", "stream"])
+def test_one_thread_and_one_seed_repeat_exactly(small, method):
+    first, again, other = (
+        solve(small, method=method, threads=1, max_epochs=2, seed=seed).x.toarray()
+        for seed in (5, 5, 6)
+    )
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
+@pytest.mark.parametrize(
+    "options", [{"sampling": "independent"}, {"sampling": "shuffled"}, {"method": "stream"}]
+)
+def test_five_and_five_epochs_equal_ten(medium, tmp_path, options):
+    whole = solve(medium, threads=1, max_epochs=10, **options)
+    solve(medium, tmp_path, threads=1, max_epochs=5, **options)
+    halves = resume(tmp_path, max_epochs=10)
+    assert halves.epochs == 10 and halves.nonzeros == whole.nonzeros
+    assert halves.suboptimality == pytest.approx(whole.suboptimality, rel=1e-9)
+    assert halves.x.toarray() == pytest.approx(whole.x.toarray(), rel=1e-9, abs=1e-9)
+
+
+def test_threads_that_fight_over_few_rows_lose_no_update():
+    """The log's objective comes from the shared residual, and the last row from a rebuilt one."""
+    random = np.random.default_rng(0)
+    problem = Problem.from_arrays(random.normal(size=(4, 40_000)), random.normal(size=4))
+    objectives = solve(problem, lam=1e-3, method="async", threads=4, max_epochs=6).history[
+        "objective"
+    ]
+    assert (
+        objectives[-1] == pytest.approx(objectives[-2], rel=0.2) and objectives[-1] < objectives[0]
+    )
+
+
+def test_uniform_is_about_as_hard_as_the_papers_problem(tmp_path):
+    assert 25 <= solve(generate(tmp_path, 10**6), method="async").epochs <= 45
