@@ -44,7 +44,7 @@ def test_the_solver_needs_no_known_optimum(tmp_path, profile):
     generate(tmp_path / "known", 50_000, profile=profile)
     shutil.copytree(tmp_path / "known", tmp_path / "bare", ignore=shutil.ignore_patterns("optimum"))
     known, bare = (
-        solve(tmp_path / name, tol=1e-10, memory="11M", threads=1) for name in ("known", "bare")
+        solve(tmp_path / name, tol=1e-10, memory="40M", threads=1) for name in ("known", "bare")
     )
     assert bare.status == "converged" and bare.suboptimality is None
     assert np.array_equal(known.x.toarray(), bare.x.toarray())

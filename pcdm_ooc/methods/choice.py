@@ -21,7 +21,7 @@ _LEAST_SPARE = 32 << 20
 _TINY_BUDGET = PROCESS_BYTES + 2 * _LEAST_SPARE
 _MAPPED_SHARE = 0.75  # of the spare memory; the method needs the rest
 _BUFFER_SHARE = 0.25
-_FEWEST_BLOCK_ENTRIES = 1 << 10
+_FEWEST_BLOCK_ENTRIES = 1 << 13
 _BYTES_A_BLOCK_ENTRY = 48  # at the most, for a thread's own arrays and the block that it reads
 
 

@@ -24,7 +24,7 @@ _SOLVES = {
     "stream": ("--method", "stream", "--memory", "5M"),
 }
 _GENERATE = "--cols", "4e6"  # enough for it to save its progress
-_LONGEST_LIFE = 0.6  # seconds from taking the folder
+_LONGEST_LIFE = 1.0  # seconds from taking the folder; less for jobs that end sooner
 _MOST_KILLS_A_JOB = 6
 
 
@@ -38,14 +38,14 @@ def _wait_until(happened: Callable[[], bool], process: subprocess.Popen[bytes]) 
         time.sleep(0.0002)
 
 
-def _kill_once(words: list[object], folder: Path, chance: random.Random) -> str | None:
+def _kill_once(words: list[object], folder: Path, life: float, chance: random.Random) -> str | None:
     """Return when the kill came, or None if the job had ended."""
     aside = folder / "checkpoint.h5.partial"
     aside.unlink(missing_ok=True)
     command = [sys.executable, "-m", "pcdm_ooc", *map(str, words), "--quiet"]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
         _wait_until(lambda: folder.exists() and has_writer(folder), process)
-        time.sleep(chance.uniform(0, _LONGEST_LIFE))
+        time.sleep(chance.uniform(0, life))
         if words[0] != "generate" and chance.random() < 0.4:
             _wait_until(aside.exists, process)
         process.kill()
@@ -85,18 +85,16 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
     for kind in kinds:
         words: list[object] = ["generate", folder, *_GENERATE]
         if kind in _SOLVES:
-            words = ["solve", problem, "--out", folder, "--checkpoint-every", 0.05, *_SOLVES[kind]]
-        done = 0
+            words = ["solve", problem, "--out", folder, "--checkpoint-every", 0.02, *_SOLVES[kind]]
+        done, life = 0, _LONGEST_LIFE
         while done < share:
             for _ in range(min(_MOST_KILLS_A_JOB, share - done)):
-                if not (
-                    moment := _kill_once(
-                        [*words, "--threads", chance.randint(1, 3)], folder, chance
-                    )
-                ):
+                threads = chance.randint(1, 3)
+                if not (moment := _kill_once([*words, "--threads", threads], folder, life, chance)):
+                    life *= 0.7
                     break
                 kills[kind, moment] += 1
-                done += 1
+                done, life = done + 1, min(1.08 * life, _LONGEST_LIFE)
             run_pcdm(*words)
             if kind in _SOLVES:
                 confirm_with_scipy(problem, folder)

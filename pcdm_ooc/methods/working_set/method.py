@@ -116,8 +116,8 @@ class WorkingSet(Method):
         self.gap = self._scanned_gap = self._active.gap_given(scan.largest)
         self._found_violators = scan.admitted_violators > 0
         pool = self._pool
-        is_stuck = not self._found_violators and not (pool.scores[pool.x == 0] > 0).any()
-        if is_stuck and scan.best_left > 0:
+        is_shut_out = scan.best_left > 0 and not self._found_violators
+        if is_shut_out and not (pool.scores[pool.x == 0] > 0).any():
             raise Outgrown
 
     @contextlib.contextmanager
