@@ -48,9 +48,9 @@ def _two_epochs(folder: Path, run: Path, *options: object) -> tuple[float, Finis
 
 
 def _sweep_seconds_a_column(scratch: Path, problem: Problem) -> float:
-    """Shuffled epochs over a matrix in memory, with the same residual and density of x."""
+    """Shuffled epochs over a matrix in memory, with as many rows and as large a support."""
     cols, folder = problem.cols // _SAMPLE_SHARE, scratch / "sample"
-    support = min(problem.cols // 10_000 * _SAMPLE_SHARE, cols)
+    support = min(max(problem.cols // 10_000, 10), cols)
     _generate(folder, "--cols", cols, "--rows", problem.rows, "--support", support)
     words = "--out", scratch / "run", "--sampling", "shuffled", "--max-epochs", 3
     run_pcdm("solve", folder, *words, expect=[0, 3])
