@@ -76,7 +76,8 @@ def memory_budget(memory: object) -> int:
     """The user's --memory, or most of what this process has and could get."""
     if memory is not None:
         return parse_size("memory", memory)
-    return int(_DEFAULT_SHARE * usable_memory()) + PROCESS_BYTES
+    held = min(psutil.Process().memory_info().rss, PROCESS_BYTES)
+    return int(_DEFAULT_SHARE * (usable_memory() + held))
 
 
 def peak_memory() -> int:

@@ -77,14 +77,14 @@ class Result:
 
     status: str
     method: str
-    objective: float
+    objective: float | None
     suboptimality: float | None
     duality_gap: float | None
-    nonzeros: int
+    nonzeros: int | None
     epochs: float
     seconds: float
     wall_seconds: float
-    lam: float
+    lam: float | None
     x: Any = dataclasses.field(repr=False)
     """A 1-D SciPy sparse array."""
     history: np.ndarray = dataclasses.field(repr=False)

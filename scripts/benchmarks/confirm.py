@@ -1,6 +1,7 @@
 """A run's solution checked from the files with NumPy and SciPy alone, at any size."""
 
 import json
+import mmap
 from pathlib import Path
 
 import h5py
@@ -10,6 +11,13 @@ from scipy import sparse
 TARGET = 1e-13
 
 
+def _mapped(path: Path) -> np.ndarray:
+    array: np.ndarray = np.load(path, mmap_mode="r")
+    if isinstance(array.base, mmap.mmap):
+        array.base.madvise(mmap.MADV_RANDOM)  # or each entry would read megabytes around it
+    return array
+
+
 def confirm_with_scipy(problem: Path, run: Path) -> str:
     """With the same signs as x*, F(x) - F* is ||A (x - x*)|| ** 2 / 2.
 
@@ -17,7 +25,7 @@ def confirm_with_scipy(problem: Path, run: Path) -> str:
     """
     names = ("indptr", "indices", "data", "b", "optimum/indices", "optimum/values")
     indptr, indices, data, b, support, optimum = (
-        np.load(problem / f"{n}.npy", mmap_mode="r") for n in names
+        _mapped(problem / f"{n}.npy") for n in names
     )
     with h5py.File(run / "solution.h5") as solution:
         found, x = solution["indices"][()], solution["values"][()]
