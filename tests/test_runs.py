@@ -12,6 +12,7 @@ import pytest
 import pcdm_generator
 import pcdm_ooc
 from pcdm_ooc.quantities import parse_count, parse_duration, parse_size
+from pcdm_ooc.runs.driver import Driver
 from support import (
     METHODS,
     assert_continuous,
@@ -172,3 +173,19 @@ def test_plot_draws_names_as_text_and_spares_other_files(pcdm, small, tmp_path):
     pcdm("plot", "other", "--out", "photo.png").assert_refused("--force")
     assert (tmp_path / "photo.png").read_bytes() == b"mine"
     pcdm("plot", small, "--out", "b.png").assert_refused("not a run")
+
+
+def test_a_checkpoint_just_before_an_epochs_row_loses_no_row(small, tmp_path, monkeypatch):
+    log = Driver._log
+
+    def die_at_epoch_two(driver, row):
+        if row.epoch == 2:
+            raise SystemError
+        log(driver, row)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemError):
+        patch.setattr(Driver, "_log", die_at_epoch_two)
+        pcdm_ooc.solve(small, tmp_path, method="stream", checkpoint_every=1e-9)
+    assert pcdm_ooc.info(tmp_path)["checkpoint_updates"] == 6000
+    pcdm_ooc.resume(tmp_path, max_epochs=4)
+    assert [row["epoch"] for row in log_of(tmp_path)] == [0, 1, 2, 3, 4]

@@ -151,7 +151,9 @@ class Driver:
         return self._method
 
     def _solve(self, method: Method) -> str:
-        cols, is_new = self._problem.cols, not self._history
+        cols, logged = self._problem.cols, self._history[-1].updates if self._history else None
+        # A checkpoint can fall between the end of an epoch and its row.
+        is_new = logged is None or (method.updates % cols == 0 and method.updates != logged)
         while True:
             row, status = self._assess(method)
             if status or is_new:

@@ -191,13 +191,6 @@ class BlockReader:
         longest = int(np.diff(self.offsets).max())
         return [self.widest + 1, longest, longest]
 
-    @property
-    def buffer_bytes(self) -> int:
-        """The memory that reading without mapping takes."""
-        offsets, entries, _ = self._buffer_lengths()
-        one = 8 * offsets + self.problem.entry_bytes * entries
-        return one * min(self.team.size + READS_IN_FLIGHT, self.count)
-
     def _read(self, number: int, buffer: Arrays) -> Arrays:
         parts = zip(_MATRIX, self._spans(number), buffer, strict=True)
         return [self._files[name].read_uncached(span, room) for name, span, room in parts]

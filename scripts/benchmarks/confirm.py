@@ -24,9 +24,7 @@ def confirm_with_scipy(problem: Path, run: Path) -> str:
     That x* is optimal is checked on its own columns here, and on all by `pcdm verify`.
     """
     names = ("indptr", "indices", "data", "b", "optimum/indices", "optimum/values")
-    indptr, indices, data, b, support, optimum = (
-        _mapped(problem / f"{n}.npy") for n in names
-    )
+    indptr, indices, data, b, support, optimum = (_mapped(problem / f"{n}.npy") for n in names)
     with h5py.File(run / "solution.h5") as solution:
         found, x = solution["indices"][()], solution["values"][()]
     if not (np.array_equal(found, support) and np.array_equal(np.sign(x), np.sign(optimum))):
