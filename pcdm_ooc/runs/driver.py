@@ -24,13 +24,14 @@ from pcdm_ooc.runs.folder import RunFolder
 from pcdm_ooc.runs.history import Row
 from pcdm_ooc.runs.measures import measure
 from pcdm_ooc.runs.result import summarise
-from pcdm_ooc.runs.stopping import StoppingRule, Trend
+from pcdm_ooc.runs.stopping import DEFAULT_TARGET, StoppingRule, Trend
 from pcdm_ooc.storage.optimum import known_optimum
 from pcdm_ooc.storage.problem import Problem
 
 _CHECKPOINT_SECONDS = 60.0
 _SOLVING_PER_CHECKPOINT = 50  # by default, checkpoints take at most 2% of the time
 _EPOCHS_ALL_LOGGED = 100  # after these, a row comes each time the epochs grow by 1%
+_ROUNDS_FOR_SUPPORT = 20
 _QUICK_MEASURE_SECONDS = 1.5
 _AS_MUCH = 1.25  # the default budget varies a little from start to start
 
@@ -61,7 +62,7 @@ class Driver:
         self._plan = choose(problem, asked.method, asked.sampling, asked.threads, asked.memory)
         if self._plan.method is WorkingSet and self._plan.budget <= _AS_MUCH * start.outgrown:
             self._plan = self._plan.streaming()
-        self._outgrown = start.outgrown
+        self._outgrown, self._rounds_met = start.outgrown, 0
         self._clock = Clock(surroundings.started, start.seconds, start.wall_seconds)
         self._lam, self._history = start.lam, list(start.history)
         self._method: Method | None = None
@@ -181,6 +182,8 @@ class Driver:
             row = self._measure(method)
         self._trend.note(row)
         self._show(row)
+        if self._rule.is_met(row) and not at_limit and self._waits_for_support(row):
+            return row, None
         if self._rule.is_met(row) or self._trend.idle_rounds > method.patience:
             # Either verdict could be the work of a damaged file.
             self._workspace.require_checked()
@@ -189,6 +192,15 @@ class Driver:
                     self._optimum.require_checksums(self._halt_if_due)
             return row, "converged" if self._rule.is_met(row) else "stalled"
         return row, "max-epochs" if at_limit else None
+
+    def _waits_for_support(self, row: Row) -> bool:
+        """On a very long column, a stray nonzero can be too small for the default target to see."""
+        target = self._rule.target
+        if self._optimum is None or target is None or target > DEFAULT_TARGET:
+            return False
+        self._rounds_met += 1
+        has_strays = row.nonzeros > self._optimum.support.count
+        return has_strays and self._rounds_met <= _ROUNDS_FOR_SUPPORT
 
     def _measure(self, method: Method) -> Row:
         with self._clock.bookkeeping("measure"):
