@@ -6,8 +6,10 @@ from scipy import stats
 
 from pcdm_generator import generate
 from pcdm_ooc import Problem, resume, solve
+from pcdm_ooc.methods.asynchronous import Asynchronous
 from pcdm_ooc.methods.updates import draw_columns
 from pcdm_ooc.theory.samplings import Independent, Shuffled, nice_beta
+from support import objective
 
 
 def draws(sampling, first, count):
@@ -62,16 +64,15 @@ def test_five_and_five_epochs_equal_ten(medium, tmp_path, options):
     assert halves.x.toarray() == pytest.approx(whole.x.toarray(), rel=1e-9, abs=1e-9)
 
 
-def test_threads_that_fight_over_few_rows_lose_no_update():
-    """The log's objective comes from the shared residual, and the last row from a rebuilt one."""
+def test_threads_that_fight_over_few_rows_lose_no_update(monkeypatch):
+    """Without a certificate, the logged objective comes from the residual that they shared."""
+    monkeypatch.setattr(Asynchronous, "prepare", Asynchronous.certify)
+    monkeypatch.setattr(Asynchronous, "certify", lambda _: None)
     random = np.random.default_rng(0)
-    problem = Problem.from_arrays(random.normal(size=(4, 40_000)), random.normal(size=4))
-    objectives = solve(problem, lam=1e-3, method="async", threads=4, max_epochs=6).history[
-        "objective"
-    ]
-    assert (
-        objectives[-1] == pytest.approx(objectives[-2], rel=0.2) and objectives[-1] < objectives[0]
-    )
+    A, b = random.normal(size=(4, 40_000)), random.normal(size=4)
+    result = solve(Problem.from_arrays(A, b), lam=1e-3, method="async", threads=4, max_epochs=6)
+    assert result.duality_gap is None and result.nonzeros
+    assert result.objective == pytest.approx(objective(A, b, 1e-3, result.x.toarray()), rel=1e-9)
 
 
 def test_uniform_is_about_as_hard_as_the_papers_problem(tmp_path):
