@@ -7,6 +7,7 @@ from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.version import VERSION
 
 if TYPE_CHECKING:
+    from pcdm_ooc import theory
     from pcdm_ooc.experiments.convergence import plot
     from pcdm_ooc.formats.importing import import_file
     from pcdm_ooc.runs.api import resume, solve
@@ -26,6 +27,7 @@ __all__ = [
     "plot",
     "resume",
     "solve",
+    "theory",
     "verify",
 ]
 
@@ -43,6 +45,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    if name == "theory":
+        return importlib.import_module(f"{__name__}.theory")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

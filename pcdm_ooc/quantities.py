@@ -62,15 +62,33 @@ def parse_duration(name: str, value: object) -> float:
     return float(seconds)
 
 
-def parse_real(name: str, value: object, *, zero_allowed: bool = False) -> float:
+def _as_float(value: object) -> float:
     try:
-        number = float(value)  # type: ignore[arg-type]
+        return float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError, OverflowError):
-        number = math.nan
+        return math.nan
+
+
+def parse_real(name: str, value: object, *, zero_allowed: bool = False) -> float:
+    number = _as_float(value)
     if not (0 < number < math.inf or (zero_allowed and number == 0)):
         kind = "a number that is not negative" if zero_allowed else "a positive number"
         raise InputError(f"{flag(name)} takes {kind}, not {value!r}")
     return number
+
+
+def parse_bound(name: str, value: object, absent: float) -> float | None:
+    """Any finite number, or None for the infinity that stands for no bound."""
+    number = _as_float(value)
+    if not (math.isfinite(number) or number == absent):
+        raise InputError(f"{flag(name)} takes a number or {absent}, not {value!r}")
+    return None if number == absent else number
+
+
+def parse_switch(name: str, value: object) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} takes True or False, not {value!r}")
+    return bool(value)
 
 
 def parse_choice(name: str, value: object, choices: Collection[str]) -> str:

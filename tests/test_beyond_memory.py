@@ -64,9 +64,7 @@ def test_skipping_and_evicting_never_hide_a_column(monkeypatch, seed):
     def run_and_check(scanner, scan, changed_rows):
         run(scanner, scan, changed_rows)
         with np.errstate(divide="ignore"):
-            slack = (
-                scanner._objective.penalty.lam - abs(A.T @ scanner._workspace.residual)
-            ) / norms
+            slack = (scanner._penalty.l1 - abs(A.T @ scanner._workspace.residual)) / norms
         slack[scanner._pool.numbers] = np.inf
         assert (np.minimum.reduceat(slack, scanner._firsts[:-1]) >= scanner._slack - 1e-9).all()
         scans.append(scan)
@@ -87,7 +85,7 @@ def test_later_scans_skip_blocks_that_cannot_matter(tmp_path, monkeypatch):
 
     def run_and_count(scanner, scan, changed_rows):
         run(scanner, scan, changed_rows)
-        read.append(scan.columns_read)
+        read.append(scan.updates)
 
     monkeypatch.setattr(Scanner, "run", run_and_count)
     result = solve(tmp_path, lam=3, tol=0, memory="6M", threads=1)
@@ -110,7 +108,7 @@ def test_a_run_resumes_within_a_pass(medium, tmp_path, monkeypatch, method):
     pulse, visited = Driver._pulse, []
 
     def stop_at_half(driver):
-        if driver._workspace.reader.bytes_read > driver._problem.nbytes / 2:
+        if driver._bytes_read() > driver._problem.nbytes / 2:
             driver._around.stop.number = 15
         pulse(driver)
 
@@ -210,5 +208,5 @@ def test_columns_that_start_past_entry_2_to_the_32(own, monkeypatch, method, mem
     )
     monkeypatch.setattr("pcdm_ooc.storage.checksums.Checksum.text", lambda _: "")
     monkeypatch.setattr(ArrayFile, "require_checksum", lambda *_: None)
-    monkeypatch.setattr(choice, "_matrix_bytes", lambda _: 10**7)
+    monkeypatch.setattr(Problem, "nbytes", 10**7)
     assert_optimal(own, solve(problem, method=method, memory=memory).x.toarray())

@@ -119,7 +119,7 @@ def test_another_runs_folder_is_refused_and_untouched(pcdm, small, medium, own, 
     [
         "--threads 0",
         "--threads 1e6",
-        "--lam 0",
+        "--lam -1",
         "--lam inf",
         "--lam 1 --lam-ratio 0.5",
         "--lam 2 --target 1e-9",
@@ -178,10 +178,10 @@ def test_plot_draws_names_as_text_and_spares_other_files(pcdm, small, tmp_path):
 def test_a_checkpoint_just_before_an_epochs_row_loses_no_row(small, tmp_path, monkeypatch):
     log = Driver._log
 
-    def die_at_epoch_two(driver, row):
+    def die_at_epoch_two(driver, row, method):
         if row.epoch == 2:
             raise SystemError
-        log(driver, row)
+        log(driver, row, method)
 
     with monkeypatch.context() as patch, pytest.raises(SystemError):
         patch.setattr(Driver, "_log", die_at_epoch_two)

@@ -7,8 +7,7 @@ from scipy import stats
 from pcdm_generator import generate
 from pcdm_ooc import Problem, resume, solve
 from pcdm_ooc.methods.asynchronous import Asynchronous
-from pcdm_ooc.methods.updates import draw_columns
-from pcdm_ooc.theory.samplings import Independent, Shuffled, nice_beta
+from pcdm_ooc.theory.draws import Independent, Shuffled, draw_columns
 from support import objective
 
 
@@ -38,11 +37,6 @@ def test_independent_draws_are_uniform_in_pairs():
     assert stats.chisquare(np.bincount(pairs, minlength=900)).pvalue > 0.001
 
 
-def test_beta_is_the_papers():
-    assert nice_beta(omega=291_516, tau=16, cols=677_399) == pytest.approx(7.46, abs=0.005)
-    assert nice_beta(omega=9, tau=1, cols=50) == 1 and nice_beta(omega=9, tau=50, cols=50) == 9
-
-
 @pytest.mark.parametrize("method", ["async", "working-set", "stream"])
 def test_one_thread_and_one_seed_repeat_exactly(small, method):
     first, again, other = (
@@ -66,8 +60,8 @@ def test_five_and_five_epochs_equal_ten(medium, tmp_path, options):
 
 def test_threads_that_fight_over_few_rows_lose_no_update(monkeypatch):
     """Without a certificate, the logged objective comes from the residual that they shared."""
-    monkeypatch.setattr(Asynchronous, "prepare", Asynchronous.certify)
-    monkeypatch.setattr(Asynchronous, "certify", lambda _: None)
+    certify = Asynchronous.certify
+    monkeypatch.setattr(Asynchronous, "certify", lambda method: method.updates or certify(method))
     random = np.random.default_rng(0)
     A, b = random.normal(size=(4, 40_000)), random.normal(size=4)
     result = solve(Problem.from_arrays(A, b), lam=1e-3, method="async", threads=4, max_epochs=6)

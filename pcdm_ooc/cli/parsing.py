@@ -1,15 +1,21 @@
 """The argument parser, and the flags that commands share. Values stay text: the API checks them."""
 
 import argparse
+import re
 from collections.abc import Iterable
 from types import ModuleType
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.version import VERSION
 
 
 class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # Or -1e-3 and -inf would be taken for flags.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)", re.IGNORECASE)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`")
 
@@ -22,7 +28,7 @@ def build_parser(commands: Iterable[ModuleType]) -> Parser:
         prog="pcdm",
         description="Parallel coordinate descent for huge sparse convex problems.",
         epilog="example:\n  pcdm generate big --cols 1e6\n  pcdm solve big --out run",
-        **style,  # type: ignore[arg-type]
+        **style,
     )
     parser.add_argument("--version", action="version", version=f"pcdm-ooc {VERSION}")
     parser.add_argument("--json", action="store_true", help=argparse.SUPPRESS)
@@ -53,7 +59,11 @@ def add_work_flags(parser: Parser, *, memory: bool) -> None:
 def add_run_flags(parser: Parser) -> None:
     """What may change when a run is resumed."""
     add = parser.add_argument
-    add("--method", metavar="NAME", help="auto (default), async, working-set or stream")
+    add(
+        "--method",
+        metavar="NAME",
+        help="auto (default), async, sync, working-set, shrinking or stream",
+    )
     add("--tol", metavar="X", help="stop at duality gap <= X * objective (default 1e-6)")
     add("--target", metavar="X", help="stop at F(x) - F* <= X (default 1e-13, where F* is known)")
     add("--max-epochs", metavar="E", help="stop after this many, counted over the whole run")

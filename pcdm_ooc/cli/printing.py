@@ -9,17 +9,41 @@ from typing import Any
 from pcdm_ooc.errors import ResourceError
 from pcdm_ooc.quantities import format_size
 
-_ONLY_IN_JSON = ("kind", "format_version", "method_reason", "options", "versions", "hardware")
-_ROUGH = ("suboptimality", "duality_gap", "epochs", "passes", "seconds", "wall_seconds")
+_ONLY_IN_JSON = (
+    "kind",
+    "format_version",
+    "dual",
+    "method_reason",
+    "options",
+    "versions",
+    "hardware",
+)
+_ROUGH = (
+    "suboptimality",
+    "duality_gap",
+    "epochs",
+    "passes",
+    "seconds",
+    "wall_seconds",
+    "optimality",
+    "beta",
+    "parallel",
+)
+_NAME_WIDTH = 20
 
 
 def _text(name: str, value: Any) -> str:
     if isinstance(value, Mapping):
         return ", ".join(
-            f"{key} {_text(name, part)}" for key, part in value.items() if part is not None
+            f"{key.replace('_', ' ') if name == 'parallel' else key} {_text(name, part)}"
+            for key, part in value.items()
+            if part is not None
         )
     if isinstance(value, list):
-        return ", ".join(value)
+        is_table = any(isinstance(part, Mapping) for part in value)
+        return ("\n" + " " * _NAME_WIDTH if is_table else ", ").join(
+            _text(name, part) for part in value
+        )
     if name.endswith("bytes"):
         return format_size(value)
     if isinstance(value, float):
@@ -34,7 +58,7 @@ def show(report: Mapping[str, Any], as_json: bool) -> None:
         text = json.dumps(report, indent=2)
     else:
         text = "\n".join(
-            f"{name.removesuffix('_bytes').replace('_', ' '):<20}{_text(name, value)}"
+            f"{name.removesuffix('_bytes').replace('_', ' '):<{_NAME_WIDTH}}{_text(name, value)}"
             for name, value in report.items()
             if value is not None and name not in _ONLY_IN_JSON
         )

@@ -13,17 +13,31 @@ def add_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("problem", metavar="DIR")
     add("--out", metavar="RUN", required=True, help="the folder for the log and the solution")
-    add("--loss", metavar="NAME", help="square")
-    add("--penalty", metavar="NAME", help="l1")
+    add("--loss", metavar="NAME", help="square (default), logistic, squared-hinge or hinge")
+    add("--penalty", metavar="NAME", help="l1 (default), l2, elastic-net, group, box or none")
     add("--lam", metavar="X", help="lambda (default: a generated problem's own)")
     add("--lam-ratio", metavar="R", help="R times the smallest lambda whose solution is zero")
-    add("--sampling", metavar="NAME", help="for async: independent (default) or shuffled")
+    add("--l1-ratio", metavar="R", help="the L1 share of the elastic net (default 0.5)")
+    add("--groups", metavar="FILE|SIZE", help="a label for each column, or runs of so many")
+    add("--lower", metavar="X", help="a bound on every coordinate")
+    add("--upper", metavar="X")
+    add("--block-norm", metavar="NAME", help="for the steps of groups: identity, gram or diagonal")
+    add(
+        "--sampling",
+        metavar="NAME",
+        help="for async: independent (default) or shuffled. For sync: nice (default), serial, "
+        "independent, binomial:P, doubly-uniform:Q1,Q2,..., tau-uniform, nonoverlapping, full, "
+        "or a mixture such as 0.9*nice+0.1*serial",
+    )
+    add("--tau", metavar="T", help="for sync: blocks an iteration (default 16)")
+    add("--pcdm2", action="store_true", help="for sync: undo an iteration if F rose")
+    add("--step-rule", metavar="NAME", help="for sync: paper (default), uniform or rows")
     add("--seed", help="default: 0")
     add_run_flags(parser)
 
 
 def run(
-    problem: str, out: str, stop: StopRequest, quiet: bool = False, **given: str
+    problem: str, out: str, stop: StopRequest, quiet: bool = False, **given: str | bool
 ) -> dict[str, Any]:
     from pcdm_ooc.runs.launch import solving
 

@@ -9,11 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.machine.files import make_folder, written_aside
+from pcdm_ooc.machine.files import Place, make_folder, written_aside
 from pcdm_ooc.runs.folder import LOG, require_run
 from pcdm_ooc.runs.history import as_table, read_log
-
-Place = str | os.PathLike[str]
 
 _SIGNATURE = "pcdm-ooc plot"
 _SIGNATURE_FIELDS = {"png": "Software", "svg": "Creator", "pdf": "Creator"}

@@ -12,7 +12,7 @@ from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_coun
 from pcdm_ooc.machine.team import Team
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.storage.problem import Problem
-from pcdm_ooc.storage.transpose import BYTES_AN_ENTRY, Transposer
+from pcdm_ooc.storage.transpose import BYTES_AN_ENTRY, transposing
 from pcdm_ooc.storage.writer import new_problem
 
 _FEWEST_ENTRIES, _MOST_ENTRIES = 1 << 16, 1 << 23
@@ -36,13 +36,9 @@ def import_file(
         Progress("import", quiet=quiet) as progress,
         new_problem(Path(path)) as writer,
         Team(workers) as team,
-        open(writer.scratch / "entries", "w+b") as entry_spill,
-        open(writer.scratch / "targets", "w+b") as target_spill,
+        transposing(writer, entries) as transposer,
     ):
-        transposer, text = (
-            Transposer(writer, (entry_spill, target_spill), entries),
-            read_lines(source),
-        )
+        text = read_lines(source)
         while batch := list(itertools.islice(text, workers)):
             for rows in team.map(functools.partial(parse_rows, source), batch):
                 transposer.add(rows)

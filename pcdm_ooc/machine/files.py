@@ -11,6 +11,8 @@ from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.quantities import format_size
 
 DIRECT_ALIGNMENT = 4096
+Place = str | os.PathLike[str]
+
 ASIDE_SUFFIX = ".partial"
 _NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 

@@ -3,10 +3,13 @@
 Numba's own threading layers each fail under fork or under concurrent calls.
 """
 
+import itertools
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from typing import Self, TypeVar
+
+import numpy as np
 
 from pcdm_ooc.errors import ResourceError
 
@@ -23,6 +26,14 @@ def no_pulse() -> None:
 
 def spans(count: int, length: int) -> list[slice]:
     return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+
+def aligned_spans(count: int, length: int, cuts: np.ndarray | None) -> list[slice]:
+    """Like `spans`, but cut only at the ascending `cuts`, which run from 0 to `count`."""
+    if cuts is None:
+        return spans(count, length)
+    ends = cuts[np.searchsorted(cuts, [*range(0, count, length), count])].tolist()
+    return [slice(start, stop) for start, stop in itertools.pairwise(ends) if start < stop]
 
 
 class Team:
@@ -63,10 +74,13 @@ class Team:
         if self._caller_failed:
             raise CancelledError
 
-    def map(self, work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+    def map(
+        self, work: Callable[[Item], Outcome], items: Iterable[Item], threads: int | None = None
+    ) -> list[Outcome]:
         """`work` of each item, in order. Each thread takes the next item as it comes free."""
         tasks = list(items)
-        if len(tasks) <= 1 or self.size == 1:
+        threads = min(threads or self.size, self.size, len(tasks))
+        if threads <= 1:
             return [work(item) for item in tasks]
         waiting = list(enumerate(tasks))[::-1]
         outcomes: dict[int, Outcome] = {}
@@ -84,5 +98,5 @@ class Team:
                 with lock:
                     waiting.clear()
 
-        self.run(drain, len(tasks))
+        self.run(drain, threads)
         return [outcomes[place] for place in range(len(tasks))]

@@ -15,10 +15,28 @@ from pcdm_ooc.objectives.gap import Objective
 
 
 @dataclasses.dataclass(frozen=True)
+class Rules:
+    """How blocks are drawn and stepped. None stands where the method has no such choice."""
+
+    sampling: str | None = None
+    tau: int | None = None
+    pcdm2: bool | None = None
+    step_rule: str | None = None
+    block_norm: str | None = None
+
+
+@dataclasses.dataclass
+class Tally:
+    """A count that the parts of a method share."""
+
+    updates: int
+
+
+@dataclasses.dataclass(frozen=True)
 class Setup:
     objective: Objective
     seed: int
-    sampling: str | None
+    rules: Rules
     spare_bytes: int
     """Memory that the method may fill, beyond the workspace."""
     gap_wanted: Callable[[float], float]
@@ -50,13 +68,18 @@ class Method(abc.ABC):
     name: ClassVar[str]
     patience: ClassVar[int]
     """How many calls of `advance` may bring nothing before the run counts as stalled."""
+    default_rules: ClassVar[Rules]
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         self.workspace, self.setup = workspace, setup
-        self.updates = start.updates
-        """Columns visited so far. An epoch is as many as the problem has."""
+        self.tally = Tally(start.updates)
         self.gap: float | None = None
         """The duality gap of the current x, where it is known."""
+
+    @property
+    def updates(self) -> int:
+        """Blocks of x visited so far. An epoch is as many as x has."""
+        return self.tally.updates
 
     @abc.abstractmethod
     def prepare(self) -> None:
@@ -75,7 +98,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def piece(self, number: int) -> Piece:
-        """The nonzeros of x come in order, in pieces of bounded size. Any thread may ask."""
+        """The nonzeros of x come in order, in small pieces of whole blocks. Any thread may ask."""
 
     def pieces(self) -> Iterator[Piece]:
         team, numbers = self.workspace.team, range(self.piece_count())
@@ -84,4 +107,8 @@ class Method(abc.ABC):
 
     def notes(self) -> dict[str, np.ndarray]:
         """What else a checkpoint should keep, to come back as `Start.notes`."""
+        return {}
+
+    def report(self) -> dict[str, float]:
+        """What else the result should tell."""
         return {}

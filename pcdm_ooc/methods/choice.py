@@ -1,21 +1,25 @@
 """Which method runs, and how it divides the memory budget."""
 
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_count, usable_memory
-from pcdm_ooc.machine.team import Team
-from pcdm_ooc.methods.asynchronous import DEFAULT_SAMPLING, Asynchronous
+from pcdm_ooc.methods.asynchronous import Asynchronous
 from pcdm_ooc.methods.base import Method
+from pcdm_ooc.methods.in_memory import InMemory
+from pcdm_ooc.methods.shrinking import Shrinking
 from pcdm_ooc.methods.stream import Stream
+from pcdm_ooc.methods.synchronous import Synchronous
 from pcdm_ooc.methods.working_set.method import WorkingSet
 from pcdm_ooc.quantities import format_size
-from pcdm_ooc.storage.blocks import BlockReader, usual_block_entries
+from pcdm_ooc.storage.blocks import usual_block_entries
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.read_ahead import READS_IN_FLIGHT
 
-METHODS: dict[str, type[Method]] = {m.name: m for m in (Asynchronous, WorkingSet, Stream)}
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Asynchronous, Synchronous, WorkingSet, Shrinking, Stream)
+}
 
 _LEAST_SPARE = 32 << 20
 _TINY_BUDGET = PROCESS_BYTES + 2 * _LEAST_SPARE
@@ -23,13 +27,32 @@ _MAPPED_SHARE = 0.75  # of the spare memory; the method needs the rest
 _BUFFER_SHARE = 0.25
 _FEWEST_BLOCK_ENTRIES = 1 << 13
 _BYTES_A_BLOCK_ENTRY = 48  # at the most, for a thread's own arrays and the block that it reads
+_SHRINKING_BYTES = 64, 256  # for the vectors of its steps: a row, and a column
+_AS_MUCH = 1.25  # the default budget varies a little from start to start
+
+
+class Sizes(NamedTuple):
+    """Of the problem as the methods will see it."""
+
+    rows: int
+    cols: int
+    nnz: int
+    matrix_bytes: int
+    """What mapping it would add. A caller's arrays are in memory already."""
+    held_bytes: int
+    """What every method holds: the residual, a bit for each row, and any labels or groups."""
+
+    @classmethod
+    def of(cls, problem: Problem, more_bytes: int = 0) -> Self:
+        rows = problem.rows
+        matrix_bytes = problem.nbytes - 8 * rows if problem.path else 0
+        return cls(rows, problem.cols, problem.nnz, matrix_bytes, 8 * rows + rows // 8 + more_bytes)
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
     method: type[Method]
     reason: str
-    sampling: str | None
     threads: int
     budget: int
     mapped: bool
@@ -38,90 +61,90 @@ class Plan:
     """What the method may fill: the budget less the process, the residual and the matrix."""
     warnings: list[str]
 
-    def reader(self, problem: Problem, team: Team) -> BlockReader:
-        return BlockReader(problem, team, mapped=self.mapped, entries=self.block_entries)
-
-    def streaming(self) -> Self:
+    def after_outgrowing(self, budget: int) -> Self:
+        """The plan for a run whose working set has outgrown that budget."""
+        if self.method is not WorkingSet or self.budget > _AS_MUCH * budget:
+            return self
         reason = f"the working set outgrew the memory budget of {format_size(self.budget)}"
         return dataclasses.replace(self, method=Stream, reason=reason)
 
 
-def _row_bytes(problem: Problem) -> int:
-    """The residual, and a bit for each row."""
-    return 8 * problem.rows + problem.rows // 8
+def _own_bytes(sizes: Sizes, method: type[Method]) -> int:
+    """What a method cannot do without, beyond what all hold."""
+    if not issubclass(method, InMemory):
+        return 0
+    a_row, a_column = _SHRINKING_BYTES if method is Shrinking else (0, 8)
+    return sizes.matrix_bytes + a_row * sizes.rows + a_column * sizes.cols
 
 
-def _matrix_bytes(problem: Problem) -> int:
-    """What mapping it would add. A caller's arrays are in memory already."""
-    return problem.nbytes - 8 * problem.rows if problem.path else 0
+def memory_needs(sizes: Sizes) -> dict[str, int]:
+    """The least budget for each method. Some use more where they get it."""
+    least = PROCESS_BYTES + sizes.held_bytes + _LEAST_SPARE
+    return {name: least + _own_bytes(sizes, method) for name, method in METHODS.items()}
 
 
-def memory_needs(problem: Problem) -> dict[str, int]:
-    """The least budget for each method. The last two use more where they get it."""
-    least = PROCESS_BYTES + _row_bytes(problem) + _LEAST_SPARE
-    whole = least + _matrix_bytes(problem) + 8 * problem.cols
-    return {Asynchronous.name: whole, WorkingSet.name: least, Stream.name: least}
-
-
-def _spare_bytes(problem: Problem, memory: int | None, budget: int, warnings: list[str]) -> int:
-    rows, least = _row_bytes(problem), memory_needs(problem)[Stream.name]
+def _spare_bytes(sizes: Sizes, memory: int | None, budget: int, warnings: list[str]) -> int:
+    held, least = sizes.held_bytes, memory_needs(sizes)[Stream.name]
     needs = (
-        f"the residual of {problem.rows:,} rows takes {format_size(rows)}, and the solver at "
+        f"the residual of {sizes.rows:,} rows takes {format_size(held)}, and the solver at "
         f"least {format_size(least)} in all"
     )
-    if rows + _LEAST_SPARE > usable_memory():
+    if held + _LEAST_SPARE > usable_memory():
         raise ResourceError(
             f"too little memory: {needs}, but {format_size(usable_memory())} is free"
         )
     if memory is None or budget >= least:
-        return max(budget - PROCESS_BYTES - rows, _LEAST_SPARE)
-    if budget > _TINY_BUDGET or rows >= budget:
+        return max(budget - PROCESS_BYTES - held, _LEAST_SPARE)
+    if budget > _TINY_BUDGET or held >= budget:
         raise InputError(f"--memory {format_size(budget)} is too small: {needs}")
     warnings.append(
         f"--memory {format_size(budget)} is held for the data only: Python and its libraries "
         f"take up to {format_size(PROCESS_BYTES)} more"
     )
-    return min(budget - rows, _LEAST_SPARE)
+    return min(budget - held, _LEAST_SPARE)
 
 
-def _method_for(asked: str, sampling: str | None, mapped: bool) -> tuple[type[Method], str]:
-    if asked != "auto":
-        return METHODS[asked], "as asked"
-    if sampling is not None:
-        return Asynchronous, "--sampling was given"
-    place = "fits in memory" if mapped else "is larger than the memory budget, so is read in blocks"
-    return WorkingSet, f"the L1 penalty makes x sparse, so few passes do; the matrix {place}"
+def _fastest(sizes: Sizes, is_sparse: bool, spare: int, mapped: bool) -> tuple[type[Method], str]:
+    fits, beyond = "fits in memory", "is larger than the memory budget, so is read in blocks"
+    if is_sparse:
+        place = fits if mapped else beyond
+        return WorkingSet, f"the penalty makes x sparse, so few passes do; the matrix {place}"
+    if mapped and _own_bytes(sizes, Shrinking) <= spare:
+        return Shrinking, f"x may be dense, and the problem {fits}"
+    return Stream, f"x may be dense, and the problem {beyond}"
 
 
 def choose(
-    problem: Problem, asked: str, sampling: str | None, threads: int | None, memory: int | None
+    sizes: Sizes, asked: str, is_sparse: bool, threads: int | None, memory: int | None
 ) -> Plan:
     budget, workers, warnings = memory_budget(memory), thread_count(threads), list[str]()
-    spare, matrix = _spare_bytes(problem, memory, budget, warnings), _matrix_bytes(problem)
-    mapped = matrix <= _MAPPED_SHARE * spare
-    method, reason = _method_for(asked, sampling, mapped)
-    if method is Asynchronous:
-        mapped, sampling = True, sampling or DEFAULT_SAMPLING
-        warnings += _async_warnings(problem, budget, spare)
+    spare = _spare_bytes(sizes, memory, budget, warnings)
+    mapped = sizes.matrix_bytes <= _MAPPED_SHARE * spare
+    method, reason = (
+        _fastest(sizes, is_sparse, spare, mapped)
+        if asked == "auto"
+        else (METHODS[asked], "as asked")
+    )
     holders = workers + READS_IN_FLIGHT
-    fitting = int(_BUFFER_SHARE * spare) // (holders * _BYTES_A_BLOCK_ENTRY)
-    entries = usual_block_entries(problem, workers)
-    if method is not Asynchronous:
+    entries = usual_block_entries(sizes.nnz, sizes.cols, workers)
+    if issubclass(method, InMemory):
+        mapped = True
+        warnings += _in_memory_warnings(sizes, method, budget, spare)
+    else:
+        fitting = int(_BUFFER_SHARE * spare) // (holders * _BYTES_A_BLOCK_ENTRY)
         entries = min(entries, max(fitting, _FEWEST_BLOCK_ENTRIES))
     blocks = min(holders * entries * _BYTES_A_BLOCK_ENTRY, int(_BUFFER_SHARE * spare))
-    spare = max(spare - matrix * mapped - blocks, 0)
-    return Plan(method, reason, sampling, workers, budget, mapped, entries, spare, warnings)
+    spare = max(spare - max(sizes.matrix_bytes * mapped, _own_bytes(sizes, method)) - blocks, 0)
+    return Plan(method, reason, workers, budget, mapped, entries, spare, warnings)
 
 
-def _async_warnings(problem: Problem, budget: int, spare: int) -> list[str]:
-    if _matrix_bytes(problem) + 8 * problem.cols <= spare:
+def _in_memory_warnings(sizes: Sizes, method: type[Method], budget: int, spare: int) -> list[str]:
+    if (own := _own_bytes(sizes, method)) <= spare:
         return []
-    needed = format_size(memory_needs(problem)[Asynchronous.name])
-    if _row_bytes(problem) + 8 * problem.cols > usable_memory():
-        raise ResourceError(
-            f"too little memory: --method async needs {needed}. Use --method working-set or stream"
-        )
+    needs = f"--method {method.name} needs {format_size(memory_needs(sizes)[method.name])}"
+    if sizes.held_bytes + own - sizes.matrix_bytes > usable_memory():
+        raise ResourceError(f"too little memory: {needs}. Use --method working-set or stream")
     return [
-        f"--method async needs {needed} and will not keep to the budget of {format_size(budget)}; "
+        f"{needs} and will not keep to the budget of {format_size(budget)}; "
         "from disk it is hundreds of times slower. Use --method working-set or stream"
     ]

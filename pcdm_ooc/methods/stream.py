@@ -6,13 +6,15 @@ Each thread updates the columns of its own block, unlocked, against the shared r
 import numpy as np
 
 from pcdm_ooc.machine.hashing import stream_key
-from pcdm_ooc.methods.base import Method, Setup, Start
+from pcdm_ooc.methods.base import Method, Rules, Setup, Start
 from pcdm_ooc.methods.coefficients import Coefficients
+from pcdm_ooc.methods.partitions import Iterate, Proposals, Task, partition_of
 from pcdm_ooc.methods.pieces import Piece
-from pcdm_ooc.methods.updates import Iterate, draw_columns, update_columns
+from pcdm_ooc.methods.updates import update_blocks
 from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.storage.blocks import Block
-from pcdm_ooc.theory.samplings import Shuffled, nice_beta
+from pcdm_ooc.theory.draws import Shuffled, draw_columns
+from pcdm_ooc.theory.samplings import nice_beta
 
 _MOST_SWEEPS_A_VISIT = 8
 
@@ -20,13 +22,19 @@ _MOST_SWEEPS_A_VISIT = 8
 class Stream(Method):
     name = "stream"
     patience = 100
+    default_rules = Rules(block_norm="diagonal")  # the norms are worked out at every visit
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         super().__init__(workspace, setup, start)
         reader, problem = workspace.reader, workspace.problem
         self._firsts, self._widths = reader.firsts, np.diff(reader.firsts)
-        self._threads = min(workspace.team.size, reader.count)
-        self._beta = nice_beta(problem.omega, self._threads, problem.cols)
+        bounds = setup.objective.penalty.bounds
+        self._visits = (
+            self._widths if bounds is None else np.diff(bounds.searchsorted(reader.firsts))
+        )
+        """The updates that each block counts for."""
+        self._threads, self._epoch = min(workspace.team.size, reader.count), int(self._visits.sum())
+        self._beta = nice_beta(min(problem.omega, self._epoch), self._threads, self._epoch)
         self._x = Coefficients(self._firsts, setup.spare_bytes, setup.scratch_folder)
         for indices, values in start.pieces:
             self._load(indices, values)
@@ -58,21 +66,24 @@ class Stream(Method):
                 random = np.random.default_rng([self.setup.seed, self.updates])
                 self._waiting = random.permutation(len(self._widths)).tolist()
             coming = self._waiting[::-1]
-            count = np.searchsorted(np.cumsum(self._widths[coming]), stop - self.updates) + 1
+            count = np.searchsorted(np.cumsum(self._visits[coming]), stop - self.updates) + 1
             for number in self.workspace.sweep(self._visit, coming[:count]):
                 self._waiting.pop()
-                self.updates = int(min(self.updates + self._widths[number], stop))
+                self.tally.updates = int(min(self.updates + self._visits[number], stop))
 
     def _visit(self, block: Block) -> int:
-        workspace, cols = self.workspace, block.columns.cols
-        x, order = self._expanded(block.number), workspace.scratch("order", cols, np.int64)
+        workspace, count = self.workspace, int(self._visits[block.number])
+        x, order = self._expanded(block.number), workspace.scratch("order", count, np.int64)
+        loss, penalty = self.setup.objective.for_columns(block.span)
+        partition = partition_of(block.columns, loss, penalty, self.setup.rules.block_norm or "")
         iterate = Iterate(x, workspace.residual, self._beta, self._threads > 1)
-        sampling = Shuffled.build(stream_key(self.setup.seed, f"block {block.first}"), cols)
-        epoch = self.updates // workspace.problem.cols
+        task = Task(block.columns, partition, loss, penalty, iterate)
+        draws = Shuffled.build(stream_key(self.setup.seed, f"block {block.first}"), count)
+        epoch = self.updates // self._epoch
         workspace.residual_changed()
         for repeat in range(_MOST_SWEEPS_A_VISIT):
-            draw_columns(sampling, (epoch * _MOST_SWEEPS_A_VISIT + repeat) * cols, order)
-            update_columns(block.columns, order, self.setup.objective, iterate)
+            draw_columns(draws, (epoch * _MOST_SWEEPS_A_VISIT + repeat) * count, order)
+            update_blocks(task, order, Proposals.of(partition.widest))
             if not workspace.reader.is_waiting_for_disk():
                 break
         self._x.write(block.number, x)
@@ -83,7 +94,7 @@ class Stream(Method):
 
     def certify(self) -> None:
         self._rebuild_residual()
-        self.gap = self.workspace.duality_gap(self.setup.objective, self._x.nonzeros_in)
+        self.gap = self.workspace.duality_gap(self.setup.objective, self._expanded)
 
     def piece_count(self) -> int:
         return len(self._widths)

@@ -9,24 +9,32 @@ from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.team import Pulse, spans
 from pcdm_ooc.methods.pieces import Piece
 from pcdm_ooc.objectives.gap import GapTerms, Objective
-from pcdm_ooc.objectives.losses import Loss
-from pcdm_ooc.objectives.products import correlate, subtract_columns, total_loss
+from pcdm_ooc.objectives.groups import longest_block
+from pcdm_ooc.objectives.losses import SQUARE, Loss, Square
+from pcdm_ooc.objectives.penalties import Penalty
+from pcdm_ooc.objectives.products import correlate, squared_norms, subtract_columns
+from pcdm_ooc.objectives.row_sums import fill_slopes, total_loss
+from pcdm_ooc.objectives.separable import Separable
 from pcdm_ooc.storage.blocks import Block, BlockReader
 
+Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 ROWS_A_PIECE = 1 << 19
+_COSTLY_ROWS_A_PIECE = 1 << 15  # where each row costs an exponential
+_ITEMS_A_THREAD = 8
 
 
 class Workspace:
-    def __init__(self, reader: BlockReader, pulse: Pulse) -> None:
-        self.reader, self.pulse = reader, pulse
+    def __init__(self, reader: BlockReader, loss: Loss, pulse: Pulse) -> None:
+        self.reader, self.loss, self.pulse = reader, loss, pulse
         self.problem, self.team = reader.problem, reader.team
         self.residual = pages.zeros(self.problem.rows)
         """b - A x"""
         self.is_consistent = False
         """False while the residual is being built, when it says nothing about x."""
-        self._holds_targets = False
+        self._slopes = self.residual if isinstance(loss, Square) else pages.zeros(self.problem.rows)
+        self._holds_targets = self._holds_slopes = False
         self._loss_value: float | None = None
         self.scratch = pages.Scratch()
 
@@ -42,36 +50,68 @@ class Workspace:
             yield from outcomes
             self.pulse()
 
+    def map_with_pulses(
+        self, work: Callable[[Item], Outcome], items: Sequence[Item]
+    ) -> list[Outcome]:
+        outcomes = []
+        for batch in spans(len(items), _ITEMS_A_THREAD * self.team.size):
+            if batch.start:
+                self.pulse()
+            outcomes += self.team.map(work, items[batch])
+        return outcomes
+
     def residual_changed(self) -> None:
-        self._holds_targets, self._loss_value = False, None
+        self._holds_targets, self._holds_slopes, self._loss_value = False, False, None
 
     def load_targets(self) -> None:
         """Make the residual that of x = 0."""
         self.is_consistent = False
-        if not self._holds_targets:
-            self.residual_changed()
+        if self._holds_targets:
+            return
+        self.residual_changed()
+        if isinstance(self.loss, Square):
             for _ in self.reader.read_targets(self.residual):
                 self.pulse()
-            self._holds_targets = True
+        else:
+            self.residual[:] = self.loss.signs
+        self._holds_targets = True
 
-    def sum_over_rows(self, term: Callable[[slice], float]) -> float:
-        return float(np.sum(self.team.map(term, spans(self.problem.rows, ROWS_A_PIECE))))
+    def over_rows(self, work: Callable[[slice], Outcome], rows: int | None = None) -> list[Outcome]:
+        """Share so many rows, by default the problem's, among the threads."""
+        length = ROWS_A_PIECE if isinstance(self.loss, Square) else _COSTLY_ROWS_A_PIECE
+        return self.team.map(work, spans(self.problem.rows if rows is None else rows, length))
 
-    def loss_value(self, loss: Loss) -> float:
+    def loss_value(self) -> float:
         if self._loss_value is None:
-            self._loss_value = self.sum_over_rows(
-                lambda rows: total_loss(loss, self.residual[rows], rows.start)
+            parts = self.over_rows(
+                lambda rows: total_loss(self.loss, self.residual[rows], rows.start)
             )
+            self._loss_value = float(np.sum(parts))
         return self._loss_value
 
-    def _correlations(self, block: Block, loss: Loss) -> tuple[np.ndarray, float]:
-        out = self.scratch("correlations", block.columns.cols)
-        return out, correlate(block.columns, loss, self.residual, out)
+    def slopes(self) -> np.ndarray:
+        """Worked out once for each row, so that a pass need not do so for each entry."""
+        residual, slopes = self.residual, self._slopes
+        if slopes is not residual and not self._holds_slopes:
+            self.over_rows(
+                lambda rows: fill_slopes(self.loss, residual[rows], slopes[rows], rows.start)
+            )
+            self._holds_slopes = True
+        return slopes
 
-    def largest_useful_lam(self, loss: Loss) -> float:
-        """The smallest lambda whose solution is zero."""
+    def largest_pull_at_zero(self, penalty: Penalty) -> float:
+        """The least threshold of a penalty whose solution is zero."""
         self.load_targets()
-        return max(self.sweep(lambda block: self._correlations(block, loss)[1]))
+        slopes = self.slopes()
+
+        def largest(block: Block) -> float:
+            pulls = self.scratch("correlations", block.columns.cols)
+            correlate(block.columns, slopes, pulls)
+            if isinstance(penalty, Separable):  # a bound at zero withstands any pull towards it
+                pulls.clip(-np.inf if penalty.lower else 0, np.inf if penalty.upper else 0, pulls)
+            return longest_block(penalty.for_columns(block.span).bounds, pulls)
+
+        return max(self.sweep(largest))
 
     def rebuild_residual(self, nonzeros_in: Callable[[int], Piece], blocks: Sequence[int]) -> None:
         """From x, which is zero outside these blocks. This sheds the rounding of past updates."""
@@ -87,19 +127,29 @@ class Workspace:
             pass
         self.is_consistent = True
 
-    def duality_gap(self, objective: Objective, nonzeros_in: Callable[[int], Piece]) -> float:
-        """One pass. `nonzeros_in` gives a block's part of x, numbered from the block's start."""
+    def duality_gap(
+        self,
+        objective: Objective,
+        x_in: Callable[[int], np.ndarray],
+        correlations: np.ndarray | None = None,
+    ) -> float:
+        """One pass, which can keep the correlations. `x_in` gives a block's part of x."""
+        slopes = self.slopes()
 
         def terms(block: Block) -> GapTerms:
-            correlations, largest = self._correlations(block, objective.loss)
-            chosen, values = nonzeros_in(block.number)
-            with np.errstate(all="ignore"):
-                return GapTerms.of(objective.penalty, values, correlations[chosen], largest)
+            def norms() -> np.ndarray:
+                out = self.scratch("norms", block.columns.cols)
+                squared_norms(block.columns, SQUARE, out)
+                return out
 
-        return GapTerms.total(self.sweep(terms)).gap(objective, self.loss_value(objective.loss))
+            if correlations is None:
+                pulls = self.scratch("correlations", block.columns.cols)
+            else:
+                pulls = correlations[block.span]
+            correlate(block.columns, slopes, pulls)
+            return GapTerms.of(objective.for_columns(block.span), x_in(block.number), pulls, norms)
+
+        return GapTerms.total(self.sweep(terms)).gap(objective, self.loss_value())
 
     def require_checked(self) -> None:
-        """Make sure that the files match their checksums, reading only what no pass has seen."""
-        unseen = [n for n in range(self.reader.count) if not self.reader.is_checked(n)]
-        for _ in self.sweep(lambda _: None, unseen):
-            pass
+        self.reader.require_checked(self.pulse)

@@ -1,23 +1,45 @@
-"""Losses: sums over rows of a function of that row's residual, b - A x."""
+"""Losses: sums over rows of a function of that row's residual, b - A x.
+
+A classifier's b is its signs y = ±1, so that y * residual = 1 - y * A x.
+A slope is a derivative in the residual. `bound` is the most that the second derivative can be.
+"""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import numpy as np
+
+from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import with_kernel_methods
+
+Rows = np.ndarray | slice
 
 
 @with_kernel_methods
 class Square(NamedTuple):
     """The loss residual ** 2 / 2."""
 
-    curvature: float = 1.0
-    """A bound on the second derivative: L_i = curvature * ||a_i|| ** 2."""
+    unused: float = 0.0
+    """Numba cannot pass an empty tuple."""
 
     def value(self, residual: float, row: int) -> float:
         return 0.5 * residual * residual
 
     def slope(self, residual: float, row: int) -> float:
         return residual
+
+    def bound(self, row: int) -> float:
+        return 1.0
+
+    def rise(self, residual: float, change: float, row: int) -> float:
+        """The change in value, without the rounding of a difference."""
+        return change * (residual + 0.5 * change)
+
+    def fetch_row(self, row: int) -> None:
+        """Prefetch what the loss keeps for a row."""
+
+    def for_rows(self, rows: Rows) -> Self:
+        return self
 
     def dual_gap(self, value: float, scale: float, offset: float) -> float:
         """The loss's share of the duality gap, at most.
@@ -28,5 +50,111 @@ class Square(NamedTuple):
         return 0.5 * distance * distance
 
 
-Loss = Square
-LOSSES: dict[str, type[Loss]] = {"square": Square}
+@with_kernel_methods
+class Weighted(NamedTuple):
+    """The loss weight * residual ** 2 / 2: Newton's model of another loss."""
+
+    weights: np.ndarray
+
+    def value(self, residual: float, row: int) -> float:
+        return 0.5 * self.weights[row] * residual * residual
+
+    def slope(self, residual: float, row: int) -> float:
+        return self.weights[row] * residual
+
+    def bound(self, row: int) -> float:
+        return self.weights[row]
+
+    def rise(self, residual: float, change: float, row: int) -> float:
+        return self.weights[row] * change * (residual + 0.5 * change)
+
+    def fetch_row(self, row: int) -> None:
+        prefetch_far(self.weights, row)
+
+
+@with_kernel_methods
+class Logistic(NamedTuple):
+    """The loss log(1 + exp(-y * A x))."""
+
+    signs: np.ndarray
+
+    def value(self, residual: float, row: int) -> float:
+        miss = self.signs[row] * residual - 1.0
+        return max(miss, 0.0) + math.log1p(math.exp(-abs(miss)))
+
+    def slope(self, residual: float, row: int) -> float:
+        miss = self.signs[row] * residual - 1.0
+        odds = math.exp(-abs(miss))
+        return self.signs[row] * (1.0 if miss > 0.0 else odds) / (1.0 + odds)
+
+    def curvature(self, residual: float, row: int) -> float:
+        odds = math.exp(-abs(self.signs[row] * residual - 1.0))
+        return odds / (1.0 + odds) ** 2
+
+    def bound(self, row: int) -> float:
+        return 0.25
+
+    def rise(self, residual: float, change: float, row: int) -> float:
+        if abs(change) > 8.0:
+            return self.value(residual + change, row) - self.value(residual, row)
+        return math.log1p(abs(self.slope(residual, row)) * math.expm1(self.signs[row] * change))
+
+    def fetch_row(self, row: int) -> None:
+        prefetch_far(self.signs, row)
+
+    def for_rows(self, rows: Rows) -> Self:
+        return self._replace(signs=self.signs[rows])
+
+    def dual_gap(self, value: float, scale: float, offset: float) -> float:
+        """The share is convex in the scale: `value` at 0, and nothing at 1."""
+        return (1.0 - scale) * value
+
+
+@with_kernel_methods
+class SquaredHinge(NamedTuple):
+    """The loss max(0, 1 - y * A x) ** 2 / 2."""
+
+    signs: np.ndarray
+
+    def value(self, residual: float, row: int) -> float:
+        return 0.5 * self.slope(residual, row) ** 2
+
+    def slope(self, residual: float, row: int) -> float:
+        return 0.0 if self.signs[row] * residual <= 0.0 else residual
+
+    def curvature(self, residual: float, row: int) -> float:
+        return 1.0 if self.signs[row] * residual > 0.0 else 0.0
+
+    def bound(self, row: int) -> float:
+        return 1.0
+
+    def rise(self, residual: float, change: float, row: int) -> float:
+        before, after = self.slope(residual, row), self.slope(residual + change, row)
+        move = change if before != 0.0 and after != 0.0 else after - before
+        return move * (before + 0.5 * move)
+
+    def fetch_row(self, row: int) -> None:
+        prefetch_far(self.signs, row)
+
+    def for_rows(self, rows: Rows) -> Self:
+        return self._replace(signs=self.signs[rows])
+
+    def dual_gap(self, value: float, scale: float, offset: float) -> float:
+        return (1.0 - scale) ** 2 * value
+
+
+SQUARE = Square()
+Loss = Square | Logistic | SquaredHinge
+Quadratic = Square | Weighted
+CLASSIFIERS: dict[str, type[Logistic | SquaredHinge]] = {
+    "logistic": Logistic,
+    "squared-hinge": SquaredHinge,
+}
+HINGE = "hinge"
+"""Not smooth, so it is solved through its dual: see `duals`."""
+LOSSES = ("square", *CLASSIFIERS, HINGE)
+
+
+def smoothness(loss: str) -> float:
+    """The factor in L_i = factor * ||a_i|| ** 2."""
+    return (CLASSIFIERS[loss](np.ones(1)) if loss in CLASSIFIERS else SQUARE).bound(0)

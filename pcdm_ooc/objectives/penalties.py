@@ -1,46 +1,40 @@
-"""Penalties: sums over coordinates.
+"""The penalties by name, and their sums over blocks."""
 
-A column's correlation is its product with the loss's slopes: minus the partial derivative of f.
-"""
-
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
 
 import numpy as np
 
-from pcdm_ooc.machine.jit import with_kernel_methods
+from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.objectives.duals import HingeDual, LogisticDual
+from pcdm_ooc.objectives.groups import Group
+from pcdm_ooc.objectives.separable import Separable
 
-Values = TypeVar("Values", float, np.ndarray)
+CoordinatePenalty = Separable | HingeDual | LogisticDual
+Penalty = CoordinatePenalty | Group
 
-
-@with_kernel_methods
-class L1(NamedTuple):
-    """The penalty lam * |x|."""
-
-    lam: float
-
-    def value(self, x: np.ndarray) -> np.ndarray:
-        return self.lam * np.abs(x)
-
-    def derivative(self, x: np.ndarray) -> np.ndarray:
-        """Away from zero."""
-        return self.lam * np.sign(x)
-
-    def prox(self, point: float, step: float) -> float:
-        shrink = self.lam * step
-        return max(point - shrink, 0.0) + min(point + shrink, 0.0)
-
-    def slack_at_zero(self, correlation: float) -> float:
-        """How much further a correlation can go before its coordinate leaves zero."""
-        return self.lam - abs(correlation)
-
-    def feasible_scale(self, largest_correlation: float) -> float:
-        """How far the slopes must shrink to make a feasible dual point."""
-        return 1.0 if largest_correlation <= self.lam else self.lam / largest_correlation
-
-    def gap(self, x: Values, correlation: Values) -> Values:
-        """Each coordinate's share of the duality gap, before the dual point is made feasible."""
-        return np.abs(x) * (self.lam - np.sign(x) * correlation)
+GROUP = "group"
+SHARES_OF_LAM: dict[str, Callable[[float], tuple[float, float]]] = {
+    "l1": lambda _: (1.0, 0.0),
+    "l2": lambda _: (0.0, 1.0),
+    "elastic-net": lambda l1_ratio: (l1_ratio, 1.0 - l1_ratio),
+    "box": lambda _: (0.0, 0.0),
+    "none": lambda _: (0.0, 0.0),
+}
+"""`Separable`'s l1 and l2 at a lambda of 1, given --l1-ratio."""
+PENALTIES = (*SHARES_OF_LAM, GROUP)
 
 
-Penalty = L1
-PENALTIES: dict[str, type[Penalty]] = {"l1": L1}
+@kernel
+def total_cost(penalty: Penalty, x: np.ndarray) -> float:
+    total = 0.0
+    for i in range(penalty.block_count(len(x))):
+        total += penalty.cost(i, x)
+    return total
+
+
+@kernel
+def total_cost_rise(penalty: Penalty, x: np.ndarray, moves: np.ndarray) -> float:
+    total = 0.0
+    for i in range(penalty.block_count(len(x))):
+        total += penalty.cost_rise(i, x, moves)
+    return total

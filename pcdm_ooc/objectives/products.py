@@ -9,7 +9,7 @@ import numpy as np
 
 from pcdm_ooc.machine.intrinsics import fetch_add, prefetch_far
 from pcdm_ooc.machine.jit import helper, kernel
-from pcdm_ooc.objectives.losses import Loss
+from pcdm_ooc.objectives.losses import SQUARE, Loss, Weighted
 from pcdm_ooc.storage.columns import Columns
 
 CACHED_ROWS = 1 << 17
@@ -21,11 +21,16 @@ ONE: Any = np.uint64(1)
 
 @helper
 def correlation(
-    columns: Columns, i: int, loss: Loss, residual: np.ndarray, ahead: int, ahead_stop: int
+    columns: Columns,
+    i: int,
+    loss: Loss | Weighted,
+    residual: np.ndarray,
+    ahead: int,
+    ahead_stop: int,
 ) -> tuple[float, float]:
-    """a_i @ slopes and a_i @ a_i, prefetching for as many entries from `ahead` to `ahead_stop`.
+    """a_i @ slopes and L_i, prefetching for as many entries from `ahead` to `ahead_stop`.
 
-    The norm costs nothing while the loop waits, and is compiled away where it is not used.
+    L_i costs nothing while the loop waits, and is compiled away where it is not used.
     """
     indptr, indices, data = columns
     start, stop = indptr[i], indptr[i + 1]
@@ -33,22 +38,22 @@ def correlation(
     if len(residual) <= CACHED_ROWS:
         for k in range(start, stop):
             total += data[k] * loss.slope(residual[indices[k]], indices[k])
-            norm += np.float64(data[k]) * data[k]
+            norm += np.float64(data[k]) * data[k] * loss.bound(indices[k])
         return total, norm
     shift, last = ahead - start, max(ahead_stop, ONE) - ONE
     for k in range(start, stop):
-        prefetch_far(residual, indices[min(k + shift, last)])
+        coming = indices[min(k + shift, last)]
+        prefetch_far(residual, coming)
+        loss.fetch_row(coming)
         total += data[k] * loss.slope(residual[indices[k]], indices[k])
-        norm += np.float64(data[k]) * data[k]
+        norm += np.float64(data[k]) * data[k] * loss.bound(indices[k])
     return total, norm
 
 
 @helper
-def correlation_in_order(
-    columns: Columns, i: int, loss: Loss, residual: np.ndarray
-) -> tuple[float, float]:
+def correlation_in_order(columns: Columns, i: int, slopes: np.ndarray) -> tuple[float, float]:
     indptr = columns.indptr
-    return correlation(columns, i, loss, residual, indptr[i] + ENTRIES_AHEAD, indptr[-1])
+    return correlation(columns, i, SQUARE, slopes, indptr[i] + ENTRIES_AHEAD, indptr[-1])
 
 
 @helper
@@ -79,32 +84,30 @@ def subtract_columns(
 
 
 @kernel
-def correlate(columns: Columns, loss: Loss, residual: np.ndarray, out: np.ndarray) -> float:
-    """out = A.T @ slopes. Return its largest magnitude, or infinity if it overflowed."""
-    largest = 0.0
+def correlate(columns: Columns, slopes: np.ndarray, out: np.ndarray) -> None:
+    """out = A.T @ slopes"""
     for i in range(len(out)):
-        out[i] = correlation_in_order(columns, i, loss, residual)[0]
-        largest = max(largest, abs(out[i]) if out[i] == out[i] else np.inf)
-    return largest
+        out[i] = correlation_in_order(columns, i, slopes)[0]
 
 
 @kernel
 def correlate_chosen(
-    columns: Columns, chosen: np.ndarray, loss: Loss, residual: np.ndarray, out: np.ndarray
+    columns: Columns, chosen: np.ndarray, slopes: np.ndarray, out: np.ndarray
 ) -> None:
     """out = A[:, chosen].T @ slopes"""
     indptr = columns.indptr
     for place, i in enumerate(chosen):
         soon = chosen[min(place + 4, len(chosen) - 1)]
-        out[place] = correlation(columns, i, loss, residual, indptr[soon], indptr[soon + 1])[0]
+        out[place] = correlation(columns, i, SQUARE, slopes, indptr[soon], indptr[soon + 1])[0]
 
 
 @kernel
-def squared_norms(columns: Columns, out: np.ndarray) -> None:
+def squared_norms(columns: Columns, loss: Loss | Weighted, out: np.ndarray) -> None:
+    """L_i: each column's squared norm, weighted by the loss's bounds."""
     for i in range(len(out)):
         total = 0.0
         for k in range(columns.indptr[i], columns.indptr[i + 1]):
-            total += np.float64(columns.data[k]) ** 2
+            total += np.float64(columns.data[k]) ** 2 * loss.bound(columns.indices[k])
         out[i] = total
 
 
@@ -114,12 +117,4 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
     total = 0.0
     for k in range(len(left)):
         total += left[k] * right[k]
-    return total
-
-
-@kernel
-def total_loss(loss: Loss, residual: np.ndarray, first_row: int) -> float:
-    total = 0.0
-    for k in range(len(residual)):
-        total += loss.value(residual[k], first_row + k)
     return total

@@ -3,10 +3,12 @@
 import contextlib
 import signal
 from collections.abc import Callable
+from typing import Any
 
+from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.signals import StopRequest, handling_stops
 from pcdm_ooc.runs.checkpoint import Checkpoint
-from pcdm_ooc.runs.launch import Place, resuming, solving
+from pcdm_ooc.runs.launch import resuming, solving
 from pcdm_ooc.runs.result import Result
 from pcdm_ooc.storage.problem import Problem
 
@@ -16,11 +18,19 @@ def solve(
     out: Place | None = None,
     *,
     loss: str = "square",
-    penalty: str = "l1",
+    penalty: str | None = None,
     lam: float | None = None,
     lam_ratio: float | None = None,
+    l1_ratio: float | None = None,
+    groups: Any = None,
+    lower: float | None = None,
+    upper: float | None = None,
     method: str = "auto",
     sampling: str | None = None,
+    tau: int | None = None,
+    pcdm2: bool = False,
+    step_rule: str | None = None,
+    block_norm: str | None = None,
     threads: int | None = None,
     tol: float | None = None,
     target: float | None = None,
@@ -31,7 +41,9 @@ def solve(
     seed: int = 0,
     quiet: bool = False,
 ) -> Result:
-    """Minimise ||A x - b|| ** 2 / 2 + lam * ||x||_1. Keywords are the flags of `pcdm solve`.
+    """Minimise a loss plus a penalty: by default, the LASSO. Keywords are `pcdm solve`'s flags.
+
+    `groups` may also be an array with a label for each column, or a list of lists of columns.
 
     With `out`, the log, checkpoints and solution go to that folder, and the same call continues
     the run. On Ctrl-C the run is saved and KeyboardInterrupt raised; on SIGTERM, SIGHUP or

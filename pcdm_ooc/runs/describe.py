@@ -8,13 +8,16 @@ from typing import Any
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.locks import has_writer
-from pcdm_ooc.methods.choice import memory_needs
+from pcdm_ooc.methods.choice import Sizes, memory_needs
 from pcdm_ooc.progress import tell
 from pcdm_ooc.runs.folder import LOG, RunFolder, is_run
 from pcdm_ooc.runs.history import read_log
 from pcdm_ooc.storage.manifest import DATA, INDICES, MANIFEST
 from pcdm_ooc.storage.optimum import known_optimum
 from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.theory.samplings import nice_beta
+
+_CORES = (2, 4, 8, 16, 32, 64)
 
 
 def info(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -41,9 +44,16 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "lam": problem.lam,
         "f_star": optimum and optimum.f_star,
         "support": optimum and optimum.support.count,
-        "memory_bytes": memory_needs(problem),
+        "memory_bytes": memory_needs(Sizes.of(problem)),
+        "parallel": [_forecast(problem, cores) for cores in _CORES],
         "origin": problem.manifest.origin,
     }
+
+
+def _forecast(problem: Problem, cores: int) -> dict[str, float]:
+    """What the theory predicts for the paper's method, with a coordinate on each core."""
+    beta = nice_beta(problem.omega, cores, problem.cols)
+    return {"cores": cores, "beta": beta, "predicted_speedup": min(cores, problem.cols) / beta}
 
 
 def _describe_run(folder: Path) -> dict[str, Any]:

@@ -9,31 +9,28 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pcdm_ooc.machine.signals import StopRequest
-from pcdm_ooc.machine.team import Team, no_pulse
+from pcdm_ooc.machine.team import Team
 from pcdm_ooc.methods.base import Method, Outgrown, Setup, Start
 from pcdm_ooc.methods.choice import choose
-from pcdm_ooc.methods.working_set.method import WorkingSet
 from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.objectives.gap import Objective
-from pcdm_ooc.objectives.losses import LOSSES
-from pcdm_ooc.objectives.penalties import PENALTIES
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.runs.checkpoint import Checkpoint
 from pcdm_ooc.runs.clock import Clock
 from pcdm_ooc.runs.folder import RunFolder
+from pcdm_ooc.runs.formulations import Dual, Means, Primal
 from pcdm_ooc.runs.history import Row
 from pcdm_ooc.runs.measures import measure
 from pcdm_ooc.runs.result import summarise
-from pcdm_ooc.runs.stopping import DEFAULT_TARGET, StoppingRule, Trend
+from pcdm_ooc.runs.stopping import StoppingRule, Trend
+from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.optimum import known_optimum
 from pcdm_ooc.storage.problem import Problem
 
 _CHECKPOINT_SECONDS = 60.0
 _SOLVING_PER_CHECKPOINT = 50  # by default, checkpoints take at most 2% of the time
 _EPOCHS_ALL_LOGGED = 100  # after these, a row comes each time the epochs grow by 1%
-_ROUNDS_FOR_SUPPORT = 20
 _QUICK_MEASURE_SECONDS = 1.5
-_AS_MUCH = 1.25  # the default budget varies a little from start to start
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,21 +52,23 @@ class Driver:
     def __init__(self, problem: Problem, start: Checkpoint, surroundings: Surroundings) -> None:
         self._problem, self._start, self._options = problem, start, start.options
         self._around, self._progress = surroundings, surroundings.progress
-        self._optimum = known_optimum(problem) if start.lam == problem.lam else None
-        self._rule = StoppingRule(start.options, self._optimum is not None)
-        self._trend = Trend(self._rule)
         asked = start.options
-        self._plan = choose(problem, asked.method, asked.sampling, asked.threads, asked.memory)
-        if self._plan.method is WorkingSet and self._plan.budget <= _AS_MUCH * start.outgrown:
-            self._plan = self._plan.streaming()
-        self._outgrown, self._rounds_met = start.outgrown, 0
+        self._form = form = (Dual if start.is_dual else Primal)(problem, start)
+        is_own = asked.is_lasso and start.lam == problem.lam
+        self._optimum = known_optimum(problem) if is_own else None
+        self._rule = StoppingRule(asked, self._optimum.support.count if self._optimum else None)
+        self._trend = Trend(self._rule)
+        plan = choose(form.sizes, asked.method_asked, asked.is_sparse, asked.threads, asked.memory)
+        self._plan, self._outgrown = plan.after_outgrowing(start.outgrown), start.outgrown
         self._clock = Clock(surroundings.started, start.seconds, start.wall_seconds)
         self._lam, self._history = start.lam, list(start.history)
         self._method: Method | None = None
+        self._workspace: Workspace | None = None
+        self._optimality: dict[int, float] = {}
         self._saved_at = surroundings.started
         self._shown = 0.0, ""
         epochs = self._options.max_epochs
-        self._limit = math.inf if epochs is None else math.ceil(min(epochs * problem.cols, 2**62))
+        self._limit = math.inf if epochs is None else math.ceil(min(epochs * form.blocks, 2**62))
 
     @contextlib.contextmanager
     def run(self) -> Iterator[Checkpoint]:
@@ -82,25 +81,34 @@ class Driver:
                 if not self._start.updates:
                     folder.save(self._start)
                 folder.write_log(self._history)
-        with Team(self._plan.threads) as team:
-            self._workspace = Workspace(self._plan.reader(self._problem, team), self._pulse)
+        with Team(self._plan.threads) as team, contextlib.ExitStack() as stack:
             try:
                 with np.errstate(all="ignore"):  # overflow shows as divergence
-                    status = self._solve_within_memory()
+                    status = self._solve_within_memory(stack.enter_context(self._opened(team)))
             except _Halt as halt:
                 status = halt.args[0]
                 self._log_unfinished_round()
             try:
                 yield self._end(status)
             finally:
-                self._drop_method()
-                self._workspace.pulse = no_pulse
+                # They refer back to us, so their memory would otherwise wait for a collection.
+                self._method = self._workspace = None
 
-    def _drop_method(self) -> None:
-        """Free its memory now: its parts refer back to it, so that would wait for a collection."""
-        if self._method:
-            vars(self._method).clear()
-        self._method = None
+    @contextlib.contextmanager
+    def _opened(self, team: Team) -> Iterator[Workspace]:
+        plan, folder = self._plan, self._around.folder
+        self._pulse()
+        means = Means(team, plan, folder.path if folder else None, self._pulse, self._progress.say)
+        with self._form.opened(means) as problem:
+            reader = BlockReader(
+                problem,
+                team,
+                mapped=plan.mapped,
+                entries=plan.block_entries,
+                cuts=self._form.bounds,
+            )
+            self._workspace = Workspace(reader, self._form.loss, self._pulse)
+            yield self._workspace
 
     @property
     def has_advanced(self) -> bool:
@@ -108,108 +116,112 @@ class Driver:
 
     def _announce(self) -> None:
         plan = self._plan
-        self._progress.say(f"method {plan.method.name}, --threads {plan.threads}: {plan.reason}")
+        name = plan.method.name + (", on the dual" if self._form.is_dual else "")
+        self._progress.say(f"method {name}, --threads {plan.threads}: {plan.reason}")
 
-    def _solve_within_memory(self) -> str:
-        self._pulse()
-        loss, ratio = LOSSES[self._options.loss](), self._options.lam_ratio
+    def _solve_within_memory(self, workspace: Workspace) -> str:
         if self._lam is None:
-            assert ratio is not None
-            self._lam = ratio * self._workspace.largest_useful_lam(loss)
-        objective = Objective(loss, PENALTIES[self._options.penalty](self._lam))
+            unit, ratio = self._form.penalty(1.0), self._options.lam_ratio or 1.0
+            largest = workspace.largest_pull_at_zero(unit) / unit.threshold
+            self._lam = ratio * (largest or 1.0)  # where nothing pulls, any lambda gives zero
+        objective = Objective(workspace.loss, self._form.penalty(self._lam))
         try:
-            return self._solve(self._begin(objective))
+            return self._solve(self._begin(workspace, objective))
         except Outgrown:
             pass  # the exception holds on to the method's memory
         self._outgrown = self._plan.budget
-        checkpoint, self._plan = self._checkpoint(), self._plan.streaming()
+        self._plan = self._plan.after_outgrowing(self._outgrown)
         if self._method:
-            pieces = list(checkpoint.pieces())
-            checkpoint = dataclasses.replace(checkpoint, pieces=lambda: pieces, notes={})
-            self._start = dataclasses.replace(checkpoint, bytes_read=self._start.bytes_read)
-        self._drop_method()
-        self._workspace.is_consistent = False
-        self._workspace.residual_changed()
+            self._start = self._handed_over()
+        self._method, workspace.is_consistent = None, False
+        workspace.residual_changed()
         self._announce()
-        return self._solve(self._begin(objective))
+        return self._solve(self._begin(workspace, objective))
 
-    def _begin(self, objective: Objective) -> Method:
+    def _handed_over(self) -> Checkpoint:
+        """The method's x, without the method."""
+        checkpoint = self._checkpoint()
+        pieces, bytes_read = list(checkpoint.pieces()), self._start.bytes_read
+        return dataclasses.replace(
+            checkpoint, pieces=lambda: pieces, notes={}, bytes_read=bytes_read
+        )
+
+    def _begin(self, workspace: Workspace, objective: Objective) -> Method:
         plan, start, folder = self._plan, self._start, self._around.folder
         setup = Setup(
             objective=objective,
             seed=self._options.seed,
-            sampling=plan.sampling,
+            rules=self._options.rules_for(plan.method, self._form.blocks),
             spare_bytes=plan.spare_bytes,
             gap_wanted=self._rule.gap_wanted,
             needs_certificate=self._rule.tol is not None,
             scratch_folder=folder.path if folder else None,
         )
         notes = start.notes if start.method == plan.method.name else {}
-        self._method = plan.method(
-            self._workspace, setup, Start(start.pieces(), start.updates, notes)
-        )
+        pieces = start.pieces() if start.updates else self._form.first_x()
+        self._method = plan.method(workspace, setup, Start(pieces, start.updates, notes))
         self._method.prepare()
         return self._method
 
     def _solve(self, method: Method) -> str:
-        cols, logged = self._problem.cols, self._history[-1].updates if self._history else None
+        epoch, logged = self._form.blocks, self._history[-1].updates if self._history else None
         # A checkpoint can fall between the end of an epoch and its row.
-        is_new = logged is None or (method.updates % cols == 0 and method.updates != logged)
+        is_new = logged is None or (method.updates % epoch == 0 and method.updates != logged)
         while True:
             row, status = self._assess(method)
             if status or is_new:
-                self._log(row)
+                self._log(row, method)
             if status:
                 return status
             self._pulse()
-            epochs = method.updates // cols
-            method.advance((epochs + max(epochs // _EPOCHS_ALL_LOGGED, 1)) * cols, self._limit)
+            epochs = method.updates // epoch
+            method.advance((epochs + max(epochs // _EPOCHS_ALL_LOGGED, 1)) * epoch, self._limit)
             is_new = True
 
     def _assess(self, method: Method) -> tuple[Row, str | None]:
         row = self._measure(method)
+        self._rule.first_objective = (self._history or [row])[0].objective
         if self._trend.has_diverged(row):
             return row, "diverged"
         at_limit = method.updates >= self._limit
         is_idle = self._trend.idle_rounds >= method.patience
-        last_chance = (at_limit or is_idle) and self._workspace.reader.mapped
-        if method.gap is None and (last_chance or self._trend.gap_is_due(row)):
+        is_last, is_cheap = at_limit or is_idle, method.workspace.reader.mapped
+        # A dual run knows the user's objective only with its gap.
+        is_wanted = (is_last or is_cheap) if self._form.is_dual else (is_last and is_cheap)
+        if method.gap is None and (is_wanted or self._trend.gap_is_due(row)):
             try:
                 method.certify()
             except _Halt:
-                self._log(row)
+                self._log(row, method)
                 raise
             row = self._measure(method)
         self._trend.note(row)
         self._show(row)
-        if self._rule.is_met(row) and not at_limit and self._waits_for_support(row):
+        if self._rule.is_met(row) and not at_limit and self._rule.waits_for_support(row):
             return row, None
         if self._rule.is_met(row) or self._trend.idle_rounds > method.patience:
             # Either verdict could be the work of a damaged file.
-            self._workspace.require_checked()
+            method.workspace.require_checked()
             if self._optimum:
                 with self._clock.bookkeeping("optimum"):
                     self._optimum.require_checksums(self._halt_if_due)
             return row, "converged" if self._rule.is_met(row) else "stalled"
         return row, "max-epochs" if at_limit else None
 
-    def _waits_for_support(self, row: Row) -> bool:
-        """On a very long column, a stray nonzero can be too small for the default target to see."""
-        target = self._rule.target
-        if self._optimum is None or target is None or target > DEFAULT_TARGET:
-            return False
-        self._rounds_met += 1
-        has_strays = row.nonzeros > self._optimum.support.count
-        return has_strays and self._rounds_met <= _ROUNDS_FOR_SUPPORT
-
     def _measure(self, method: Method) -> Row:
         with self._clock.bookkeeping("measure"):
             objective, suboptimality, nonzeros = measure(method, self._optimum)
         gap = math.nan if method.gap is None else method.gap
-        epoch, times = method.updates / self._problem.cols, self._clock.read()
-        return Row(epoch, method.updates, *times, objective, suboptimality, gap, nonzeros)
+        epoch, times = method.updates / self._form.blocks, self._clock.read()
+        row = Row(epoch, method.updates, *times, objective, suboptimality, gap, nonzeros)
+        return self._form.in_users_units(row, self._lam or 0.0)
 
-    def _log(self, row: Row) -> None:
+    def _log(self, row: Row, method: Method) -> None:
+        row = self._form.logged(row, method.workspace)
+        if not method.setup.objective.penalty.has_gap:
+            optimality = row.duality_gap / (row.objective or 1.0)
+            self._optimality = {row.updates: optimality} if math.isfinite(optimality) else {}
+            row = row._replace(duality_gap=math.nan)
         if self._history and self._history[-1].updates == row.updates:
             self._history.pop()
         self._history.append(row)
@@ -217,12 +229,12 @@ class Driver:
 
     def _log_unfinished_round(self) -> None:
         method = self._method
-        if method is None or not self._workspace.is_consistent:
+        if method is None or not method.workspace.is_consistent:
             return
         is_logged = bool(self._history) and self._history[-1].updates == method.updates
         is_slow = self._clock.latest.get("measure", 0.0) > _QUICK_MEASURE_SECONDS
         if not is_logged and not (is_slow and self._around.stop.number):
-            self._log(self._measure(method))
+            self._log(self._measure(method), method)
 
     def _show(self, row: Row) -> None:
         fraction = self._rule.fraction_done((self._history or [row])[0], row)
@@ -250,9 +262,12 @@ class Driver:
             checkpoint = self._checkpoint()
             self._try_writing("checkpoint", lambda folder: folder.save(checkpoint))
             self._saved_at = time.monotonic()
-        epoch = (self._method or self._start).updates / self._problem.cols
-        passes = self._workspace.reader.bytes_read / self._problem.nbytes
+        epoch = (self._method or self._start).updates / self._form.blocks
+        passes = self._bytes_read() / self._problem.nbytes
         self._progress.show(self._shown[0], f"epoch {epoch:.2f}, pass {passes:.2f}{self._shown[1]}")
+
+    def _bytes_read(self) -> int:
+        return self._workspace.reader.bytes_read if self._workspace else 0
 
     def _try_writing(self, kind: str, write: Callable[[RunFolder], None]) -> None:
         if self._around.folder is None:
@@ -269,24 +284,35 @@ class Driver:
             self._start,
             lam=self._lam,
             outgrown=self._outgrown,
-            bytes_read=self._start.bytes_read + self._workspace.reader.bytes_read,
+            bytes_read=self._start.bytes_read + self._bytes_read(),
             seconds=seconds,
             wall_seconds=wall_seconds,
             history=self._history,
         )
         if method := self._method:
             return dataclasses.replace(
-                checkpoint,
+                self._form.with_solution(checkpoint, method.workspace),
                 method=method.name,
                 updates=method.updates,
                 notes=method.notes(),
                 pieces=method.pieces,
             )
+        if not checkpoint.updates:
+            return dataclasses.replace(checkpoint, pieces=self._form.first_x, solution=tuple)
         return checkpoint
 
     def _end(self, status: str) -> Checkpoint:
         checkpoint = self._checkpoint()
-        result = summarise(status, checkpoint, self._problem, self._plan, self._rule)
+        rules = self._options.rules_for(self._plan.method, self._form.blocks)
+        settled = {"tol": self._rule.tol, "target": self._rule.target, **vars(rules)}
+        findings = {
+            "optimality": self._optimality.get(checkpoint.updates),
+            "classes": self._form.classes,
+            "dual": self._form.is_dual,
+            "epochs": checkpoint.updates / self._form.blocks,
+            **(self._method.report() if self._method else {}),
+        }
+        result = summarise(status, checkpoint, self._problem, self._plan, settled, findings)
         checkpoint = dataclasses.replace(checkpoint, result=result)
         if folder := self._around.folder:
             if status == "diverged":  # the checkpoint from before it is worth more

@@ -107,7 +107,7 @@ class RunFolder:
         """The files that users read, for a checkpoint that ends a run."""
         with written_aside(self.path / SOLUTION) as aside, writing_sealed(aside) as file:
             file.attrs.update(format_version=FORMAT_VERSION, intercept=0.0, **_stamp(checkpoint))
-            write_nonzeros(file, checkpoint.pieces())
+            write_nonzeros(file, checkpoint.users_x())
         self._logged = None  # appended rows were never synced
         self.write_log(checkpoint.history)
         self.write_result(checkpoint.result)

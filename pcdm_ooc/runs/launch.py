@@ -8,15 +8,16 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.groups import read_groups
+from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.signals import StopRequest
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.runs.checkpoint import Checkpoint
 from pcdm_ooc.runs.driver import Driver, Surroundings
 from pcdm_ooc.runs.folder import RunFolder, is_run, require_run
+from pcdm_ooc.runs.formulations import prefers_dual
 from pcdm_ooc.runs.options import Options
-from pcdm_ooc.storage.problem import Problem
-
-Place = str | os.PathLike[str]
+from pcdm_ooc.storage.problem import Problem, opened
 
 
 @contextlib.contextmanager
@@ -28,13 +29,12 @@ def solving(
     quiet: bool,
 ) -> Iterator[Checkpoint]:
     """Solve, and yield the checkpoint that ends the run, whose x can be read inside the block."""
-    options, problem = Options().changed(given), _opened(problem)
-    lam = None if options.lam_ratio else options.lam or problem.lam
-    if lam is None and options.lam_ratio is None:
-        raise InputError("this problem has no lambda of its own: give --lam or --lam-ratio")
+    options, problem = Options().changed(given), opened(problem)
+    lam = _lam_of(problem, options)
+    grouping = None if options.groups is None else read_groups(given["groups"], problem.cols)
     with contextlib.ExitStack() as stack:
         around = stack.enter_context(_surroundings(out, stop, quiet))
-        start = Checkpoint(problem.identity if out else "", [], options, lam)
+        start = Checkpoint(problem.identity if out else "", [], options, lam, grouping=grouping)
         if around.folder and is_run(around.folder.path):
             saved = stack.enter_context(around.folder.newest_checkpoint())
             _require_same_problem(saved, problem, around.folder.path)
@@ -44,7 +44,21 @@ def solving(
                 yield saved
                 return
             start = dataclasses.replace(saved, options=options)
+        else:
+            run = around.folder.path if around.folder else None
+            start = dataclasses.replace(start, is_dual=prefers_dual(problem, options, lam, run))
         yield stack.enter_context(_driven(problem, start, around))
+
+
+def _lam_of(problem: Problem, options: Options) -> float | None:
+    if not options.has_lam:
+        return 0.0
+    if options.lam is not None or options.lam_ratio is not None:
+        return options.lam
+    if problem.lam is None:
+        flags = "--lam or --lam-ratio" if options.is_sparse else "--lam"
+        raise InputError(f"this problem has no lambda of its own: give {flags}")
+    return problem.lam
 
 
 @contextlib.contextmanager
@@ -56,7 +70,6 @@ def resuming(
     quiet: bool,
 ) -> Iterator[Checkpoint]:
     """Like `solving`, with the run's own problem and options, apart from those given."""
-    Options().changed(given)
     require_run(Path(run))
     with contextlib.ExitStack() as stack:
         around = stack.enter_context(_surroundings(run, stop, quiet))
@@ -67,7 +80,7 @@ def resuming(
             options = dataclasses.replace(options, max_epochs=None)
         options = options.changed(given)
         if problem is not None:
-            problem = _opened(problem)
+            problem = opened(problem)
             _require_same_problem(saved, problem, Path(run))
         if _is_finished(saved, options):
             around.folder.restore_outcome(saved)
@@ -106,17 +119,6 @@ def _driven(problem: Problem, start: Checkpoint, around: Surroundings) -> Iterat
         yield ending
 
 
-def _opened(problem: Problem | Place) -> Problem:
-    if isinstance(problem, Problem):
-        return problem
-    if not isinstance(problem, str | os.PathLike):
-        raise InputError(
-            f"expected a Problem or its folder, not {type(problem).__name__}: "
-            "wrap a matrix with Problem.from_arrays(A, b)"
-        )
-    return Problem.open(problem)
-
-
 def _find_problem(saved: Checkpoint, run: Path) -> Problem:
     if not saved.problem_paths:
         raise InputError(f"{run} solves arrays held in memory: pass them again, as `problem`")
@@ -144,11 +146,13 @@ def _require_same_problem(saved: Checkpoint, problem: Problem, run: Path) -> Non
 def _require_same_objective(saved: Checkpoint, wanted: Checkpoint, run: Path) -> None:
     old, new = saved.options, wanted.options
     same_lam = old.lam_ratio == new.lam_ratio if new.lam_ratio else saved.lam == wanted.lam
-    if not same_lam or (old.loss, old.penalty) != (new.loss, new.penalty):
-        lam = f"--lam-ratio {old.lam_ratio}" if old.lam_ratio else f"--lam {saved.lam}"
+    if saved.grouping and wanted.grouping and not saved.grouping.is_same_as(wanted.grouping):
+        raise InputError(f"{run} was made for other groups ({old.groups}): use another run folder")
+    if not same_lam or old.objective_flags() != new.objective_flags():
+        lam = f" --lam-ratio {old.lam_ratio}" if old.lam_ratio else f" --lam {saved.lam}"
         raise InputError(
-            f"{run} was made for another objective (--loss {old.loss} --penalty {old.penalty} "
-            f"{lam}): use another run folder"
+            f"{run} was made for another objective ({old.objective_flags()}"
+            f"{lam if old.has_lam else ''}): use another run folder"
         )
 
 

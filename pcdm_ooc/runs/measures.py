@@ -11,7 +11,7 @@ import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.methods.base import Method
-from pcdm_ooc.objectives.penalties import Penalty
+from pcdm_ooc.objectives.penalties import total_cost
 from pcdm_ooc.storage.optimum import CORRELATION_STEPS, KnownOptimum
 
 _ROWS_A_WORD = 64
@@ -35,32 +35,31 @@ def _squared_distance(residual: np.ndarray, signs: np.ndarray, magnitude: float)
 
 
 @kernel
-def _penalty_excess(penalty: Penalty, values: np.ndarray, steps: np.ndarray, step: float) -> float:
+def _penalty_excess(lam: float, values: np.ndarray, steps: np.ndarray, step: float) -> float:
     total = 0.0
     for k in range(len(values)):
-        total += penalty.gap(values[k], steps[k] * step)
+        total += abs(values[k]) * (lam - np.sign(values[k]) * (steps[k] * step))
     return total
 
 
 def measure(method: Method, optimum: KnownOptimum | None) -> Measures:
-    workspace, (loss, penalty) = method.workspace, method.setup.objective
+    workspace, penalty = method.workspace, method.setup.objective.penalty
 
     def of_piece(number: int) -> tuple[int, float]:
         indices, values = method.piece(number)
         if optimum is None:
-            with np.errstate(all="ignore"):
-                return len(indices), float(penalty.value(values).sum())
+            return len(indices), total_cost(penalty.for_columns(indices), values)
         steps, step = optimum.correlations_of(indices), optimum.lam / CORRELATION_STEPS
-        return len(indices), _penalty_excess(penalty, values, steps, step)
+        return len(indices), _penalty_excess(optimum.lam, values, steps, step)
 
     parts = workspace.team.map(of_piece, range(method.piece_count()))
     nonzeros, total = sum(count for count, _ in parts), sum(term for _, term in parts)
     if optimum is None:
-        return Measures(workspace.loss_value(loss) + total, math.nan, nonzeros)
+        return Measures(workspace.loss_value() + total, math.nan, nonzeros)
 
     def distance(rows: slice) -> float:
         signs = optimum.sign_words(rows)
         return _squared_distance(workspace.residual[rows], signs, optimum.residual_magnitude)
 
-    suboptimality = workspace.sum_over_rows(distance) / 2 + total
+    suboptimality = float(np.sum(workspace.over_rows(distance))) / 2 + total
     return Measures(optimum.f_star + suboptimality, suboptimality, nonzeros)

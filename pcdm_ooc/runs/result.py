@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import platform
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numba
@@ -13,7 +14,6 @@ from pcdm_ooc.methods.choice import Plan
 from pcdm_ooc.methods.pieces import joined
 from pcdm_ooc.runs.checkpoint import FORMAT_VERSION, Checkpoint
 from pcdm_ooc.runs.history import as_table
-from pcdm_ooc.runs.stopping import StoppingRule
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.version import VERSION
 
@@ -30,28 +30,33 @@ def measures_at(checkpoint: Checkpoint) -> dict[str, Any]:
 
 
 def summarise(
-    status: str, checkpoint: Checkpoint, problem: Problem, plan: Plan, rule: StoppingRule
+    status: str,
+    checkpoint: Checkpoint,
+    problem: Problem,
+    plan: Plan,
+    settled: Mapping[str, object],
+    findings: Mapping[str, object],
 ) -> dict[str, Any]:
-    settled = {
-        "threads": plan.threads,
-        "memory": plan.budget,
-        "tol": rule.tol,
-        "target": rule.target,
-    }
+    """`settled` has the options as they were worked out; `findings`, the run's other figures."""
     return {
         "format_version": FORMAT_VERSION,
         "status": status,
         "method": plan.method.name,
         "method_reason": plan.reason,
         **measures_at(checkpoint),
-        "epochs": checkpoint.updates / problem.cols,
+        **findings,
         "updates": checkpoint.updates,
         "passes": checkpoint.bytes_read / problem.nbytes,
         "seconds": checkpoint.seconds,
         "wall_seconds": checkpoint.wall_seconds,
         "peak_memory_bytes": peak_memory(),
-        "lam": checkpoint.lam,
-        "options": vars(checkpoint.options) | settled | {"sampling": plan.sampling},
+        "lam": checkpoint.lam if checkpoint.options.has_lam else None,
+        "options": {
+            **vars(checkpoint.options),
+            **settled,
+            "threads": plan.threads,
+            "memory": plan.budget,
+        },
         "problem": {
             "path": problem.path and str(problem.path),
             "rows": problem.rows,
@@ -80,6 +85,8 @@ class Result:
     objective: float | None
     suboptimality: float | None
     duality_gap: float | None
+    optimality: float | None
+    """What --tol bounds, where the objective has no duality gap."""
     nonzeros: int | None
     epochs: float
     seconds: float
@@ -98,7 +105,9 @@ class Result:
 
         summary = ending.result
         assert summary is not None
-        indices, values = joined(ending.pieces())
+        indices, values = joined(ending.users_x())
         x = sparse.coo_array((values, (indices,)), shape=(summary["problem"]["cols"],))
-        shown = {field.name: summary[field.name] for field in dataclasses.fields(cls) if field.repr}
+        shown: dict[str, Any] = {
+            field.name: summary.get(field.name) for field in dataclasses.fields(cls) if field.repr
+        }
         return cls(**shown, x=x, history=as_table(ending.history), summary=summary)

@@ -87,7 +87,7 @@ def reading_sealed(path: Path) -> Iterator[h5py.File]:
         yield stack.enter_context(h5py.File(stream, "r"))
 
 
-def write_nonzeros(file: h5py.File, pieces: Iterable[Piece]) -> None:
+def write_nonzeros(file: h5py.Group, pieces: Iterable[Piece]) -> None:
     """As the datasets `indices` and `values`, holding few pieces at a time."""
     datasets: list[h5py.Dataset] = []
     for piece in _gathered(pieces):
@@ -103,7 +103,7 @@ def write_nonzeros(file: h5py.File, pieces: Iterable[Piece]) -> None:
             dataset[written:] = part
 
 
-def read_nonzeros(file: h5py.File) -> Iterator[Piece]:
+def read_nonzeros(file: h5py.Group) -> Iterator[Piece]:
     for span in spans(len(file["indices"]), _NONZEROS_A_PIECE):
         yield file["indices"][span], file["values"][span]
 

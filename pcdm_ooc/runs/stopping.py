@@ -9,34 +9,52 @@ from pcdm_ooc.runs.options import Options
 DEFAULT_TOL, DEFAULT_TARGET = 1e-6, 1e-13
 _MOST_ROUNDS_WITHOUT_GAP = 20
 _DIVERGED_GROWTH = 1e12
+_ROUNDS_FOR_SUPPORT = 20
 
 
 class StoppingRule:
     """Gap <= tol * objective, F(x) - F* <= target, or both."""
 
-    def __init__(self, options: Options, optimum_is_known: bool) -> None:
-        self.tol, self.target = options.tol, options.target
-        if self.target is not None and not optimum_is_known:
+    def __init__(self, options: Options, support: int | None) -> None:
+        """`support` counts the nonzeros of the optimum, where that is known."""
+        self.tol, self.target, self._support = options.tol, options.target, support
+        self._may_fit_exactly = not options.has_lam or options.lam == 0
+        self.first_objective = math.nan
+        self._rounds_met = 0
+        if self.target is not None and support is None:
             raise InputError(
                 "--target needs a known optimum, which only a generated problem has, and only at "
-                "its own lambda: use --tol"
+                "its own lambda, loss and penalty: use --tol"
             )
         if self.tol is None and self.target is None:
             self.tol, self.target = (
-                (None, DEFAULT_TARGET) if optimum_is_known else (DEFAULT_TOL, None)
+                (None, DEFAULT_TARGET) if support is not None else (DEFAULT_TOL, None)
             )
 
     def gap_wanted(self, objective: float) -> float:
         """A gap that is sure to meet the rule."""
-        by_tol = math.inf if self.tol is None else self.tol * objective
+        by_tol = math.inf if self.tol is None else self.tol * abs(objective)
         return by_tol if self.target is None else min(by_tol, self.target)
 
     def target_is_met(self, row: Row) -> bool:
         return self.target is None or row.suboptimality <= self.target
 
+    def fits_exactly(self, row: Row) -> bool:
+        """With no penalty F* can be 0, and then no gap is ever small against F."""
+        least = (self.tol or 0.0) ** 2 * self.first_objective
+        return self._may_fit_exactly and row.objective <= least
+
     def is_met(self, row: Row) -> bool:
-        gap_is_met = self.tol is None or row.duality_gap <= self.tol * row.objective < math.inf
-        return gap_is_met and self.target_is_met(row) and not math.isnan(row.duality_gap)
+        gap_is_met = self.tol is None or row.duality_gap <= self.tol * abs(row.objective) < math.inf
+        is_certain = not math.isnan(row.duality_gap)
+        return (gap_is_met or self.fits_exactly(row)) and self.target_is_met(row) and is_certain
+
+    def waits_for_support(self, row: Row) -> bool:
+        """On a very long column, a stray nonzero can be too small for the default target to see."""
+        if self._support is None or self.target is None or self.target > DEFAULT_TARGET:
+            return False
+        self._rounds_met += 1
+        return row.nonzeros > self._support and self._rounds_met <= _ROUNDS_FOR_SUPPORT
 
     def fraction_done(self, first: Row, row: Row) -> float:
         """On a logarithmic scale, where linear convergence is steady."""
@@ -63,7 +81,11 @@ class Trend:
         if not self._rule.target_is_met(row):
             return False
         waited = self._rounds - self._gap_round
-        if self._rule.tol is None or waited >= _MOST_ROUNDS_WITHOUT_GAP:
+        if (
+            self._rule.tol is None
+            or self._rule.fits_exactly(row)
+            or waited >= _MOST_ROUNDS_WITHOUT_GAP
+        ):
             return True
         # The gap is at least what the next round will gain.
         is_near = self._latest - _height(row) <= self._rule.gap_wanted(row.objective)
@@ -72,7 +94,7 @@ class Trend:
     def note(self, row: Row) -> None:
         self._latest = _height(row)
         if self._rounds == 0:
-            self._first = row.objective
+            self._first = row.objective if row.objective > 0 else math.inf
         improved = self._latest < self._best or row.duality_gap < self._best_gap
         self.idle_rounds = 0 if improved else self.idle_rounds + 1
         self._best = min(self._best, self._latest)

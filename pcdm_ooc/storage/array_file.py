@@ -143,7 +143,7 @@ class ArrayInMemory:
         out[:] = self.mapped[span]
         return out
 
-    def read_and_check(self) -> None:
+    def read_and_check(self, pulse: Pulse = no_pulse) -> None:
         pass
 
 

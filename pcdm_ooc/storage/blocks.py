@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from pcdm_ooc.machine.pages import read_only
-from pcdm_ooc.machine.team import Team, spans
+from pcdm_ooc.machine.team import Pulse, Team, aligned_spans, spans
 from pcdm_ooc.storage.array_file import ArrayFile, aligned_buffer
 from pcdm_ooc.storage.columns import Columns, are_finite, is_ascending, rows_are_valid
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS, damaged
@@ -32,24 +32,33 @@ class Block(NamedTuple):
     """The problem's number for column 0 of `columns`."""
     columns: Columns
 
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + self.columns.cols)
 
-def usual_block_entries(problem: Problem, threads: int) -> int:
+
+def usual_block_entries(nnz: int, cols: int, threads: int) -> int:
     """Many blocks to share among threads, but each long enough for a disk to read at speed."""
-    return int(np.clip((problem.nnz + problem.cols) // (32 * threads), 1 << 16, 1 << 21))
+    return int(np.clip((nnz + cols) // (32 * threads), 1 << 16, 1 << 21))
 
 
-def _plan(problem: Problem, entries: int, mapped: bool) -> tuple[list[int], list[int]]:
+def _plan(
+    problem: Problem, entries: int, mapped: bool, cuts: np.ndarray | None
+) -> tuple[list[int], list[int]]:
     """Each block's first column and first entry, and the ends, from a few samples of indptr."""
     stride = max(entries * problem.cols // (problem.nnz + problem.cols), 1)
     first_entry = problem.arrays[INDPTR].mapped.item if mapped else problem.first_entry
     firsts, offsets = [0], [first_entry(0)]
-    ends = [span.stop for span in reversed(spans(problem.cols, stride))]
+    ends = [span.stop for span in reversed(aligned_spans(problem.cols, stride, cuts))]
     while ends:
         offset = first_entry(ends[-1])
         if not 0 <= offsets[-1] <= offset <= problem.nnz:
             raise damaged(problem.arrays[INDPTR].path, "its offsets do not rise")
-        if offset - offsets[-1] > 1.5 * entries and ends[-1] - firsts[-1] > 1:
-            ends.append((firsts[-1] + ends[-1]) // 2)
+        middle = (firsts[-1] + ends[-1]) // 2
+        if cuts is not None:
+            middle = int(cuts[np.searchsorted(cuts, middle)])
+        if offset - offsets[-1] > 1.5 * entries and firsts[-1] < middle < ends[-1]:
+            ends.append(middle)
         else:
             firsts.append(ends.pop())
             offsets.append(offset)
@@ -70,14 +79,21 @@ class BlockReader:
     """Hands blocks to a team's threads: views of the mapped files, or copies read ahead."""
 
     def __init__(
-        self, problem: Problem, team: Team, *, mapped: bool = True, entries: int | None = None
+        self,
+        problem: Problem,
+        team: Team,
+        *,
+        mapped: bool = True,
+        entries: int | None = None,
+        cuts: np.ndarray | None = None,
     ) -> None:
+        """With `cuts`, blocks start only at those columns."""
         self.problem, self.team = problem, team
         self.mapped = mapped or problem.path is None
-        self.entries = entries or usual_block_entries(problem, team.size)
+        self.entries = entries or usual_block_entries(problem.nnz, problem.cols, team.size)
         self._files = {n: a for n, a in problem.arrays.items() if isinstance(a, ArrayFile)}
         self.require_whole()
-        self.firsts, self.offsets = _plan(problem, self.entries, self.mapped)
+        self.firsts, self.offsets = _plan(problem, self.entries, self.mapped, cuts)
         self.count = len(self.firsts) - 1
         self.widest = int(np.diff(self.firsts).max())
         self.bytes_read = 0
@@ -94,8 +110,13 @@ class BlockReader:
     def all_checked(self) -> bool:
         return not self._unchecked
 
-    def is_checked(self, number: int) -> bool:
-        return number not in self._unchecked
+    def require_checked(self, pulse: Pulse) -> None:
+        """Make sure that the files match their checksums, reading only what no pass has seen."""
+        for _ in self.sweep(lambda _: None, sorted(self._unchecked)):
+            pulse()
+
+    def span_of(self, number: int) -> slice:
+        return slice(self.firsts[number], self.firsts[number + 1])
 
     def _spans(self, number: int) -> list[slice]:
         entries = slice(self.offsets[number], self.offsets[number + 1])
@@ -163,8 +184,7 @@ class BlockReader:
             for name, span, array in zip(_MATRIX, self._spans(number), own, strict=True):
                 self._checksums[name].add(self._files[name].offset_of(span.start), array)
         if self.mapped:
-            whole = self.problem.columns
-            columns = whole._replace(indptr=whole.indptr[self._spans(number)[0]])
+            columns = self.problem.columns.part(self.span_of(number))
         else:
             indptr -= self.offsets[number]
             columns = Columns.of(indptr, indices, data)

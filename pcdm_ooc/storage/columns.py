@@ -29,6 +29,10 @@ class Columns(NamedTuple):
     def cols(self) -> int:
         return len(self.indptr) - 1
 
+    def part(self, span: slice) -> Self:
+        """A view of some consecutive columns."""
+        return self._replace(indptr=self.indptr[span.start : span.stop + 1])
+
     @property
     def entries(self) -> slice:
         return slice(int(self.indptr[0]), int(self.indptr[-1]))

@@ -10,7 +10,7 @@ from pcdm_ooc.machine.files import replace_text
 from pcdm_ooc.storage.checksums import checksum_of
 
 FORMAT_VERSION = 1
-MANIFEST = "problem.json"
+MANIFEST, DERIVED = "problem.json", "derived"
 INDPTR, INDICES, DATA, TARGETS = "indptr.npy", "indices.npy", "data.npy", "b.npy"
 ARRAYS = (INDPTR, INDICES, DATA, TARGETS)
 
@@ -73,4 +73,7 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 def damaged(path: Path | str, cause: str) -> InputError:
-    return InputError(f"{path} is damaged: {cause}. Restore it, or generate or import it again")
+    remedy = "Restore it, or generate or import it again"
+    if (folder := Path(path).parent).parent.name == DERIVED:
+        remedy = f"Delete {folder}, and the next solve makes it again"
+    return InputError(f"{path} is damaged: {cause}. {remedy}")

@@ -7,6 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine.files import Place
 from pcdm_ooc.storage.array_file import ArrayFile, ArrayInMemory, StoredArray
 from pcdm_ooc.storage.checksums import checksum_of
 from pcdm_ooc.storage.columns import Columns, index_type
@@ -109,3 +111,14 @@ class Problem:
 
     def first_entry(self, column: int) -> int:
         return int(self.arrays[INDPTR].read(slice(column, column + 1))[0])
+
+
+def opened(problem: Problem | Place) -> Problem:
+    if isinstance(problem, Problem):
+        return problem
+    if not isinstance(problem, str | os.PathLike):
+        raise InputError(
+            f"expected a Problem or its folder, not {type(problem).__name__}: "
+            "wrap a matrix with Problem.from_arrays(A, b)"
+        )
+    return Problem.open(problem)

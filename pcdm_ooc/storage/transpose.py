@@ -1,5 +1,6 @@
 """Rows in, columns out, in bounded memory: sorted runs go to disk and are merged by column."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
@@ -148,6 +149,16 @@ class Transposer:
             rows = entries["row"].astype(np.int64) + run.first_row
             parts.append((entries["column"], rows, entries["value"]))
         return tuple(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+
+
+@contextlib.contextmanager
+def transposing(writer: ProblemWriter, entries: int) -> Iterator[Transposer]:
+    """A transposer that sorts so many entries at once."""
+    with (
+        open(writer.scratch / "entries", "w+b") as entry_spill,
+        open(writer.scratch / "targets", "w+b") as target_spill,
+    ):
+        yield Transposer(writer, (entry_spill, target_spill), entries)
 
 
 def _merged_cells(entries: np.ndarray) -> np.ndarray:

@@ -1,75 +1,282 @@
-"""Samplings: which columns are updated, in which order, and with what step size.
+"""The paper's samplings: laws of random sets of blocks, each block as likely as any other.
 
-Draw k depends only on the seed and k, so the columns drawn do not depend on the threads, on how
-the work is sliced, or on where a run was resumed.
+Each knows its (beta, w) for the expected separable overapproximation, with w as multiples of L.
 """
 
-from typing import NamedTuple, Self
+import abc
+import dataclasses
+import math
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pcdm_ooc.machine.hashing import permuted, random_below, random_bits
-from pcdm_ooc.machine.jit import with_kernel_methods
+from pcdm_ooc.theory.sets import DRAWN, PART, SUBSET, WINDOW, Recipe
 
-_LONGEST_RUN = 512
-_FEWEST_RUNS = 64
-_CACHED_COLS = 1 << 14
+Factors = np.ndarray | float
 
 
-def nice_beta(omega: int, tau: int, cols: int) -> float:
-    """The step-size factor that is safe when any `tau` columns are updated at once."""
-    return 1.0 + (max(omega, 1) - 1) * (min(tau, cols) - 1) / max(1, cols - 1)
+class Structure(Protocol):
+    """What step sizes depend on in the data."""
+
+    @property
+    def omega(self) -> int: ...
+
+    def overlaps(self, part_size: int) -> np.ndarray:
+        """For each block, the most blocks of its part in one row."""
+
+    def row_lengths_by_weight(self) -> np.ndarray:
+        """For each column, the mean length of its rows, weighted by its squared entries."""
 
 
-@with_kernel_methods
-class Independent(NamedTuple):
-    """Each draw is any column, whatever was drawn before."""
-
-    key: int
-    cols: int
-
-    @classmethod
-    def build(cls, key: int, cols: int) -> Self:
-        return cls(key, cols)
-
-    def draw_columns(self, first_draw: int, out: np.ndarray) -> None:
-        for k in range(len(out)):
-            out[k] = random_below(self.key, first_draw + k, self.cols)
+class Steps(NamedTuple):
+    beta: float
+    factors: Factors = 1.0
+    """w / L"""
 
 
-@with_kernel_methods
-class Shuffled(NamedTuple):
-    """Every column once an epoch: runs of neighbours, which stream from memory, in random order.
+def nice_beta(omega: int, tau: int, blocks: int) -> float:
+    """The step-size factor that is safe when any `tau` blocks are updated at once."""
+    return 1.0 + (max(omega, 1) - 1) * (min(tau, blocks) - 1) / max(1, blocks - 1)
 
-    Each epoch cuts the runs at other places.
-    """
 
-    key: int
-    cols: int
-    run_length: int
+@dataclasses.dataclass(frozen=True)
+class Law(abc.ABC):
+    blocks: int
 
-    @classmethod
-    def build(cls, key: int, cols: int) -> Self:
-        return cls(
-            key, cols, 1 if cols <= _CACHED_COLS else min(cols // _FEWEST_RUNS, _LONGEST_RUN)
+    @property
+    @abc.abstractmethod
+    def expected_size(self) -> float: ...
+
+    @abc.abstractmethod
+    def size_chances(self) -> np.ndarray:
+        """q_k, the chance of k members, from k = 0."""
+
+    @abc.abstractmethod
+    def recipes(self) -> list[Recipe]: ...
+
+    @abc.abstractmethod
+    def paper_steps(self, structure: Structure) -> Steps: ...
+
+    def uniform_steps(self, structure: Structure) -> Steps:
+        """The rule for any uniform sampling: w_i / L_i = E[min(omega, |S|), given i in S]."""
+        chances = self.size_chances()
+        sizes = np.arange(len(chances))
+        crowding = (chances * sizes * np.minimum(sizes, max(structure.omega, 1))).sum()
+        return Steps(1.0, float(crowding / self.expected_size))
+
+    def row_steps(self, structure: Structure) -> Steps:
+        """With each row's own length in the place of omega, where that is known to be safe."""
+        return self.paper_steps(structure)
+
+
+def _certain(size: int) -> np.ndarray:
+    return np.where(np.arange(size + 1) == size, 1.0, 0.0)
+
+
+class DoublyUniform(Law):
+    """All sets of one size are equally likely."""
+
+    @property
+    @abc.abstractmethod
+    def companions(self) -> float:
+        """E|S| ** 2 / E|S| - 1: how many others a member can expect."""
+
+    def _crowding(self, omega: Factors) -> Factors:
+        return 1.0 + (omega - 1) * self.companions / max(1, self.blocks - 1)
+
+    def paper_steps(self, structure: Structure) -> Steps:
+        return Steps(float(self._crowding(max(structure.omega, 1))))
+
+    def row_steps(self, structure: Structure) -> Steps:
+        return Steps(1.0, self._crowding(structure.row_lengths_by_weight()))
+
+
+@dataclasses.dataclass(frozen=True)
+class Binomial(DoublyUniform):
+    """Any `tau` blocks, each then kept with some chance. Keeping all is the nice sampling."""
+
+    tau: int
+    keep: float = 1.0
+
+    @property
+    def expected_size(self) -> float:
+        return self.tau * self.keep
+
+    @property
+    def companions(self) -> float:
+        return (self.tau - 1) * self.keep
+
+    def size_chances(self) -> np.ndarray:
+        if self.keep == 1:
+            return _certain(self.tau)
+        from scipy import stats  # slow to import
+
+        return stats.binom.pmf(np.arange(self.tau + 1), self.tau, self.keep)
+
+    def recipes(self) -> list[Recipe]:
+        return [Recipe(1.0, SUBSET, self.tau, self.keep)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Distinct(DoublyUniform):
+    """The distinct blocks among `tau` independent draws."""
+
+    tau: int
+
+    @property
+    def expected_size(self) -> float:
+        n = self.blocks
+        return 1.0 if n == 1 else -n * math.expm1(self.tau * math.log1p(-1 / n))
+
+    @property
+    def companions(self) -> float:
+        n = self.blocks
+        if n == 1:
+            return 0.0
+        drawn = self.expected_size / n
+        # The chance of two given blocks is drawn ** 2 + their covariance; so written, none cancels.
+        shortfall = math.expm1(self.tau * math.log1p(-1 / (n - 1) ** 2)) if n > 2 else -1.0
+        return max((n - 1) * (drawn + (1 - drawn) ** 2 * shortfall / drawn), 0.0)
+
+    def size_chances(self) -> np.ndarray:
+        """Draw by draw. The paper's recursion would cancel badly for many blocks."""
+        repeats = np.arange(min(self.tau, self.blocks) + 1) / self.blocks
+        chances = np.where(repeats == 0, 1.0, 0.0)
+        for _ in range(self.tau):
+            grown = chances[:-1] * (1 - repeats[:-1])
+            chances *= repeats
+            chances[1:] += grown
+        return chances
+
+    def recipes(self) -> list[Recipe]:
+        return [Recipe(1.0, DRAWN, self.tau)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Sized(DoublyUniform):
+    """Size k with chance `chances[k - 1]`, and then any set of that size."""
+
+    chances: tuple[float, ...]
+
+    @property
+    def expected_size(self) -> float:
+        return sum(k * chance for k, chance in enumerate(self.chances, 1))
+
+    @property
+    def companions(self) -> float:
+        pairs = sum(k * (k - 1) * chance for k, chance in enumerate(self.chances, 1))
+        return pairs / self.expected_size
+
+    def size_chances(self) -> np.ndarray:
+        return np.array([0.0, *self.chances])
+
+    def recipes(self) -> list[Recipe]:
+        return [Recipe(chance, SUBSET, k) for k, chance in enumerate(self.chances, 1) if chance]
+
+
+@dataclasses.dataclass(frozen=True)
+class Window(Law):
+    """`tau` consecutive blocks, the first following the last. Of all blocks, it is `full`."""
+
+    tau: int
+
+    @property
+    def expected_size(self) -> float:
+        return float(self.tau)
+
+    def size_chances(self) -> np.ndarray:
+        return _certain(self.tau)
+
+    def recipes(self) -> list[Recipe]:
+        return [Recipe(1.0, PART if self.tau == self.blocks else WINDOW, self.tau)]
+
+    def paper_steps(self, structure: Structure) -> Steps:
+        return Steps(float(min(max(structure.omega, 1), self.tau)))
+
+    def row_steps(self, structure: Structure) -> Steps:
+        is_nice = self.tau == self.blocks
+        return (
+            Steps(1.0, structure.row_lengths_by_weight())
+            if is_nice
+            else self.paper_steps(structure)
         )
 
-    def draw_columns(self, first_draw: int, out: np.ndarray) -> None:
-        whole_runs = self.cols // self.run_length
-        filled = 0
-        while filled < len(out):
-            epoch, position = divmod(first_draw + filled, self.cols)
-            run, within = divmod(position, self.run_length)
-            key = random_bits(self.key, epoch)
-            if run < whole_runs:
-                run = permuted(key, run, whole_runs)
-            first = (run * self.run_length + within + random_below(key, -1, self.cols)) % self.cols
-            count = min(self.run_length - within, self.cols - max(position, first))
-            part = out[filled : filled + count]
-            for k in range(len(part)):
-                part[k] = first + k
-            filled += count
+
+@dataclasses.dataclass(frozen=True)
+class Nonoverlapping(Law):
+    """One part of a partition into runs of `tau` blocks, the last of which may be shorter."""
+
+    tau: int
+
+    @property
+    def _parts(self) -> int:
+        return -(-self.blocks // self.tau)
+
+    @property
+    def _last_size(self) -> int:
+        return self.blocks - (self._parts - 1) * self.tau
+
+    @property
+    def expected_size(self) -> float:
+        return self.blocks / self._parts
+
+    def size_chances(self) -> np.ndarray:
+        chances = _certain(self.tau) * (self._parts - 1)
+        chances[self._last_size] += 1
+        return chances / self._parts
+
+    def recipes(self) -> list[Recipe]:
+        return [Recipe(1.0, PART, self.tau)]
+
+    def paper_steps(self, structure: Structure) -> Steps:
+        return Steps(1.0, structure.overlaps(self.tau))
+
+    def uniform_steps(self, structure: Structure) -> Steps:
+        sizes = np.full(self.blocks, float(self.tau))
+        sizes[-self._last_size :] = self._last_size
+        return Steps(1.0, np.minimum(sizes, max(structure.omega, 1)))
 
 
-Sampling = Independent | Shuffled
-SAMPLINGS: dict[str, type[Sampling]] = {"independent": Independent, "shuffled": Shuffled}
+@dataclasses.dataclass(frozen=True)
+class Mixture(Law):
+    parts: tuple[tuple[float, Law], ...]
+    """Each law, after the chance that it is used."""
+
+    @property
+    def expected_size(self) -> float:
+        return sum(chance * law.expected_size for chance, law in self.parts)
+
+    def size_chances(self) -> np.ndarray:
+        tables = [chance * law.size_chances() for chance, law in self.parts]
+        longest = max(map(len, tables))
+        return np.sum([np.pad(table, (0, longest - len(table))) for table in tables], axis=0)
+
+    def recipes(self) -> list[Recipe]:
+        return [
+            recipe._replace(chance=chance * recipe.chance)
+            for chance, law in self.parts
+            for recipe in law.recipes()
+        ]
+
+    def _mixed(self, steps: list[Steps]) -> Steps:
+        terms = (
+            chance * law.expected_size * own.beta * own.factors
+            for (chance, law), own in zip(self.parts, steps, strict=True)
+        )
+        return Steps(1 / self.expected_size, sum(terms))
+
+    def paper_steps(self, structure: Structure) -> Steps:
+        return self._mixed([law.paper_steps(structure) for _, law in self.parts])
+
+    def uniform_steps(self, structure: Structure) -> Steps:
+        return self._mixed([law.uniform_steps(structure) for _, law in self.parts])
+
+    def row_steps(self, structure: Structure) -> Steps:
+        return self._mixed([law.row_steps(structure) for _, law in self.parts])
+
+
+STEP_RULES = {"paper": "paper_steps", "uniform": "uniform_steps", "rows": "row_steps"}
+
+
+def steps_for(law: Law, structure: Structure, rule: str) -> Steps:
+    return getattr(law, STEP_RULES[rule])(structure)

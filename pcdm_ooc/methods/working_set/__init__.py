@@ -2,5 +2,5 @@
 
 - The problem's files are scanned in order (`scans`) for columns that want to leave zero.
 - Those are copied into memory (`pool`), where looking at them again is cheap.
-- The best of them make a small LASSO (`subproblem`), which the coordinate kernel solves.
+- The best of them make a subproblem (`active`), which the coordinate kernel solves.
 """

@@ -1,4 +1,4 @@
-"""Solving the LASSO on the pool, through subproblems on the support and the best other columns."""
+"""Solving on the pool, through subproblems on the support and the best other columns."""
 
 import contextlib
 import math
@@ -7,14 +7,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pcdm_ooc.machine.pages import Scratch
-from pcdm_ooc.machine.team import spans
-from pcdm_ooc.methods.base import Outgrown, Setup
+from pcdm_ooc.machine.team import aligned_spans, spans
+from pcdm_ooc.methods.base import Outgrown
 from pcdm_ooc.methods.pieces import NO_NONZEROS, Piece
+from pcdm_ooc.methods.subproblems.descent import Pace
+from pcdm_ooc.methods.subproblems.subproblem import Subproblem
 from pcdm_ooc.methods.working_set.pool import COLUMN_WEIGHT, Pool, best_within, weight_of
 from pcdm_ooc.methods.working_set.scores import score_columns
-from pcdm_ooc.methods.working_set.subproblem import Subproblem
 from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.objectives.gap import GapTerms
+from pcdm_ooc.objectives.groups import touched_blocks
+from pcdm_ooc.objectives.losses import Square
+from pcdm_ooc.objectives.penalties import total_cost
 from pcdm_ooc.objectives.products import dot
 from pcdm_ooc.storage.columns import take_columns
 
@@ -27,29 +31,20 @@ _ROUGH_GAIN, _FINE_GAIN = 0.03, 1e-5  # in a sweep's squared move, for one subpr
 _MARGIN = 0.7  # of the gap wanted, left for rounding and for the columns outside
 _BYTES_A_ROW = 96  # a subproblem's vectors, and the sorting that finds its rows
 _ENTRIES_A_PART = 1 << 20
-_ROUNDS_A_SUBPROBLEM = 20
+_LARGEST_COPIED_SHARE = 0.9  # of a whole pool
 
 
 class ActiveSet:
     """Keeps the pool's x and the workspace's residual in step with its subproblem."""
 
-    def __init__(
-        self,
-        workspace: Workspace,
-        setup: Setup,
-        pool: Pool,
-        spare_bytes: int,
-        count_updates: Callable[[int], None],
-    ) -> None:
-        self._workspace, self._setup, self._pool = workspace, setup, pool
-        self._count_updates = count_updates
+    def __init__(self, workspace: Workspace, pace: Pace, pool: Pool, spare_bytes: int) -> None:
+        self._workspace, self._pace, self._setup, self._pool = workspace, pace, pace.setup, pool
         problem = workspace.problem
         entry_bytes = 2 * problem.entry_bytes
         self._capacity = max(
             spare_bytes // (entry_bytes + _BYTES_A_ROW),
             (spare_bytes - _BYTES_A_ROW * problem.rows) // entry_bytes,
         )
-        self._random = np.random.default_rng(setup.seed)
         self.x: Piece = NO_NONZEROS
         """Ascending column numbers and their values, some of which are zero."""
         self.gap = math.inf
@@ -59,8 +54,10 @@ class ActiveSet:
 
     def begin(self) -> None:
         """Take up the pool's x. The workspace's residual must be b."""
-        self._targets_loss = self._workspace.loss_value(self._setup.objective.loss)
-        self._build(np.flatnonzero(self._pool.x != 0))
+        self._targets_loss = self._workspace.loss_value()
+        self._build(np.flatnonzero(self._pool.is_in_support()))
+        self._take_targets()
+        self._sub.rebuild_residual(self._targets)
         self._publish()
         self._look_at_pool()
         self._scanned = self._dual_point()
@@ -73,21 +70,19 @@ class ActiveSet:
     def largest_correlation(self) -> float:
         return self._terms.largest_correlation
 
-    def solve(
-        self, is_time_to_scan: Callable[[float, float], bool], updates_left: Callable[[], float]
-    ) -> None:
+    def solve(self, is_time_to_scan: Callable[[float, float], bool]) -> None:
         """Until the gap is as wanted, or `is_time_to_scan(gap, entries read)`."""
         self._work = 0.0
         while True:
             self._renew()
             try:
-                self._descend(updates_left)
-                self._sub.rebuild_residual()
+                self._sub.solve(self._gain(), self._is_solved)
+                self._sub.rebuild_residual(self._targets)
             finally:
                 self._publish()
             is_exact = self._sub.is_at_rounding
             self._look_at_pool()
-            if self.gap <= self._gap_wanted() or updates_left() <= 0:
+            if self.gap <= self._wanted or self._pace.is_spent:
                 return
             if is_exact and not self._has_violators_outside():
                 if self._setup.needs_certificate:
@@ -99,7 +94,7 @@ class ActiveSet:
 
     def refine(self) -> None:
         """Certify with a dual point finer than the residual, if that gives a smaller gap."""
-        plain_gap, self._dual = self.gap, self._sub.refined_dual()
+        plain_gap, self._dual = self.gap, self._sub.refined_residual()
         self.is_refined = True
         self._look_at_pool()
         if not self.gap < plain_gap:
@@ -121,7 +116,7 @@ class ActiveSet:
     def gap_given(self, largest_outside: float) -> float:
         """The whole problem's gap, from the largest correlation outside the pool."""
         terms = GapTerms.total([self._terms, GapTerms(largest_outside)])
-        return self._gap(terms, self._workspace.loss_value(self._setup.objective.loss))
+        return self._gap(terms, self._workspace.loss_value())
 
     def take_distance_moved(self) -> float:
         """How far the dual point has moved since the last call."""
@@ -132,11 +127,10 @@ class ActiveSet:
             moves = residual[old_rows] - old
         if isinstance(old_rows, slice):
             return math.sqrt(dot(moves, moves))
-        sub = self._sub
         is_new = ~np.isin(
             np.arange(len(residual))[rows] if isinstance(rows, slice) else rows, old_rows
         )
-        others = (new - sub.targets)[is_new]
+        others = (new - self._targets)[is_new]
         return math.sqrt(dot(moves, moves) + dot(others, others))
 
     def _dual_point(self) -> tuple[np.ndarray | slice, np.ndarray]:
@@ -150,28 +144,20 @@ class ActiveSet:
         """Rough, since it is a difference: for steering, never for a certificate."""
         return self._other_rows_loss + self._sub.loss_value(self._sub.residual)
 
-    def _gap_wanted(self) -> float:
-        penalty = float(self._setup.objective.penalty.value(self._sub.x).sum())
-        return _MARGIN * self._setup.gap_wanted(self._loss_value() + penalty)
+    def _gap_wanted(self, loss_value: float) -> float:
+        penalty = total_cost(self._sub.objective.penalty, self._sub.x)
+        return _MARGIN * self._setup.gap_wanted(loss_value + penalty)
 
-    def _descend(self, updates_left: Callable[[], float]) -> None:
-        sub, first_move = self._sub, 0.0
-        for _ in range(_ROUNDS_A_SUBPROBLEM):
-            before = sub.updates
-            try:
-                sub.descend(self._random, updates_left())
-            finally:
-                self._count_updates(sub.updates - before)
-            first_move = first_move or sub.moves[0]
-            if sub.is_at_rounding or updates_left() <= 0:
-                return
-            if sub.moves[-1] <= first_move * (_ROUGH_GAIN if self._is_growing else _FINE_GAIN):
-                return
-            terms, correlations = sub.gap_terms(sub.residual)
-            if terms.gap(self._setup.objective, self._loss_value()) <= self._gap_wanted():
-                return
-            sub.leap(correlations)
-            self._workspace.pulse()
+    def _is_solved(self, terms: GapTerms) -> bool:
+        loss_value = self._loss_value()
+        return terms.gap(self._setup.objective, loss_value) <= self._gap_wanted(loss_value)
+
+    def _gain(self) -> float:
+        if self._is_growing:
+            return _ROUGH_GAIN
+        # The gap falls about as the square root of the moves.
+        needed = self._wanted / self.gap if self.gap > 0 else 1.0
+        return max(_FINE_GAIN, min(needed, 1.0) ** 2 * _ROUGH_GAIN)
 
     def _has_violators_outside(self) -> bool:
         is_violator = self._pool.scores > 0
@@ -181,8 +167,8 @@ class ActiveSet:
     def _renew(self) -> None:
         """Make the next subproblem from the support and the best scores."""
         pool = self._pool
-        support, scores = np.flatnonzero(pool.x != 0), pool.scores.copy()
-        scores[support] = -np.inf
+        penalty, scores, is_chosen = pool.penalty, pool.scores, pool.is_in_support()
+        support = np.flatnonzero(is_chosen)
         violators = int(np.count_nonzero(scores > 0))
         most = max(
             _FEWEST_NEWCOMERS,
@@ -190,57 +176,76 @@ class ActiveSet:
             int(_NEWCOMER_SHARE * min(pool.count, self._workspace.problem.rows)),
         )
         self._is_growing = violators > max(len(support) * _SETTLED_SHARE, 1)
-        others = _about_best(scores, min(most, 2 * violators + len(support) // 8 + 16))
-        weight = weight_of(pool.columns, support)
-        if weight + weight_of(pool.columns, others) > self._capacity:
-            others = others[
-                best_within(pool.columns, others, pool.scores[others], self._capacity - weight)
-            ]
-            if violators and (_LEAST_GROWTH * weight > self._capacity or not len(others)):
+        is_chosen[_about_best(scores, min(most, 2 * violators + len(support) // 8 + 16))] = True
+        is_chosen = touched_blocks(penalty.bounds, is_chosen)
+        if weight_of(pool.columns, np.flatnonzero(is_chosen)) > self._capacity:
+            is_chosen[support], weight = False, weight_of(pool.columns, support)
+            others = np.flatnonzero(is_chosen)
+            fits = best_within(
+                pool.columns, penalty, others, scores[others], self._capacity - weight
+            )
+            if violators and (_LEAST_GROWTH * weight > self._capacity or not fits.any()):
                 raise Outgrown
-        iterations = self._sub.iterations
-        self._workspace.is_consistent = False
-        self._workspace.residual[self._sub.rows] = self._sub.targets
+            is_chosen[others], is_chosen[support] = fits, True
+        workspace, old_rows = self._workspace, self._sub.rows
         del self._sub, self._dual
-        self._build(np.concatenate([support, others]))
-        self._sub.iterations = iterations
+        self._build(np.flatnonzero(is_chosen))
+        if not (isinstance(old_rows, slice) and isinstance(self._sub.rows, slice)):
+            workspace.residual[old_rows] = self._targets
+            self._take_targets()
+            self._sub.publish()
 
     def _build(self, places: np.ndarray) -> None:
+        """The subproblem starts from the workspace's residual."""
         pool = self._pool
-        if weight_of(pool.columns, places) > self._capacity + COLUMN_WEIGHT:
+        if (weight := weight_of(pool.columns, places)) > self._capacity + COLUMN_WEIGHT:
             raise Outgrown
-        self._places = places = places[np.argsort(pool.numbers[places])]
-        self.x, self.is_refined = (pool.numbers[places], pool.x[places]), False
-        columns = take_columns(pool.columns, places, self._room)
-        self._sub = Subproblem(self._workspace, self._setup.objective, columns, *self.x)
-        self._other_rows_loss = max(self._targets_loss - self._sub.loss_value(self._sub.targets), 0)
+        if pool.is_whole and weight > _LARGEST_COPIED_SHARE * pool.weight:
+            places, columns = pool.numbers, pool.columns
+        else:
+            places = places[np.argsort(pool.numbers[places], kind="stable")]
+            columns = take_columns(pool.columns, places, self._room)
+        self._places, self.is_refined = places, False
+        self.x = numbers, x = pool.numbers[places], pool.x[places]
+        penalty = self._setup.objective.penalty.for_columns(numbers)
+        self._sub = Subproblem(self._workspace, penalty, columns, x, self._pace)
+
+    def _take_targets(self) -> None:
+        """While the workspace's residual is b."""
+        self._targets = self._workspace.residual[self._sub.rows].copy()
+        self._other_rows_loss = max(self._targets_loss - self._sub.loss_value(self._targets), 0)
 
     def _publish(self) -> None:
-        sub, workspace = self._sub, self._workspace
+        sub = self._sub
         self._pool.x[self._places], self._dual = sub.x, sub.residual
-        workspace.residual[sub.rows] = sub.residual
-        workspace.residual_changed()
-        workspace.is_consistent = True
+        sub.publish()
+        self._workspace.is_consistent = True
         self._work += sub.matrix.work
 
     def _look_at_pool(self) -> None:
         """Score every column of the pool against the dual point, and work out the pool's gap."""
-        workspace, pool, objective = self._workspace, self._pool, self._setup.objective
+        workspace, pool, sub = self._workspace, self._pool, self._sub
         columns, scores, team = pool.columns, pool.scores, self._workspace.team
+        penalty, is_held, slopes = pool.penalty, pool.is_in_support(), workspace.slopes()
 
         def score(span: slice) -> float:
-            part = columns._replace(indptr=columns.indptr[span.start : span.stop + 1])
-            return score_columns(part, objective, workspace.residual, scores[span])
+            own = penalty.for_columns(span)
+            return score_columns(columns.part(span), own, slopes, is_held[span], scores[span])
 
         entries = max(_ENTRIES_A_PART, min(pool.weight // (4 * team.size), 4 * _ENTRIES_A_PART))
-        parts, largest = spans(pool.count, pool.count * entries // (pool.weight + 1) + 1), 0.0
+        length, largest = pool.count * entries // (pool.weight + 1) + 1, 0.0
+        parts = aligned_spans(pool.count, length, penalty.bounds)
         for batch in spans(len(parts), 8 * team.size):
             if batch.start:
                 workspace.pulse()
             with self.showing_dual():
                 largest = max(largest, *team.map(score, parts[batch]))
-        self._terms = GapTerms.total([self._sub.gap_terms(self._dual)[0], GapTerms(largest)])
-        self.gap = self._gap(self._terms, self._loss_value())
+        support, correlations = np.flatnonzero(is_held[self._places]), np.zeros(len(sub.x))
+        own_slopes = self._dual if isinstance(workspace.loss, Square) else slopes[sub.rows]
+        correlations[support] = sub.matrix.correlate(support, own_slopes)
+        self._terms = GapTerms.total([sub.gap_terms(correlations), GapTerms(largest)])
+        loss_value = self._loss_value()
+        self.gap, self._wanted = self._gap(self._terms, loss_value), self._gap_wanted(loss_value)
         self._work += pool.weight
 
 

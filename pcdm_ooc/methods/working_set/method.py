@@ -6,13 +6,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pcdm_ooc.machine.team import spans
-from pcdm_ooc.methods.base import Method, Outgrown, Setup, Start
+from pcdm_ooc.machine.team import aligned_spans
+from pcdm_ooc.methods.base import Method, Outgrown, Rules, Setup, Start
 from pcdm_ooc.methods.pieces import Piece, joined, nonzeros_of
+from pcdm_ooc.methods.subproblems.descent import Pace
 from pcdm_ooc.methods.working_set.active import ActiveSet
 from pcdm_ooc.methods.working_set.pool import COLUMN_WEIGHT, Pool, weight_of
 from pcdm_ooc.methods.working_set.scans import Scan, Scanner
 from pcdm_ooc.methods.workspace import Workspace
+from pcdm_ooc.objectives.groups import whole_blocks
 from pcdm_ooc.storage.blocks import Block
 
 _NONZEROS_A_PIECE = 1 << 17
@@ -27,27 +29,28 @@ _MOST_WORK_A_SCAN = 50  # in scans, so that the log goes on
 class WorkingSet(Method):
     name = "working-set"
     patience = 4
+    default_rules = Rules(block_norm="gram")
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         super().__init__(workspace, setup, start)
         spare_bytes = setup.spare_bytes // 2
         self._start_x = _gathered_within(start, setup.spare_bytes // _BYTES_A_NONZERO)
         self._start_notes = dict(start.notes)
-        self._pool = Pool(workspace.problem, spare_bytes, workspace.reader.mapped)
-        self._scanner = Scanner(workspace, setup.objective, self._pool)
-        self._active = ActiveSet(workspace, setup, self._pool, spare_bytes, self._count_updates)
+        self._penalty, self._pace = setup.objective.penalty, Pace(setup, self.tally)
+        self._pool = Pool(workspace.problem, self._penalty, spare_bytes, workspace.reader.mapped)
+        self._scanner = Scanner(workspace, self._penalty, self._pool)
+        self._active = ActiveSet(workspace, self._pace, self._pool, spare_bytes)
         self._scan: Scan | None = None
         self._is_loaded = False
+        self._spanned: tuple[np.ndarray | None, list[slice]] = None, []
         self._found_violators = True
         self._scanned_gap = math.inf
-
-    def _count_updates(self, count: int) -> None:
-        self.updates += count
 
     def prepare(self) -> None:
         workspace, notes = self.workspace, self._start_notes
         workspace.load_targets()
-        self._fetch(np.union1d(self._start_x[0], notes.get("pool", np.empty(0, np.int64))))
+        support = whole_blocks(self._penalty.bounds, self._start_x[0])
+        self._fetch(np.union1d(support, notes.get("pool", np.empty(0, np.int64))))
         self._active.begin()
         self._is_loaded = True
         scan = Scan(0.0, self._room())
@@ -83,9 +86,9 @@ class WorkingSet(Method):
         self.gap, scan_work = None, problem.nnz + problem.cols
         is_open = self._found_violators or self._pool.is_whole
         enough = _GAIN_A_SCAN * self._scanned_gap if is_open else 0.0
+        self._pace.limit = limit
         active.solve(
-            lambda gap, work: work >= scan_work * (1 if gap <= enough else _MOST_WORK_A_SCAN),
-            lambda: limit - self.updates,
+            lambda gap, work: work >= scan_work * (1 if gap <= enough else _MOST_WORK_A_SCAN)
         )
         if self.updates < limit:
             self._run(self._new_scan(), limit)
@@ -95,15 +98,17 @@ class WorkingSet(Method):
 
     def _room(self) -> int:
         problem, pool = self.workspace.problem, self._pool
-        support = weight_of(pool.columns, np.flatnonzero(pool.x != 0))
         share = int(_POOL_SHARE * (problem.nnz + COLUMN_WEIGHT * problem.cols))
-        return min(max(_LEAST_ROOM, share, _ROOM_PER_SUPPORT * support), pool.capacity)
+        return min(
+            max(_LEAST_ROOM, share, _ROOM_PER_SUPPORT * pool.support_weight()), pool.capacity
+        )
 
     def _new_scan(self) -> Scan:
         # By the gap-safe bound, a column further off than this stays zero at the pool's optimum.
         scan = Scan(-math.sqrt(2 * self._active.gap), self._room())
         scan.largest = self._active.largest_correlation  # the pool may lose columns on the way
-        self._scanner.residual_moved(self._active.take_distance_moved())
+        if not self._pool.is_whole:
+            self._scanner.residual_moved(self._active.take_distance_moved())
         return scan
 
     def _run(self, scan: Scan, limit: float | None = None) -> None:
@@ -117,7 +122,7 @@ class WorkingSet(Method):
         self._found_violators = scan.admitted_violators > 0
         pool = self._pool
         is_shut_out = scan.best_left > 0 and not self._found_violators
-        if is_shut_out and not (pool.scores[pool.x == 0] > 0).any():
+        if is_shut_out and not (pool.scores > 0).any():
             raise Outgrown
 
     @contextlib.contextmanager
@@ -126,17 +131,23 @@ class WorkingSet(Method):
             yield
         finally:
             if limit is not None:
-                self.updates = int(min(self.updates + scan.columns_read, limit))
+                self.tally.updates = int(min(self.updates + scan.updates, limit))
 
     def _x(self) -> Piece:
         return self._active.x if self._is_loaded else self._start_x
 
+    def _spans(self) -> list[slice]:
+        numbers = self._x()[0]
+        if self._spanned[0] is not numbers:
+            cuts = self._penalty.for_columns(numbers).bounds
+            self._spanned = numbers, aligned_spans(len(numbers), _NONZEROS_A_PIECE, cuts)
+        return self._spanned[1]
+
     def piece_count(self) -> int:
-        return len(spans(len(self._x()[0]), _NONZEROS_A_PIECE))
+        return len(self._spans())
 
     def piece(self, number: int) -> Piece:
-        span = slice(number * _NONZEROS_A_PIECE, (number + 1) * _NONZEROS_A_PIECE)
-        numbers, x = self._x()
+        span, (numbers, x) = self._spans()[number], self._x()
         places, values = nonzeros_of(x[span])
         return numbers[span][places], values
 

@@ -1,8 +1,10 @@
-"""Columns copied into memory, in the order in which they were found."""
+"""Columns copied into memory, in the order in which they were found. Groups stay whole."""
 
 import numpy as np
 
 from pcdm_ooc.machine import pages
+from pcdm_ooc.objectives.groups import covered_blocks, touched_blocks
+from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.storage.columns import Columns, copy_columns, lengths_of
 from pcdm_ooc.storage.manifest import DATA, INDICES
 from pcdm_ooc.storage.problem import Problem
@@ -11,17 +13,22 @@ COLUMN_WEIGHT = 10
 """A column weighs its entries and so many more, for its number, score and sorting."""
 
 _LARGEST_WHOLE = 1 << 22
+_LONG_COLUMN = 64
 _SMALL_POOL_BYTES = 1 << 25
 
 
 class Pool:
     """Its arrays are as long as they could ever need to be, and cost memory only where written."""
 
-    def __init__(self, problem: Problem, spare_bytes: int, is_mapped: bool) -> None:
+    def __init__(
+        self, problem: Problem, penalty: Penalty, spare_bytes: int, is_mapped: bool
+    ) -> None:
         whole = problem.nnz + COLUMN_WEIGHT * problem.cols
         self.capacity = min(spare_bytes // problem.entry_bytes, whole)
-        self.is_whole = is_mapped and whole <= min(self.capacity, _LARGEST_WHOLE)
-        """A small problem is its own pool: nothing is copied, and nothing is left to scan."""
+        is_quick = whole <= _LARGEST_WHOLE or problem.nnz >= _LONG_COLUMN * problem.cols
+        self.is_whole = is_mapped and is_quick and whole <= self.capacity
+        """A problem of few columns is its own pool: nothing is copied, or left to scan."""
+        self._whole_penalty = penalty
         self.count = problem.cols if self.is_whole else 0
         if self.is_whole:
             self._numbers, self._scores = np.arange(self.count), np.empty(self.count)
@@ -57,6 +64,17 @@ class Pool:
         return Columns.of(self._indptr[: self.count + 1], self._indices, self._data)
 
     @property
+    def penalty(self) -> Penalty:
+        penalty = self._whole_penalty
+        return penalty if self.is_whole else penalty.for_columns(self.numbers)
+
+    def is_in_support(self) -> np.ndarray:
+        return touched_blocks(self.penalty.bounds, self.x != 0)
+
+    def support_weight(self) -> int:
+        return weight_of(self.columns, np.flatnonzero(self.is_in_support()))
+
+    @property
     def weight(self) -> int:
         return int(self._indptr[self.count]) + COLUMN_WEIGHT * self.count
 
@@ -76,10 +94,9 @@ class Pool:
 
         Return the numbers of the columns dropped, and the best score among them.
         """
-        ranks = np.where(self.x != 0, np.inf, self.scores)
-        kept = best_within(self.columns, np.arange(self.count), ranks, weight)
-        is_kept = self.x != 0
-        is_kept[kept] = True
+        is_kept = self.is_in_support()
+        ranks, everything = np.where(is_kept, np.inf, self.scores), np.arange(self.count)
+        is_kept |= best_within(self.columns, self.penalty, everything, ranks, weight)
         dropped = self.numbers[~is_kept], float(self.scores[~is_kept].max(initial=-np.inf))
         kept, x, self.count = np.flatnonzero(is_kept), self.x[is_kept], 0
         source = Columns.of(self._indptr[: len(is_kept) + 1].copy(), self._indices, self._data)
@@ -93,9 +110,11 @@ def weight_of(columns: Columns, chosen: np.ndarray) -> int:
 
 
 def best_within(
-    columns: Columns, chosen: np.ndarray, scores: np.ndarray, weight: int
+    columns: Columns, penalty: Penalty, chosen: np.ndarray, scores: np.ndarray, weight: int
 ) -> np.ndarray:
-    """The places in `chosen` of the best scores, for as long as their columns fit a weight."""
-    order = np.argsort(-scores)
+    """Marks the best scores among `chosen`, for as long as their whole blocks fit a weight."""
+    order = np.argsort(-scores, kind="stable")
     weights = np.cumsum(lengths_of(columns, chosen[order]) + COLUMN_WEIGHT)
-    return np.sort(order[: np.searchsorted(weights, weight, side="right")])
+    is_taken = np.zeros(len(chosen), bool)
+    is_taken[order[: np.searchsorted(weights, weight, side="right")]] = True
+    return covered_blocks(penalty.for_columns(chosen).bounds, is_taken)

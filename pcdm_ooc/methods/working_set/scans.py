@@ -19,9 +19,10 @@ from pcdm_ooc.methods.working_set.scores import (
     select_above,
 )
 from pcdm_ooc.methods.workspace import Workspace
-from pcdm_ooc.objectives.gap import Objective
+from pcdm_ooc.objectives.groups import touched_blocks
+from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.storage.blocks import Block
-from pcdm_ooc.storage.columns import take_columns
+from pcdm_ooc.storage.columns import Columns, take_columns
 
 _LARGEST_MARKED_SHARE = 0.3  # of the columns; above it, looking at all of them is as quick
 
@@ -36,14 +37,14 @@ class Scan:
         """The pool takes scores above `threshold`, up to a weight of `room`."""
         self.position, self.largest = position, largest
         self.admitted_violators = 0
-        self.columns_read = 0
+        self.updates = 0
         self.best_left = -np.inf
         """The best score that the pool had no room for."""
 
 
 class Scanner:
-    def __init__(self, workspace: Workspace, objective: Objective, pool: Pool) -> None:
-        self._workspace, self._objective, self._pool = workspace, objective, pool
+    def __init__(self, workspace: Workspace, penalty: Penalty, pool: Pool) -> None:
+        self._workspace, self._penalty, self._pool = workspace, penalty, pool
         self._firsts = np.array(workspace.reader.firsts)
         self._slack = np.full(workspace.reader.count, -np.inf)
         self._slack_at_full_scan = self._slack.copy()
@@ -67,14 +68,19 @@ class Scanner:
         held = np.sort(self._pool.numbers, kind="stable")  # quick for long ascending runs
         bounds, marks = np.searchsorted(held, self._firsts), self._marks(changed_rows)
         wanted = (self._slack < 0) & (self._firsts[1:] > scan.position)
+        slopes = self._workspace.slopes()
 
-        def visit(block: Block) -> tuple[int, float]:
-            own = held[bounds[block.number] : bounds[block.number + 1]] - block.first
-            return block.number, self._visit(block, own, marks, scan)
+        def visit(block: Block) -> tuple[int, int, float]:
+            is_held = self._workspace.scratch("is_held", block.columns.cols, bool)
+            is_held[:] = False
+            is_held[held[bounds[block.number] : bounds[block.number + 1]] - block.first] = True
+            penalty = self._penalty.for_columns(block.span)
+            largest = self._visit(block, penalty, slopes, is_held, marks, scan)
+            return block.span.stop, penalty.block_count(len(is_held)), largest
 
-        for number, largest in self._workspace.sweep(visit, np.flatnonzero(wanted).tolist()):
-            scan.position, scan.largest = int(self._firsts[number + 1]), max(scan.largest, largest)
-            scan.columns_read += int(self._firsts[number + 1] - self._firsts[number])
+        for end, count, largest in self._workspace.sweep(visit, np.flatnonzero(wanted).tolist()):
+            scan.position, scan.largest = end, max(scan.largest, largest)
+            scan.updates += count
         if marks is None:
             self._slack_at_full_scan, self._rows_at_full_scan = self._slack.copy(), changed_rows
         self._forget_spoiled()
@@ -95,48 +101,56 @@ class Scanner:
             mark_rows(rows, marks)
         return marks
 
-    def _visit(self, block: Block, held: np.ndarray, marks: np.ndarray | None, scan: Scan) -> float:
+    def _visit(
+        self,
+        block: Block,
+        penalty: Penalty,
+        slopes: np.ndarray,
+        is_held: np.ndarray,
+        marks: np.ndarray | None,
+        scan: Scan,
+    ) -> float:
         workspace, columns = self._workspace, block.columns
         places, slack = workspace.scratch("places", columns.cols, np.int64), np.inf
         looked_at = None
         if marks is not None:
-            marked = places[: find_marked_columns(columns, marks, places)]
-            looked_at = marked[~np.isin(marked, held, assume_unique=True, kind="table")]
-            columns, slack = (
-                take_columns(columns, looked_at, workspace.scratch),
-                self._slack_at_full_scan[block.number],
-            )
+            is_marked = workspace.scratch("is_marked", columns.cols, bool)
+            find_marked_columns(columns, marks, is_marked)
+            looked_at = np.flatnonzero(touched_blocks(penalty.bounds, is_marked) & ~is_held)
+            columns = take_columns(columns, looked_at, workspace.scratch)
+            penalty, is_held = penalty.for_columns(looked_at), is_held[looked_at]
+            slack = self._slack_at_full_scan[block.number]
         scores = workspace.scratch("scores", columns.cols)
-        largest = score_columns(columns, self._objective, workspace.residual, scores)
-        if looked_at is None:
-            scores[held] = -np.inf
+        largest = score_columns(columns, penalty, slopes, is_held, scores)
         count, best_left = select_above(scores, scan.threshold, places)
         if count:
             chosen = places[:count]
             numbers = block.first + (chosen if looked_at is None else looked_at[chosen])
             with self.lock:
-                left = self._admit(
-                    block._replace(columns=columns), chosen, numbers, scores[chosen], scan
-                )
+                left = self._admit(columns, penalty, chosen, numbers, scores[chosen], scan)
             best_left = max(best_left, left)
         self._slack[block.number] = min(slack, -best_left)
         return largest
 
     def _admit(
-        self, block: Block, chosen: np.ndarray, numbers: np.ndarray, scores: np.ndarray, scan: Scan
+        self,
+        columns: Columns,
+        penalty: Penalty,
+        chosen: np.ndarray,
+        numbers: np.ndarray,
+        scores: np.ndarray,
+        scan: Scan,
     ) -> float:
         """Add to the pool what fits, raising the threshold if it is full. Return the best left."""
         pool, best_left = self._pool, -np.inf
-        if pool.weight + weight_of(block.columns, chosen) > scan.room:
-            support = weight_of(pool.columns, np.flatnonzero(pool.x != 0))
-            if pool.weight > (half := (support + scan.room) // 2):
+        if pool.weight + weight_of(columns, chosen) > scan.room:
+            if pool.weight > (half := (pool.support_weight() + scan.room) // 2):
                 scan.threshold = max(scan.threshold, self.make_room(half))
-            is_taken = np.zeros(len(chosen), bool)
-            is_taken[best_within(block.columns, chosen, scores, scan.room - pool.weight)] = True
+            is_taken = best_within(columns, penalty, chosen, scores, scan.room - pool.weight)
             is_taken &= scores > scan.threshold
             best_left = float(scores[~is_taken].max(initial=-np.inf))
             chosen, numbers, scores = chosen[is_taken], numbers[is_taken], scores[is_taken]
-        pool.add(block.columns, chosen, numbers, scores)
+        pool.add(columns, chosen, numbers, scores)
         scan.best_left = max(scan.best_left, best_left, scan.threshold)
         scan.admitted_violators += int(np.count_nonzero(scores > 0))
         return best_left

@@ -1,4 +1,4 @@
-"""How much a column wants to leave zero: (|a_i @ r| - lam) / ||a_i||.
+"""How much a column wants to leave zero: (|a_i @ slopes| - lam) / ||a_i||. A group has one score.
 
 A negative score is a safe bound: the residual must move by that much before the column matters.
 """
@@ -9,8 +9,10 @@ import numpy as np
 
 from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.objectives.gap import Objective
+from pcdm_ooc.objectives.groups import Group
+from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.objectives.products import correlation_in_order
+from pcdm_ooc.objectives.separable import Separable
 from pcdm_ooc.storage.columns import Columns
 
 _BITS_AHEAD = 128
@@ -18,17 +20,49 @@ _CACHED_WORDS = 1 << 18
 
 
 @kernel
-def score_columns(
-    columns: Columns, objective: Objective, residual: np.ndarray, scores: np.ndarray
+def _score_singles(
+    columns: Columns, penalty: Separable, slopes: np.ndarray, is_held: np.ndarray, out: np.ndarray
 ) -> float:
-    """Return the largest correlation's magnitude, or infinity if one overflowed."""
+    least_slack = penalty.l1
+    for i in range(len(out)):
+        if is_held[i]:
+            out[i] = -np.inf
+            continue
+        pull, norm = correlation_in_order(columns, i, slopes)
+        slack = penalty.slack(i, 0.0, pull) if abs(pull) < np.inf else -np.inf
+        least_slack, score = min(least_slack, slack), -slack / math.sqrt(norm)
+        out[i] = score if score == score else 0.0
+    return penalty.l1 - least_slack
+
+
+@kernel
+def _score_groups(
+    columns: Columns, penalty: Group, slopes: np.ndarray, is_held: np.ndarray, out: np.ndarray
+) -> float:
     largest = 0.0
-    for i in range(len(scores)):
-        pull, norm = correlation_in_order(columns, i, objective.loss, residual)
-        largest = max(largest, abs(pull) if pull == pull else np.inf)
-        score = -objective.penalty.slack_at_zero(pull) / math.sqrt(norm)
-        scores[i] = score if score == score else 0.0
+    for group in range(len(penalty.bounds) - 1):
+        first, stop = penalty.bounds[group], penalty.bounds[group + 1]
+        out[first:stop] = -np.inf
+        if is_held[first]:
+            continue
+        squares = norms = 0.0
+        for i in range(first, stop):
+            pull, norm = correlation_in_order(columns, i, slopes)
+            squares, norms = squares + pull * pull, norms + norm
+        length = math.sqrt(squares) if squares == squares else np.inf
+        largest, score = max(largest, length), (length - penalty.lam) / math.sqrt(norms)
+        out[first:stop] = score if score == score else 0.0
     return largest
+
+
+def score_columns(
+    columns: Columns, penalty: Penalty, slopes: np.ndarray, is_held: np.ndarray, out: np.ndarray
+) -> float:
+    """Of the columns not held. Return their largest pull, or infinity if one overflowed."""
+    if isinstance(penalty, Group):
+        return _score_groups(columns, penalty, slopes, is_held, out)
+    assert isinstance(penalty, Separable)
+    return _score_singles(columns, penalty, slopes, is_held, out)
 
 
 @kernel
@@ -52,10 +86,10 @@ def mark_rows(rows: np.ndarray, marks: np.ndarray) -> None:
 
 
 @kernel
-def find_marked_columns(columns: Columns, marks: np.ndarray, out: np.ndarray) -> int:
-    """List the columns with an entry in a marked row. Return their count."""
+def find_marked_columns(columns: Columns, marks: np.ndarray, out: np.ndarray) -> None:
+    """Whether each column has an entry in a marked row."""
     indptr, indices, _ = columns
-    count, shift, low = 0, np.uint32(5), np.uint32(31)
+    shift, low = np.uint32(5), np.uint32(31)
     last = max(indptr[-1], np.uint64(1)) - np.uint64(1)
     for i in range(len(indptr) - 1):
         found = 0
@@ -64,6 +98,4 @@ def find_marked_columns(columns: Columns, marks: np.ndarray, out: np.ndarray) ->
                 prefetch_far(marks, indices[min(k + np.uint64(_BITS_AHEAD), last)] >> shift)
         for k in range(indptr[i], indptr[i + 1]):
             found |= marks[indices[k] >> shift] >> (indices[k] & low)
-        out[count] = i
-        count += found & 1
-    return count
+        out[i] = found & 1

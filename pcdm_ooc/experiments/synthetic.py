@@ -1,0 +1,76 @@
+"""Generated examples in two classes, shaped like the paper's data sets."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from pcdm_ooc.storage.manifest import MANIFEST
+from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.rearranging import write_whole
+from pcdm_ooc.storage.writer import new_problem
+
+_ROWS_AT_ONCE = 1 << 15
+_INFORMATIVE_SHARE = 0.2
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """Feature k is drawn with a chance that falls as 1 / (k + offset), as words are."""
+
+    rows: int
+    cols: int
+    mean_draws: float
+    most_draws: int
+    offset: float
+    is_text: bool
+    """Weighted by rarity, in rows of length 1. Otherwise every value is 1."""
+    noise: float
+    """In the labels, against a signal of 1."""
+
+    def with_rows(self, rows: int) -> "Shape":
+        """Text keeps its vocabulary. Other data has features in proportion to its examples."""
+        cols = self.cols if self.is_text else max(self.cols * rows // self.rows, self.most_draws)
+        return dataclasses.replace(self, rows=rows, cols=cols)
+
+
+RCV1 = Shape(677_399, 47_236, 80, 1200, 15.0, True, 0.15)
+KDDB = Shape(19_264_097, 29_890_095, 30, 75, 3.0, False, 0.5)
+
+
+def _examples(shape: Shape, count: int, random: np.random.Generator) -> sparse.csr_array:
+    draws = random.gamma(3, shape.mean_draws / 3, count).round().clip(1, shape.most_draws)
+    indptr = np.concatenate([[0], np.cumsum(draws)]).astype(np.int32)
+    span = np.log1p(shape.cols / shape.offset)
+    ranks = (shape.offset * np.expm1(span * random.random(indptr[-1]))).astype(np.int32)
+    values = np.log(2 + ranks / shape.offset) * random.uniform(1, 2, len(ranks))
+    rows = sparse.csr_array((values, ranks.clip(0, shape.cols - 1), indptr), (count, shape.cols))
+    rows.sum_duplicates()
+    if shape.is_text:
+        lengths = np.sqrt(np.add.reduceat(rows.data**2, rows.indptr[:-1]))
+        rows.data /= np.repeat(lengths, np.diff(rows.indptr))
+    else:
+        rows.data[:] = 1
+    return rows.astype(np.float32)
+
+
+def classification_problem(folder: Path, shape: Shape, rows: int, seed: int) -> Problem:
+    """So many examples, in a folder that is kept if whole. All seeds share one labelling rule."""
+    if (folder / MANIFEST).exists():
+        return Problem.open(folder)
+    rule = np.random.default_rng(0)
+    weights = rule.normal(size=shape.cols) * (rule.random(shape.cols) < _INFORMATIVE_SHARE)
+    weights /= np.log(2 + np.arange(shape.cols) / shape.offset)  # common features tell more
+    places, scores = rule.permutation(shape.cols), _examples(shape, 4096, rule) @ weights
+    random, counts = (
+        np.random.default_rng([1, seed]),
+        np.diff([*range(0, rows, _ROWS_AT_ONCE), rows]),
+    )
+    A = sparse.vstack([_examples(shape, count, random) for count in counts], format="csr")
+    noise = shape.noise * scores.std() * random.normal(size=rows)
+    problem = Problem.from_arrays(A.tocsc()[:, places], np.where(A @ weights + noise > 0, 1, -1))
+    origin = {"kind": "synthetic", "seed": seed, **dataclasses.asdict(shape)}
+    with new_problem(folder) as writer:
+        writer.finish(**write_whole(problem, writer), origin=origin)
+    return Problem.open(folder)

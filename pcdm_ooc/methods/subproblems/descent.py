@@ -1,0 +1,215 @@
+"""A quadratic loss and a penalty: shuffled sweeps, with extrapolation between them."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pcdm_ooc.machine.hashing import stream_key
+from pcdm_ooc.methods.base import Setup, Tally
+from pcdm_ooc.methods.partitions import Iterate, Proposals, Task, partition_of
+from pcdm_ooc.methods.subproblems.extrapolation import (
+    Face,
+    Step,
+    anderson_step,
+    newton_step,
+    slopes_of,
+)
+from pcdm_ooc.methods.subproblems.matrix import CompactMatrix
+from pcdm_ooc.methods.updates import update_blocks
+from pcdm_ooc.objectives.duals import LogisticDual
+from pcdm_ooc.objectives.losses import Quadratic
+from pcdm_ooc.objectives.penalties import Penalty, total_cost_rise
+from pcdm_ooc.objectives.products import dot
+from pcdm_ooc.objectives.row_sums import total_loss, total_rise
+from pcdm_ooc.theory.draws import shuffle
+from pcdm_ooc.theory.samplings import nice_beta
+
+SWEEPS_A_ROUND = 5
+_FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 200
+_STEP_FRACTIONS = (1.0, 0.5, 0.2, 0.05)
+_QUICK_ROUND = 0.2
+_NEWTON_GAIN = 1e-4
+_ROUNDING = 4 * np.finfo(float).eps
+_SHARED_SWEEP_ROWS = 1 << 17  # on fewer rows, atomic updates make two threads slower than one
+_SHARED_SWEEP_BETA = 1.25
+
+
+@dataclasses.dataclass
+class Pace:
+    """What one subproblem hands on to the next."""
+
+    setup: Setup
+    tally: Tally
+    limit: float = math.inf
+    """Of `tally.updates`."""
+    iterations: int = 2 * _FEWEST_ITERATIONS
+    """Of conjugate gradients, in a Newton step."""
+    damping: float = 1e-4
+
+    @property
+    def is_spent(self) -> bool:
+        return self.tally.updates >= self.limit
+
+
+class Descent:
+    """Changes x and the residual in place, and keeps them in step."""
+
+    def __init__(
+        self,
+        matrix: CompactMatrix,
+        loss: Quadratic,
+        penalty: Penalty,
+        x: np.ndarray,
+        residual: np.ndarray,
+        pace: Pace,
+    ) -> None:
+        self._matrix, self._loss, self._penalty, self._pace = matrix, loss, penalty, pace
+        self._x, self._residual = x, residual
+        self._order = np.arange(penalty.block_count(len(x)))
+        self.moves: list[float] = []
+        """How far each sweep moved x, squared, in the norm of the columns."""
+        self.is_at_rounding = False
+        """Whether the last sweep moved x no further than rounding does."""
+
+    def run(
+        self,
+        gain: float,
+        rounds: int,
+        least_sweeps: int,
+        is_solved: Callable[[np.ndarray], bool] = lambda _: False,
+    ) -> None:
+        """Until a sweep would move `gain` times as far as the first, or `is_solved(pulls)`."""
+        for _ in range(rounds):
+            iterates = np.empty((SWEEPS_A_ROUND + 1, len(self._x)))
+            for sweeps in range(SWEEPS_A_ROUND):
+                if len(self.moves) >= least_sweeps and sweeps and self._has_gained(gain):
+                    self._note_rounding()
+                    return
+                iterates[sweeps] = self._x
+                self._sweep()
+            iterates[-1] = self._x
+            if self._note_rounding() or self._pace.is_spent:
+                return
+            if (face := self._face()) and (step := anderson_step(self._matrix, face, iterates)):
+                self._try(face, step, _STEP_FRACTIONS[:1])
+            if self._has_gained(gain):
+                return
+            if face:
+                correlations = self._correlations()
+                if is_solved(correlations):
+                    return
+                if self.moves[-1] >= _QUICK_ROUND * self.moves[1 - SWEEPS_A_ROUND]:
+                    self._leap(correlations)
+
+    def _has_gained(self, gain: float) -> bool:
+        earlier, latest = self.moves[-min(2, len(self.moves))], self.moves[-1]
+        coming = latest * latest / earlier if latest < earlier else latest
+        return not coming > gain * self.moves[0] or self._pace.is_spent
+
+    def _note_rounding(self) -> bool:
+        size = dot(self._x**2, self._matrix.squared_norms())
+        size += 2 * total_loss(self._loss, self._residual, 0)
+        self.is_at_rounding = not self.moves[-1] > _ROUNDING**2 * size and not self._pace.is_spent
+        return self.is_at_rounding
+
+    def _correlations(self) -> np.ndarray:
+        return self._matrix.correlate(None, slopes_of(self._loss, self._residual))
+
+    @functools.cached_property
+    def _norms(self) -> np.ndarray:
+        return self._matrix.squared_norms(self._loss)
+
+    def _face(self) -> Face | None:
+        if isinstance(self._penalty, LogisticDual):
+            return None  # too curved for a second-order model, and its sweeps are quick
+        x, (least, most) = self._x, self._penalty.smooth_range(self._x)
+        chosen = np.flatnonzero((least < x) & (x < most))
+        if not len(chosen):
+            return None
+        penalty = self._penalty.for_columns(chosen)
+        return Face(chosen, penalty, x[chosen], least[chosen], most[chosen], self._norms[chosen])
+
+    def _leap(self, correlations: np.ndarray) -> None:
+        """Where sweeps are slow, a Newton step on the face, longer if whole ones are taken."""
+        if (face := self._face()) is None:
+            return
+        pace = self._pace
+        step = newton_step(
+            self._matrix, self._loss, face, correlations, pace.iterations, _NEWTON_GAIN
+        )
+        room = np.where(step.change < 0, face.least, face.most) - face.x
+        to_first_kink = float(np.min(room / step.change, where=step.change != 0, initial=1.0))
+        fractions = [part for part in _STEP_FRACTIONS if part != to_first_kink]
+        growth = (
+            1.5 if self._try(face, step, sorted([*fractions, to_first_kink])[::-1]) == 1 else 0.7
+        )
+        pace.iterations = min(
+            max(round(pace.iterations * growth), _FEWEST_ITERATIONS), _MOST_ITERATIONS
+        )
+
+    def refined_residual(self) -> np.ndarray:
+        """The residual that x would have if it had more digits.
+
+        A long column's correlation can jump by more than the tolerance with x's last bit.
+        """
+        if (face := self._face()) is None:
+            return self._residual
+        step = newton_step(
+            self._matrix, self._loss, face, self._correlations(), _MOST_ITERATIONS, 1e-28
+        )
+        return self._residual + step.residual_change
+
+    @functools.cached_property
+    def _sharing(self) -> tuple[int, float]:
+        """How many threads should sweep at once, and their step-size factor."""
+        matrix, blocks = self._matrix, len(self._order)
+        if matrix.threads == 1 or matrix.rows < _SHARED_SWEEP_ROWS:
+            return 1, 1.0
+        omega = min(matrix.longest_row, blocks)
+        threads = min(matrix.threads, 1 + int((_SHARED_SWEEP_BETA - 1) * blocks / omega))
+        return threads, nice_beta(omega, threads, blocks)
+
+    @functools.cached_property
+    def _task(self) -> Task:
+        (threads, beta), matrix = self._sharing, self._matrix
+        norm, mapper = self._pace.setup.rules.block_norm or "", matrix.workspace.map_with_pulses
+        partition = partition_of(matrix.columns, self._loss, self._penalty, norm, mapper)
+        iterate = Iterate(self._x, self._residual, beta, threads > 1)
+        return Task(matrix.columns, partition, self._loss, self._penalty, iterate)
+
+    def _sweep(self) -> None:
+        """In a new order each time: any fixed order is far slower on text."""
+        task, pace = self._task, self._pace
+        shuffle(stream_key(pace.setup.seed, f"sweep {pace.tally.updates}"), self._order)
+        order = self._order[: int(min(pace.limit - pace.tally.updates, len(self._order)))]
+        pace.tally.updates += len(order)
+        moves = self._matrix.in_parts(
+            lambda part: update_blocks(task, order[part], Proposals.of(task.partition.widest)),
+            len(order),
+            self._sharing[0],
+            self._matrix.entries,
+        )
+        self.moves.append(sum(moves))
+
+    def _try(self, face: Face, step: Step, fractions: Sequence[float]) -> float:
+        """Take the first fraction of a step that lowers F, stopping coordinates at kinks."""
+        for fraction in fractions:
+            moves, change = fraction * step.change, fraction * step.residual_change
+            unstopped = face.x + moves
+            after = np.clip(unstopped, face.least, face.most)
+            if len(stopped := np.flatnonzero(after != unstopped)):
+                back = after[stopped] - unstopped[stopped]
+                change += self._matrix.residual_change(face.chosen[stopped], back)
+                moves[stopped] = after[stopped] - face.x[stopped]
+            # F's change from the changes themselves: a difference of two F's would be all rounding.
+            rise = total_rise(self._loss, self._residual, change, 0)
+            if -math.inf < rise + total_cost_rise(face.penalty, face.x, moves) < 0:
+                self._x[face.chosen] = after
+                self._residual += change
+                return fraction
+            if not len(stopped) and face.penalty.bounds is None:
+                break  # F is quadratic this far, so shorter steps fail too
+        return 0.0

@@ -1,0 +1,124 @@
+"""A few columns, with the rows that they do not touch left out, and products with them."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from pcdm_ooc.machine.team import spans
+from pcdm_ooc.methods.workspace import Workspace
+from pcdm_ooc.objectives.losses import SQUARE, Quadratic, Square
+from pcdm_ooc.objectives.products import correlate_chosen, squared_norms, subtract_columns
+from pcdm_ooc.storage.columns import Columns, lengths_of
+from pcdm_ooc.storage.row_counts import RowCounts
+
+Outcome = TypeVar("Outcome")
+
+_ENTRIES_A_THREAD = 300_000  # fewer do not repay the waking of a thread
+_ENTRIES_A_PART = 1 << 22
+_ROWS_KEPT_WHOLE = 1 << 12
+
+
+class CompactMatrix:
+    def __init__(self, columns: Columns, workspace: Workspace) -> None:
+        self.workspace = workspace
+        self.entries, self.rows = len(columns.indices), workspace.problem.rows
+        self.row_numbers: np.ndarray | None = None
+        """Each row's number in the problem, unless all rows are kept."""
+        if self.rows > max(self.entries, _ROWS_KEPT_WHOLE):
+            numbers, places = np.unique(columns.indices, return_inverse=True)
+            columns = Columns.of(columns.indptr, places.astype(numbers.dtype), columns.data)
+            self.row_numbers, self.rows = numbers.astype(np.int64), len(numbers)
+        self.columns = columns
+        self.threads = self._threads_for(self.entries)
+        self._plain_norms: np.ndarray | None = None
+        self.work = 0.0
+        """Entries read so far."""
+
+    @functools.cached_property
+    def longest_row(self) -> int:
+        counts = RowCounts(self.rows, shared=False)
+        for span in spans(self.entries, 8 * _ENTRIES_A_PART):
+            counts.add(self.columns.indices[span])
+            self.workspace.pulse()
+        return counts.longest()
+
+    def in_parts(
+        self, work: Callable[[slice], Outcome], count: int, threads: int, entries: int
+    ) -> list[Outcome]:
+        """Share `count` items, of so many entries in all, among threads, with pulses."""
+        self.work += entries
+        self.workspace.pulse()
+        if threads == 1 and entries <= _ENTRIES_A_PART:
+            return [work(slice(0, count))]
+        # More parts than threads, because columns can differ greatly in length.
+        each = max(
+            entries // (threads * _ENTRIES_A_PART) + 1,
+            min(entries // _ENTRIES_A_THREAD, 8) // threads,
+        )
+        cuts = np.linspace(0, count, each * threads + 1).astype(int).tolist()
+        parts = list(itertools.starmap(slice, itertools.pairwise(cuts)))
+        outcomes = []
+        for batch in spans(len(parts), 4 * threads):
+            if batch.start:
+                self.workspace.pulse()
+            outcomes += self.workspace.team.map(work, parts[batch], threads)
+        return outcomes
+
+    def _share(self, work: Callable[[slice], None], chosen: np.ndarray | None) -> None:
+        count = self.columns.cols if chosen is None else len(chosen)
+        entries = self._entries_of(chosen)
+        self.in_parts(work, count, self._threads_for(entries), entries)
+
+    def _entries_of(self, chosen: np.ndarray | None) -> int:
+        if chosen is None or len(chosen) == self.columns.cols:
+            return self.entries
+        return int(lengths_of(self.columns, chosen).sum())
+
+    def _threads_for(self, entries: int) -> int:
+        return min(self.workspace.team.size, max(entries // _ENTRIES_A_THREAD, 1))
+
+    def squared_norms(self, loss: Quadratic = SQUARE) -> np.ndarray:
+        if isinstance(loss, Square) and self._plain_norms is not None:
+            return self._plain_norms
+        out = np.empty(self.columns.cols)
+        self._share(lambda part: squared_norms(self.columns.part(part), loss, out[part]), None)
+        if isinstance(loss, Square):
+            self._plain_norms = out
+        return out
+
+    def correlate(self, chosen: np.ndarray | None, slopes: np.ndarray) -> np.ndarray:
+        """A[:, chosen].T @ slopes. None stands for all columns."""
+        places = np.arange(self.columns.cols) if chosen is None else chosen
+        out = np.empty(len(places))
+        self._share(
+            lambda part: correlate_chosen(self.columns, places[part], slopes, out[part]), chosen
+        )
+        return out
+
+    def residual_change(self, chosen: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """-A[:, chosen] @ step"""
+        entries = self._entries_of(chosen)
+        threads = self._threads_for(entries)
+        out = np.zeros(self.rows)
+        # Where rows are few, atomics would fight over them: each thread then has its own sum.
+        is_shared = threads > 1 and self.rows * threads * 4 > entries
+        own_sums: list[np.ndarray] = []
+
+        def subtract(part: slice) -> None:
+            if threads == 1 or is_shared:
+                subtract_columns(self.columns, chosen[part], step[part], out, is_shared)
+                return
+            try:
+                own = own_sums.pop()
+            except IndexError:
+                own = np.zeros(self.rows)
+            subtract_columns(self.columns, chosen[part], step[part], own, False)
+            own_sums.append(own)
+
+        self.in_parts(subtract, len(chosen), threads, entries)
+        for own in own_sums:
+            out += own
+        return out

@@ -1,0 +1,122 @@
+"""Any loss on a few columns: by descent on the loss itself, or on Newton's models of it."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pcdm_ooc.methods.subproblems.descent import SWEEPS_A_ROUND, Descent, Pace
+from pcdm_ooc.methods.subproblems.matrix import CompactMatrix
+from pcdm_ooc.methods.workspace import Workspace
+from pcdm_ooc.objectives.gap import GapTerms, Objective
+from pcdm_ooc.objectives.losses import Logistic, Square, SquaredHinge, Weighted
+from pcdm_ooc.objectives.penalties import Penalty, total_cost_rise
+from pcdm_ooc.objectives.row_sums import fill_model, total_loss, total_rise
+from pcdm_ooc.storage.columns import Columns
+
+MOST_ROUNDS = 20
+_MOST_MODELS = 10
+_MODEL_GAIN = 0.02
+_HALVINGS = 20
+_LEAST_DAMPING = 1e-12
+_NOISE = 16 * np.finfo(float).eps
+
+
+class Subproblem:
+    """The workspace's residual must be that of x. x changes in place; the residual is a copy."""
+
+    def __init__(
+        self, workspace: Workspace, penalty: Penalty, columns: Columns, x: np.ndarray, pace: Pace
+    ) -> None:
+        self._workspace, self._pace, self.x = workspace, pace, x
+        self.matrix = CompactMatrix(columns, workspace)
+        row_numbers = self.matrix.row_numbers
+        self.rows = slice(None) if row_numbers is None else row_numbers
+        self.objective = Objective(workspace.loss.for_rows(self.rows), penalty)
+        self.residual = workspace.residual[self.rows].copy()
+        self.is_at_rounding = False
+        """Whether the last sweep moved x no further than rounding does."""
+
+    def publish(self) -> None:
+        self._workspace.residual[self.rows] = self.residual
+        self._workspace.residual_changed()
+
+    def rebuild_residual(self, targets: np.ndarray) -> None:
+        support = np.flatnonzero(self.x != 0)
+        np.add(targets, self.matrix.residual_change(support, self.x[support]), out=self.residual)
+
+    def _sum_over_rows(self, term: Callable[[slice], float]) -> float:
+        return math.fsum(self._workspace.over_rows(term, len(self.residual)))
+
+    def loss_value(self, residual: np.ndarray) -> float:
+        loss = self.objective.loss
+        return self._sum_over_rows(lambda rows: total_loss(loss, residual[rows], rows.start))
+
+    def gap_terms(self, correlations: np.ndarray) -> GapTerms:
+        return GapTerms.of(self.objective, self.x, correlations, self.matrix.squared_norms)
+
+    def solve(
+        self,
+        gain: float,
+        is_solved: Callable[[GapTerms], bool] = lambda _: False,
+        least_sweeps: int = SWEEPS_A_ROUND,
+        rounds: int = MOST_ROUNDS,
+    ) -> None:
+        """Until about `gain` times the distance from the least F is left."""
+        loss, penalty = self.objective
+        if not isinstance(loss, Square):
+            self._solve_by_models(loss, gain)
+            return
+        descent = Descent(self.matrix, loss, penalty, self.x, self.residual, self._pace)
+        descent.run(gain, rounds, least_sweeps, lambda pulls: is_solved(self.gap_terms(pulls)))
+        self.is_at_rounding = descent.is_at_rounding
+
+    def refined_residual(self) -> np.ndarray:
+        loss, penalty = self.objective
+        if not isinstance(loss, Square):
+            return self.residual
+        return Descent(
+            self.matrix, loss, penalty, self.x, self.residual, self._pace
+        ).refined_residual()
+
+    def _solve_by_models(self, loss: Logistic | SquaredHinge, gain: float) -> None:
+        pace, penalty, first_move = self._pace, self.objective.penalty, 0.0
+        model, start, end = Weighted(np.empty(self.matrix.rows)), *np.empty((2, self.matrix.rows))
+
+        def fit(rows: slice) -> None:
+            weights = model.weights[rows]
+            fill_model(loss, self.residual[rows], pace.damping, weights, start[rows], rows.start)
+            end[rows] = start[rows]
+
+        for _ in range(_MOST_MODELS):
+            self._workspace.over_rows(fit, len(start))
+            x = self.x.copy()
+            descent = Descent(self.matrix, model, penalty, x, end, pace)
+            descent.run(_MODEL_GAIN, MOST_ROUNDS, least_sweeps=2)
+            end -= start
+            is_whole = self._search(x, end, _NOISE * total_loss(model, start, 0))
+            pace.damping = min(max(pace.damping * (0.3 if is_whole else 10), _LEAST_DAMPING), 1.0)
+            self.is_at_rounding = (
+                descent.is_at_rounding and descent.moves[0] <= 4 * descent.moves[-1]
+            )
+            first_move = first_move or descent.moves[0]
+            if self.is_at_rounding or pace.is_spent:
+                return
+            if is_whole and not _MODEL_GAIN * descent.moves[0] > gain * first_move:
+                return
+
+    def _search(self, x: np.ndarray, change: np.ndarray, noise: float) -> bool:
+        """Go to x, or else halfway as often as it takes for F not to rise. Say if all the way."""
+        (loss, penalty), moves = self.objective, x - self.x
+
+        def rise_in(rows: slice) -> float:
+            return total_rise(loss, self.residual[rows], change[rows], rows.start)
+
+        for halvings in range(_HALVINGS):
+            if self._sum_over_rows(rise_in) + total_cost_rise(penalty, self.x, moves) <= noise:
+                self.x[:] = self.x + moves if halvings else x
+                self.residual += change
+                return not halvings
+            moves /= 2
+            change /= 2
+        return False

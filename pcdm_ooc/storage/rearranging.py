@@ -1,0 +1,134 @@
+"""A problem's matrix written again in another arrangement, within a memory budget."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine.files import require_disk
+from pcdm_ooc.machine.team import Pulse
+from pcdm_ooc.storage.blocks import Block, BlockReader
+from pcdm_ooc.storage.columns import Columns, copy_columns, index_type, lengths_of, take_columns
+from pcdm_ooc.storage.manifest import ARRAYS, DATA, INDICES, INDPTR, TARGETS
+from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.transpose import BYTES_AN_ENTRY, LARGEST_INDEX, Rows, transposing
+from pcdm_ooc.storage.writer import ProblemWriter
+
+_FEWEST_ENTRIES, _MOST_ENTRIES = 1 << 16, 1 << 23
+_LARGEST_AT_ONCE = 1 << 27  # entries: SciPy would keep a signal waiting for seconds on more
+_ROWS_A_PIECE = 1 << 20
+
+
+def as_scipy(problem: Problem) -> Any:
+    """The files must have been checked."""
+    from scipy import sparse  # slow to import
+
+    arrays = [problem.arrays[name].mapped for name in (DATA, INDICES, INDPTR)]
+    if problem.nnz < 2**31 and arrays[1].dtype == np.int32:
+        arrays[2] = arrays[2].astype(np.int32)  # or SciPy would widen the indices
+    return sparse.csc_array(tuple(arrays), shape=(problem.rows, problem.cols))
+
+
+def transposed_in_memory(problem: Problem) -> Problem:
+    """A.T, with zeros for targets."""
+    return Problem.from_arrays(as_scipy(problem).tocsr().T, np.zeros(problem.cols))
+
+
+def reordered_in_memory(problem: Problem, order: np.ndarray) -> Problem:
+    return Problem.from_arrays(as_scipy(problem)[:, order], problem.arrays[TARGETS].mapped)
+
+
+def write_whole(problem: Problem, writer: ProblemWriter) -> dict[str, Any]:
+    """Store a problem that is in memory. Return the manifest's sizes, as the next two do."""
+    require_disk(writer.folder, problem.nbytes)
+    for name in ARRAYS:
+        array = problem.arrays[name].mapped
+        writer.array(name, len(array), array.dtype).write(0, array)
+    return _sizes(problem)
+
+
+def _sizes(problem: Problem) -> dict[str, Any]:
+    return {"rows": problem.rows, "cols": problem.cols, "nnz": problem.nnz, "omega": problem.omega}
+
+
+def write_transposed(
+    reader: BlockReader, writer: ProblemWriter, spare_bytes: int, pulse: Pulse
+) -> dict[str, Any]:
+    problem = reader.problem
+    if reader.mapped and problem.nnz <= _LARGEST_AT_ONCE and 3 * problem.nbytes <= spare_bytes:
+        reader.require_checked(pulse)
+        return write_whole(transposed_in_memory(problem), writer)
+    if problem.rows > LARGEST_INDEX:
+        raise InputError(f"a matrix of more than {LARGEST_INDEX:,} rows cannot be transposed")
+
+    def as_rows(block: Block) -> Rows:
+        indptr, indices, data = block.columns
+        numbers = np.arange(len(indptr) - 1)
+        owners = np.repeat(numbers, lengths_of(block.columns, numbers))
+        span = block.columns.entries
+        return Rows(np.zeros(len(indptr) - 1), owners, indices[span].copy(), data[span].copy())
+
+    entries = min(max(spare_bytes // (2 * BYTES_AN_ENTRY), _FEWEST_ENTRIES), _MOST_ENTRIES)
+    with transposing(writer, entries) as transposer:
+        for number in range(reader.count):
+            [[rows]] = reader.sweep(as_rows, [number])
+            transposer.add(rows)
+            pulse()
+        transposer.largest_index = problem.rows - 1
+        return transposer.write(0, lambda _: pulse())
+
+
+def write_reordered(
+    reader: BlockReader, order: np.ndarray, writer: ProblemWriter, spare_bytes: int, pulse: Pulse
+) -> dict[str, Any]:
+    """A[:, order], in one pass for each part of it that the budget can hold."""
+    problem = reader.problem
+    require_disk(writer.folder, problem.nbytes)
+    reader.require_checked(pulse)
+    lengths = np.diff(problem.arrays[INDPTR].read(slice(0, problem.cols + 1)))
+    indptr = np.concatenate([[0], np.cumsum(lengths[order])])
+    del lengths
+    writer.array(INDPTR, len(indptr), np.int64).write(0, indptr)
+    outputs = [writer.array(n, problem.nnz, problem.arrays[n].dtype) for n in (INDICES, DATA)]
+    entries = max(spare_bytes // (4 * problem.entry_bytes), _FEWEST_ENTRIES)
+    cuts = np.searchsorted(indptr, range(entries, problem.nnz, entries)).tolist()
+    for first, stop in itertools.pairwise(sorted({0, *cuts, problem.cols})):
+        for output, part in zip(
+            outputs,
+            _gather(reader, order[first:stop], indptr[stop] - indptr[first], pulse),
+            strict=True,
+        ):
+            output.write(int(indptr[first]), part)
+    targets = problem.arrays[TARGETS]
+    targets.read_and_check(pulse)
+    output = writer.array(TARGETS, problem.rows, np.float64)
+    for start in range(0, problem.rows, _ROWS_A_PIECE):
+        output.write(start, targets.read(slice(start, min(start + _ROWS_A_PIECE, problem.rows))))
+    return _sizes(problem)
+
+
+def _gather(
+    reader: BlockReader, numbers: np.ndarray, entries: int, pulse: Pulse
+) -> tuple[np.ndarray, np.ndarray]:
+    """The indices and data of A[:, numbers]."""
+    problem, ranks = reader.problem, np.argsort(numbers, kind="stable")
+    bounds = np.searchsorted(numbers[ranks], reader.firsts)
+    types = index_type(problem.rows), problem.arrays[DATA].dtype
+    offsets = np.zeros(len(numbers) + 1, np.int64)
+    indices, data = (np.empty(entries, dtype) for dtype in types)
+    for number in np.flatnonzero(np.diff(bounds)).tolist():
+
+        def copy(block: Block) -> None:
+            start, stop = bounds[block.number : block.number + 2]
+            chosen = numbers[ranks[start:stop]] - block.first
+            copy_columns(block.columns, chosen, offsets[start : stop + 1], indices, data)
+
+        list(reader.sweep(copy, [number]))
+        pulse()
+    places = np.empty_like(ranks)
+    places[ranks] = np.arange(len(ranks))
+    ordered = take_columns(
+        Columns.of(offsets, indices, data), places, lambda _, n, t: np.empty(n, t)
+    )
+    return ordered.indices, ordered.data

@@ -1,0 +1,111 @@
+"""For each group of columns, the matrix L * B that bounds the loss's curvature within it.
+
+`identity` is B = I, with L the top eigenvalue of the group's Gram matrix. `gram` is that matrix
+itself. `diagonal` weights each entry by how many of the group's columns its row touches.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.objectives.losses import Loss, Weighted
+from pcdm_ooc.storage.columns import Columns
+
+BLOCK_NORMS = ("identity", "gram", "diagonal")
+WIDEST_GRAM = 256
+"""A wider group gets the diagonal, or for `identity` its largest element."""
+
+_CELLS_AT_ONCE = 1 << 20
+_LEAST_EIGENVALUE = 1e-12  # of the largest
+
+
+class BlockNorms(NamedTuple):
+    """Group i has L * B = Q @ diag(spectrum[its columns]) @ Q.T."""
+
+    spectrum: np.ndarray
+    starts: np.ndarray
+    """Where each group's Q starts in `bases`, row by row. -1 stands for the identity."""
+    bases: np.ndarray
+
+
+@kernel
+def _add_products(
+    columns: Columns,
+    loss: Loss | Weighted,
+    firsts: np.ndarray,
+    room: np.ndarray,
+    is_diagonal: bool,
+    out: np.ndarray,
+) -> None:
+    """out[g] += the lower triangle of the Gram matrix of the group from column firsts[g].
+
+    Or out[g, 0] += its diagonal bound. Entries are chained by a hash of their row, so only pairs
+    that share a row are met. `room` has 6 places for each entry of a group, and 6 more.
+    """
+    indptr, indices, data = columns
+    width = out.shape[2]
+    for g in range(len(firsts)):
+        start = np.int64(indptr[firsts[g]])
+        count, slots = np.int64(indptr[firsts[g] + width]) - start, 2
+        while slots < 2 * count:
+            slots *= 2
+        heads, links, owners = room[:slots], room[slots:], room[slots + count :]
+        heads[:] = -1
+        for column in range(width):
+            i = firsts[g] + column
+            for k in range(np.int64(indptr[i]), np.int64(indptr[i + 1])):
+                row, bound = indices[k], loss.bound(indices[k])
+                slot, value = np.int64(row) & slots - 1, np.float64(data[k])
+                out[g, 0 if is_diagonal else column, column] += bound * value * value
+                other = heads[slot]
+                links[k - start], owners[k - start], heads[slot] = other, column, k - start
+                while other >= 0:
+                    if indices[start + other] == row:
+                        partner = np.float64(data[start + other])
+                        if is_diagonal:
+                            out[g, 0, column] += bound * value * value
+                            out[g, 0, owners[other]] += bound * partner * partner
+                        else:
+                            out[g, column, owners[other]] += bound * value * partner
+                    other = links[other]
+
+
+def block_norms(
+    columns: Columns, bounds: np.ndarray, loss: Loss | Weighted, kind: str
+) -> BlockNorms:
+    widths, offsets = np.diff(bounds), columns.indptr.view(np.int64)
+    spectrum, starts = np.empty(columns.cols), np.full(len(widths), -1)
+    room = np.empty(6 * int(np.diff(offsets[bounds]).max(initial=0)) + 6, np.int64)
+    bases, filled = [np.empty(0)], 0
+    for width in np.flatnonzero(np.bincount(widths)).tolist():
+        alike = np.flatnonzero(widths == width)
+        is_diagonal = kind == "diagonal" or not 1 < width <= WIDEST_GRAM
+        for groups in np.array_split(
+            alike, min(len(alike) * width**2 // _CELLS_AT_ONCE + 1, len(alike))
+        ):
+            products = np.zeros((len(groups), 1 if is_diagonal else width, width))
+            _add_products(columns, loss, bounds[groups], room, is_diagonal, products)
+            if is_diagonal or not np.isfinite(products).all():
+                values = products.max(axis=1)
+            elif kind == "identity":
+                values = np.linalg.eigvalsh(products)
+            else:
+                values, vectors = np.linalg.eigh(products)
+                starts[groups] = filled + width**2 * np.arange(len(groups))
+                bases.append(vectors.ravel())
+                filled += vectors.size
+            top = values.max(axis=1, keepdims=True)
+            least = top if kind == "identity" else top * _LEAST_EIGENVALUE
+            spectrum[bounds[groups, None] + np.arange(width)] = np.maximum(values, least)
+    return BlockNorms(spectrum, starts, np.concatenate(bases))
+
+
+def joined_norms(parts: list[BlockNorms]) -> BlockNorms:
+    shifts = np.cumsum([0, *(len(part.bases) for part in parts)])
+    starts = [
+        np.where(part.starts < 0, -1, part.starts + shift)
+        for part, shift in zip(parts, shifts, strict=False)
+    ]
+    spectra, _, bases = zip(*parts, strict=True)
+    return BlockNorms(np.concatenate(spectra), np.concatenate(starts), np.concatenate(bases))

@@ -1,0 +1,105 @@
+"""How a problem's rows tie its blocks together: all that step sizes need to know of the data."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine import pages
+from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.team import Pulse
+from pcdm_ooc.storage.blocks import BlockReader
+from pcdm_ooc.storage.columns import Columns
+
+
+@kernel
+def _count_blocks_in_rows(
+    columns: Columns,
+    starts: np.ndarray,
+    first: int,
+    part_size: int,
+    latest: np.ndarray,
+    counts: np.ndarray,
+    most: np.ndarray,
+) -> None:
+    """Count, for each row, the blocks of one part that touch it; `most` keeps each part's largest.
+
+    Block first + k starts at entry starts[k]. `latest` is one more than a row's last block.
+    """
+    for k in range(len(starts) - 1):
+        block = first + k
+        part = block // part_size
+        for row in columns.indices[starts[k] : starts[k + 1]]:
+            if latest[row] <= block:
+                counts[row] = counts[row] + 1 if latest[row] > part * part_size else 1
+                latest[row] = block + 1
+                most[part] = max(most[part], counts[row])
+
+
+@kernel
+def _mean_row_lengths(columns: Columns, lengths: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        total = weight = 0.0
+        for k in range(columns.indptr[i], columns.indptr[i + 1]):
+            square = np.float64(columns.data[k]) ** 2
+            total += square * lengths[columns.indices[k]]
+            weight += square
+        out[i] = total / weight if weight > 0.0 else 1.0
+
+
+class MatrixStructure:
+    """Of a mapped problem. `bounds` are those of its groups, if it has any."""
+
+    def __init__(self, reader: BlockReader, bounds: np.ndarray | None, pulse: Pulse) -> None:
+        self._reader, self._bounds, self._pulse = reader, bounds, pulse
+        self._problem = reader.problem
+        self.blocks = reader.problem.cols if bounds is None else len(bounds) - 1
+
+    @functools.cached_property
+    def omega(self) -> int:
+        return self._problem.omega if self._bounds is None else int(self._count(self.blocks)[0][0])
+
+    def overlaps(self, part_size: int) -> np.ndarray:
+        most = np.maximum(self._count(part_size)[0], 1.0)
+        return np.repeat(most, part_size)[: self.blocks]
+
+    def row_lengths_by_weight(self) -> np.ndarray:
+        if self._bounds is not None:
+            raise InputError("--step-rule rows is for single coordinates, not for groups")
+        lengths, means = self._count(self.blocks)[1], np.empty(self.blocks)
+        for span in self._spans():
+            _mean_row_lengths(self._problem.columns.part(span), lengths, means[span])
+        return means
+
+    def _spans(self) -> Iterator[slice]:
+        self._reader.require_checked(self._pulse)
+        for number in range(self._reader.count):
+            yield self._reader.span_of(number)
+            self._pulse()
+
+    def _count(self, part_size: int) -> tuple[np.ndarray, np.ndarray]:
+        columns, bounds = self._problem.columns, self._bounds
+        latest, counts = (pages.zeros(self._problem.rows, np.int64) for _ in range(2))
+        most = np.zeros(-(-self.blocks // part_size), np.int64)
+        for span in self._spans():
+            if bounds is None:
+                first, starts = span.start, columns.part(span).indptr
+            else:
+                first, last = np.searchsorted(bounds, [span.start, span.stop]).tolist()
+                starts = pages.read_only(columns.indptr[bounds[first : last + 1]])
+            _count_blocks_in_rows(columns, starts, first, part_size, latest, counts, most)
+        return most, counts
+
+
+class WorstStructure(NamedTuple):
+    """Of any data with this omega."""
+
+    omega: int
+
+    def overlaps(self, part_size: int) -> np.ndarray:
+        return np.array([min(max(self.omega, 1), part_size)])
+
+    def row_lengths_by_weight(self) -> np.ndarray:
+        return np.array([max(self.omega, 1)])
