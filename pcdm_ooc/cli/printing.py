@@ -28,6 +28,8 @@ _ROUGH = (
     "optimality",
     "beta",
     "parallel",
+    "epochs_spread",
+    "largest_deviation",
 )
 _NAME_WIDTH = 20
 
@@ -48,6 +50,8 @@ def _text(name: str, value: Any) -> str:
         return format_size(value)
     if isinstance(value, float):
         return f"{value:,.4g}" if name in _ROUGH and value < 1e3 else f"{value:.13g}"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, int):
         return f"{value:,}"
     return str(value) if str(value).isprintable() else ascii(value)

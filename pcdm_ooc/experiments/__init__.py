@@ -1,1 +1,1 @@
-"""Figures of runs."""
+"""Figures of runs, and the four experiments of Richtárik and Takáč."""

@@ -6,6 +6,9 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from pcdm_ooc.errors import ResourceError
+from pcdm_ooc.machine.resources import usable_memory
+from pcdm_ooc.quantities import format_size
 from pcdm_ooc.storage.manifest import MANIFEST
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.rearranging import write_whole
@@ -13,6 +16,7 @@ from pcdm_ooc.storage.writer import new_problem
 
 _ROWS_AT_ONCE = 1 << 15
 _INFORMATIVE_SHARE = 0.2
+_BYTES_A_DRAW = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +63,11 @@ def classification_problem(folder: Path, shape: Shape, rows: int, seed: int) -> 
     """So many examples, in a folder that is kept if whole. All seeds share one labelling rule."""
     if (folder / MANIFEST).exists():
         return Problem.open(folder)
+    if (needed := int(_BYTES_A_DRAW * shape.mean_draws * rows)) > usable_memory():
+        raise ResourceError(
+            f"generating {rows:,} examples needs {format_size(needed)} of memory, but "
+            f"{format_size(usable_memory())} is free: lower --rows"
+        )
     rule = np.random.default_rng(0)
     weights = rule.normal(size=shape.cols) * (rule.random(shape.cols) < _INFORMATIVE_SHARE)
     weights /= np.log(2 + np.arange(shape.cols) / shape.offset)  # common features tell more

@@ -1,6 +1,5 @@
 """PCDM1, and PCDM2, which undoes an iteration if F rose. The threads do not change the iterates."""
 
-import functools
 import itertools
 
 import numpy as np
@@ -13,6 +12,7 @@ from pcdm_ooc.methods.in_memory import InMemory
 from pcdm_ooc.methods.iterations import Batch, iterate_alone, propose_steps, take_steps
 from pcdm_ooc.methods.partitions import Proposals
 from pcdm_ooc.methods.workspace import Workspace
+from pcdm_ooc.objectives.products import SHARED_ROWS
 from pcdm_ooc.theory.notation import parse_sampling
 from pcdm_ooc.theory.samplings import steps_for
 from pcdm_ooc.theory.sets import Sampler, draw_sets
@@ -45,7 +45,7 @@ class Synchronous(InMemory):
         entries_a_block = problem.nnz / blocks + 1
         worthwhile = int(law.expected_size * entries_a_block) // _ENTRIES_A_THREAD
         self._threads = min(self.workspace.team.size, max(worthwhile, 1))
-        self._task = self.task(beta, self._threads > 1)
+        self._task = self.task(beta, self._threads > 1 and problem.rows >= SHARED_ROWS)
         self._sampler = Sampler.of(law.recipes(), blocks, stream_key(self.setup.seed, "sets"))
         self._batch_length = int(_ENTRIES_A_BATCH / entries_a_block) + 1
         self._moves = pages.zeros(problem.cols) if rules.pcdm2 else np.empty(0)
@@ -82,12 +82,15 @@ class Synchronous(InMemory):
         length = (stop - start) // (4 * self._threads) + 1
         parts = [(start + span.start, start + span.stop) for span in spans(stop - start, length)]
 
-        def take(is_undoing: bool, part: tuple[int, int]) -> float:
-            return take_steps(task, batch, *part, is_undoing)
+        def take(is_undoing: bool) -> float:
+            threads = self._threads if task.iterate.shared else 1
+            return sum(
+                share(lambda part: take_steps(task, batch, *part, is_undoing), parts, threads)
+            )
 
         share(lambda part: propose_steps(task, batch, *part), parts)
-        if sum(share(functools.partial(take, False), parts)) > 0:
-            share(functools.partial(take, True), parts)
+        if take(is_undoing=False) > 0:
+            take(is_undoing=True)
             self._undone += 1
 
     def notes(self) -> dict[str, np.ndarray]:

@@ -15,6 +15,9 @@ from pcdm_ooc.storage.columns import Columns
 CACHED_ROWS = 1 << 17
 """A residual this short stays near the core, where prefetching would only cost time."""
 
+SHARED_ROWS = 1 << 17
+"""On fewer rows, atomic updates make two threads slower than one."""
+
 ENTRIES_AHEAD = np.uint64(160)
 ONE: Any = np.uint64(1)
 

@@ -40,6 +40,8 @@ class Surroundings:
     stop: StopRequest
     started: float
     """When this invocation began, by `time.monotonic`."""
+    watch: Callable[[Checkpoint], None] | None = None
+    """Called off the clock, at each row of the log."""
 
 
 class _Halt(Exception):
@@ -226,6 +228,9 @@ class Driver:
             self._history.pop()
         self._history.append(row)
         self._try_writing("log", lambda folder: folder.write_log(self._history))
+        if self._around.watch:
+            with self._clock.bookkeeping("watch"):
+                self._around.watch(self._checkpoint())
 
     def _log_unfinished_round(self) -> None:
         method = self._method

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from pcdm_ooc.errors import InputError
@@ -27,6 +27,7 @@ def solving(
     given: Mapping[str, object],
     stop: StopRequest,
     quiet: bool,
+    watch: Callable[[Checkpoint], None] | None = None,
 ) -> Iterator[Checkpoint]:
     """Solve, and yield the checkpoint that ends the run, whose x can be read inside the block."""
     options, problem = Options().changed(given), opened(problem)
@@ -34,6 +35,7 @@ def solving(
     grouping = None if options.groups is None else read_groups(given["groups"], problem.cols)
     with contextlib.ExitStack() as stack:
         around = stack.enter_context(_surroundings(out, stop, quiet))
+        around = dataclasses.replace(around, watch=watch)
         start = Checkpoint(problem.identity if out else "", [], options, lam, grouping=grouping)
         if around.folder and is_run(around.folder.path):
             saved = stack.enter_context(around.folder.newest_checkpoint())

@@ -7,6 +7,7 @@ import numpy as np
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.intrinsics import fetch_add, prefetch_far
 from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.team import spans
 
 _WRAP = 1 << 16
 _AHEAD = 48
@@ -43,3 +44,10 @@ class RowCounts:
         wraps = Counter(self._wrapped_rows)
         lengths = (times * _WRAP + int(self._counts[row]) for row, times in wraps.items())
         return max(lengths, default=int(self._counts.max()))
+
+    def histogram(self) -> np.ndarray:
+        """Element k counts the rows of length k. No row may be longer than 65,535."""
+        out = np.zeros(self.longest() + 1, np.int64)
+        for span in spans(len(self._counts), 1 << 20):
+            out += np.bincount(self._counts[span], minlength=len(out))
+        return out

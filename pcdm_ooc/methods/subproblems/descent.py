@@ -22,7 +22,7 @@ from pcdm_ooc.methods.updates import update_blocks
 from pcdm_ooc.objectives.duals import LogisticDual
 from pcdm_ooc.objectives.losses import Quadratic
 from pcdm_ooc.objectives.penalties import Penalty, total_cost_rise
-from pcdm_ooc.objectives.products import dot
+from pcdm_ooc.objectives.products import SHARED_ROWS, dot
 from pcdm_ooc.objectives.row_sums import total_loss, total_rise
 from pcdm_ooc.theory.draws import shuffle
 from pcdm_ooc.theory.samplings import nice_beta
@@ -33,7 +33,6 @@ _STEP_FRACTIONS = (1.0, 0.5, 0.2, 0.05)
 _QUICK_ROUND = 0.2
 _NEWTON_GAIN = 1e-4
 _ROUNDING = 4 * np.finfo(float).eps
-_SHARED_SWEEP_ROWS = 1 << 17  # on fewer rows, atomic updates make two threads slower than one
 _SHARED_SWEEP_BETA = 1.25
 
 
@@ -166,7 +165,7 @@ class Descent:
     def _sharing(self) -> tuple[int, float]:
         """How many threads should sweep at once, and their step-size factor."""
         matrix, blocks = self._matrix, len(self._order)
-        if matrix.threads == 1 or matrix.rows < _SHARED_SWEEP_ROWS:
+        if matrix.threads == 1 or matrix.rows < SHARED_ROWS:
             return 1, 1.0
         omega = min(matrix.longest_row, blocks)
         threads = min(matrix.threads, 1 + int((_SHARED_SWEEP_BETA - 1) * blocks / omega))
