@@ -4,6 +4,7 @@ Peers run in their own environment, so only the solver that is asked for gets im
 """
 
 import json
+import os
 import sys
 import time
 import warnings
@@ -16,9 +17,27 @@ import numpy as np
 from scipy import sparse
 
 Fit = Callable[[float], Any]
+Objective = dict[str, Any]
+"""`solve`'s keywords: loss, penalty, lam, and perhaps the size of the groups."""
 
-PEERS = ("skglm", "adelie", "celer", "scikit-learn", "scikit-learn random")
+OURS = "pcdm-ooc"
+PEERS = {
+    ("square", "l1"): ("skglm", "adelie", "celer", "scikit-learn", "scikit-learn random"),
+    ("square", "group"): ("skglm", "adelie"),
+    ("logistic", "l1"): ("liblinear-multicore 6", "liblinear-official 6", "snapml primal"),
+    ("logistic", "l2"): (
+        "liblinear-official 7",
+        "liblinear-multicore 0",
+        "liblinear-official 0",
+        "snapml dual",
+        "snapml primal",
+    ),
+    ("hinge", "l2"): ("liblinear-multicore 3", "liblinear-official 3", "snapml dual"),
+}
+"""Each is a package, and then any variant: for LIBLINEAR, the number of its solver."""
+
 _UNLIMITED = 10**6
+_COMPILING = (OURS, "skglm")  # their warm-up must reach every kernel
 
 
 def load_matrix(folder: Path) -> tuple[Any, np.ndarray]:
@@ -29,21 +48,19 @@ def load_matrix(folder: Path) -> tuple[Any, np.ndarray]:
     return sparse.csc_matrix(arrays, shape=(len(b), len(indptr) - 1)), b
 
 
-def _ours(folder: Path, lam: float, threads: int) -> Fit:
-    import pcdm_ooc
-
-    return lambda tol: pcdm_ooc.solve(folder, lam=lam, tol=tol, threads=threads, quiet=True).x
-
-
-def _adelie(A: Any, b: np.ndarray, alpha: float, threads: int) -> Fit:
+def _adelie(A: Any, b: np.ndarray, objective: Objective, _: str, threads: int) -> Fit:
     import adelie
+
+    starts = np.arange(0, A.shape[1], objective.get("groups", 1))
 
     def fit(tol: float) -> Any:
         matrix = adelie.matrix.sparse(A, method="naive", n_threads=threads)
         return adelie.grpnet(
             matrix,
             adelie.glm.gaussian(b),
-            lmda_path=np.array([alpha]),
+            groups=starts,
+            penalty=np.ones(len(starts)),
+            lmda_path=np.array([objective["lam"] / len(b)]),
             intercept=False,
             tol=tol,
             max_iters=_UNLIMITED,
@@ -55,28 +72,62 @@ def _adelie(A: Any, b: np.ndarray, alpha: float, threads: int) -> Fit:
     return fit
 
 
-def prepare(name: str, folder: Path, lam: float, threads: int) -> Fit:
-    """Peers get the matrix in memory, in their own layout, before the clock starts."""
-    if name == "pcdm-ooc":
-        return _ours(folder, lam, threads)
-    A, b = load_matrix(folder)
-    if name == "adelie":
-        return _adelie(A, b, lam / len(b), threads)
-    options = {"alpha": lam / len(b), "fit_intercept": False, "max_iter": _UNLIMITED}
-    if name == "skglm":
-        from skglm import Lasso
+def _liblinear(A: Any, b: np.ndarray, objective: Objective, solver: str, threads: int) -> Fit:
+    from liblinear import liblinearutil
 
-        options["max_iter"] = 1000
+    problem = liblinearutil.problem(b, A.tocsr())
+    flags = f"-q -s {solver} -c {1 / objective['lam']!r}"
+    flags += f" -m {threads}" if hasattr(liblinearutil.parameter(), "nr_thread") else ""
+
+    def fit(tol: float) -> Any:
+        model = liblinearutil.train(problem, f"{flags} -e {tol!r}")
+        weights = np.ctypeslib.as_array(model.w, (A.shape[1],))
+        return weights * (1 if model.label[0] == b.max() else -1)
+
+    return fit
+
+
+def _snapml(A: Any, b: np.ndarray, objective: Objective, form: str, threads: int) -> Fit:
+    import snapml
+
+    A = (A.tocsr() if form == "dual" else A).astype(np.float32)
+    options = {"regularizer": objective["lam"], "max_iter": _UNLIMITED, "n_jobs": threads}
+    model = snapml.SupportVectorMachine
+    if objective["loss"] == "logistic":
+        model = snapml.LogisticRegression
+        options |= {"penalty": objective["penalty"], "dual": form == "dual"}
+    return lambda tol: model(tol=tol, fit_intercept=False, **options).fit(A, b).coef_
+
+
+def _estimator(A: Any, b: np.ndarray, objective: Objective, name: str) -> Fit:
+    options = {"alpha": objective["lam"] / len(b), "fit_intercept": False, "max_iter": 1000}
+    if "groups" in objective:
+        from skglm import GroupLasso as Model
+
+        options["groups"] = objective["groups"]
+    elif name == "skglm":
+        from skglm import Lasso as Model
     elif name == "celer":
-        from celer import Lasso
-
-        options["max_iter"] = 1000
+        from celer import Lasso as Model
     else:
-        from sklearn.linear_model import Lasso
+        from sklearn.linear_model import Lasso as Model
 
-        selection = "random" if name.endswith("random") else "cyclic"
-        options |= {"copy_X": False, "selection": selection, "random_state": 0}  # type: ignore[dict-item]
-    return lambda tol: Lasso(tol=tol, **options).fit(A, b).coef_
+        order = "random" if name.endswith("random") else "cyclic"
+        options |= {"copy_X": False, "selection": order, "random_state": 0, "max_iter": _UNLIMITED}
+    return lambda tol: Model(tol=tol, **options).fit(A, b).coef_
+
+
+def prepare(name: str, folder: Path, objective: Objective, threads: int) -> Fit:
+    """Peers get the matrix in memory, in their own layout, before the clock starts."""
+    if name == OURS:
+        from pcdm_ooc import solve
+
+        return lambda tol: solve(folder, **objective, tol=tol, threads=threads, quiet=True).x
+    (A, b), (package, _, variant) = load_matrix(folder), name.partition(" ")
+    others = {"adelie": _adelie, "liblinear": _liblinear, "snapml": _snapml}
+    if other := others.get(package.partition("-")[0]):
+        return other(A, b, objective, variant, threads)
+    return _estimator(A, b, objective, name)
 
 
 def _peak_bytes() -> int:
@@ -84,11 +135,14 @@ def _peak_bytes() -> int:
     return int(words[words.index("VmHWM:") + 1]) * 1024
 
 
-def serve(name: str, folder: Path, warm_up: Path, lam: float, threads: int, out: Path) -> None:
+def serve(
+    name: str, folder: Path, warm_up: Path, objective: Objective, threads: int, out: Path
+) -> None:
     warnings.simplefilter("ignore")
-    answers, sys.stdout = sys.stdout, sys.stderr
-    prepare(name, warm_up, 1.0, threads)(1e-8)
-    fit = prepare(name, folder, lam, threads)
+    answers = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)  # compiled code prints too
+    prepare(name, warm_up, objective | {"lam": 1.0}, threads)(1e-8 if name in _COMPILING else 0.1)
+    fit = prepare(name, folder, objective, threads)
     print(json.dumps({"version": metadata.version(name.split()[0])}), file=answers, flush=True)
     for line in sys.stdin:
         Path("/proc/self/clear_refs").write_text("5")  # starts the peak afresh
@@ -100,5 +154,5 @@ def serve(name: str, folder: Path, warm_up: Path, lam: float, threads: int, out:
 
 
 if __name__ == "__main__":
-    name, folder, warm_up, lam, threads, out = sys.argv[1:]
-    serve(name, Path(folder), Path(warm_up), float(lam), int(threads), Path(out))
+    name, folder, warm_up, objective, threads, out = sys.argv[1:]
+    serve(name, Path(folder), Path(warm_up), json.loads(objective), int(threads), Path(out))

@@ -1,0 +1,171 @@
+"""Solvers on one problem, timed to the same accuracy.
+
+The benchmark scores every answer itself, with SciPy. Each solver, ours too, gets the loosest
+tolerance that reaches the accuracy, found to half a decade. Then all are timed in turn, repeatedly.
+"""
+
+import contextlib
+import json
+import math
+import select
+import statistics
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import pcdm_ooc
+from benchmarks import contestant
+from benchmarks.harness import print_table, spread
+from pcdm_ooc.machine.resources import usable_cores
+from pcdm_ooc.progress import tell
+from pcdm_ooc.quantities import format_size
+
+_LOOSEST, _TIGHTEST = 0, -30  # powers of ten
+_PATIENCE = 2  # times the fastest peer so far, after which a slower one is stopped
+_LEAST_PATIENCE_SECONDS, _MOST_PATIENCE_SECONDS = 10, 90
+_SHORT_SECONDS = 2
+_LOSSES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "square": lambda fit, b: (fit - b) ** 2 / 2,
+    "logistic": lambda fit, b: np.logaddexp(0, np.where(b == b.max(), -fit, fit)),
+    "hinge": lambda fit, b: np.maximum(1 + np.where(b == b.max(), -fit, fit), 0),
+}
+
+
+class Judge:
+    """F(x) relative to the optimum: known for a generated LASSO, else from a far finer solve."""
+
+    def __init__(self, folder: Path, options: contestant.Objective) -> None:
+        self.folder, (self._A, self._b) = folder, contestant.load_matrix(folder)
+        self.objective = {name: value for name, value in options.items() if name != "lam_ratio"}
+        self._optimum = json.loads((folder / "problem.json").read_text()).get("f_star")
+        if self._optimum is None:
+            finest = pcdm_ooc.solve(folder, **options, tol=1e-11, quiet=True)
+            self.objective["lam"] = finest.lam
+            self._optimum = self._value(finest.x.toarray()) - (finest.duality_gap or 0.0)
+
+    def _value(self, x: np.ndarray) -> float:
+        objective = self.objective
+        squares = np.add.reduceat(x * x, np.arange(0, len(x), objective.get("groups", 1)))
+        costs = squares / 2 if objective["penalty"] == "l2" else np.sqrt(squares)
+        losses = _LOSSES[objective["loss"]](self._A @ x, self._b)
+        return float(losses.sum() + objective["lam"] * costs.sum())
+
+    def error(self, x: np.ndarray) -> float:
+        if len(x) != self._A.shape[1]:
+            return math.inf
+        return float(self._value(x.astype(float)) / self._optimum - 1)
+
+
+class Entry:
+    def __init__(self, label: str, command: list[str], solution: Path, judge: Judge) -> None:
+        self.label, self._solution, self._judge = label, solution, judge
+        pipe = subprocess.PIPE
+        self._process: Any
+        self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
+        self.version = json.loads(self._process.stdout.readline())["version"]
+        self.tol, self.peak_bytes, self.failure = math.nan, 0, ""
+        self.times: list[float] = []
+        self.errors: list[float] = []
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.communicate()
+
+    def fit(self, tol: float, patience: float) -> tuple[float, float]:
+        """Seconds, and the relative error."""
+        print(tol, file=self._process.stdin, flush=True)
+        if not select.select([self._process.stdout], [], [], patience)[0]:
+            self._process.kill()
+            raise TimeoutError(f"not there after {patience:.0f} s")
+        if not (line := self._process.stdout.readline()):
+            raise TimeoutError("crashed")
+        answer = json.loads(line)
+        self.peak_bytes = self.peak_bytes or answer["peak_bytes"]
+        seconds, error = answer["seconds"], self._judge.error(np.load(self._solution))
+        tell(f"{self.label}: tolerance {tol:.0e}, {seconds:.3f} s, error {error:.0e}")
+        return seconds, error
+
+    def tune(self, accuracy: float, patience: float) -> float:
+        """Find the loosest tolerance that gets there. Return its time."""
+        errors, times, peaks = dict[float, float](), dict[float, float](), dict[float, int]()
+
+        def gets_there(power: float) -> bool:
+            self.peak_bytes = 0
+            times[power], errors[power] = self.fit(10.0**power, patience)
+            peaks[power] = self.peak_bytes
+            return errors[power] <= accuracy
+
+        try:
+            for power in range(_LOOSEST, _TIGHTEST - 1, -2):
+                if gets_there(power):
+                    enough = power + 1.0 * gets_there(power + 1)
+                    enough += 0.5 * gets_there(enough + 0.5)
+                    self.tol, self.peak_bytes = 10**enough, peaks[enough]
+                    return times[enough]
+            self.failure = "not there at any tolerance"
+        except TimeoutError as failure:
+            self.failure = str(failure)
+        if reached := [times[power] for power, error in errors.items() if error <= accuracy]:
+            self.failure = f"{min(reached):.3g}, once; stopped while tuning"
+        elif errors:
+            self.failure += f"; best error {min(errors.values()):.0e}"
+        return math.inf
+
+
+def race(
+    title: str,
+    judge: Judge,
+    accuracy: float,
+    warm_up: Path,
+    python_for: Callable[[str], str],
+    repeats: int,
+) -> None:
+    objective, cores = judge.objective, usable_cores()
+    field = [(contestant.OURS, n, sys.executable) for n in sorted({cores, 1}, reverse=True)]
+    peers = contestant.PEERS[objective["loss"], objective["penalty"]]
+    field += [(name, cores, python_for(name.split()[0])) for name in peers]
+    entries, fastest, solution = [], math.inf, judge.folder.parent / "x.npy"
+    with contextlib.ExitStack() as stack:
+        for name, threads, python in field:
+            words = name, judge.folder, warm_up, json.dumps(objective), threads, solution
+            label = f"{name}, --threads {threads}" if name == contestant.OURS else name
+            entry = Entry(label, [python, contestant.__file__, *map(str, words)], solution, judge)
+            entries.append(stack.enter_context(contextlib.closing(entry)))
+            patience = min(
+                max(_PATIENCE * fastest, _LEAST_PATIENCE_SECONDS), _MOST_PATIENCE_SECONDS
+            )
+            seconds = entry.tune(accuracy, patience)
+            fastest = min(fastest, seconds) if name != contestant.OURS else fastest
+        for _ in range(repeats * (3 if fastest < _SHORT_SECONDS else 1)):
+            for entry in (entry for entry in entries if not entry.failure):
+                seconds, error = entry.fit(entry.tol, 10 * _MOST_PATIENCE_SECONDS)
+                entry.times.append(seconds)
+                entry.errors.append(error)
+    print(f"\n{title}, to {accuracy:g} relative")
+    header = (
+        "solver",
+        "version",
+        "tolerance",
+        "seconds",
+        "against ours",
+        "worst error",
+        "peak memory",
+    )
+    print_table(header, (_row(entry, entries[0]) for entry in entries))
+
+
+def _row(entry: Entry, ours: Entry) -> tuple[str, ...]:
+    if entry.failure:
+        return entry.label, entry.version, "", entry.failure, "", "", ""
+    ratio = statistics.median(entry.times) / statistics.median(ours.times or [math.nan])
+    figures = (
+        f"{entry.tol:.0e}",
+        spread(entry.times, ".3g"),
+        f"{ratio:.2f}",
+        f"{max(entry.errors):.0e}",
+    )
+    return entry.label, entry.version, *figures, format_size(entry.peak_bytes)
