@@ -35,6 +35,8 @@ class Iterate(NamedTuple):
     beta: float
     shared: bool
     """Whether other threads are updating it too."""
+    copies: float = 1.0
+    """So many copies of the residual will be averaged, so each takes its changes so many times."""
 
 
 class Proposals(NamedTuple):

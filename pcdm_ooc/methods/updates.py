@@ -13,7 +13,7 @@ LONGEST_CLAIM = 4096
 
 @helper
 def move_block(task: Task, block: int, proposals: Proposals, at: int) -> None:
-    x, residual, _, shared = task.iterate
+    x, residual, _, shared, copies = task.iterate
     first, stop = task.partition.columns_of(block)
     for i in range(first, stop):
         before, after = proposals.before[at + i - first], proposals.after[at + i - first]
@@ -22,7 +22,7 @@ def move_block(task: Task, block: int, proposals: Proposals, at: int) -> None:
             x[i] = after
         elif not compare_and_swap(x, i, before, after):
             continue
-        subtract_column(task.columns, i, after - before, residual, shared)
+        subtract_column(task.columns, i, copies * (after - before), residual, shared)
 
 
 @kernel

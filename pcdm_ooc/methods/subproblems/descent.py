@@ -7,9 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pcdm_ooc.machine.hashing import stream_key
 from pcdm_ooc.methods.base import Setup, Tally
-from pcdm_ooc.methods.partitions import Iterate, Proposals, Task, partition_of
 from pcdm_ooc.methods.subproblems.extrapolation import (
     Face,
     Step,
@@ -18,14 +16,12 @@ from pcdm_ooc.methods.subproblems.extrapolation import (
     slopes_of,
 )
 from pcdm_ooc.methods.subproblems.matrix import CompactMatrix
-from pcdm_ooc.methods.updates import update_blocks
+from pcdm_ooc.methods.subproblems.sweeps import Sweeps
 from pcdm_ooc.objectives.duals import LogisticDual
 from pcdm_ooc.objectives.losses import Quadratic
 from pcdm_ooc.objectives.penalties import Penalty, total_cost_rise
-from pcdm_ooc.objectives.products import SHARED_ROWS, dot
+from pcdm_ooc.objectives.products import dot
 from pcdm_ooc.objectives.row_sums import total_loss, total_rise
-from pcdm_ooc.theory.draws import shuffle
-from pcdm_ooc.theory.samplings import nice_beta
 
 SWEEPS_A_ROUND = 5
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 200
@@ -33,7 +29,6 @@ _STEP_FRACTIONS = (1.0, 0.5, 0.2, 0.05)
 _QUICK_ROUND = 0.2
 _NEWTON_GAIN = 1e-4
 _ROUNDING = 4 * np.finfo(float).eps
-_SHARED_SWEEP_BETA = 1.25
 
 
 @dataclasses.dataclass
@@ -67,7 +62,6 @@ class Descent:
     ) -> None:
         self._matrix, self._loss, self._penalty, self._pace = matrix, loss, penalty, pace
         self._x, self._residual = x, residual
-        self._order = np.arange(penalty.block_count(len(x)))
         self.moves: list[float] = []
         """How far each sweep moved x, squared, in the norm of the columns."""
         self.is_at_rounding = False
@@ -162,36 +156,15 @@ class Descent:
         return self._residual + step.residual_change
 
     @functools.cached_property
-    def _sharing(self) -> tuple[int, float]:
-        """How many threads should sweep at once, and their step-size factor."""
-        matrix, blocks = self._matrix, len(self._order)
-        if matrix.threads == 1 or matrix.rows < SHARED_ROWS:
-            return 1, 1.0
-        omega = min(matrix.longest_row, blocks)
-        threads = min(matrix.threads, 1 + int((_SHARED_SWEEP_BETA - 1) * blocks / omega))
-        return threads, nice_beta(omega, threads, blocks)
-
-    @functools.cached_property
-    def _task(self) -> Task:
-        (threads, beta), matrix = self._sharing, self._matrix
-        norm, mapper = self._pace.setup.rules.block_norm or "", matrix.workspace.map_with_pulses
-        partition = partition_of(matrix.columns, self._loss, self._penalty, norm, mapper)
-        iterate = Iterate(self._x, self._residual, beta, threads > 1)
-        return Task(matrix.columns, partition, self._loss, self._penalty, iterate)
+    def _sweeps(self) -> Sweeps:
+        iterate = self._x, self._residual
+        return Sweeps(self._matrix, self._loss, self._penalty, *iterate, self._pace.setup)
 
     def _sweep(self) -> None:
-        """In a new order each time: any fixed order is far slower on text."""
-        task, pace = self._task, self._pace
-        shuffle(stream_key(pace.setup.seed, f"sweep {pace.tally.updates}"), self._order)
-        order = self._order[: int(min(pace.limit - pace.tally.updates, len(self._order)))]
-        pace.tally.updates += len(order)
-        moves = self._matrix.in_parts(
-            lambda part: update_blocks(task, order[part], Proposals.of(task.partition.widest)),
-            len(order),
-            self._sharing[0],
-            self._matrix.entries,
-        )
-        self.moves.append(sum(moves))
+        tally = self._pace.tally
+        updates, moved = self._sweeps.run(tally.updates, self._pace.limit - tally.updates)
+        tally.updates += updates
+        self.moves.append(moved)
 
     def _try(self, face: Face, step: Step, fractions: Sequence[float]) -> float:
         """Take the first fraction of a step that lowers F, stopping coordinates at kinks."""
