@@ -28,6 +28,7 @@ _FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 200
 _STEP_FRACTIONS = (1.0, 0.5, 0.2, 0.05)
 _QUICK_ROUND = 0.2
 _NEWTON_GAIN = 1e-4
+_SLOW_SWEEP, _SAFETY = 0.3, 0.3
 _ROUNDING = 4 * np.finfo(float).eps
 
 
@@ -72,7 +73,7 @@ class Descent:
         gain: float,
         rounds: int,
         least_sweeps: int,
-        is_solved: Callable[[np.ndarray], bool] = lambda _: False,
+        is_solved: Callable[[np.ndarray], bool],
     ) -> None:
         """Until a sweep would move `gain` times as far as the first, or `is_solved(pulls)`."""
         for _ in range(rounds):
@@ -95,7 +96,23 @@ class Descent:
                 if is_solved(correlations):
                     return
                 if self.moves[-1] >= _QUICK_ROUND * self.moves[1 - SWEEPS_A_ROUND]:
-                    self._leap(correlations)
+                    self._leap(correlations, _NEWTON_GAIN)
+
+    def run_roughly(self, gain: float, rounds: int) -> None:
+        """For a model, which will soon be replaced: Newton steps as soon as sweeps are slow."""
+        for _ in range(rounds * SWEEPS_A_ROUND):
+            self._sweep()
+            if len(self.moves) < 2:
+                continue
+            if self._has_gained(gain):
+                break
+            if self.moves[-1] > _SLOW_SWEEP * self.moves[-2]:
+                if self._note_rounding():
+                    return
+                needed = _SAFETY * gain * self.moves[0] / self.moves[-1]
+                if self._leap(self._correlations(), needed) == 1:
+                    break
+        self._note_rounding()
 
     def _has_gained(self, gain: float) -> bool:
         earlier, latest = self.moves[-min(2, len(self.moves))], self.moves[-1]
@@ -125,23 +142,21 @@ class Descent:
         penalty = self._penalty.for_columns(chosen)
         return Face(chosen, penalty, x[chosen], least[chosen], most[chosen], self._norms[chosen])
 
-    def _leap(self, correlations: np.ndarray) -> None:
-        """Where sweeps are slow, a Newton step on the face, longer if whole ones are taken."""
+    def _leap(self, correlations: np.ndarray, gain: float) -> float:
+        """A Newton step on the face, longer if whole ones are taken. Return the fraction taken."""
         if (face := self._face()) is None:
-            return
+            return 0.0
         pace = self._pace
-        step = newton_step(
-            self._matrix, self._loss, face, correlations, pace.iterations, _NEWTON_GAIN
-        )
+        step = newton_step(self._matrix, self._loss, face, correlations, pace.iterations, gain)
         room = np.where(step.change < 0, face.least, face.most) - face.x
         to_first_kink = float(np.min(room / step.change, where=step.change != 0, initial=1.0))
         fractions = [part for part in _STEP_FRACTIONS if part != to_first_kink]
-        growth = (
-            1.5 if self._try(face, step, sorted([*fractions, to_first_kink])[::-1]) == 1 else 0.7
-        )
+        taken = self._try(face, step, sorted([*fractions, to_first_kink])[::-1])
+        growth = 1.5 if taken == 1 else 0.7
         pace.iterations = min(
             max(round(pace.iterations * growth), _FEWEST_ITERATIONS), _MOST_ITERATIONS
         )
+        return taken
 
     def refined_residual(self) -> np.ndarray:
         """The residual that x would have if it had more digits.

@@ -92,7 +92,7 @@ class Subproblem:
             self._workspace.over_rows(fit, len(start))
             x = self.x.copy()
             descent = Descent(self.matrix, model, penalty, x, end, pace)
-            descent.run(_MODEL_GAIN, MOST_ROUNDS, least_sweeps=2)
+            descent.run_roughly(_MODEL_GAIN, MOST_ROUNDS)
             end -= start
             is_whole = self._search(x, end, _NOISE * total_loss(model, start, 0))
             pace.damping = min(max(pace.damping * (0.3 if is_whole else 10), _LEAST_DAMPING), 1.0)
