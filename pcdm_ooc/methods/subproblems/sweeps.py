@@ -83,7 +83,7 @@ class Sweeps:
         for first in range(0, len(parts), _COPIES):
             workspace.pulse()
             moved += sum(workspace.team.map(update, range(first, first + _COPIES)))
-            np.add(*self._copies, out=residual)
+            np.add(self._copies[0], self._copies[1], out=residual)
             residual /= _COPIES
         self._matrix.work += self._matrix.entries
         return moved
@@ -91,9 +91,10 @@ class Sweeps:
     def _even_parts(self, order: np.ndarray, count: int) -> list[np.ndarray]:
         if self._run_length > 1:  # so many blocks that their lengths even out
             return np.array_split(order, count)
-        indptr, (first, stop) = self._task.columns.indptr, self._task.partition.columns_of(order)
+        bounds = self._task.partition.offsets_of(np.arange(len(self._order)))
+        lengths = np.diff(self._task.columns.indptr[bounds])
         shares = np.linspace(0, self._matrix.entries, count + 1)[1:-1]
-        return np.split(order, np.searchsorted(np.cumsum(indptr[stop] - indptr[first]), shares))
+        return np.split(order, np.searchsorted(np.cumsum(lengths[order]), shares))
 
 
 def _update(task: Task, order: np.ndarray) -> float:
