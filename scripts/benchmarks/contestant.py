@@ -37,7 +37,7 @@ PEERS = {
 """Each is a package, and then any variant: for LIBLINEAR, the number of its solver."""
 
 _UNLIMITED = 10**6
-_COMPILING = (OURS, "skglm")  # their warm-up must reach every kernel
+_COMPILING = (OURS, "skglm")  # the tuning is warm-up enough for the others
 
 
 def load_matrix(folder: Path) -> tuple[Any, np.ndarray]:
@@ -141,7 +141,8 @@ def serve(
     warnings.simplefilter("ignore")
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # compiled code prints too
-    prepare(name, warm_up, objective | {"lam": 1.0}, threads)(1e-8 if name in _COMPILING else 0.1)
+    if name in _COMPILING:
+        prepare(name, warm_up, objective | {"lam": 1.0}, threads)(1e-8)
     fit = prepare(name, folder, objective, threads)
     print(json.dumps({"version": metadata.version(name.split()[0])}), file=answers, flush=True)
     for line in sys.stdin:

@@ -115,6 +115,19 @@ class Entry:
             self.failure += f"; best error {min(errors.values()):.0e}"
         return math.inf
 
+    def time(self, accuracy: float) -> None:
+        """A random solver can get there by luck in tuning. It then starts again, tighter."""
+        count = len(self.times) + 1
+        while len(self.times) < count:
+            seconds, error = self.fit(self.tol, 10 * _MOST_PATIENCE_SECONDS)
+            self.times.append(seconds)
+            self.errors.append(error)
+            if not error <= accuracy:
+                self.tol, self.times, self.errors = self.tol / math.sqrt(10), [], []
+                if self.tol < 10.0**_TIGHTEST:
+                    self.failure = "not always there at any tolerance"
+                    return
+
 
 def race(
     title: str,
@@ -142,9 +155,7 @@ def race(
             fastest = min(fastest, seconds) if name != contestant.OURS else fastest
         for _ in range(repeats * (3 if fastest < _SHORT_SECONDS else 1)):
             for entry in (entry for entry in entries if not entry.failure):
-                seconds, error = entry.fit(entry.tol, 10 * _MOST_PATIENCE_SECONDS)
-                entry.times.append(seconds)
-                entry.errors.append(error)
+                entry.time(accuracy)
     print(f"\n{title}, to {accuracy:g} relative")
     header = (
         "solver",
