@@ -56,7 +56,7 @@ def test_skipping_and_evicting_never_hide_a_column(monkeypatch, seed):
     """After every scan, each block's slack must be true of all its columns outside the pool."""
     random = np.random.default_rng(seed)
     A, b = random_problem(
-        seed, int(random.choice([300, 60_000])), 20_000, 1e-3 if seed % 2 else 1e-4
+        seed, int(random.choice([300, 70_000])), 20_000, 1e-3 if seed % 2 else 1e-4
     )
     b *= 1 + 5 * (random.random(len(b)) < 0.01)
     norms, run, scans = np.sqrt((A * A).sum(axis=0)), Scanner.run, []

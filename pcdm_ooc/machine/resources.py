@@ -21,29 +21,31 @@ _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
-def _words(path: Path) -> list[str]:
+def _words(*path: str | Path) -> list[str]:
+    """Without pathlib, whose cost would show in a solve of some milliseconds."""
     try:
-        return path.read_text().split()
+        with open(os.path.join(*path), "rb", buffering=0) as file:
+            return os.fsdecode(file.read()).split()
     except OSError:
         return []
 
 
-def _cgroup_folders(controller: str) -> Iterator[Path]:
+def _cgroup_folders(controller: str) -> Iterator[str]:
     """This process's cgroup and its ancestors, in either cgroup version: each may set a limit."""
     for line in _words(_OWN_CGROUPS):
         controllers, _, group = line.partition(":")[2].partition(":")
         if not controllers or controller in controllers.split(","):
-            relative = Path(group.lstrip("/"))
-            for level in (relative, *relative.parents):
-                yield _CGROUP_ROOT / (controller if controllers else "") / level
+            levels = [level for level in group.split("/") if level]
+            for depth in range(len(levels) + 1):
+                yield os.path.join(_CGROUP_ROOT, controller if controllers else "", *levels[:depth])
 
 
 def usable_cores() -> int:
     has_affinity = hasattr(os, "sched_getaffinity")
     cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     for folder in _cgroup_folders("cpu"):
-        limit = _words(folder / "cpu.max") or (
-            _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
+        limit = _words(folder, "cpu.max") or (
+            _words(folder, "cpu.cfs_quota_us") + _words(folder, "cpu.cfs_period_us")
         )
         if len(limit) == 2 and limit[0].isdigit():
             cores = min(cores, math.ceil(int(limit[0]) / int(limit[1])))
@@ -57,15 +59,15 @@ def thread_count(threads: object) -> int:
 
 def usable_memory() -> int:
     """Bytes that this process could still fill. The page cache counts as free."""
-    room = int(psutil.virtual_memory().available)
+    host = psutil.virtual_memory()
+    room = int(host.available)
     for folder in _cgroup_folders("memory"):
-        words = _words(folder / "memory.stat")
-        usage = dict(zip(words[::2], words[1::2], strict=False))
-        held = int(usage.get("total_rss", usage.get("anon", 0)))
-        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
-            limit = _words(folder / name)
-            if limit and limit[0].isdigit():
-                room = min(room, int(limit[0]) - held)
+        names = "memory.max", "memory.high", "memory.limit_in_bytes"
+        limits = [int(word) for name in names for word in _words(folder, name) if word.isdigit()]
+        if limits and min(limits) < host.total:
+            words = _words(folder, "memory.stat")
+            usage = dict(zip(words[::2], words[1::2], strict=False))
+            room = min(room, min(limits) - int(usage.get("total_rss", usage.get("anon", 0))))
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
         room = min(room, address_space - psutil.Process().memory_info().vms)
@@ -82,7 +84,7 @@ def memory_budget(memory: object) -> int:
 
 def peak_memory() -> int:
     """The most that this process has held, mapped pages included."""
-    words = _words(Path("/proc/self/status"))
+    words = _words("/proc/self/status")
     if "VmHWM:" in words:  # getrusage would count what the parent held before it started us
         return int(words[words.index("VmHWM:") + 1]) * 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -135,6 +135,7 @@ class Workspace:
     ) -> float:
         """One pass, which can keep the correlations. `x_in` gives a block's part of x."""
         slopes = self.slopes()
+        is_flat = self._holds_targets and not (slopes[0] or slopes.any())  # as a dual starts
 
         def terms(block: Block) -> GapTerms:
             def norms() -> np.ndarray:
@@ -146,7 +147,10 @@ class Workspace:
                 pulls = self.scratch("correlations", block.columns.cols)
             else:
                 pulls = correlations[block.span]
-            correlate(block.columns, slopes, pulls)
+            if is_flat:
+                pulls[:] = 0
+            else:
+                correlate(block.columns, slopes, pulls)
             return GapTerms.of(objective.for_columns(block.span), x_in(block.number), pulls, norms)
 
         return GapTerms.total(self.sweep(terms)).gap(objective, self.loss_value())

@@ -39,7 +39,7 @@ class Block(NamedTuple):
 
 def usual_block_entries(nnz: int, cols: int, threads: int) -> int:
     """Many blocks to share among threads, but each long enough for a disk to read at speed."""
-    return int(np.clip((nnz + cols) // (32 * threads), 1 << 16, 1 << 21))
+    return int(np.clip((nnz + cols) // (32 * threads), 1 << 18, 1 << 21))
 
 
 def _plan(

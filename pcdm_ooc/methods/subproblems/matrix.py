@@ -18,7 +18,7 @@ Outcome = TypeVar("Outcome")
 
 _ENTRIES_A_THREAD = 300_000  # fewer do not repay the waking of a thread
 _ENTRIES_A_PART = 1 << 22
-_ROWS_KEPT_WHOLE = 1 << 12
+_ROWS_KEPT_WHOLE = 1 << 16  # so few are quicker to carry along than to sort out
 
 
 class CompactMatrix:

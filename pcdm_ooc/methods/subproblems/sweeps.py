@@ -21,7 +21,8 @@ _COPIES = 2
 """Threads that each work on a copy of the residual. More would need steps shorter in proportion."""
 _COPIED_BETA = 1.25  # a step lowers its copy's F as long as beta > _COPIES / 2
 _FEWEST_TO_SHARE = 5  # atomic updates cost twice as much, so fewer threads are no match for copies
-_ENTRIES_A_TURN, _ENTRIES_A_ROW = 1 << 20, 8  # at least, for a thread between two averagings
+_ENTRIES_A_TURN, _ENTRIES_A_ROW = 1 << 19, 8  # at least, for a thread between two averagings
+_ENOUGH_TURNS, _LONGEST_TURN = 12, 1 << 25  # in a sweep; in entries, so that pulses still come
 _CACHED_ENTRIES = 1 << 21
 _FEWEST_RUNS, _ENTRIES_A_RUN = 1 << 12, 1 << 11
 
@@ -43,6 +44,7 @@ class Sweeps:
         self._matrix, self._seed, self._order = matrix, setup.seed, np.arange(partition.blocks)
         self._run_length = _run_length(matrix.entries, partition.blocks)
         turn = _COPIES * max(_ENTRIES_A_TURN, _ENTRIES_A_ROW * matrix.rows)
+        turn = max(turn, min(matrix.entries // _ENOUGH_TURNS, _LONGEST_TURN))
         self._turns = matrix.entries // turn if matrix.threads > 1 else 0
         self._threads, beta = 1, 1.0
         if matrix.threads >= (_FEWEST_TO_SHARE if self._turns else 2):
