@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 import pcdm_ooc
+from oracle import least_value, value_at
 from pcdm_ooc.runs import checkpoint
 from pcdm_ooc.storage import manifest
 from support import METHODS, ROOT, assert_optimal, contents, load, log_of
@@ -33,6 +34,28 @@ def test_stored_runs_resume_with_their_logs(sample, method):
     before = log_of(sample / method)
     assert_optimal(sample / "generated", pcdm_ooc.resume(sample / method).x.toarray())
     assert log_of(sample / method)[: len(before) - 1] == before[:-1]
+
+
+@pytest.mark.parametrize(
+    ("run", "objective"),
+    [
+        ("dual", {"loss": "hinge", "penalty": "l2", "lam": 1}),
+        ("sync", {"loss": "logistic", "penalty": "elastic-net", "lam": 1, "lower": -0.2}),
+        ("grouped", {"loss": "squared-hinge", "penalty": "group", "lam": 2, "groups": [*"abacb"]}),
+    ],
+)
+def test_stored_runs_of_other_objectives_resume(sample, run, objective):
+    before, data = log_of(sample / run), load(sample / "labelled")
+    value = value_at(*data, pcdm_ooc.resume(sample / run).x.toarray(), **objective)
+    assert value == pytest.approx(least_value(*data, **objective), rel=1e-6)
+    assert log_of(sample / run)[: len(before) - 1] == before[:-1]
+
+
+def test_a_stored_experiment_goes_on(sample, pcdm):
+    out, before = sample / "experiment", contents(sample / "experiment/runs")
+    words = "--train", sample / "labelled", "--epochs", 1, "--threads", 1
+    assert pcdm("reproduce", "logistic", "--out", out, *words).code == 0
+    assert before.items() < contents(out / "runs").items()
 
 
 def test_a_stored_finished_run_gives_its_result(sample):
