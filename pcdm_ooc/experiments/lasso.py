@@ -28,6 +28,7 @@ _TARGET, _COL_NNZ = 1e-13, 20
 _SEEDS, _LARGEST_REPEATED = 5, 10**7
 _BYTES_BESIDE_A_COLUMN = 2 + 2 * 16  # the stored optimum, and two checkpoints of a dense x
 _EPOCHS_SHOWN = 12
+_WIDTH_WITH_LEGEND = 6.4
 
 
 def reproduce(study: Study, cols: object = 10**6, seeds: object = None) -> dict[str, Any]:
@@ -101,6 +102,8 @@ def _report(study: Study, problem: Problem, runs: Mapping[int, list[Curve]]) -> 
     for across in ("updates", "iterations", "seconds"):
         figure, [[panel]] = panels()
         draw(panel, firsts, across, "suboptimality", "$F(x) - F^*$")
+        figure.set_figwidth(_WIDTH_WITH_LEGEND)
+        panel.legend(loc="upper left", bbox_to_anchor=(1, 1))  # within, it would hide a curve
         report.figure(f"lasso-{across}", f"F - F* against {across}", figure)
     report.figure("lasso-speedup", "Speedup against τ", _speedup_figure(taus, speedups))
     report.figure("lasso-rows", "Row lengths", _histogram(problem, study.cores))

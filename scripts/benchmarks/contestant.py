@@ -23,7 +23,7 @@ Objective = dict[str, Any]
 OURS = "pcdm-ooc"
 PEERS = {
     ("square", "l1"): ("skglm", "adelie", "celer", "scikit-learn", "scikit-learn random"),
-    ("square", "group"): ("skglm", "adelie"),
+    ("square", "group"): ("adelie", "skglm"),
     ("logistic", "l1"): ("liblinear-multicore 6", "liblinear-official 6", "snapml primal"),
     ("logistic", "l2"): (
         "liblinear-official 7",
