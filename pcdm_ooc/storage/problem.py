@@ -101,7 +101,7 @@ class Problem:
         """The whole matrix, mapped. No kernel may use it before a `BlockReader` has checked it."""
         return Columns.of(*(self.arrays[name].mapped for name in (INDPTR, INDICES, DATA)))
 
-    @property
+    @functools.cached_property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self.arrays.values())
 

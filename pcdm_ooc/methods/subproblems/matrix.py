@@ -34,6 +34,7 @@ class CompactMatrix:
         self.columns = columns
         self.threads = self._threads_for(self.entries)
         self._plain_norms: np.ndarray | None = None
+        self._counted: tuple[np.ndarray | None, int] = None, 0
         self.work = 0.0
         """Entries read so far."""
 
@@ -50,7 +51,8 @@ class CompactMatrix:
     ) -> list[Outcome]:
         """Share `count` items, of so many entries in all, among threads, with pulses."""
         self.work += entries
-        self.workspace.pulse()
+        if entries + self.rows > _ENTRIES_A_THREAD:  # less can wait for the next sweep's pulse
+            self.workspace.pulse()
         if threads == 1 and entries <= _ENTRIES_A_PART:
             return [work(slice(0, count))]
         # More parts than threads, because columns can differ greatly in length.
@@ -75,7 +77,9 @@ class CompactMatrix:
     def _entries_of(self, chosen: np.ndarray | None) -> int:
         if chosen is None or len(chosen) == self.columns.cols:
             return self.entries
-        return int(lengths_of(self.columns, chosen).sum())
+        if self._counted[0] is not chosen:  # conjugate gradients ask again and again
+            self._counted = chosen, int(lengths_of(self.columns, chosen).sum())
+        return self._counted[1]
 
     def _threads_for(self, entries: int) -> int:
         return min(self.workspace.team.size, max(entries // _ENTRIES_A_THREAD, 1))

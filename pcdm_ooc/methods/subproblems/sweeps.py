@@ -66,6 +66,7 @@ class Sweeps:
         order, matrix = self._order[: int(min(most, len(self._order)))], self._matrix
         if self._turns:
             return len(order), self._on_copies(order)
+        matrix.workspace.pulse()
         moves = matrix.in_parts(
             lambda part: _update(self._task, order[part]), len(order), self._threads, matrix.entries
         )
