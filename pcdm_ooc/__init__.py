@@ -9,6 +9,7 @@ from pcdm_ooc.version import VERSION
 if TYPE_CHECKING:
     from pcdm_ooc import theory
     from pcdm_ooc.experiments.convergence import plot
+    from pcdm_ooc.formats.exporting import export_file
     from pcdm_ooc.formats.importing import import_file
     from pcdm_ooc.runs.api import resume, solve
     from pcdm_ooc.runs.describe import info
@@ -22,6 +23,7 @@ __all__ = [
     "Problem",
     "ResourceError",
     "Result",
+    "export_file",
     "import_file",
     "info",
     "plot",
@@ -35,6 +37,7 @@ __all__ = [
 _HOMES = {
     "Problem": "storage.problem",
     "Result": "runs.result",
+    "export_file": "formats.exporting",
     "import_file": "formats.importing",
     "info": "runs.describe",
     "plot": "experiments.convergence",

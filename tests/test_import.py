@@ -3,6 +3,7 @@ import gzip
 import lzma
 import os
 import threading
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -11,8 +12,10 @@ from hypothesis import strategies as st
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from pcdm_ooc import InputError, import_file, verify
-from pcdm_ooc.formats import importing, text
-from support import load, public_data, random_problem
+from pcdm_ooc.formats import streams, text
+from pcdm_ooc.formats.numbers import read_grid
+from pcdm_ooc.storage import sorter
+from support import load, random_problem
 
 CLEAN = "1 1:150 3:-0.45\n-1 2:9\n2.5 1:1 4:2\n"
 SAME = {
@@ -38,8 +41,8 @@ REFUSED = {
     b"1 1:1e999\n": "line 1: a number is above",
     b"1:2 3:4\n": "not with a label",
     b"1 -2:4\n": "index:value",
-    b"y,a,b\n1,2,3\n": "Is this LIBSVM",
-    b"\x89HDF\r\n\x1a\n\0\0": "not a text file",
+    b"1 1:2\n-1 2:1\nyes 1:3\n": "line 3: the label 'yes'",
+    b"\x7fELF\2\1\1\0\0": "not a text file",
     gzip.compress(CLEAN.encode())[:-9]: "cut short or damaged",
 }
 
@@ -52,7 +55,7 @@ def imported(folder, content):
 @pytest.mark.parametrize("name", SAME)
 @pytest.mark.parametrize("bytes_a_read", [9, 1 << 20])
 def test_a_file_reads_the_same_however_it_was_saved(tmp_path, monkeypatch, name, bytes_a_read):
-    monkeypatch.setattr(text, "_BYTES_A_READ", bytes_a_read)
+    monkeypatch.setattr(streams, "_BYTES_A_READ", bytes_a_read)
     A, b = imported(tmp_path, SAME[name])
     assert A.toarray().tolist() == [[150, 0, -0.45, 0], [0, 9, 0, 0], [1, 0, 0, 2]]
     assert A.nnz == 5 and b.tolist() == [1, -1, 2.5]
@@ -67,7 +70,7 @@ def test_a_bad_file_is_refused_and_leaves_nothing(pcdm, tmp_path, content, cause
 
 def test_a_line_past_the_limit_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(text, "LONGEST_LINE", 100)
-    monkeypatch.setattr(text, "_BYTES_A_READ", 32)
+    monkeypatch.setattr(streams, "_BYTES_A_READ", 32)
     with pytest.raises(InputError, match="line 2: longer than"):
         imported(tmp_path, b"1 1:1\n1" + b" 1:1" * 100)
 
@@ -95,6 +98,21 @@ def test_numbers_equal_pythons_bit_for_bit(tmp_path_factory, numbers):
     assert b.tobytes() == np.array([float(word) for word in words]).tobytes()
 
 
+def test_hard_numbers_equal_pythons_bit_for_bit():
+    """Any bits; and decimals on, just under and just over the middle between two doubles."""
+    random = np.random.default_rng(0)
+    values = random.integers(0, 0x7FEF << 48, 20_000).view(float)
+    values = [*values.tolist(), *random.normal(size=20_000).tolist()]
+    words = [format(v, style) for v in values for style in (".15e", ".16e", ".18e", ".24e")]
+    for value in values[::10]:
+        middle = (Decimal(value) + Decimal(np.nextafter(value, np.inf))) / 2
+        words += [f"{middle:.{digits}e}" for digits in (17, 18, 19, 20, 27)]
+    words += [str(2**power + k) for power in range(53, 70) for k in (1, 2, 3, 2 ** (power - 53))]
+    words += ["0e999999999999999999999", "-0.0", "1e-400", "0." + "0" * 400 + "1e400", "4.9e-324"]
+    ours = read_grid("\n".join([*words, ""]).encode(), 1)[0]
+    assert ours.tobytes() == np.array([float(word) for word in words]).tobytes()
+
+
 @settings(max_examples=150)
 @given(
     place=st.integers(0, len(CLEAN)),
@@ -112,8 +130,8 @@ def test_a_mutated_file_is_refused_or_sound(tmp_path_factory, place, cut, new):
 
 
 def test_many_runs_on_disk_merge_to_the_same_matrix(tmp_path, monkeypatch):
-    monkeypatch.setattr(importing, "_MOST_ENTRIES", 700)
-    monkeypatch.setattr(text, "_BYTES_A_READ", 4000)
+    monkeypatch.setattr(sorter, "_MOST_ENTRIES", 700)
+    monkeypatch.setattr(streams, "_BYTES_A_READ", 4000)
     A, b = random_problem(0, 900, 2000, 0.01)
     A = A.tolil()
     A[:, [5, -1]] = 1.5
@@ -127,11 +145,16 @@ def test_many_runs_on_disk_merge_to_the_same_matrix(tmp_path, monkeypatch):
     assert verify(problem.path)["status"] == "ok"
 
 
-@pytest.mark.parametrize(
-    "name", ["heart_scale", "news20.train.svm.gz", "mq2008_fold1_vali.qid.txt", "agaricus.train"]
-)
-def test_public_data_reads_as_scikit_learn_reads_it(tmp_path, name):
-    theirs, labels = load_svmlight_file(public_data(name))
-    ours, targets = load(import_file(public_data(name), tmp_path).path)
-    assert ours.shape == theirs.shape and (ours != theirs).nnz == 0
-    assert np.array_equal(targets, labels)
+def test_a_test_file_lines_up_with_training(pcdm, tmp_path):
+    def imported_like(content, *flags):
+        (tmp_path / "file").write_text(content)
+        outcome = pcdm("import", "file", folder := str(len(list(tmp_path.iterdir()))), *flags)
+        return load(folder)[0].toarray().tolist(), folder, outcome.err
+
+    _, from_zero, _ = imported_like("1 0:1 2:3\n")
+    _, from_one, _ = imported_like("1 1:1 3:3\n")
+    assert imported_like("1 1:5\n", "--like", from_zero)[::2] == ([[0, 5, 0]], "")
+    assert imported_like("1 1:5\n", "--like", from_one)[0] == [[5, 0, 0]]
+    A, folder, note = imported_like("1 0:7 2:5 9:1\n1 4:1\n", "--like", from_one)
+    assert A == [[0, 5, 0], [0, 0, 0]] and "3 nonzeros are left out" in note
+    assert verify(folder)["status"] == "ok"

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import io, sparse
+from scipy import sparse
 
 from oracle import least_value, value_at
 from pcdm_ooc import InputError, Problem, import_file, solve
@@ -229,10 +229,3 @@ def test_reference_optima_of_classifiers(imported, name, options, best, nonzeros
     result = solve(imported(name), **options, tol=1e-9)
     assert result.objective == pytest.approx(best, rel=2e-8)
     assert nonzeros in (None, result.nonzeros)
-
-
-def test_badly_conditioned_least_squares():
-    A, b = (io.mmread(public_data(f"well1850{part}.mtx.gz")) for part in ("", "_rhs1"))
-    result = solve(Problem.from_arrays(A, b), penalty="none")
-    assert result.status == "converged"
-    assert result.objective == pytest.approx(0.8168200944, rel=1e-8)

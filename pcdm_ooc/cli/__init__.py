@@ -5,14 +5,14 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from pcdm_ooc.cli import generate, import_, info, plot, reproduce, resume, solve, verify
+from pcdm_ooc.cli import export, generate, import_, info, plot, reproduce, resume, solve, verify
 from pcdm_ooc.cli.parsing import build_parser
 from pcdm_ooc.cli.printing import show
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.signals import Stopped, StopRequest, handling_stops
 from pcdm_ooc.progress import tell
 
-_COMMANDS = (generate, import_, info, verify, solve, resume, plot, reproduce)
+_COMMANDS = (generate, import_, export, info, verify, solve, resume, plot, reproduce)
 _EXITS = {"max-epochs": 3, "max-time": 3, "stalled": 3, "diverged": 3}
 
 

@@ -1,4 +1,4 @@
-"""Convert LIBSVM text, plain or compressed, into a problem folder."""
+"""Convert LIBSVM, Matrix Market, CSV, NumPy, SciPy, MATLAB, AnnData or 10x data to a problem."""
 
 from typing import Any
 
@@ -8,8 +8,14 @@ EXAMPLE = "pcdm import train.svm.bz2 train"
 
 
 def add_arguments(parser: Parser) -> None:
-    parser.add_argument("file", metavar="FILE")
-    parser.add_argument("path", metavar="DIR", help="a new folder")
+    add = parser.add_argument
+    add("file", metavar="FILE", help="- for standard input")
+    add("path", metavar="DIR", help="a new folder")
+    add("--target", metavar="FILE|NAME", help="the targets: a file, or a column or array of FILE")
+    add("--key", metavar="NAME", help="which matrix, where FILE has several")
+    add("--transpose", action="store_true", help="FILE has a column for each example")
+    add("--like", metavar="DIR", help="line the columns and labels up with that problem's")
+    add("--decimal", metavar="point|comma", help="for a table whose numbers could be either")
     add_work_flags(parser, memory=True)
 
 

@@ -1,19 +1,18 @@
 """LIBSVM (SVMlight) text: a line for each row, `label index:value ...`."""
 
-import math
 import re
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.numbers import exact_real, read_digits, read_real
-from pcdm_ooc.formats.text import Lines
+from pcdm_ooc.formats.numbers import BadText, read_digits, read_real, settle
+from pcdm_ooc.formats.reading import Matrix, Request
+from pcdm_ooc.formats.text import Lines, decode, shown
 from pcdm_ooc.machine.jit import helper, kernel
-from pcdm_ooc.storage.transpose import LARGEST_INDEX, Rows
+from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells
 
 _SPACE, _TAB, _NEWLINE, _HASH, _COLON, _Q, _I, _D = b" \t\n#:qid"
-_LABEL = -1
 _TOKEN = re.compile(rb"[^ \t\n#]*")
 
 
@@ -29,13 +28,13 @@ def _starts_query_id(text: np.ndarray, place: int) -> bool:
 
 @kernel
 def _tokenise(
-    text: np.ndarray, indices: np.ndarray, values: np.ndarray, places: np.ndarray
-) -> tuple[int, int]:
-    """List labels and entries as they come, with where each value starts.
+    text: np.ndarray, cells: Cells, labels: np.ndarray, places: np.ndarray
+) -> tuple[int, int, int]:
+    """Fill the cells and the labels. `places` gets where each starts: the labels' after the rest.
 
-    Return how many there are, and where the first bad token starts, or -1.
+    Return how many there are of each, and where the first bad token starts, or -1.
     """
-    count, place, has_label = 0, 0, False
+    count, rows, place, has_label = 0, 0, 0, False
     while place < len(text):
         token = place
         if text[place] == _HASH:
@@ -45,62 +44,74 @@ def _tokenise(
             has_label = has_label and text[place] != _NEWLINE
             place += 1
             continue
-        index, is_query_id = _LABEL, has_label and _starts_query_id(text, place)
+        index, is_query_id = 0, has_label and _starts_query_id(text, place)
         if has_label:
-            index, place = (0, place + 3) if is_query_id else read_digits(text, place, 0)
+            index, _, place = (0, 0, place + 3) if is_query_id else read_digits(text, place, 0)
             if place == token or text[place] != _COLON or index > LARGEST_INDEX:
-                return count, token
+                return count, rows, token
             place += 1
         value, end = read_real(text, place)
         if end == place or not _ends_token(text[end]):
-            return count, token
-        if not is_query_id:
-            indices[count], values[count], places[count] = index, value, place
+            return count, rows, token
+        if not has_label:
+            labels[rows], places[len(cells.values) + rows] = value, place
+            rows += 1
+        elif not is_query_id:
+            cells.places[count, 0], cells.places[count, 1] = rows - 1, index
+            cells.values[count], places[count] = value, place
             count += 1
         place, has_label = end, True
-    return count, -1
-
-
-def _token_at(text: bytes, place: int) -> bytes:
-    match = _TOKEN.match(text, place)
-    assert match is not None
-    return match[0]
+    return count, rows, -1
 
 
 def _explain(text: bytes, place: int) -> str:
-    token = _token_at(text, place).decode(errors="replace")
-    shown = repr(token if len(token) <= 40 else token[:40] + "...")
+    token = decode(_TOKEN.match(text, place)[0])  # type: ignore[index]
+    quoted = shown(token)
     index, colon, value = token.partition(":")
     is_label = not text[text.rfind(b"\n", 0, place) + 1 : place].strip()
     if (value or index).lower().lstrip("+-") in ("nan", "inf", "infinity"):
-        return f"{shown} is not a finite number"
+        return f"{quoted} is not a finite number"
     if is_label and colon:
-        return f"the line starts with {shown}, not with a label"
+        return f"the line starts with {quoted}, not with a label"
     if is_label and re.fullmatch(r"[-+\d.]+(,[-+\d.]+)+", token):
-        return f"{shown} is not one label: a row cannot have several, and decimals take a point"
+        return f"{quoted} is not one label: a row cannot have several, and decimals take a point"
     if is_label:
-        return f"the label {shown} is not a number. Is this LIBSVM text?"
+        return f"the label {quoted} is not a number. Is this LIBSVM text?"
     if colon and index.isascii() and index.isdigit():
         if float(index) > LARGEST_INDEX:
-            return f"the index of {shown} is above the limit of {LARGEST_INDEX:,}"
-        return f"the value of {shown} is not a number" if value else f"{shown} is cut short"
-    return f"{shown} is not of the form index:value, with a whole index that is not negative"
+            return f"the index of {quoted} is above the limit of {LARGEST_INDEX:,}"
+        return f"the value of {quoted} is not a number" if value else f"{quoted} is cut short"
+    return f"{quoted} is not of the form index:value, with a whole index that is not negative"
 
 
-def parse_rows(path: Path, lines: Lines) -> Rows:
-    text = lines.text
-    room = text.count(b":") + text.count(b"\n")
-    indices, values, places = np.empty(room, np.int64), np.empty(room), np.empty(room, np.int64)
-    count, fault = _tokenise(np.frombuffer(text, np.uint8), indices, values, places)
+def _parse(lines: Lines) -> tuple[Cells, np.ndarray]:
+    text = np.frombuffer(lines.text, np.uint8)
+    cells = Cells.empty(int(np.count_nonzero(text == _COLON)))
+    labels = np.empty(np.count_nonzero(text == _NEWLINE))
+    places = np.empty(len(cells.values) + len(labels), np.int64)
+    count, rows, fault = _tokenise(text, cells, labels, places)
     if fault >= 0:
-        raise InputError(f"{path}, line {lines.number_at(fault)}: {_explain(text, fault)}")
-    indices, values = indices[:count], values[:count]
-    for k in np.flatnonzero(np.isnan(values)).tolist():
-        values[k] = value = exact_real(_token_at(text, places[k]))
-        if math.isinf(value):
+        raise BadText(fault, _explain(lines.text, fault))
+    settle(lines.text, cells.values[:count], places)
+    settle(lines.text, labels[:rows], places[len(cells.values) :])
+    return cells.part(slice(count)), labels[:rows]
+
+
+def read(request: Request, text: Iterator[Lines]) -> Matrix:
+    has_own_targets = not request.wants_target([])
+
+    def parts() -> Iterator[Cells]:
+        has_entries = False
+        for cells, labels in request.parsed(_parse, text):
+            cells.rows[:] += matrix.add_rows(len(labels))
+            if has_own_targets:
+                request.targets.add(labels)
+            has_entries |= len(cells.values) > 0
+            yield cells
+        if not has_entries:
             raise InputError(
-                f"{path}, line {lines.number_at(places[k])}: a number is above 1.8e308"
+                f"{request.path} is empty: no line from line 1 on has an index:value pair"
             )
-    is_label = indices == _LABEL
-    rows = np.cumsum(is_label)[~is_label] - 1
-    return Rows(values[is_label], rows, indices[~is_label].astype(np.uint32), values[~is_label])
+
+    matrix = Matrix(request.path, "libsvm", 0, None, parts())
+    return matrix

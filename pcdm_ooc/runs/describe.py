@@ -41,6 +41,8 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "bytes": problem.nbytes,
         "index_type": str(problem.arrays[INDICES].dtype),
         "value_type": str(problem.arrays[DATA].dtype),
+        "has_targets": not problem.manifest.lacks_targets,
+        "labels": problem.manifest.labels,
         "lam": problem.lam,
         "f_star": optimum and optimum.f_star,
         "support": optimum and optimum.support.count,

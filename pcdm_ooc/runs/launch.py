@@ -31,6 +31,7 @@ def solving(
 ) -> Iterator[Checkpoint]:
     """Solve, and yield the checkpoint that ends the run, whose x can be read inside the block."""
     options, problem = Options().changed(given), opened(problem)
+    problem.require_targets()
     lam = _lam_of(problem, options)
     grouping = None if options.groups is None else read_groups(given["groups"], problem.cols)
     with contextlib.ExitStack() as stack:

@@ -43,6 +43,12 @@ def lengths_of(columns: Columns, chosen: np.ndarray) -> np.ndarray:
     return offsets[1:][chosen] - offsets[chosen]
 
 
+def owners_of(columns: Columns) -> np.ndarray:
+    """Each entry's column."""
+    numbers = np.arange(columns.cols)
+    return np.repeat(numbers, lengths_of(columns, numbers))
+
+
 @kernel
 def copy_columns(
     source: Columns, chosen: np.ndarray, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray

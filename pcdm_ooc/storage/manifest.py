@@ -10,7 +10,7 @@ from pcdm_ooc.machine.files import replace_text
 from pcdm_ooc.storage.checksums import checksum_of
 
 FORMAT_VERSION = 1
-MANIFEST, DERIVED = "problem.json", "derived"
+MANIFEST, NAMES, DERIVED = "problem.json", "names.json", "derived"
 INDPTR, INDICES, DATA, TARGETS = "indptr.npy", "indices.npy", "data.npy", "b.npy"
 ARRAYS = (INDPTR, INDICES, DATA, TARGETS)
 
@@ -26,6 +26,10 @@ class Manifest:
     lam: float | None = None
     f_star: float | None = None
     optimum: dict[str, Any] | None = None
+    lacks_targets: bool | None = None
+    """b is then all zeros."""
+    labels: list[str] | None = None
+    """Where the targets were words: b holds places in this list."""
 
 
 def seal(fields: dict[str, Any]) -> str:
@@ -70,6 +74,19 @@ def read_manifest(folder: Path) -> Manifest:
         raise damaged(path, "its fields do not match its checksum")
     del fields["format_version"]
     return Manifest(**fields)
+
+
+def read_names(folder: Path, manifest: Manifest) -> list[str] | None:
+    """The columns' names, if they have any."""
+    if NAMES not in manifest.checksums:
+        return None
+    try:
+        content = (folder / NAMES).read_bytes()
+    except OSError as error:
+        raise InputError(f"{folder / NAMES} cannot be read: {error.strerror}") from None
+    if checksum_of(content) != manifest.checksums[NAMES]:
+        raise damaged(folder / NAMES, f"it does not match its checksum in {MANIFEST}")
+    return json.loads(content)
 
 
 def damaged(path: Path | str, cause: str) -> InputError:

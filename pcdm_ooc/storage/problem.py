@@ -109,6 +109,10 @@ class Problem:
     def entry_bytes(self) -> int:
         return self.arrays[INDICES].dtype.itemsize + self.arrays[DATA].dtype.itemsize
 
+    def require_targets(self) -> None:
+        if self.manifest and self.manifest.lacks_targets:
+            raise InputError(f"{self.path} has no targets: import its file again, with --target")
+
     def first_entry(self, column: int) -> int:
         return int(self.arrays[INDPTR].read(slice(column, column + 1))[0])
 

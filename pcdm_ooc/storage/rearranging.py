@@ -7,15 +7,16 @@ import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.files import require_disk
-from pcdm_ooc.machine.team import Pulse
+from pcdm_ooc.machine.team import Pulse, spans
 from pcdm_ooc.storage.blocks import Block, BlockReader
-from pcdm_ooc.storage.columns import Columns, copy_columns, index_type, lengths_of, take_columns
+from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells
+from pcdm_ooc.storage.columns import Columns, copy_columns, index_type, owners_of, take_columns
 from pcdm_ooc.storage.manifest import ARRAYS, DATA, INDICES, INDPTR, TARGETS
 from pcdm_ooc.storage.problem import Problem
-from pcdm_ooc.storage.transpose import BYTES_AN_ENTRY, LARGEST_INDEX, Rows, transposing
+from pcdm_ooc.storage.sorter import sorting
 from pcdm_ooc.storage.writer import ProblemWriter
 
-_FEWEST_ENTRIES, _MOST_ENTRIES = 1 << 16, 1 << 23
+_FEWEST_ENTRIES = 1 << 16
 _LARGEST_AT_ONCE = 1 << 27  # entries: SciPy would keep a signal waiting for seconds on more
 _ROWS_A_PIECE = 1 << 20
 
@@ -59,24 +60,27 @@ def write_transposed(
     if reader.mapped and problem.nnz <= _LARGEST_AT_ONCE and 3 * problem.nbytes <= spare_bytes:
         reader.require_checked(pulse)
         return write_whole(transposed_in_memory(problem), writer)
-    if problem.rows > LARGEST_INDEX:
-        raise InputError(f"a matrix of more than {LARGEST_INDEX:,} rows cannot be transposed")
+    if max(problem.rows, problem.cols) > LARGEST_INDEX:
+        raise InputError(f"a matrix with a side above {LARGEST_INDEX:,} cannot be transposed")
 
-    def as_rows(block: Block) -> Rows:
-        indptr, indices, data = block.columns
-        numbers = np.arange(len(indptr) - 1)
-        owners = np.repeat(numbers, lengths_of(block.columns, numbers))
-        span = block.columns.entries
-        return Rows(np.zeros(len(indptr) - 1), owners, indices[span].copy(), data[span].copy())
+    def swapped(block: Block) -> Cells:
+        (_, indices, data), span = block.columns, block.columns.entries
+        return Cells.of(block.first + owners_of(block.columns), indices[span], data[span])
 
-    entries = min(max(spare_bytes // (2 * BYTES_AN_ENTRY), _FEWEST_ENTRIES), _MOST_ENTRIES)
-    with transposing(writer, entries) as transposer:
+    with sorting(writer, reader.team, spare_bytes // 2) as sorter:
         for number in range(reader.count):
-            [[rows]] = reader.sweep(as_rows, [number])
-            transposer.add(rows)
+            [[cells]] = reader.sweep(swapped, [number])
+            sorter.add(cells)
             pulse()
-        transposer.largest_index = problem.rows - 1
-        return transposer.write(0, lambda _: pulse())
+        sizes = sorter.write(problem.cols, range(problem.rows), lambda _: pulse())
+    write_zero_targets(writer, problem.cols)
+    return sizes
+
+
+def write_zero_targets(writer: ProblemWriter, rows: int) -> None:
+    targets = writer.array(TARGETS, rows, np.float64)
+    for span in spans(rows, _ROWS_A_PIECE):
+        targets.write(span.start, np.zeros(span.stop - span.start))
 
 
 def write_reordered(

@@ -16,7 +16,7 @@ from pcdm_ooc.machine.resources import thread_count
 from pcdm_ooc.machine.team import Team, spans
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.storage.blocks import Block, BlockReader
-from pcdm_ooc.storage.manifest import MANIFEST, TARGETS, damaged
+from pcdm_ooc.storage.manifest import MANIFEST, TARGETS, damaged, read_names
 from pcdm_ooc.storage.optimum import CORRELATION_STEPS, KnownOptimum, known_optimum
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.row_counts import RowCounts
@@ -81,7 +81,8 @@ def verify(
 ) -> dict[str, Any]:
     """Read all of a problem folder. Raise InputError, naming the file, at the first fault."""
     problem = Problem.open(path)
-    assert problem.path is not None
+    assert problem.path is not None and problem.manifest is not None
+    read_names(problem.path, problem.manifest)
     optimum, row_counts = known_optimum(problem), RowCounts(problem.rows)
     with Progress("verify", quiet=quiet) as progress, Team(thread_count(threads)) as team:
         reader = BlockReader(problem, team, mapped=False)

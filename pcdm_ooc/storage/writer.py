@@ -25,10 +25,11 @@ from pcdm_ooc.machine.files import (
     reserve,
     sync_path,
     write_at,
+    write_text,
 )
 from pcdm_ooc.machine.locks import sole_writer
-from pcdm_ooc.storage.checksums import Checksum
-from pcdm_ooc.storage.manifest import MANIFEST, Manifest, seal, write_manifest
+from pcdm_ooc.storage.checksums import Checksum, checksum_of
+from pcdm_ooc.storage.manifest import MANIFEST, NAMES, Manifest, seal, write_manifest
 
 _WORKSHOP = ".pcdm-unfinished"
 _JOURNAL = "journal.json"
@@ -139,13 +140,18 @@ class ProblemWriter:
             array.checksum.restore(*kept)
         return array
 
-    def finish(self, **fields: Any) -> None:
+    def finish(self, names: list[str] | None = None, **fields: Any) -> None:
         """Make the arrays durable, then write the manifest with these fields."""
         for writer in self.arrays.values():
             writer.sync()
         for parent in {(self.folder / name).parent for name in self.arrays}:
             sync_path(parent)
         checksums = {name: writer.checksum.text() for name, writer in sorted(self.arrays.items())}
+        if names is not None:
+            (self.scratch / f"owns {NAMES}").touch()
+            write_text(self.folder / NAMES, text := json.dumps(names, indent=0))
+            sync_path(self.folder / NAMES)
+            checksums[NAMES] = checksum_of(text.encode())
         (self.scratch / f"owns {MANIFEST}.partial").touch()
         write_manifest(self.folder, Manifest(checksums=checksums, **fields))
 

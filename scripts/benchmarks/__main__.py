@@ -3,7 +3,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import asynchronous, faults, huge, peers, scaling
+from benchmarks import asynchronous, faults, huge, importing, peers, scaling
 from pcdm_ooc.machine.resources import describe_hardware
 
 BENCHMARKS = {
@@ -12,6 +12,7 @@ BENCHMARKS = {
     "huge": huge,
     "scaling": scaling,
     "faults": faults,
+    "import": importing,
 }
 
 

@@ -1,0 +1,97 @@
+"""NumPy's .npy and .npz, and SciPy's sparse .npz. Nothing is ever unpickled."""
+
+import math
+import warnings
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats import arrays
+from pcdm_ooc.formats.arrays import Variable, blaming, read_chosen
+from pcdm_ooc.formats.reading import Matrix, Request
+
+TARGETS_NAME = "b"
+_SPARSE = {
+    "csr": (arrays.compressed_rows, ("indptr", "indices", "data")),
+    "csc": (arrays.compressed_columns, ("indptr", "indices", "data")),
+    "coo": (arrays.coordinates, ("row", "col", "data")),
+}
+
+
+class Npy:
+    """Reading forwards costs no seeks, so the stream may be compressed."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        is_first_version = npy.read_magic(stream)[0] == 1
+        read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+        with warnings.catch_warnings(action="ignore"):
+            shape, self.is_transposed, self.dtype = read_header(stream)
+        self.shape: tuple[int, ...] = shape[::-1] if self.is_transposed else shape
+        self._stream, self._start = stream, stream.tell()
+
+    def read(self, span: slice) -> np.ndarray:
+        if self.dtype.hasobject:
+            raise ValueError("it holds pickled objects, which are never loaded: save plain arrays")
+        size = (span.stop - span.start) * self.dtype.itemsize
+        self._stream.seek(self._start + span.start * self.dtype.itemsize)
+        if len(content := self._stream.read(size)) < size:
+            raise ValueError("it is cut short")
+        return np.frombuffer(content, self.dtype)
+
+    def as_variable(self) -> Variable:
+        variable = arrays.dense(self)
+        return variable.transposed() if self.is_transposed else variable
+
+
+def read_npy(request: Request, file: Path) -> Matrix:
+    with blaming(request.path):
+        array = Npy(request.stack.enter_context(open(file, "rb")))  # noqa: SIM115
+        if len(array.shape) not in (1, 2):
+            raise ValueError(f"it has {len(array.shape)} dimensions, and a matrix has 2")
+    return read_chosen(request, {"": array.as_variable()}, "npy")
+
+
+def _sparse(members: Mapping[str, Npy], prefix: str) -> Variable:
+    [kind] = arrays.words_of(members[f"{prefix}format"], slice(0, 1))
+    if kind not in _SPARSE:
+        raise ValueError(f"it is in SciPy's {kind} format: save its .tocsr() instead")
+    make, names = _SPARSE[kind]
+    shape = members[f"{prefix}shape"]
+    if math.prod(shape.shape) != 2 or shape.dtype.kind not in "iu":
+        raise ValueError("it does not have 2 dimensions")
+    rows, cols = shape.read(slice(0, 2)).tolist()
+    return make((rows, cols), *(members[prefix + name] for name in names))
+
+
+def variables_in(request: Request, file: Path) -> dict[str, Variable]:
+    """The arrays of a sparse matrix may share a folder, whose name it then has."""
+    with blaming(request.path):
+        archive = request.stack.enter_context(zipfile.ZipFile(file))
+        members = {
+            name.removesuffix(".npy"): Npy(request.stack.enter_context(archive.open(name)))
+            for name in archive.namelist()
+            if name.endswith(".npy")
+        }
+        if not members:
+            raise InputError(
+                f"{request.path} is a zip file without arrays: unpack it, or if it is a "
+                "spreadsheet, save it as CSV"
+            )
+        variables, used = {}, set()
+        for prefix in (n.removesuffix("format") for n in members if Path(n).name == "format"):
+            variables[prefix.rstrip("/")] = _sparse(members, prefix)
+            used |= {prefix + n for n in ("shape", "data", "indptr", "indices", "row", "col")}
+    plain = (name for name in members if name not in used and len(members[name].shape) in (1, 2))
+    return variables | {name: members[name].as_variable() for name in plain}
+
+
+def read_npz(request: Request, file: Path) -> Matrix:
+    variables = variables_in(request, file)
+    if request.target is None and variables.keys() == {"", TARGETS_NAME}:  # as we export it
+        request.target = TARGETS_NAME
+    return read_chosen(request, variables, "npz")

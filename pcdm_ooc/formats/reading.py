@@ -1,0 +1,113 @@
+"""What every format's reader is given, and what it returns."""
+
+import contextlib
+import dataclasses
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.numbers import BadText
+from pcdm_ooc.formats.targets import Targets
+from pcdm_ooc.formats.text import Lines, shown
+from pcdm_ooc.machine.team import Team
+from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells
+
+Outcome = TypeVar("Outcome")
+
+_MOST_LISTED = 12
+_PIECES_A_THREAD = 4
+
+
+@dataclasses.dataclass
+class Matrix:
+    """Its cells are read on demand. Text that states no size has it once they have been."""
+
+    source: Path | str
+    format: str
+    rows: int
+    cols: int | None
+    """None where the file's indices tell, and where they start is open."""
+    cells: Iterable[Cells]
+    names: list[str] | None = None
+    fraction_read: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not all(0 <= side <= LARGEST_INDEX for side in (self.rows, self.cols or 0)):
+            raise InputError(
+                f"{self.source} is {self.rows:,} by {self.cols or 0:,}, but a side must be within "
+                f"the limit of {LARGEST_INDEX:,}"
+            )
+
+    def add_rows(self, count: int) -> int:
+        """Return the number of the first."""
+        self.rows += count
+        self.__post_init__()
+        return self.rows - count
+
+
+@dataclasses.dataclass
+class Request:
+    path: Path
+    team: Team
+    scratch: Path
+    stack: contextlib.ExitStack
+    """Keeps files open until the cells have been read."""
+    targets: Targets
+    """A reader adds the targets that its file holds."""
+    note: Callable[[str], None]
+    key: str | None = None
+    target: str | None = None
+    """Set to None by a reader that finds it."""
+    decimal: str | None = None
+    is_for_targets: bool = False
+
+    def wants_target(self, names: Sequence[str]) -> bool:
+        """Whether --target names a file, once it has proved to be none of these names."""
+        if self.target is not None and not os.path.exists(self.target):
+            choices = f", nor one of {listed(names)}" if names else ""
+            raise InputError(f"--target {shown(self.target)} is not a file{choices}")
+        return self.target is not None
+
+    def take_target(self, names: Sequence[str]) -> int | None:
+        """The place of the name that --target gives, if it does."""
+        place = None if self.target is None else find(self.target, names)
+        if place is None:
+            self.wants_target(names)
+        else:
+            self.target = None
+        return place
+
+    def parsed(self, parse: Callable[[Lines], Outcome], text: Iterator[Lines]) -> Iterator[Outcome]:
+        """On all threads, in order. The first fault in the file is the one reported."""
+
+        def attempt(lines: Lines) -> Outcome | InputError:
+            try:
+                return parse(lines)
+            except BadText as fault:
+                number = lines.number_at(fault.place)
+                return InputError(f"{self.path}, line {number}: {fault.cause}")
+
+        while batch := list(itertools.islice(text, _PIECES_A_THREAD * self.team.size)):
+            for outcome in self.team.map(attempt, batch):
+                if isinstance(outcome, InputError):
+                    raise outcome
+                yield outcome
+
+
+def find(wanted: str, names: Sequence[str]) -> int | None:
+    """Case counts only where it must."""
+    for fold in (str, str.casefold):
+        places = [place for place, name in enumerate(names) if fold(name) == fold(wanted)]
+        if len(places) > 1:
+            raise InputError(f"{shown(wanted)} could be any of {len(places)} of the file's names")
+        if places:
+            return places[0]
+    return None
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else ""
+    return ", ".join(map(shown, names[:_MOST_LISTED])) + more

@@ -1,0 +1,96 @@
+"""A file's or a pipe's bytes, uncompressed, with a look at how they start."""
+
+import bz2
+import contextlib
+import lzma
+import os
+import stat
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+from zlib_ng import gzip_ng, zlib_ng
+
+from pcdm_ooc.errors import InputError
+
+STANDARD_INPUT = "-"
+_BYTES_A_READ = 1 << 21
+_HEAD_BYTES = 1 << 10
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip_ng.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+}
+_FAULTS: tuple[Any, ...] = (OSError, EOFError, zlib_ng.error, lzma.LZMAError)
+
+
+@contextlib.contextmanager
+def _naming_faults(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except _FAULTS as error:
+        cause = getattr(error, "strerror", None) or f"it is cut short or damaged ({error})"
+        raise InputError(f"{path} cannot be read: {cause}") from None
+
+
+class _Rewound:
+    """A pipe, with the bytes that were already read put back."""
+
+    def __init__(self, head: bytes, rest: BinaryIO) -> None:
+        self._head, self._rest = head, rest
+
+    def read(self, size: int) -> bytes:
+        taken, self._head = self._head[:size], self._head[size:]
+        return taken + self._rest.read(size - len(taken))
+
+    def readinto(self, out: memoryview) -> int:
+        content = self.read(len(out))
+        out[: len(content)] = content
+        return len(content)
+
+
+class Stream:
+    """Iterate over it once, for pieces of bytes."""
+
+    def __init__(self, path: Path, raw: BinaryIO) -> None:
+        status = os.fstat(raw.fileno())
+        self.path, self._raw = path, raw
+        self._size = status.st_size if stat.S_ISREG(status.st_mode) else 0
+        self._is_plain_file = self._size > 0 and str(path) != STANDARD_INPUT
+        self.head = raw.read(_HEAD_BYTES)
+        self._content = _Rewound(self.head, raw)
+        for magic, decompressor in _DECOMPRESSORS.items():
+            if self.head.startswith(magic):
+                content, self._is_plain_file = decompressor(self._content), False
+                self.head = content.read(_HEAD_BYTES)
+                self._content = _Rewound(self.head, content)
+                break
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(cls, path: Path) -> Iterator[Self]:
+        with contextlib.ExitStack() as stack:
+            with _naming_faults(path):
+                source = os.dup(0) if str(path) == STANDARD_INPUT else path
+                stream = cls(path, stack.enter_context(open(source, "rb")))
+            yield stream
+
+    def __iter__(self) -> Iterator[bytes]:
+        while True:
+            with _naming_faults(self.path):
+                content = self._content.read(_BYTES_A_READ)
+            if not content:
+                return
+            yield content
+
+    @property
+    def fraction_read(self) -> float:
+        return self._raw.tell() / self._size if self._size else 0.0
+
+    def as_file(self, spare: Path) -> Path:
+        """For readers that must seek: the file itself, or else its content, copied to `spare`."""
+        if self._is_plain_file:
+            return self.path
+        with open(spare, "wb") as copy:
+            copy.writelines(self)
+        return spare

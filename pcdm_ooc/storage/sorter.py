@@ -1,0 +1,214 @@
+"""Cells in any order in, columns out, in bounded memory: sorted runs go to disk and are merged."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.machine.files import read_at, require_disk, write_at
+from pcdm_ooc.machine.pages import Scratch
+from pcdm_ooc.machine.team import Team, spans
+from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells, canonical, extent
+from pcdm_ooc.storage.columns import float32_holds, index_type
+from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR
+from pcdm_ooc.storage.row_counts import RowCounts
+from pcdm_ooc.storage.writer import ArrayWriter, ProblemWriter
+
+_BYTES_AN_ENTRY = 128  # for each thread: the cells that wait, two copies to sort, and the output
+_FEWEST_ENTRIES, _MOST_ENTRIES = 1 << 15, 1 << 22
+_ENTRIES_A_MARK = 512
+
+
+class Run(NamedTuple):
+    """Sorted cells on disk."""
+
+    start: int
+    stop: int
+    marks: np.ndarray
+    """The key of every _ENTRIES_A_MARK-th cell."""
+    rows: range
+    totals: "Totals"
+
+
+class Totals(NamedTuple):
+    nnz: int
+    omega: int
+    float32_holds: bool
+
+
+class Sorter:
+    """Repeated cells add up, and zeros are dropped."""
+
+    def __init__(
+        self, writer: ProblemWriter, spills: list[BinaryIO], team: Team, spare_bytes: int
+    ) -> None:
+        self._writer, self._team, self._room = writer, team, Scratch()
+        self._spills = [spill.fileno() for spill in spills]
+        fitting = spare_bytes // (_BYTES_AN_ENTRY * team.size)
+        self._at_once = min(max(fitting, _FEWEST_ENTRIES), _MOST_ENTRIES)
+        self._waiting: list[list[Cells]] = [[]]
+        self._waiting_size = self._spilled = 0
+        self._runs: list[Run] = []
+        self._columns = LARGEST_INDEX, -1
+        self.dropped = 0
+        """Nonzeros that lay outside the columns written."""
+
+    def add(self, cells: Cells) -> None:
+        """A run ends only where `cells` does. Runs of whole rows, in order, save a pass."""
+        self._waiting[-1].append(cells)
+        self._waiting_size += len(cells.values) + 1
+        if self._waiting_size >= self._at_once:
+            if len(self._waiting) == self._team.size:
+                self._spill()
+            else:
+                self._waiting.append([])
+            self._waiting_size = 0
+
+    def columns_seen(self) -> range:
+        """From the least to the largest, those of zeros included."""
+        self._spill()
+        return range(self._columns[0], self._columns[1] + 1)
+
+    def _cells(self, name: str, count: int) -> Cells:
+        places = self._room(f"{name} places", 2 * count, "<u4")
+        return Cells(places.reshape(-1, 2), self._room(f"{name} values", count))
+
+    def _spill(self) -> None:
+        groups, self._waiting = [group for group in self._waiting if group], [[]]
+        sizes = [sum(len(cells.values) for cells in group) for group in groups]
+        *starts, self._spilled = itertools.accumulate(sizes, initial=self._spilled)
+        tasks = zip(groups, starts, sizes, strict=True)
+        for run, left, right in self._team.map(lambda task: self._write_run(*task), tasks):
+            self._runs += [run] if run.rows else []
+            self._columns = min(self._columns[0], left), max(self._columns[1], right)
+
+    def _write_run(self, group: list[Cells], start: int, size: int) -> tuple[Run, int, int]:
+        cells = self._cells("own", size)
+        for parts, out in zip(zip(*group, strict=True), cells, strict=True):
+            np.concatenate(parts, out=out)
+        group.clear()
+        top, bottom, left, right = extent(cells.places)
+        cells = canonical(cells, self._cells("spare", size))
+        for spill, array in zip(self._spills, (cells.keys, cells.values), strict=True):
+            write_at(spill, array.view(np.uint8).data, 8 * start)
+        count, marks = len(cells.values), cells.keys[::_ENTRIES_A_MARK].copy()
+        totals = Totals(count, _longest(cells.rows, top, bottom), float32_holds(cells.values))
+        return Run(start, start + count, marks, range(top, bottom + 1), totals), left, right
+
+    def write(self, rows: int, columns: range, show: Callable[[float], None]) -> dict[str, Any]:
+        """Write those columns, without targets. Return the manifest's sizes."""
+        writer, cols, seen = self._writer, len(columns), self.columns_seen()
+        is_cut = bool(seen) and not (seen[0] in columns and seen[-1] in columns)
+        totals = self._totals(rows, columns, is_cut, show)
+        self.dropped = self._count_outside(columns) if is_cut else 0
+        types = index_type(rows), np.dtype(np.float32 if totals.float32_holds else np.float64)
+        require_disk(writer.folder, 8 * (cols + rows) + totals.nnz * sum(t.itemsize for t in types))
+        indptr = writer.array(INDPTR, cols + 1, np.int64)
+        indices = writer.array(INDICES, totals.nnz, types[0])
+        data = writer.array(DATA, totals.nnz, types[1])
+        written = started = 0
+
+        def convert(cells: Cells) -> tuple[np.ndarray, ...]:
+            owners = cells.columns
+            firsts = np.flatnonzero(np.concatenate([[True], owners[1:] != owners[:-1]]))
+            numbers = owners[firsts].astype(np.int64) - columns.start
+            return numbers, firsts, cells.rows.astype(types[0]), cells.values.astype(types[1])
+
+        for numbers, firsts, own_rows, values in self._merged(columns, convert):
+            started = self._write_offsets(indptr, started, numbers, written + firsts)
+            indices.write(written, own_rows)
+            data.write(written, values)
+            written += len(values)
+            show(written / totals.nnz)
+        self._write_offsets(indptr, started, np.array([cols]), np.array([written]))
+        return {"rows": rows, "cols": cols, "nnz": totals.nnz, "omega": totals.omega}
+
+    def _write_offsets(
+        self, indptr: ArrayWriter, done: int, numbers: np.ndarray, firsts: np.ndarray
+    ) -> int:
+        """Up to the last of `numbers`, the columns that start at `firsts`. Others are empty."""
+        for span in spans(int(numbers[-1]) + 1 - done, self._at_once):
+            ends = (numbers + 1 - done).clip(span.start, span.stop)
+            indptr.write(done + span.start, np.repeat(firsts, np.diff(ends, prepend=span.start)))
+        return int(numbers[-1]) + 1
+
+    def _totals(
+        self, rows: int, columns: range, is_cut: bool, show: Callable[[float], None]
+    ) -> Totals:
+        """Where runs share rows, a cell may be in several, and only a merge can tell."""
+        runs, counts = self._runs, None
+        if not is_cut and all(a.rows.stop <= b.rows.start for a, b in itertools.pairwise(runs)):
+            parts = [run.totals for run in runs]
+        else:
+            parts, counts = [], RowCounts(rows)
+
+            def count(cells: Cells) -> Totals:
+                counts.add(cells.rows.astype(np.uint32))
+                return Totals(len(cells.values), 0, float32_holds(cells.values))
+
+            for part in self._merged(columns, count):
+                parts.append(part)
+                show(0.0)
+        sizes, omegas, holds = zip(Totals(0, 0, True), *parts, strict=True)
+        return Totals(sum(sizes), counts.longest() if counts else max(omegas), all(holds))
+
+    def _count_outside(self, columns: range) -> int:
+        return sum(
+            run.totals.nnz
+            - self._place_of(run, columns.stop << 32)
+            + self._place_of(run, columns.start << 32)
+            for run in self._runs
+        )
+
+    def _merged(self, columns: range, use: Callable[[Cells], Any]) -> Iterator[Any]:
+        """`use` of each window of those columns' cells that has any, in order."""
+        marks = np.sort(np.concatenate([np.empty(0, np.uint64), *(r.marks for r in self._runs)]))
+        first, stop = columns.start << 32, columns.stop << 32
+        cuts = marks[:: max(self._at_once // _ENTRIES_A_MARK, 1)].tolist()
+        cuts = sorted({first, stop, *(cut for cut in cuts if first < cut < stop)})
+        windows = list(itertools.pairwise(cuts))
+
+        def merge(window: tuple[int, int]) -> Any:
+            cells = self._read_window(*window)
+            cells = canonical(cells, self._cells("spare", len(cells.values)))
+            return use(cells) if len(cells.values) else None
+
+        for batch in spans(len(windows), self._team.size):
+            yield from (part for part in self._team.map(merge, windows[batch]) if part is not None)
+
+    def _read_window(self, first: int, stop: int) -> Cells:
+        bounds = [[self._place_of(run, key) for key in (first, stop)] for run in self._runs]
+        cells, filled = self._cells("own", sum(end - start for start, end in bounds)), 0
+        for start, end in bounds:
+            part = cells.part(slice(filled, filled := filled + end - start))
+            for spill, out in zip(self._spills, (part.keys, part.values), strict=True):
+                read_at(spill, out.view(np.uint8).data, 8 * start, out.nbytes)
+        return cells
+
+    def _place_of(self, run: Run, key: int) -> int:
+        """Where the run's first cell with that key or a larger one lies on disk."""
+        if key >> 64:
+            return run.stop
+        marks_below = int(run.marks.searchsorted(np.uint64(key)))
+        start = run.start + max(marks_below - 1, 0) * _ENTRIES_A_MARK
+        keys = np.empty(min(_ENTRIES_A_MARK, run.stop - start), np.uint64)
+        read_at(self._spills[0], keys.view(np.uint8).data, 8 * start, keys.nbytes)
+        return start + int(keys.searchsorted(np.uint64(key)))
+
+
+def _longest(rows: np.ndarray, top: int, bottom: int) -> int:
+    """The most cells in one row."""
+    if bottom - top > 4 * len(rows):
+        return int(np.unique(rows, return_counts=True)[1].max(initial=0))
+    return int(np.bincount(rows - np.int64(top)).max(initial=0))
+
+
+@contextlib.contextmanager
+def sorting(writer: ProblemWriter, team: Team, spare_bytes: int) -> Iterator[Sorter]:
+    with (
+        open(writer.scratch / "keys", "w+b") as keys,
+        open(writer.scratch / "values", "w+b") as values,
+    ):
+        yield Sorter(writer, [keys, values], team, spare_bytes)
