@@ -18,7 +18,7 @@ from sklearn.datasets import load_svmlight_file
 
 from pcdm_ooc import InputError, Problem, export_file, import_file, verify
 from pcdm_ooc.formats import arrays, streams
-from pcdm_ooc.storage import sorter
+from pcdm_ooc.storage import sorter, spill
 from support import flip, load, random_problem
 
 A = np.array([[150, 0, -0.45, 0], [0, 9, 0, 0], [1, 0, 0, 2]])
@@ -194,8 +194,8 @@ def test_cells_in_any_order_merge_to_scipys_matrix(tmp_path_factory, seed, shape
     folder = tmp_path_factory.mktemp("cells")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(arrays, "ELEMENTS_A_PIECE", 70)
-        patch.setattr(sorter, "_MOST_ENTRIES", 200)
-        patch.setattr(sorter, "_ENTRIES_A_MARK", 8)
+        patch.setattr(sorter, "_MOST_ENTRIES", 600)
+        patch.setattr(spill, "_CACHED", 1024)
         ours = imported(folder, saved(lambda file: sparse.save_npz(file, cells)))[0]
     assert np.array_equal(ours.toarray(), cells.toarray()) and ours.data.all()
     assert verify(folder / "problem")["status"] == "ok"

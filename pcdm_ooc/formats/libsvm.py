@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.numbers import BadText, read_digits, read_real, settle
+from pcdm_ooc.formats.numbers import BadText, byte_at, read_digits, read_real, settle
 from pcdm_ooc.formats.reading import Matrix, Request
-from pcdm_ooc.formats.text import Lines, decode, shown
+from pcdm_ooc.formats.text import Lines, count_of, decode, shown
 from pcdm_ooc.machine.jit import helper, kernel
 from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells
 
@@ -23,7 +23,7 @@ def _ends_token(character: int) -> bool:
 
 @helper
 def _starts_query_id(text: np.ndarray, place: int) -> bool:
-    return text[place] == _Q and text[place + 1] == _I and text[place + 2] == _D
+    return byte_at(text, place) == _Q and text[place + 1] == _I and text[place + 2] == _D
 
 
 @kernel
@@ -37,21 +37,21 @@ def _tokenise(
     count, rows, place, has_label = 0, 0, 0, False
     while place < len(text):
         token = place
-        if text[place] == _HASH:
-            while text[place] != _NEWLINE:
+        if byte_at(text, place) == _HASH:
+            while byte_at(text, place) != _NEWLINE:
                 place += 1
-        if _ends_token(text[place]):
-            has_label = has_label and text[place] != _NEWLINE
+        if _ends_token(byte_at(text, place)):
+            has_label = has_label and byte_at(text, place) != _NEWLINE
             place += 1
             continue
         index, is_query_id = 0, has_label and _starts_query_id(text, place)
         if has_label:
             index, _, place = (0, 0, place + 3) if is_query_id else read_digits(text, place, 0)
-            if place == token or text[place] != _COLON or index > LARGEST_INDEX:
+            if place == token or byte_at(text, place) != _COLON or index > LARGEST_INDEX:
                 return count, rows, token
             place += 1
         value, end = read_real(text, place)
-        if end == place or not _ends_token(text[end]):
+        if end == place or not _ends_token(byte_at(text, end)):
             return count, rows, token
         if not has_label:
             labels[rows], places[len(cells.values) + rows] = value, place
@@ -86,8 +86,7 @@ def _explain(text: bytes, place: int) -> str:
 
 def _parse(lines: Lines) -> tuple[Cells, np.ndarray]:
     text = np.frombuffer(lines.text, np.uint8)
-    cells = Cells.empty(int(np.count_nonzero(text == _COLON)))
-    labels = np.empty(np.count_nonzero(text == _NEWLINE))
+    cells, labels = Cells.empty(count_of(lines.text, b":")), np.empty(count_of(lines.text, b"\n"))
     places = np.empty(len(cells.values) + len(labels), np.int64)
     count, rows, fault = _tokenise(text, cells, labels, places)
     if fault >= 0:

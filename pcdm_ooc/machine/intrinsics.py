@@ -86,3 +86,22 @@ def leading_zeros(_: Any, number: Any) -> Any:
         return builder.ctlz(arguments[0], cgutils.false_bit)
 
     return types.uint64(types.uint64), generate
+
+
+@intrinsic
+def trailing_zeros(_: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.false_bit)
+
+    return types.uint64(types.uint64), generate
+
+
+@intrinsic
+def load_word(_: Any, array: Any, index: Any) -> Any:
+    """The 8 bytes from array[index] on, at any alignment."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
+
+    return types.uint64(array, index), generate

@@ -3,22 +3,23 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcdm_ooc.machine.files import read_at, require_disk, write_at
+from pcdm_ooc.machine.files import require_disk
+from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.pages import Scratch
 from pcdm_ooc.machine.team import Team, spans
 from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells, canonical, extent
 from pcdm_ooc.storage.columns import float32_holds, index_type
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR
 from pcdm_ooc.storage.row_counts import RowCounts
+from pcdm_ooc.storage.spill import PAGE, Spill, aligned_room, spilling, whole_pages
 from pcdm_ooc.storage.writer import ArrayWriter, ProblemWriter
 
 _BYTES_AN_ENTRY = 128  # for each thread: the cells that wait, two copies to sort, and the output
 _FEWEST_ENTRIES, _MOST_ENTRIES = 1 << 15, 1 << 22
-_ENTRIES_A_MARK = 512
 
 
 class Run(NamedTuple):
@@ -27,7 +28,7 @@ class Run(NamedTuple):
     start: int
     stop: int
     marks: np.ndarray
-    """The key of every _ENTRIES_A_MARK-th cell."""
+    """The first key of each page."""
     rows: range
     totals: "Totals"
 
@@ -42,10 +43,10 @@ class Sorter:
     """Repeated cells add up, and zeros are dropped."""
 
     def __init__(
-        self, writer: ProblemWriter, spills: list[BinaryIO], team: Team, spare_bytes: int
+        self, writer: ProblemWriter, spills: list[Spill], team: Team, spare_bytes: int
     ) -> None:
         self._writer, self._team, self._room = writer, team, Scratch()
-        self._spills = [spill.fileno() for spill in spills]
+        self._spills = spills
         fitting = spare_bytes // (_BYTES_AN_ENTRY * team.size)
         self._at_once = min(max(fitting, _FEWEST_ENTRIES), _MOST_ENTRIES)
         self._waiting: list[list[Cells]] = [[]]
@@ -71,14 +72,20 @@ class Sorter:
         self._spill()
         return range(self._columns[0], self._columns[1] + 1)
 
+    def _pages(self, name: str, count: int) -> tuple[np.ndarray, np.ndarray]:
+        keys = aligned_room(self._room, f"{name} keys", count, "<u8")
+        return keys, aligned_room(self._room, f"{name} values", count, np.float64)
+
     def _cells(self, name: str, count: int) -> Cells:
-        places = self._room(f"{name} places", 2 * count, "<u4")
-        return Cells(places.reshape(-1, 2), self._room(f"{name} values", count))
+        keys, values = self._pages(name, count)
+        return Cells(keys[:count].view("<u4").reshape(-1, 2), values[:count])
 
     def _spill(self) -> None:
         groups, self._waiting = [group for group in self._waiting if group], [[]]
         sizes = [sum(len(cells.values) for cells in group) for group in groups]
-        *starts, self._spilled = itertools.accumulate(sizes, initial=self._spilled)
+        *starts, self._spilled = itertools.accumulate(
+            map(whole_pages, sizes), initial=self._spilled
+        )
         tasks = zip(groups, starts, sizes, strict=True)
         for run, left, right in self._team.map(lambda task: self._write_run(*task), tasks):
             self._runs += [run] if run.rows else []
@@ -90,10 +97,12 @@ class Sorter:
             np.concatenate(parts, out=out)
         group.clear()
         top, bottom, left, right = extent(cells.places)
-        cells = canonical(cells, self._cells("spare", size))
-        for spill, array in zip(self._spills, (cells.keys, cells.values), strict=True):
-            write_at(spill, array.view(np.uint8).data, 8 * start)
-        count, marks = len(cells.values), cells.keys[::_ENTRIES_A_MARK].copy()
+        ordered = canonical(cells, self._cells("spare", size))
+        name = "own" if np.may_share_memory(ordered.values, cells.values) else "spare"
+        cells, count = ordered, len(ordered.values)
+        for spill, pages in zip(self._spills, self._pages(name, count), strict=True):
+            spill.write(start, pages)
+        marks = cells.keys[::PAGE].copy()
         totals = Totals(count, _longest(cells.rows, top, bottom), float32_holds(cells.values))
         return Run(start, start + count, marks, range(top, bottom + 1), totals), left, right
 
@@ -116,14 +125,20 @@ class Sorter:
             numbers = owners[firsts].astype(np.int64) - columns.start
             return numbers, firsts, cells.rows.astype(types[0]), cells.values.astype(types[1])
 
-        for numbers, firsts, own_rows, values in self._merged(columns, convert):
+        for numbers, firsts, *entries in self._merged(columns, convert):
             started = self._write_offsets(indptr, started, numbers, written + firsts)
-            indices.write(written, own_rows)
-            data.write(written, values)
-            written += len(values)
+            parts = zip((indices, data), entries, itertools.repeat(written))
+            self._team.map(lambda part: self._write_uncached(*part), parts)
+            written += len(entries[0])
             show(written / totals.nnz)
         self._write_offsets(indptr, started, np.array([cols]), np.array([written]))
         return {"rows": rows, "cols": cols, "nnz": totals.nnz, "omega": totals.omega}
+
+    def _write_uncached(self, out: ArrayWriter, values: np.ndarray, start: int) -> None:
+        room = aligned_room(self._room, "output", len(values) + PAGE, np.uint8)
+        staged = out.staging(slice(start, start + len(values)), room)
+        staged[:] = values
+        out.write(start, staged)
 
     def _write_offsets(
         self, indptr: ArrayWriter, done: int, numbers: np.ndarray, firsts: np.ndarray
@@ -155,18 +170,15 @@ class Sorter:
         return Totals(sum(sizes), counts.longest() if counts else max(omegas), all(holds))
 
     def _count_outside(self, columns: range) -> int:
-        return sum(
-            run.totals.nnz
-            - self._place_of(run, columns.stop << 32)
-            + self._place_of(run, columns.start << 32)
-            for run in self._runs
-        )
+        seen = self.columns_seen()
+        outside = (range(seen.start, columns.start), range(columns.stop, seen.stop))
+        return sum(sum(self._merged(own, lambda c: len(c.values))) for own in outside if own)
 
     def _merged(self, columns: range, use: Callable[[Cells], Any]) -> Iterator[Any]:
         """`use` of each window of those columns' cells that has any, in order."""
         marks = np.sort(np.concatenate([np.empty(0, np.uint64), *(r.marks for r in self._runs)]))
         first, stop = columns.start << 32, columns.stop << 32
-        cuts = marks[:: max(self._at_once // _ENTRIES_A_MARK, 1)].tolist()
+        cuts = marks[:: max(self._at_once // PAGE, 1)].tolist()
         cuts = sorted({first, stop, *(cut for cut in cuts if first < cut < stop)})
         windows = list(itertools.pairwise(cuts))
 
@@ -179,36 +191,44 @@ class Sorter:
             yield from (part for part in self._team.map(merge, windows[batch]) if part is not None)
 
     def _read_window(self, first: int, stop: int) -> Cells:
-        bounds = [[self._place_of(run, key) for key in (first, stop)] for run in self._runs]
-        cells, filled = self._cells("own", sum(end - start for start, end in bounds)), 0
-        for start, end in bounds:
-            part = cells.part(slice(filled, filled := filled + end - start))
-            for spill, out in zip(self._spills, (part.keys, part.values), strict=True):
-                read_at(spill, out.view(np.uint8).data, 8 * start, out.nbytes)
-        return cells
+        """The cells of all runs, with keys from `first` to `stop`."""
+        ends = np.array([first, stop - 1], np.uint64)
+        stretches = [_pages_holding(run, ends) for run in self._runs]
+        cells, filled = self._cells("own", sum(map(len, stretches))), 0
+        for stretch in filter(None, stretches):
+            rooms = zip(self._spills, self._pages("read", len(stretch)), strict=True)
+            keys, values = (
+                spill.read(stretch.start, room)[: len(stretch)] for spill, room in rooms
+            )
+            own = slice(keys.searchsorted(ends[0]), keys.searchsorted(ends[1], side="right"))
+            part = cells.part(slice(filled, filled := filled + int(own.stop - own.start)))
+            part.keys[:], part.values[:] = keys[own], values[own]
+        return cells.part(slice(filled))
 
-    def _place_of(self, run: Run, key: int) -> int:
-        """Where the run's first cell with that key or a larger one lies on disk."""
-        if key >> 64:
-            return run.stop
-        marks_below = int(run.marks.searchsorted(np.uint64(key)))
-        start = run.start + max(marks_below - 1, 0) * _ENTRIES_A_MARK
-        keys = np.empty(min(_ENTRIES_A_MARK, run.stop - start), np.uint64)
-        read_at(self._spills[0], keys.view(np.uint8).data, 8 * start, keys.nbytes)
-        return start + int(keys.searchsorted(np.uint64(key)))
+
+def _pages_holding(run: Run, ends: np.ndarray) -> range:
+    first, last = run.marks.searchsorted(ends, side="right").tolist()
+    return range(run.start + max(first - 1, 0) * PAGE, min(run.start + last * PAGE, run.stop))
 
 
 def _longest(rows: np.ndarray, top: int, bottom: int) -> int:
     """The most cells in one row."""
-    if bottom - top > 4 * len(rows):
+    if not 0 <= bottom - top <= 4 * len(rows):
         return int(np.unique(rows, return_counts=True)[1].max(initial=0))
-    return int(np.bincount(rows - np.int64(top)).max(initial=0))
+    return _most_in_a_row(rows, top, np.zeros(bottom + 1 - top, np.int64))
+
+
+@kernel
+def _most_in_a_row(rows: np.ndarray, top: int, counts: np.ndarray) -> int:
+    most = 0
+    for k in range(len(rows)):
+        place = np.uint64(rows[k] - top)
+        counts[place] += 1
+        most = max(most, counts[place])
+    return most
 
 
 @contextlib.contextmanager
 def sorting(writer: ProblemWriter, team: Team, spare_bytes: int) -> Iterator[Sorter]:
-    with (
-        open(writer.scratch / "keys", "w+b") as keys,
-        open(writer.scratch / "values", "w+b") as values,
-    ):
+    with spilling(writer.scratch / "keys") as keys, spilling(writer.scratch / "values") as values:
         yield Sorter(writer, [keys, values], team, spare_bytes)

@@ -1,0 +1,60 @@
+"""A scratch file of 8-byte numbers. All but its start goes past the page cache."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from pcdm_ooc.machine.files import DIRECT_ALIGNMENT, open_direct, read_at, write_at
+from pcdm_ooc.machine.pages import Scratch
+
+PAGE = DIRECT_ALIGNMENT // 8
+"""In numbers. Each read and write starts at a multiple of it."""
+
+_CACHED = 1 << 23  # a small sort should not wait for the disk
+
+
+def whole_pages(count: int) -> int:
+    return count + -count % PAGE
+
+
+def aligned_room(scratch: Scratch, name: str, count: int, dtype: DTypeLike) -> np.ndarray:
+    """Whole pages for at least so many 8-byte numbers, starting at a page of memory."""
+    room = scratch(name, whole_pages(count) + PAGE, np.uint64)
+    return room[-room.ctypes.data % DIRECT_ALIGNMENT // 8 :][: whole_pages(count)].view(dtype)
+
+
+class Spill:
+    def __init__(self, plain: int, direct: int | None) -> None:
+        self._plain, self._direct = plain, direct
+
+    def write(self, start: int, pages: np.ndarray) -> None:
+        """From an `aligned_room`, as `read` is to one."""
+        content = pages.view(np.uint8).data
+        if self._direct is not None and start >= _CACHED:
+            with contextlib.suppress(OSError):  # a real failure repeats in the plain write
+                return write_at(self._direct, content, 8 * start)
+        return write_at(self._plain, content, 8 * start)
+
+    def read(self, start: int, pages: np.ndarray) -> np.ndarray:
+        content = pages.view(np.uint8).data
+        if self._direct is not None and start >= _CACHED:
+            with contextlib.suppress(OSError):
+                read_at(self._direct, content, 8 * start, pages.nbytes)
+                return pages
+        read_at(self._plain, content, 8 * start, pages.nbytes)
+        return pages
+
+
+@contextlib.contextmanager
+def spilling(path: Path) -> Iterator[Spill]:
+    with open(path, "w+b") as file:
+        direct = open_direct(path, os.O_RDWR)
+        try:
+            yield Spill(file.fileno(), direct)
+        finally:
+            if direct is not None:
+                os.close(direct)
