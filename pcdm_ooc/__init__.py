@@ -9,10 +9,11 @@ from pcdm_ooc.version import VERSION
 if TYPE_CHECKING:
     from pcdm_ooc import theory
     from pcdm_ooc.experiments.convergence import plot
-    from pcdm_ooc.formats.exporting import export_file
     from pcdm_ooc.formats.importing import import_file
-    from pcdm_ooc.runs.api import resume, solve
+    from pcdm_ooc.runs.api import path, resume, solve
     from pcdm_ooc.runs.describe import info
+    from pcdm_ooc.runs.predicting import predict
+    from pcdm_ooc.runs.published import export_file
     from pcdm_ooc.runs.result import Result
     from pcdm_ooc.storage.problem import Problem
     from pcdm_ooc.storage.verification import verify
@@ -26,7 +27,9 @@ __all__ = [
     "export_file",
     "import_file",
     "info",
+    "path",
     "plot",
+    "predict",
     "resume",
     "solve",
     "theory",
@@ -37,10 +40,12 @@ __all__ = [
 _HOMES = {
     "Problem": "storage.problem",
     "Result": "runs.result",
-    "export_file": "formats.exporting",
+    "export_file": "runs.published",
     "import_file": "formats.importing",
     "info": "runs.describe",
     "plot": "experiments.convergence",
+    "path": "runs.api",
+    "predict": "runs.predicting",
     "resume": "runs.api",
     "solve": "runs.api",
     "verify": "storage.verification",

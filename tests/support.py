@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from pcdm_ooc import import_file
+
 ROOT = Path(__file__).parents[1]
 METHODS = ("async", "working-set", "stream")
 PCDM = (sys.executable, "-m", "pcdm_ooc")
@@ -74,6 +76,13 @@ def random_problem(seed, rows, cols, density):
     A = sparse.random_array((rows, cols), density=density, rng=random, format="csc")
     A.data = random.normal(size=A.nnz)
     return A, random.normal(size=rows)
+
+
+def stored(folder, A, b):
+    """As a problem on disk."""
+    sparse.save_npz(folder / "A.npz", sparse.csc_array(A))
+    np.save(folder / "b.npy", b)
+    return import_file(folder / "A.npz", folder / "stored", target=folder / "b.npy")
 
 
 def assert_optimal(folder, x):

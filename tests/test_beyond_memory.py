@@ -108,7 +108,7 @@ def test_a_run_resumes_within_a_pass(medium, tmp_path, monkeypatch, method):
     pulse, visited = Driver._pulse, []
 
     def stop_at_half(driver):
-        if driver._bytes_read() > driver._problem.nbytes / 2:
+        if driver._bytes_read() > driver.problem.nbytes / 2:
             driver._around.stop.number = 15
         pulse(driver)
 

@@ -5,14 +5,26 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from pcdm_ooc.cli import export, generate, import_, info, plot, reproduce, resume, solve, verify
+from pcdm_ooc.cli import (
+    export,
+    generate,
+    import_,
+    info,
+    path,
+    plot,
+    predict,
+    reproduce,
+    resume,
+    solve,
+    verify,
+)
 from pcdm_ooc.cli.parsing import build_parser
 from pcdm_ooc.cli.printing import show
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.signals import Stopped, StopRequest, handling_stops
 from pcdm_ooc.progress import tell
 
-_COMMANDS = (generate, import_, export, info, verify, solve, resume, plot, reproduce)
+_COMMANDS = (generate, import_, export, info, verify, solve, path, resume, predict, plot, reproduce)
 _EXITS = {"max-epochs": 3, "max-time": 3, "stalled": 3, "diverged": 3}
 
 
@@ -24,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = vars(build_parser(_COMMANDS).parse_args(words))
         command, as_json = arguments.pop("command"), arguments.pop("json")
-        if command in (solve, resume):  # they stop at the next moment fit for a checkpoint
+        if command in (solve, path, resume):  # they stop at the next moment fit for a checkpoint
             handler, arguments["stop"] = stop.note, stop
         else:
             handler, sys.unraisablehook = stop.note_and_raise, stop.raise_again

@@ -1,4 +1,4 @@
-"""Write a problem as LIBSVM text, Matrix Market or SciPy's .npz."""
+"""Write a problem as LIBSVM text, Matrix Market or .npz, or a run's coefficients as CSV."""
 
 from typing import Any
 
@@ -9,15 +9,16 @@ EXAMPLE = "pcdm export train train.mtx.gz --target b.txt"
 
 def add_arguments(parser: Parser) -> None:
     add = parser.add_argument
-    add("problem", metavar="DIR")
-    add("file", metavar="FILE", help="a .svm, .mtx or .npz; text may add .gz, .bz2 or .xz")
+    add("source", metavar="DIR|RUN")
+    add("file", metavar="FILE", help=".svm or .mtx (may add .gz, .bz2 or .xz), .npz, or .csv")
     add("--target", metavar="FILE", help="also write the targets there, one on each line")
+    add("--lam", metavar="X", help="which model of a path (default: the one it chose)")
     add("--force", action="store_true", help="replace files that exist")
     add_work_flags(parser, memory=True)
 
 
 def run(**arguments: Any) -> dict[str, Any]:
-    from pcdm_ooc.formats.exporting import export_file
+    from pcdm_ooc.runs.published import export_file
 
     export_file(**arguments)
     return {"file": arguments["file"], "target": arguments.get("target")}

@@ -56,7 +56,15 @@ def add_work_flags(parser: Parser, *, memory: bool) -> None:
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
-def add_run_flags(parser: Parser) -> None:
+def add_reading_flags(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--target", metavar="FILE|NAME", help="the targets: a file, or a column or array of FILE")
+    add("--key", metavar="NAME", help="which matrix, where FILE has several")
+    add("--transpose", action="store_true", help="FILE has a column for each example")
+    add("--decimal", metavar="point|comma", help="for a table whose numbers could be either")
+
+
+def add_run_flags(parser: Parser, *, target: bool = True) -> None:
     """What may change when a run is resumed."""
     add = parser.add_argument
     add(
@@ -65,7 +73,9 @@ def add_run_flags(parser: Parser) -> None:
         help="auto (default), async, sync, working-set, shrinking or stream",
     )
     add("--tol", metavar="X", help="stop at duality gap <= X * objective (default 1e-6)")
-    add("--target", metavar="X", help="stop at F(x) - F* <= X (default 1e-13, where F* is known)")
+    if target:
+        text = "stop at F(x) - F* <= X (default 1e-13, where F* is known)"
+        add("--target", metavar="X", help=text)
     add("--max-epochs", metavar="E", help="stop after this many, counted over the whole run")
     add("--max-time", metavar="DURATION", help="stop and save within, say, 90, 10m or 01:30:00")
     add("--checkpoint-every", metavar="DURATION", help="default: a minute, or more if x is large")

@@ -26,11 +26,14 @@ _ROUGH = (
     "seconds",
     "wall_seconds",
     "optimality",
+    "accuracy",
+    "validation_error",
     "beta",
     "parallel",
     "epochs_spread",
     "largest_deviation",
 )
+_PATH_COLUMNS = {"lam": ".6g", "nonzeros": ",", "validation_error": ".5g", "standard_error": ".3g"}
 _NAME_WIDTH = 20
 
 
@@ -42,6 +45,8 @@ def _text(name: str, value: Any) -> str:
             if part is not None
         )
     if isinstance(value, list):
+        if name == "path" and value:
+            return _table(value)
         is_table = any(isinstance(part, Mapping) for part in value)
         return ("\n" + " " * _NAME_WIDTH if is_table else ", ").join(
             _text(name, part) for part in value
@@ -49,12 +54,23 @@ def _text(name: str, value: Any) -> str:
     if name.endswith("bytes"):
         return format_size(value)
     if isinstance(value, float):
-        return f"{value:,.4g}" if name in _ROUGH and value < 1e3 else f"{value:.13g}"
+        rough = ",.0f" if 1e3 <= value < 1e9 else ".4g"
+        return format(value, rough if name in _ROUGH else ".13g")
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):
         return f"{value:,}"
     return str(value) if str(value).isprintable() else ascii(value)
+
+
+def _table(rows: list[dict[str, Any]]) -> str:
+    names = [name for name in _PATH_COLUMNS if rows[0][name] is not None]
+    cells = ([format(row[name], _PATH_COLUMNS[name]) for name in names] for row in rows)
+    lines = [[name.replace("_", " ") for name in names], *cells]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ("\n" + " " * _NAME_WIDTH).join(
+        "  ".join(map(str.rjust, line, widths)) for line in lines
+    )
 
 
 def show(report: Mapping[str, Any], as_json: bool) -> None:

@@ -23,7 +23,7 @@ from pcdm_ooc.objectives.products import subtract_columns
 from pcdm_ooc.quantities import parse_count
 from pcdm_ooc.runs.checkpoint import Checkpoint
 from pcdm_ooc.storage.blocks import Block, BlockReader
-from pcdm_ooc.storage.labels import read_signs
+from pcdm_ooc.storage.labels import read_classes
 from pcdm_ooc.storage.manifest import MANIFEST, TARGETS
 from pcdm_ooc.storage.problem import Problem
 
@@ -113,7 +113,9 @@ def claimed_with_data(
         else:
             problems = [_imported(study, file) for file in (train, test) if file is not None]
         first = problems[0]
-        classes = read_signs(first)[1]
+        first.require_targets()
+        if len(classes := read_classes(first)) != 2:
+            raise InputError(f"this experiment needs two classes, but {train} has {len(classes)}")
         examples, *others = (Examples(problem, first, classes) for problem in problems)
         origin = literal(Path(train).name) if train else "**Generated data**, not the paper's"
         tested = f"{problems[1].rows:,} test examples" if others else "no test examples"

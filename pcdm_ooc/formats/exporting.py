@@ -127,18 +127,16 @@ _WRITERS = {
 }
 
 
-def export_file(
+def export_problem(
     problem: Problem | Place,
-    file: Place,
-    *,
-    target: Place | None = None,
-    force: bool = False,
-    memory: int | str | None = None,
-    threads: int | str | None = None,
-    quiet: bool = False,
+    path: Path,
+    target: Place | None,
+    force: bool,
+    memory: int | str | None,
+    threads: int | str | None,
+    quiet: bool,
 ) -> None:
-    """The format goes by the extension. `target` is a text file for the targets alone."""
-    source, path = opened(problem), Path(file)
+    source = opened(problem)
     suffix = path.suffix.lower()
     kind = Path(path.stem).suffix.lower() if suffix in _COMPRESSORS else suffix
     if kind not in _WRITERS or (kind == ".npz" and suffix != kind):
@@ -149,7 +147,7 @@ def export_file(
     if target is not None:
         source.require_targets()
         outputs.append((Path(target), _write_targets))
-    _require_free([own for own, _ in outputs], force)
+    require_free([own for own, _ in outputs], force)
     source.arrays[TARGETS].read_and_check()
     spare = memory_budget(memory) - PROCESS_BYTES
     with Progress("export", quiet=quiet) as progress, Team(thread_count(threads)) as team:
@@ -163,7 +161,7 @@ def export_file(
             progress.say("Matrix Market has no place for the targets: --target FILE writes them")
 
 
-def _require_free(paths: list[Path], force: bool) -> None:
+def require_free(paths: list[Path], force: bool) -> None:
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("--target must name another file than the matrix's")
     for path in paths:

@@ -41,16 +41,21 @@ class Grouping:
         return own.keys() == others.keys() and all(np.array_equal(own[n], others[n]) for n in own)
 
 
-def describe_groups(groups: Any) -> str:
-    is_plain = isinstance(groups, str | os.PathLike | int | np.integer)
-    return str(groups) if is_plain else "an array"
+def _is_size(groups: Any) -> bool:
+    is_digits = isinstance(groups, str) and groups.isdigit() and not os.path.isfile(groups)
+    return is_digits or isinstance(groups, int | np.integer)
 
 
 def read_groups(groups: Any, cols: int) -> Grouping:
-    is_path = isinstance(groups, str | os.PathLike)
-    is_size = isinstance(groups, str) and groups.isdigit() and not os.path.isfile(groups)
-    if is_size or isinstance(groups, int | np.integer):
+    if _is_size(groups):
         return Grouping(np.append(np.arange(0, cols, parse_count("groups", groups)), cols), None)
+    return Grouping.of_labels(labels_of(groups, cols))
+
+
+def labels_of(groups: Any, cols: int) -> np.ndarray:
+    if _is_size(groups):
+        return np.arange(cols) // parse_count("groups", groups)
+    is_path = isinstance(groups, str | os.PathLike)
     labels = _read_labels(Path(groups), cols) if is_path else _as_labels(groups, cols)
     if labels.shape != (cols,):
         raise InputError(
@@ -59,7 +64,7 @@ def read_groups(groups: Any, cols: int) -> Grouping:
         )
     if labels.dtype.kind == "f" and np.isnan(labels).any():
         raise InputError("--groups holds NaN: give every column a group")
-    return Grouping.of_labels(labels)
+    return labels
 
 
 def _as_labels(groups: Any, cols: int) -> np.ndarray:

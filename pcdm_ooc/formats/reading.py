@@ -61,6 +61,9 @@ class Request:
     key: str | None = None
     target: str | None = None
     """Set to None by a reader that finds it."""
+    usual_target: str | None = None
+    """The training data's, taken without --target if the file has it."""
+    found_target: str | None = None
     decimal: str | None = None
     is_for_targets: bool = False
 
@@ -73,11 +76,12 @@ class Request:
 
     def take_target(self, names: Sequence[str]) -> int | None:
         """The place of the name that --target gives, if it does."""
-        place = None if self.target is None else find(self.target, names)
+        wanted = self.usual_target if self.target is None else self.target
+        place = None if wanted is None else find(wanted, names)
         if place is None:
             self.wants_target(names)
         else:
-            self.target = None
+            self.target, self.found_target = None, names[place]
         return place
 
     def parsed(self, parse: Callable[[Lines], Outcome], text: Iterator[Lines]) -> Iterator[Outcome]:

@@ -1,17 +1,14 @@
 """The targets of an import, numbers or words, gathered on disk."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import BinaryIO
 
 import numpy as np
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.text import shown
 from pcdm_ooc.machine.team import spans
 from pcdm_ooc.storage.cells import Cells
-from pcdm_ooc.storage.manifest import TARGETS
-from pcdm_ooc.storage.writer import ProblemWriter
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", "-"])
 MOST_LABELS = 1 << 16
@@ -57,23 +54,22 @@ class Targets:
                 del self._codes[next(iter(self._codes))]
                 self._skipped, self.count = 1, rows
 
-    def write(self, writer: ProblemWriter, known: list[str] | None) -> list[str] | None:
-        """Return the words, in the order of their numbers. `known` ones keep theirs."""
+    def settled(self, known: list[str] | None) -> tuple[list[str] | None, Iterator[np.ndarray]]:
+        """The words, in the order of their numbers, with `known` ones first; and the targets."""
         labels, numbers = None, np.zeros(len(self._codes) + self._skipped)
         if self._codes and not known and all(map(_NUMBER.fullmatch, self._codes)):
             numbers[self._skipped :] = [float(word) for word in self._codes]
         elif self._codes:
-            labels = known or sorted(self._codes)
+            labels = [*(known or []), *sorted(self._codes.keys() - set(known or []))]
             places = {word: place for place, word in enumerate(labels)}
-            for word in self._codes.keys() - places.keys():
-                raise InputError(f"the label {shown(word)} is not in the problem of --like")
             numbers[self._skipped :] = [places[word] for word in self._codes]
         elif known:
-            raise InputError("the targets are numbers, but the problem of --like has words")
-        out = writer.array(TARGETS, self.count, np.float64)
+            raise InputError("the targets are numbers, but the training data has words")
+        return labels, self._pieces(numbers)
+
+    def _pieces(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
         for span in spans(self.count, _ROWS_A_PIECE):
             values = numbers[self._read(span).astype(int)] if self._codes else self._read(span)
             if not np.isfinite(values).all():
                 raise InputError("a target is above 1.8e308")
-            out.write(span.start, values)
-        return labels
+            yield values

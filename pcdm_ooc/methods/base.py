@@ -10,6 +10,7 @@ import numpy as np
 
 from pcdm_ooc.machine.team import spans
 from pcdm_ooc.methods.pieces import Piece
+from pcdm_ooc.methods.working_set.pool import Pool
 from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.objectives.gap import Objective
 
@@ -44,6 +45,8 @@ class Setup:
     needs_certificate: bool
     """Whether only a gap can end the run."""
     scratch_folder: Path | None
+    pool: Pool | None = None
+    """For the working set: the columns to keep to. Its gap is then that of those alone."""
 
 
 class Outgrown(Exception):

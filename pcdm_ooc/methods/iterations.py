@@ -39,8 +39,8 @@ def propose_steps(task: Task, batch: Batch, start: int, stop: int) -> None:
 def take_steps(task: Task, batch: Batch, start: int, stop: int, is_undoing: bool) -> float:
     """Return F's rise, if it is watched. Threads' returns add up, whichever rows they share."""
     (indptr, indices, data), (x, residual, _, shared, _) = task.columns, task.iterate
-    before, after, work = batch.proposals
-    proposals, rise = Proposals(after, before, work) if is_undoing else batch.proposals, 0.0
+    before, after, work, spare = batch.proposals
+    proposals, rise = Proposals(after, before, work, spare) if is_undoing else batch.proposals, 0.0
     for place in range(start, stop):
         block, at = batch.members[place], batch.offsets[place]
         if not batch.is_moving[place]:

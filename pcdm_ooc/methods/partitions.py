@@ -12,8 +12,10 @@ import numpy as np
 from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import helper, with_kernel_methods
 from pcdm_ooc.machine.team import aligned_spans
+from pcdm_ooc.objectives.centring import UNCENTRED, Centring, Uncentred
+from pcdm_ooc.objectives.factors import Uneven
 from pcdm_ooc.objectives.groups import Group
-from pcdm_ooc.objectives.losses import Loss, Weighted
+from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.objectives.products import CACHED_ROWS, ENTRIES_AHEAD, ONE, correlation
 from pcdm_ooc.storage.columns import Columns
@@ -45,19 +47,21 @@ class Proposals(NamedTuple):
     before: np.ndarray
     after: np.ndarray
     work: np.ndarray
+    spare: np.ndarray
 
     @classmethod
     def of(cls, cols: int) -> Self:
-        return cls(*np.empty((3, cols + 16)))  # the margin keeps threads off each other's lines
+        return cls(*np.empty((4, cols + 16)))  # the margin keeps threads off each other's lines
 
 
 class Task(NamedTuple):
     columns: Columns
     partition: "Partition"
-    loss: Loss | Weighted
+    loss: Loss
     penalty: Any
     """A `Group` for `Groups`, and any other for `Singles`."""
     iterate: Iterate
+    centring: Centring | Uncentred = UNCENTRED
 
 
 @helper
@@ -109,7 +113,7 @@ class Singles(NamedTuple):
             rest = ahead + indptr[i + 1] - indptr[i]
             for k in range(rest, min(ahead_stop, ahead + ENTRIES_AHEAD)):
                 prefetch_far(residual, columns.indices[k])
-        before = x[i]
+        before, (pull, norm) = x[i], task.centring.centred(i, pull, norm)
         # Most coordinates of a sparse solution stay at zero, and need no step size.
         if not penalty.slack(i, before, pull) < 0.0:
             return STAYS
@@ -171,7 +175,7 @@ class Groups(NamedTuple):
         self, task: Task, order: np.ndarray, place: int, beta: float, out: Proposals, at: int
     ) -> float:
         columns, loss, penalty = task.columns, task.loss, task.penalty
-        indptr, lam = columns.indptr, penalty.lam
+        indptr, lam = columns.indptr, penalty.lam_of(order[place])
         first, stop = self.columns_of(order[min(place + 4, len(order) - 1)])
         prefetch_far(indptr, first)
         prefetch_far(task.iterate.x, first)
@@ -179,29 +183,36 @@ class Groups(NamedTuple):
         _prefetch_entries(columns, indptr[first], indptr[stop])
         first, stop = self.columns_of(order[place])
         own = slice(at, at + stop - first)
-        before, after, work = out.before[own], out.after[own], out.work[own]
+        before, after, work, scaled = out.before[own], out.after[own], out.work[own], out.spare[own]
         size = strength = 0.0
         for k in range(stop - first):
-            ahead = indptr[first + k] + ENTRIES_AHEAD
-            residual = task.iterate.residual
-            after[k] = correlation(columns, first + k, loss, residual, ahead, indptr[stop])[0]
-            before[k] = task.iterate.x[first + k]
+            i, residual = first + k, task.iterate.residual
+            pull, _ = correlation(
+                columns, i, loss, residual, indptr[i] + ENTRIES_AHEAD, indptr[stop]
+            )
+            after[k] = task.centring.centred(i, pull, 0.0)[0] / penalty.factors.scale_of(i)
+            before[k] = task.iterate.x[i]
             size, strength = size + abs(before[k]), strength + after[k] ** 2
         if size == 0.0 and strength <= lam * lam:
             return STAYS
         spectrum, start = self.norms.spectrum[first:stop], self.norms.starts[order[place]]
         basis = self.norms.bases[max(start, 0) :][: len(before) ** 2 if start >= 0 else 0]
         _rotate(basis, after, work, False)
-        _rotate(basis, before, after, False)
+        for k in range(len(work)):
+            scaled[k] = before[k] * penalty.factors.scale_of(first + k)
+        _rotate(basis, scaled, after, False)
         for k in range(len(work)):
             work[k] += beta * spectrum[k] * after[k]
-        length, moved = _shrunk_length(work, spectrum, beta, lam), 0.0
+        length, moved = _shrunk_length(work, spectrum, beta, lam) if lam > 0.0 else 1.0, 0.0
         for k in range(len(work)):
-            work[k] *= length / (beta * spectrum[k] * length + lam)
+            stiffness = beta * spectrum[k] * length + lam
+            work[k] *= length / stiffness if stiffness != 0.0 else 0.0
             moved += spectrum[k] * (work[k] - after[k]) ** 2
         _rotate(basis, work, after, True)
         for k in range(len(after)):
-            if indptr[first + k] == indptr[first + k + 1]:
+            after[k] /= penalty.factors.scale_of(first + k)
+            is_empty = indptr[first + k] == indptr[first + k + 1]
+            if is_empty or task.centring.centred(first + k, 0.0, 1.0)[1] == 0.0:
                 after[k] = 0.0  # not the rounding of a rotation
         return moved
 
@@ -211,17 +222,21 @@ Partition = Singles | Groups
 
 def partition_of(
     columns: Columns,
-    loss: Loss | Weighted,
+    loss: Loss,
     penalty: Penalty,
     block_norm: str,
     mapper: Callable[..., Iterable[BlockNorms]] = map,
+    centring: Centring | None = None,
 ) -> Partition:
     """`mapper` may share the work among threads."""
     if not isinstance(penalty, Group) or not columns.cols:
         return Singles(columns.cols)
 
     def norms_of(span: slice) -> BlockNorms:
-        return block_norms(columns.part(span), penalty.for_columns(span).bounds, loss, block_norm)
+        _, bounds, factors = penalty.for_columns(span)
+        scales = factors.scales if isinstance(factors, Uneven) else None
+        shifts = centring.means[span] * math.sqrt(centring.total) if centring else None
+        return block_norms(columns.part(span), bounds, loss, block_norm, scales, shifts)
 
     entries, widths = columns.entries.stop - columns.entries.start, np.diff(penalty.bounds)
     length = columns.cols * _ENTRIES_A_PART // (entries + columns.cols) + 1

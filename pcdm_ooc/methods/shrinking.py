@@ -76,6 +76,8 @@ class Shrinking(InMemory):
             sub.matrix.work = 0
         if self.setup.gap_wanted(self._value) < _DRIFT * self._value:
             self.rebuild_residual()
+        else:
+            workspace.fit_intercept()
         self._look()
 
     def _gain(self, share: float) -> float:
@@ -103,5 +105,5 @@ class Shrinking(InMemory):
                 return chosen, Subproblem(workspace, own, columns, self.x[chosen], self._pace)
         if self._whole is None:
             self._whole = Subproblem(workspace, penalty, columns, self.x, self._pace)
-        self._whole.residual[:] = workspace.residual[self._whole.rows]
+        self._whole.catch_up()
         return slice(None), self._whole

@@ -23,6 +23,7 @@ def move_block(task: Task, block: int, proposals: Proposals, at: int) -> None:
         elif not compare_and_swap(x, i, before, after):
             continue
         subtract_column(task.columns, i, copies * (after - before), residual, shared)
+        task.centring.note_move(i, copies * (after - before))
 
 
 @kernel

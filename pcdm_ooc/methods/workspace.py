@@ -1,5 +1,7 @@
 """What every method works with: the problem's blocks, the threads and the residual."""
 
+import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
@@ -7,15 +9,15 @@ import numpy as np
 
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.team import Pulse, spans
-from pcdm_ooc.methods.pieces import Piece
+from pcdm_ooc.methods.pieces import NO_NONZEROS, Piece
+from pcdm_ooc.objectives.centring import best_shift, fill_moments, intercept_sums
 from pcdm_ooc.objectives.gap import GapTerms, Objective
-from pcdm_ooc.objectives.groups import longest_block
-from pcdm_ooc.objectives.losses import SQUARE, Loss, Square
-from pcdm_ooc.objectives.penalties import Penalty
+from pcdm_ooc.objectives.losses import Loss, Quadratic, Square, row_weights, total_bound
+from pcdm_ooc.objectives.penalties import SparsePenalty
 from pcdm_ooc.objectives.products import correlate, squared_norms, subtract_columns
 from pcdm_ooc.objectives.row_sums import fill_slopes, total_loss
-from pcdm_ooc.objectives.separable import Separable
 from pcdm_ooc.storage.blocks import Block, BlockReader
+from pcdm_ooc.storage.columns import Columns
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -26,17 +28,31 @@ _ITEMS_A_THREAD = 8
 
 
 class Workspace:
-    def __init__(self, reader: BlockReader, loss: Loss, pulse: Pulse) -> None:
+    def __init__(
+        self, reader: BlockReader, loss: Loss, pulse: Pulse, has_intercept: bool = False
+    ) -> None:
         self.reader, self.loss, self.pulse = reader, loss, pulse
+        self.has_intercept, self.intercept = has_intercept, 0.0
         self.problem, self.team = reader.problem, reader.team
         self.residual = pages.zeros(self.problem.rows)
-        """b - A x"""
+        """b - A x - intercept"""
         self.is_consistent = False
         """False while the residual is being built, when it says nothing about x."""
         self._slopes = self.residual if isinstance(loss, Square) else pages.zeros(self.problem.rows)
         self._holds_targets = self._holds_slopes = False
         self._loss_value: float | None = None
         self.scratch = pages.Scratch()
+        self._moved_targets: Piece = NO_NONZEROS
+
+    @functools.cached_property
+    def heaviest(self) -> float:
+        """The most that a slope can change for a unit of residual."""
+        weights = row_weights(self.loss)
+        return 1.0 if weights is None else float(max(weights.max(), -weights.min()))
+
+    @functools.cached_property
+    def total_bound(self) -> float:
+        return total_bound(self.loss, self.problem.rows)
 
     def row_marks(self) -> np.ndarray:
         """A cleared bit for each row."""
@@ -64,21 +80,61 @@ class Workspace:
         self._holds_targets, self._holds_slopes, self._loss_value = False, False, None
 
     def load_targets(self) -> None:
-        """Make the residual that of x = 0."""
+        """Make the residual b."""
         self.is_consistent = False
         if self._holds_targets:
             return
         self.residual_changed()
-        if isinstance(self.loss, Square):
+        if isinstance(self.loss, Quadratic):
             for _ in self.reader.read_targets(self.residual):
                 self.pulse()
+            self.residual[self._moved_targets[0]] += self._moved_targets[1]
         else:
-            self.residual[:] = self.loss.signs
+            np.copysign(1.0, self.loss.signs, out=self.residual)
         self._holds_targets = True
+
+    def move_targets(self, rows: np.ndarray, offsets: np.ndarray) -> None:
+        """From now on, b is so far from the stored one in these rows."""
+        self.residual[self._moved_targets[0]] -= self._moved_targets[1]
+        self.residual[rows] += offsets
+        self._moved_targets = rows, offsets
+        self.residual_changed()
+
+    def centre(self, residual: np.ndarray, guess: float = 0.0) -> float:
+        """Take the best intercept off a residual of all rows, and return it."""
+
+        def sums_at(shift: float) -> list[float]:
+            parts = self.over_rows(
+                lambda rows: intercept_sums(self.loss, residual[rows], shift, rows.start)
+            )
+            return np.sum(parts, axis=0).tolist()
+
+        if isinstance(self.loss, Quadratic):
+            # Equal values must leave exactly nothing, or a lambda would be fitted to rounding.
+            start = float(residual[self._weighted_row])
+            pull, curvature = sums_at(start)
+            intercept = start + pull / curvature
+            pull, curvature = sums_at(intercept)
+            residual -= intercept
+            residual -= pull / curvature
+            return intercept + pull / curvature
+        intercept = guess + best_shift(lambda shift: sums_at(guess + shift))
+        residual -= intercept
+        return intercept
+
+    @functools.cached_property
+    def _weighted_row(self) -> int:
+        weights = row_weights(self.loss)
+        return 0 if weights is None else int(weights.argmax())
+
+    def fit_intercept(self) -> None:
+        if self.has_intercept:
+            self.intercept += self.centre(self.residual)
+            self.residual_changed()
 
     def over_rows(self, work: Callable[[slice], Outcome], rows: int | None = None) -> list[Outcome]:
         """Share so many rows, by default the problem's, among the threads."""
-        length = ROWS_A_PIECE if isinstance(self.loss, Square) else _COSTLY_ROWS_A_PIECE
+        length = ROWS_A_PIECE if isinstance(self.loss, Quadratic) else _COSTLY_ROWS_A_PIECE
         return self.team.map(work, spans(self.problem.rows if rows is None else rows, length))
 
     def loss_value(self) -> float:
@@ -99,19 +155,27 @@ class Workspace:
             self._holds_slopes = True
         return slopes
 
-    def largest_pull_at_zero(self, penalty: Penalty) -> float:
-        """The least threshold of a penalty whose solution is zero."""
-        self.load_targets()
+    def largest_level(self, penalty: SparsePenalty) -> float:
+        """The least threshold at which no column would leave zero, or infinity on overflow."""
         slopes = self.slopes()
 
         def largest(block: Block) -> float:
             pulls = self.scratch("correlations", block.columns.cols)
             correlate(block.columns, slopes, pulls)
-            if isinstance(penalty, Separable):  # a bound at zero withstands any pull towards it
-                pulls.clip(-np.inf if penalty.lower else 0, np.inf if penalty.upper else 0, pulls)
-            return longest_block(penalty.for_columns(block.span).bounds, pulls)
+            with np.errstate(all="ignore"):
+                level = float(penalty.for_columns(block.span).levels(pulls).max())
+            return math.inf if math.isnan(level) else level
 
         return max(self.sweep(largest))
+
+    def curvatures(self, columns: Columns) -> np.ndarray:
+        """L_i, of columns that are centred if there is an intercept."""
+        norms = np.empty(columns.cols)
+        if self.has_intercept:
+            fill_moments(columns, self.loss, self.total_bound, np.empty(columns.cols), norms)
+        else:
+            squared_norms(columns, self.loss, norms)
+        return norms
 
     def rebuild_residual(self, nonzeros_in: Callable[[int], Piece], blocks: Sequence[int]) -> None:
         """From x, which is zero outside these blocks. This sheds the rounding of past updates."""
@@ -125,7 +189,15 @@ class Workspace:
             self.residual_changed()
         for _ in self.sweep(subtract, blocks):
             pass
+        if self.has_intercept:
+            self.intercept = self.centre(self.residual, self.intercept)
+            self.residual_changed()
         self.is_consistent = True
+
+    def go_to_zero(self) -> None:
+        """Make the residual that of x = 0, which need not be any method's x."""
+        self.rebuild_residual(lambda _: NO_NONZEROS, [])
+        self.is_consistent = False
 
     def duality_gap(
         self,
@@ -138,11 +210,6 @@ class Workspace:
         is_flat = self._holds_targets and not (slopes[0] or slopes.any())  # as a dual starts
 
         def terms(block: Block) -> GapTerms:
-            def norms() -> np.ndarray:
-                out = self.scratch("norms", block.columns.cols)
-                squared_norms(block.columns, SQUARE, out)
-                return out
-
             if correlations is None:
                 pulls = self.scratch("correlations", block.columns.cols)
             else:
@@ -151,7 +218,8 @@ class Workspace:
                 pulls[:] = 0
             else:
                 correlate(block.columns, slopes, pulls)
-            return GapTerms.of(objective.for_columns(block.span), x_in(block.number), pulls, norms)
+            penalty, x = objective.penalty.for_columns(block.span), x_in(block.number)
+            return GapTerms.of(penalty, x, pulls, lambda: self.curvatures(block.columns))
 
         return GapTerms.total(self.sweep(terms)).gap(objective, self.loss_value())
 

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pcdm_ooc.machine.jit import helper, with_kernel_methods
+from pcdm_ooc.objectives.losses import side
 
 _NEWTON_STEPS = 100
 _SMALL_STEP = 1e-3  # the error left is of the order of its square, and x's moves only get smaller
@@ -18,9 +19,9 @@ _SMALL_STEP = 1e-3  # the error left is of the order of its square, and x's move
 
 @with_kernel_methods
 class HingeDual(NamedTuple):
-    """The cost -y * u + l2 * u ** 2 / 2, for 0 <= y * u <= most.
+    """The cost -y * u + l2 * u ** 2 / 2, for 0 <= y * u <= most * weight.
 
-    The hinge has no l2, and the squared hinge no finite most.
+    The hinge has no l2, and the squared hinge no finite most. Only the hinge has weights.
     """
 
     signs: np.ndarray
@@ -31,26 +32,29 @@ class HingeDual(NamedTuple):
         return cols
 
     def minimiser(self, i: int, before: float, pull: float, curvature: float) -> float:
-        sign = self.signs[i]
+        sign = side(self.signs[i])
         move = (1.0 + sign * (pull - self.l2 * before)) / (curvature + self.l2)
-        return sign * min(max(sign * before + move, 0.0), self.most)
+        return sign * min(max(sign * before + move, 0.0), self.most_of(i))
+
+    def most_of(self, i: int) -> float:
+        return self.most * abs(self.signs[i])
 
     def slack(self, i: int, x: float, pull: float) -> float:
-        push = 1.0 + self.signs[i] * (pull - self.l2 * x)
-        return min(-push if abs(x) < self.most else np.inf, push if x != 0.0 else np.inf)
+        push = 1.0 + side(self.signs[i]) * (pull - self.l2 * x)
+        return min(-push if abs(x) < self.most_of(i) else np.inf, push if x != 0.0 else np.inf)
 
     def cost(self, i: int, x: np.ndarray) -> float:
-        return x[i] * (0.5 * self.l2 * x[i] - self.signs[i])
+        return x[i] * (0.5 * self.l2 * x[i] - side(self.signs[i]))
 
     def cost_rise(self, i: int, x: np.ndarray, moves: np.ndarray) -> float:
-        return moves[i] * (self.l2 * (x[i] + 0.5 * moves[i]) - self.signs[i])
+        return moves[i] * (self.l2 * (x[i] + 0.5 * moves[i]) - side(self.signs[i]))
 
     def gap_share(self, i: int, x: np.ndarray, pulls: np.ndarray) -> tuple[float, float]:
-        size, shortfall = abs(x[i]), 1.0 + self.signs[i] * pulls[i]
+        size, shortfall = abs(x[i]), 1.0 + side(self.signs[i]) * pulls[i]
         if shortfall <= 0.0:
             return size * (0.5 * self.l2 * size - shortfall), 0.0
         if self.l2 == 0.0:
-            return (self.most - size) * shortfall, 0.0
+            return (self.most_of(i) - size) * shortfall, 0.0
         return 0.5 * (shortfall - self.l2 * size) ** 2 / self.l2, 0.0
 
     @property
@@ -72,7 +76,7 @@ class HingeDual(NamedTuple):
         return np.minimum(ends, 0.0), np.maximum(ends, 0.0)
 
     def derivative(self, x: np.ndarray) -> np.ndarray:
-        return self.l2 * x - self.signs
+        return self.l2 * x - np.sign(self.signs)
 
     def stiffness(self, x: np.ndarray) -> np.ndarray | float:
         return self.l2

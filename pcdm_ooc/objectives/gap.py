@@ -3,8 +3,9 @@
 The dual point is s times the loss's slopes, where s <= 1 makes it feasible. With g = A.T @ slopes,
 the LASSO's gap is (1 - s) ** 2 * ||slopes|| ** 2 / 2 + sum(lam * |x| - s * x * g).
 
-Where no scale can do that, the place of the gap is taken by F(x) times the optimality measure
-sqrt(sum(L_i * t_i ** 2) / (2 * F(x))), where t_i is the step that coordinate i would take alone.
+No scale can do that for a free column, which nothing penalises. The gap is then that of the other
+columns, with the free ones held, plus F(x) * sqrt(sum(L_i * t_i ** 2) / (2 * F(x))), where t_i is
+the step that free column i would take alone. An intercept adds nothing: it is fitted exactly.
 """
 
 import math
@@ -14,6 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.objectives.groups import Group
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.objectives.separable import Separable
@@ -40,14 +42,13 @@ def _gap_terms(penalty: Penalty, x: np.ndarray, pulls: np.ndarray) -> tuple[floa
 
 @kernel
 def _squared_steps(
-    penalty: Separable, x: np.ndarray, pulls: np.ndarray, norms: np.ndarray, bound: float
+    lower: float, upper: float, x: np.ndarray, pulls: np.ndarray, norms: np.ndarray
 ) -> float:
     total = 0.0
     for i in range(len(x)):
-        curvature = bound * norms[i]
-        if curvature != 0.0:
-            step = min(max(pulls[i] / curvature, penalty.lower - x[i]), penalty.upper - x[i])
-            total += curvature * step * step
+        if norms[i] != 0.0:
+            step = min(max(pulls[i] / norms[i], lower - x[i]), upper - x[i])
+            total += norms[i] * step * step
     return total
 
 
@@ -55,38 +56,44 @@ class GapTerms(NamedTuple):
     """What some columns contribute."""
 
     largest_correlation: float
-    """Of those that the scale must bring down to the penalty's threshold."""
+    """The level of those that the scale must bring down to the penalty's threshold."""
     unscaled_gap: float = 0.0
     alignment: float = 0.0
     """x @ g"""
+    squared_steps: float = 0.0
+    """Of free columns."""
 
     @classmethod
     def of(
         cls,
-        objective: Objective,
+        penalty: Penalty,
         x: np.ndarray,
         correlations: np.ndarray,
-        squared_norms: Callable[[], np.ndarray],
+        curvatures: Callable[[], np.ndarray],
     ) -> Self:
-        loss, penalty = objective
-        if isinstance(penalty, Separable) and not penalty.has_gap:
-            return cls(
-                0.0, _squared_steps(penalty, x, correlations, squared_norms(), loss.bound(0))
-            )
-        return cls(*_gap_terms(penalty, x, correlations))
+        if penalty.has_gap:
+            return cls(*_gap_terms(penalty, x, correlations))
+        assert isinstance(penalty, Separable | Group)
+        is_free, steps = penalty.is_free(), 0.0
+        if np.any(is_free):
+            box = penalty[2:4] if isinstance(penalty, Separable) else (-math.inf, math.inf)
+            pulls = correlations if is_free is True else correlations * is_free
+            steps = _squared_steps(*box, x, pulls, curvatures())
+        if is_free is True:
+            return cls(0.0, squared_steps=steps)
+        others = (np.where(is_free, 0.0, values) for values in (x, correlations))
+        return cls(*_gap_terms(penalty, *others), steps)
 
     @classmethod
     def total(cls, parts: Iterable[Self]) -> Self:
         table = np.array([cls(0.0), *parts])
-        return cls(float(table[:, 0].max()), float(table[:, 1].sum()), float(table[:, 2].sum()))
+        return cls(float(table[:, 0].max()), *table[:, 1:].sum(axis=0).tolist())
 
     def gap(self, objective: Objective, loss_value: float, offset: float = 0.0) -> float:
-        loss, penalty = objective
-        if penalty.has_gap:
-            largest = self.largest_correlation
-            scale = 1.0 if largest <= penalty.threshold else penalty.threshold / largest
-            penalty_share = self.unscaled_gap + (1.0 - scale) * self.alignment
-            gap = loss.dual_gap(loss_value, scale, offset) + max(penalty_share, 0.0)
-        else:
-            gap = math.sqrt(loss_value / 2) * math.sqrt(self.unscaled_gap)
+        (loss, penalty), largest = objective, self.largest_correlation
+        scale = 1.0 if largest <= penalty.threshold else penalty.threshold / largest
+        penalty_share = self.unscaled_gap + (1.0 - scale) * self.alignment
+        gap = loss.dual_gap(loss_value, scale, offset) + max(penalty_share, 0.0)
+        if not penalty.has_gap:
+            gap += math.sqrt(loss_value / 2) * math.sqrt(self.squared_steps)
         return math.inf if math.isnan(gap) else gap

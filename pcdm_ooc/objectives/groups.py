@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pcdm_ooc.machine.jit import with_kernel_methods
+from pcdm_ooc.objectives.factors import EVEN, Factors
 
 
 @with_kernel_methods
@@ -14,29 +15,42 @@ class Group(NamedTuple):
 
     lam: float
     bounds: np.ndarray
+    factors: Factors = EVEN
 
     def block_count(self, cols: int) -> int:
         return len(self.bounds) - 1
 
-    def inner(self, i: int, left: np.ndarray, right: np.ndarray) -> float:
+    def lam_of(self, i: int) -> float:
+        return self.lam * self.factors.weight_of(self.bounds[i])
+
+    def length_of(self, i: int, x: np.ndarray) -> float:
         total = 0.0
         for k in range(self.bounds[i], self.bounds[i + 1]):
-            total += left[k] * right[k]
-        return total
+            total += (self.factors.scale_of(k) * x[k]) ** 2
+        return math.sqrt(total)
+
+    def level_of(self, i: int, size: float) -> float:
+        """`size` is the length of the group's pulls, each divided by its scale."""
+        return size / self.factors.weight_of(self.bounds[i]) if size != 0.0 else 0.0
 
     def cost(self, i: int, x: np.ndarray) -> float:
-        return self.lam * math.sqrt(self.inner(i, x, x))
+        return self.lam_of(i) * self.length_of(i, x)
 
     def cost_rise(self, i: int, x: np.ndarray, moves: np.ndarray) -> float:
         growth = after = 0.0
         for k in range(self.bounds[i], self.bounds[i + 1]):
-            growth += moves[k] * (2.0 * x[k] + moves[k])
-            after += (x[k] + moves[k]) ** 2
-        lengths = math.sqrt(self.inner(i, x, x)) + math.sqrt(after)
-        return self.lam * growth / lengths if lengths != 0.0 else 0.0
+            before, move = self.factors.scale_of(k) * x[k], self.factors.scale_of(k) * moves[k]
+            growth += move * (2.0 * before + move)
+            after += (before + move) ** 2
+        lengths = self.length_of(i, x) + math.sqrt(after)
+        return self.lam_of(i) * growth / lengths if lengths != 0.0 else 0.0
 
     def gap_share(self, i: int, x: np.ndarray, pulls: np.ndarray) -> tuple[float, float]:
-        return self.cost(i, x) - self.inner(i, x, pulls), math.sqrt(self.inner(i, pulls, pulls))
+        alignment = squares = 0.0
+        for k in range(self.bounds[i], self.bounds[i + 1]):
+            alignment += x[k] * pulls[k]
+            squares += (pulls[k] / self.factors.scale_of(k)) ** 2
+        return self.cost(i, x) - alignment, self.level_of(i, math.sqrt(squares))
 
     @property
     def threshold(self) -> float:
@@ -44,15 +58,24 @@ class Group(NamedTuple):
 
     @property
     def has_gap(self) -> bool:
-        return True
+        return not self.factors.has_zeros
 
     def for_columns(self, numbers: np.ndarray | slice) -> Self:
         """A slice must hold whole groups. In an array, each group's columns must be together."""
         if isinstance(numbers, slice):
             first, last = np.searchsorted(self.bounds, [numbers.start, numbers.stop])
-            return self._replace(bounds=self.bounds[first : last + 1] - numbers.start)
-        owners = np.searchsorted(self.bounds, numbers, side="right")
-        return self._replace(bounds=np.flatnonzero(np.diff(owners, prepend=-1, append=-2)))
+            bounds = self.bounds[first : last + 1] - numbers.start
+        else:
+            owners = np.searchsorted(self.bounds, numbers, side="right")
+            bounds = np.flatnonzero(np.diff(owners, prepend=-1, append=-2))
+        return self._replace(bounds=bounds, factors=self.factors.for_columns(numbers))
+
+    def is_free(self) -> np.ndarray | bool:
+        return self.factors.weights == 0
+
+    def levels(self, pulls: np.ndarray) -> np.ndarray:
+        lengths = np.sqrt(self._sums((pulls / self.factors.scales) ** 2))
+        return lengths / np.where(self.is_free(), np.inf, self.factors.weights)
 
     def _sums(self, terms: np.ndarray) -> np.ndarray:
         """For each column, the sum over its group."""
@@ -66,17 +89,19 @@ class Group(NamedTuple):
         return x * self.stiffness(x)
 
     def stiffness(self, x: np.ndarray) -> np.ndarray | float:
-        return self.lam / np.sqrt(self._sums(x * x))
+        weights, scales, _ = self.factors
+        return self.lam * weights * scales**2 / np.sqrt(self._sums((scales * x) ** 2))
 
     def bend(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        squares = self._sums(x * x)
-        return self.lam / np.sqrt(squares) * (direction - x * self._sums(x * direction) / squares)
+        outward = self.factors.scales**2 * x
+        along = self._sums(outward * direction) / self._sums(outward * x)
+        return self.stiffness(x) * (direction - x * along)
 
 
 def _over_blocks(operation: np.ufunc, bounds: np.ndarray | None, values: np.ndarray) -> np.ndarray:
-    if bounds is None or not len(values):
+    if bounds is None or not values.size:
         return values
-    return np.repeat(operation.reduceat(values, bounds[:-1]), np.diff(bounds))
+    return np.repeat(operation.reduceat(values, bounds[:-1], axis=-1), np.diff(bounds), axis=-1)
 
 
 def touched_blocks(bounds: np.ndarray | None, is_marked: np.ndarray) -> np.ndarray:
@@ -87,16 +112,6 @@ def touched_blocks(bounds: np.ndarray | None, is_marked: np.ndarray) -> np.ndarr
 def covered_blocks(bounds: np.ndarray | None, is_marked: np.ndarray) -> np.ndarray:
     """Keeps the marks only of blocks that are marked throughout."""
     return _over_blocks(np.logical_and, bounds, is_marked)
-
-
-def longest_block(bounds: np.ndarray | None, values: np.ndarray) -> float:
-    """The largest norm of a block, or infinity if one overflowed."""
-    with np.errstate(all="ignore"):
-        if bounds is None:
-            longest = max(values.max(), -values.min())
-        else:
-            longest = np.sqrt(np.add.reduceat(values * values, bounds[:-1]).max())
-    return math.inf if math.isnan(longest) else float(longest)
 
 
 def whole_blocks(bounds: np.ndarray | None, numbers: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Losses: sums over rows of a function of that row's residual, b - A x.
 
-A classifier's b is its signs y = ±1, so that y * residual = 1 - y * A x.
+A classifier's b is its signs y = ±1, so that y * residual = 1 - y * A x. It keeps each sign times
+its row's weight, in one array: without weights, that takes a byte a row.
 A slope is a derivative in the residual. `bound` is the most that the second derivative can be.
 """
 
@@ -10,9 +11,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pcdm_ooc.machine.intrinsics import prefetch_far
-from pcdm_ooc.machine.jit import with_kernel_methods
+from pcdm_ooc.machine.jit import helper, with_kernel_methods
 
 Rows = np.ndarray | slice
+
+
+@helper
+def side(signed_weight: float) -> float:
+    return math.copysign(1.0, signed_weight)
 
 
 @with_kernel_methods
@@ -27,6 +33,9 @@ class Square(NamedTuple):
 
     def slope(self, residual: float, row: int) -> float:
         return residual
+
+    def curvature(self, residual: float, row: int) -> float:
+        return 1.0
 
     def bound(self, row: int) -> float:
         return 1.0
@@ -52,7 +61,7 @@ class Square(NamedTuple):
 
 @with_kernel_methods
 class Weighted(NamedTuple):
-    """The loss weight * residual ** 2 / 2: Newton's model of another loss."""
+    """The loss weight * residual ** 2 / 2. It is also Newton's model of another loss."""
 
     weights: np.ndarray
 
@@ -61,6 +70,9 @@ class Weighted(NamedTuple):
 
     def slope(self, residual: float, row: int) -> float:
         return self.weights[row] * residual
+
+    def curvature(self, residual: float, row: int) -> float:
+        return self.weights[row]
 
     def bound(self, row: int) -> float:
         return self.weights[row]
@@ -71,6 +83,12 @@ class Weighted(NamedTuple):
     def fetch_row(self, row: int) -> None:
         prefetch_far(self.weights, row)
 
+    def for_rows(self, rows: Rows) -> Self:
+        return self._replace(weights=self.weights[rows])
+
+    def dual_gap(self, value: float, scale: float, offset: float) -> float:
+        return (1.0 - scale) ** 2 * value
+
 
 @with_kernel_methods
 class Logistic(NamedTuple):
@@ -79,25 +97,29 @@ class Logistic(NamedTuple):
     signs: np.ndarray
 
     def value(self, residual: float, row: int) -> float:
-        miss = self.signs[row] * residual - 1.0
-        return max(miss, 0.0) + math.log1p(math.exp(-abs(miss)))
+        miss = side(self.signs[row]) * residual - 1.0
+        return abs(self.signs[row]) * (max(miss, 0.0) + math.log1p(math.exp(-abs(miss))))
+
+    def chance_of_error(self, residual: float, row: int) -> float:
+        miss = side(self.signs[row]) * residual - 1.0
+        odds = math.exp(-abs(miss))
+        return (1.0 if miss > 0.0 else odds) / (1.0 + odds)
 
     def slope(self, residual: float, row: int) -> float:
-        miss = self.signs[row] * residual - 1.0
-        odds = math.exp(-abs(miss))
-        return self.signs[row] * (1.0 if miss > 0.0 else odds) / (1.0 + odds)
+        return self.signs[row] * self.chance_of_error(residual, row)
 
     def curvature(self, residual: float, row: int) -> float:
-        odds = math.exp(-abs(self.signs[row] * residual - 1.0))
-        return odds / (1.0 + odds) ** 2
+        odds = math.exp(-abs(side(self.signs[row]) * residual - 1.0))
+        return abs(self.signs[row]) * odds / (1.0 + odds) ** 2
 
     def bound(self, row: int) -> float:
-        return 0.25
+        return 0.25 * abs(self.signs[row])
 
     def rise(self, residual: float, change: float, row: int) -> float:
         if abs(change) > 8.0:
             return self.value(residual + change, row) - self.value(residual, row)
-        return math.log1p(abs(self.slope(residual, row)) * math.expm1(self.signs[row] * change))
+        growth = self.chance_of_error(residual, row) * math.expm1(side(self.signs[row]) * change)
+        return abs(self.signs[row]) * math.log1p(growth)
 
     def fetch_row(self, row: int) -> None:
         prefetch_far(self.signs, row)
@@ -116,22 +138,25 @@ class SquaredHinge(NamedTuple):
 
     signs: np.ndarray
 
-    def value(self, residual: float, row: int) -> float:
-        return 0.5 * self.slope(residual, row) ** 2
-
-    def slope(self, residual: float, row: int) -> float:
+    def shortfall(self, residual: float, row: int) -> float:
         return 0.0 if self.signs[row] * residual <= 0.0 else residual
 
+    def value(self, residual: float, row: int) -> float:
+        return 0.5 * abs(self.signs[row]) * self.shortfall(residual, row) ** 2
+
+    def slope(self, residual: float, row: int) -> float:
+        return abs(self.signs[row]) * self.shortfall(residual, row)
+
     def curvature(self, residual: float, row: int) -> float:
-        return 1.0 if self.signs[row] * residual > 0.0 else 0.0
+        return self.bound(row) if self.signs[row] * residual > 0.0 else 0.0
 
     def bound(self, row: int) -> float:
-        return 1.0
+        return 1.0 * abs(self.signs[row])
 
     def rise(self, residual: float, change: float, row: int) -> float:
-        before, after = self.slope(residual, row), self.slope(residual + change, row)
+        before, after = self.shortfall(residual, row), self.shortfall(residual + change, row)
         move = change if before != 0.0 and after != 0.0 else after - before
-        return move * (before + 0.5 * move)
+        return abs(self.signs[row]) * move * (before + 0.5 * move)
 
     def fetch_row(self, row: int) -> None:
         prefetch_far(self.signs, row)
@@ -144,8 +169,8 @@ class SquaredHinge(NamedTuple):
 
 
 SQUARE = Square()
-Loss = Square | Logistic | SquaredHinge
 Quadratic = Square | Weighted
+Loss = Quadratic | Logistic | SquaredHinge
 CLASSIFIERS: dict[str, type[Logistic | SquaredHinge]] = {
     "logistic": Logistic,
     "squared-hinge": SquaredHinge,
@@ -158,3 +183,16 @@ LOSSES = ("square", *CLASSIFIERS, HINGE)
 def smoothness(loss: str) -> float:
     """The factor in L_i = factor * ||a_i|| ** 2."""
     return (CLASSIFIERS[loss](np.ones(1)) if loss in CLASSIFIERS else SQUARE).bound(0)
+
+
+def row_weights(loss: Loss) -> np.ndarray | None:
+    """With the labels' signs, if any. None where each is 1."""
+    weights = None if isinstance(loss, Square) else loss[0]
+    return weights if weights is not None and weights.dtype.kind == "f" else None
+
+
+def total_bound(loss: Loss, rows: int) -> float:
+    """The sum of the rows' bounds."""
+    if (weights := row_weights(loss)) is None:
+        return rows * loss.bound(0)
+    return float(np.abs(weights).sum()) * type(loss)(np.ones(1)).bound(0)  # type: ignore[arg-type]

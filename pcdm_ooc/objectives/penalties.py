@@ -11,6 +11,7 @@ from pcdm_ooc.objectives.separable import Separable
 
 CoordinatePenalty = Separable | HingeDual | LogisticDual
 Penalty = CoordinatePenalty | Group
+SparsePenalty = Separable | Group
 
 GROUP = "group"
 SHARES_OF_LAM: dict[str, Callable[[float], tuple[float, float]]] = {

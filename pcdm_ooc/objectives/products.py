@@ -9,7 +9,7 @@ import numpy as np
 
 from pcdm_ooc.machine.intrinsics import fetch_add, prefetch_far
 from pcdm_ooc.machine.jit import helper, kernel
-from pcdm_ooc.objectives.losses import SQUARE, Loss, Weighted
+from pcdm_ooc.objectives.losses import SQUARE, Loss
 from pcdm_ooc.storage.columns import Columns
 
 CACHED_ROWS = 1 << 17
@@ -19,6 +19,7 @@ SHARED_ROWS = 1 << 17
 """On fewer rows, atomic updates make two threads slower than one."""
 
 ENTRIES_AHEAD = np.uint64(160)
+_ROWS_AHEAD = np.uint64(32)
 ONE: Any = np.uint64(1)
 
 
@@ -26,7 +27,7 @@ ONE: Any = np.uint64(1)
 def correlation(
     columns: Columns,
     i: int,
-    loss: Loss | Weighted,
+    loss: Loss,
     residual: np.ndarray,
     ahead: int,
     ahead_stop: int,
@@ -94,6 +95,21 @@ def correlate(columns: Columns, slopes: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
+def correlate_many(columns: Columns, flat: np.ndarray, out: np.ndarray) -> None:
+    """out = A.T @ slopes, for a flattened matrix of them: one wait for memory serves a row."""
+    indptr, indices, data = columns
+    width = np.uint64(out.shape[1])
+    last = max(indptr[-1], ONE) - ONE
+    for i in range(len(out)):
+        out[i] = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            prefetch_far(flat, width * indices[min(k + _ROWS_AHEAD, last)])
+            start, value = width * indices[k], np.float64(data[k])
+            for j in range(width):
+                out[i, j] += value * flat[start + j]
+
+
+@kernel
 def correlate_chosen(
     columns: Columns, chosen: np.ndarray, slopes: np.ndarray, out: np.ndarray
 ) -> None:
@@ -105,7 +121,7 @@ def correlate_chosen(
 
 
 @kernel
-def squared_norms(columns: Columns, loss: Loss | Weighted, out: np.ndarray) -> None:
+def squared_norms(columns: Columns, loss: Loss, out: np.ndarray) -> None:
     """L_i: each column's squared norm, weighted by the loss's bounds."""
     for i in range(len(out)):
         total = 0.0

@@ -3,11 +3,11 @@
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.objectives.losses import Logistic, Loss, SquaredHinge, Weighted
+from pcdm_ooc.objectives.losses import Logistic, Loss, SquaredHinge
 
 
 @kernel
-def total_loss(loss: Loss | Weighted, residual: np.ndarray, first_row: int) -> float:
+def total_loss(loss: Loss, residual: np.ndarray, first_row: int) -> float:
     total = 0.0
     for k in range(len(residual)):
         total += loss.value(residual[k], first_row + k)
@@ -15,9 +15,7 @@ def total_loss(loss: Loss | Weighted, residual: np.ndarray, first_row: int) -> f
 
 
 @kernel
-def total_rise(
-    loss: Loss | Weighted, residual: np.ndarray, change: np.ndarray, first_row: int
-) -> float:
+def total_rise(loss: Loss, residual: np.ndarray, change: np.ndarray, first_row: int) -> float:
     total = 0.0
     for k in range(len(residual)):
         total += loss.rise(residual[k], change[k], first_row + k)
@@ -25,9 +23,7 @@ def total_rise(
 
 
 @kernel
-def fill_slopes(
-    loss: Loss | Weighted, residual: np.ndarray, out: np.ndarray, first_row: int
-) -> None:
+def fill_slopes(loss: Loss, residual: np.ndarray, out: np.ndarray, first_row: int) -> None:
     for k in range(len(residual)):
         out[k] = loss.slope(residual[k], first_row + k)
 
@@ -49,4 +45,4 @@ def fill_model(
         row = first_row + k
         slope, curvature = loss.slope(residual[k], row), loss.curvature(residual[k], row)
         weight = max(curvature, damping * loss.bound(row))
-        weights[k], out[k] = weight, slope / weight
+        weights[k], out[k] = weight, slope / weight if weight != 0.0 else 0.0

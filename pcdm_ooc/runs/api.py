@@ -1,6 +1,7 @@
-"""`solve` and `resume`, for Python callers."""
+"""`solve`, `path` and `resume`, for Python callers."""
 
 import contextlib
+import inspect
 import signal
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.signals import StopRequest, handling_stops
 from pcdm_ooc.runs.checkpoint import Checkpoint
 from pcdm_ooc.runs.launch import resuming, solving
+from pcdm_ooc.runs.options import with_grid
 from pcdm_ooc.runs.result import Result
 from pcdm_ooc.storage.problem import Problem
 
@@ -25,6 +27,11 @@ def solve(
     groups: Any = None,
     lower: float | None = None,
     upper: float | None = None,
+    intercept: bool = False,
+    standardize: bool = False,
+    sample_weights: Any = None,
+    penalty_weights: Any = None,
+    init: Any = None,
     method: str = "auto",
     sampling: str | None = None,
     tau: int | None = None,
@@ -44,6 +51,7 @@ def solve(
     """Minimise a loss plus a penalty: by default, the LASSO. Keywords are `pcdm solve`'s flags.
 
     `groups` may also be an array with a label for each column, or a list of lists of columns.
+    Weights may be arrays. `init` may be a `Result`, or x itself.
 
     With `out`, the log, checkpoints and solution go to that folder, and the same call continues
     the run. On Ctrl-C the run is saved and KeyboardInterrupt raised; on SIGTERM, SIGHUP or
@@ -51,6 +59,30 @@ def solve(
     """
     given = {name: value for name, value in locals().items() if name not in _NOT_OPTIONS}
     return _result_of(lambda stop: solving(problem, out, given, stop, quiet))
+
+
+def path(
+    problem: Problem | Place,
+    out: Place | None = None,
+    *,
+    n_lams: int | None = None,
+    min_ratio: float | None = None,
+    lams: Any = None,
+    folds: int | None = None,
+    quiet: bool = False,
+    **options: Any,
+) -> Result:
+    """Solve for falling lambdas, each from the last. Keywords are `pcdm path`'s flags.
+
+    `options` are those of `solve`, but for `lam`, `lam_ratio`, `target` and `init`. The result is
+    that of the lambda with the least validation error, or without `folds` the last. Its `path`
+    has them all.
+    """
+    known = inspect.signature(solve).parameters.keys() - {"lam", "lam_ratio", "target", "init"}
+    for name in options.keys() - known:
+        raise TypeError(f"path() got an unexpected keyword argument {name!r}")
+    grid = {"n_lams": n_lams, "min_ratio": min_ratio, "lams": lams, "folds": folds}
+    return _result_of(lambda stop: solving(problem, out, with_grid(options | grid), stop, quiet))
 
 
 def resume(

@@ -2,21 +2,34 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.groups import Grouping
+from pcdm_ooc.formats.layout import Layout
+from pcdm_ooc.formats.weights import Weights
 from pcdm_ooc.methods.pieces import Piece, joined
+from pcdm_ooc.runs.fits import Fit, Pieces, Series
 from pcdm_ooc.runs.history import Row, as_rows, as_table
 from pcdm_ooc.runs.options import Options
-from pcdm_ooc.runs.sealed import read_nonzeros, reading_sealed, write_nonzeros, writing_sealed
+from pcdm_ooc.runs.sealed import (
+    read_nonzeros,
+    reading_sealed,
+    write_nonzeros,
+    write_vectors,
+    writing_sealed,
+)
 
 FORMAT_VERSION = 1
+_NO_WEIGHTS = Weights()
+_LISTS_OF_FITS = ("fits", "guesses")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +42,12 @@ class Checkpoint:
     """None until a --lam-ratio has been worked out."""
     is_dual: bool = False
     grouping: Grouping | None = None
+    weights: Weights = _NO_WEIGHTS
+    layout: Layout | None = None
+    classes: list[float] | None = None
+    series: Series | None = None
+    """With one, `lam` and x are those of the fit that is under way."""
+    intercept: float = 0.0
     method: str | None = None
     outgrown: int = 0
     """The memory budget that the working set outgrew, if it did."""
@@ -40,9 +59,9 @@ class Checkpoint:
     """What result.json holds, if the run ended here."""
     history: list[Row] = dataclasses.field(default_factory=list)
     notes: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    pieces: Callable[[], Iterable[Piece]] = tuple
+    pieces: Pieces = tuple
     """The method's x: in the order of the groups, or the dual's."""
-    solution: Callable[[], Iterable[Piece]] = tuple
+    solution: Pieces = tuple
     """Of a dual run only: the user's x."""
 
     def users_x(self) -> Iterable[Piece]:
@@ -64,6 +83,11 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         solution, grouping = state.pop("solution"), state.pop("grouping")
         if checkpoint.is_dual:
             write_nonzeros(file.create_group("solution"), solution())
+        file.create_group("weights").update(state.pop("weights").arrays())
+        if layout := state.pop("layout"):
+            file["layout"] = json.dumps(vars(layout))
+        if series := state.pop("series"):
+            _write_series(file.create_group("series"), series)
         if grouping:
             file.create_group("groups").update(grouping.arrays())
         file["history"] = as_table(state.pop("history"))
@@ -83,12 +107,38 @@ def open_checkpoint(path: Path) -> Iterator[Checkpoint]:
         if "state" not in file:
             raise InputError(f"{path} is not a checkpoint")
         state = json.loads(file["state"][()])
-        groups = {name: dataset[()] for name, dataset in file.get("groups", {}).items()}
+        groups = _arrays(file, "groups")
         yield Checkpoint(
             **state | {"options": Options(**state["options"])},
             history=as_rows(file["history"][()]),
-            notes={name: dataset[()] for name, dataset in file["notes"].items()},
+            notes=_arrays(file, "notes"),
+            weights=Weights(**_arrays(file, "weights")),
+            layout=Layout(**json.loads(file["layout"][()])) if "layout" in file else None,
+            series=_read_series(file["series"]) if "series" in file else None,
             pieces=lambda: read_nonzeros(file),
             solution=lambda: read_nonzeros(file["solution"]),
             grouping=Grouping(groups["bounds"], groups.get("order")) if groups else None,
         )
+
+
+def _arrays(file: h5py.Group, group: str) -> dict[str, np.ndarray]:
+    return {name: dataset[()] for name, dataset in file.get(group, {}).items()}
+
+
+def _write_series(file: h5py.Group, series: Series) -> None:
+    state = dict(vars(series))
+    file.create_group("arrays").update(state.pop("arrays"))
+    for name in _LISTS_OF_FITS:
+        write_vectors(file.create_group(name), (fit.pieces() for fit in state[name]))
+        state[name] = [{n: v for n, v in vars(fit).items() if n != "pieces"} for fit in state[name]]
+    file["state"] = json.dumps(state)
+
+
+def _read_series(file: h5py.Group) -> Series:
+    state = json.loads(file["state"][()])
+    for name in _LISTS_OF_FITS:
+        state[name] = [
+            Fit(functools.partial(read_nonzeros, file[name], place), **fields)
+            for place, fields in enumerate(state[name])
+        ]
+    return Series(**state, arrays=_arrays(file, "arrays"))

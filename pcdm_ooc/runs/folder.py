@@ -19,11 +19,19 @@ from pcdm_ooc.machine.files import (
 from pcdm_ooc.machine.locks import sole_writer
 from pcdm_ooc.runs.checkpoint import FORMAT_VERSION, Checkpoint, open_checkpoint, write_checkpoint
 from pcdm_ooc.runs.history import HEADER, Row, as_text
-from pcdm_ooc.runs.sealed import BrokenSeal, reading_sealed, write_nonzeros, writing_sealed
+from pcdm_ooc.runs.models import Model, chosen_model, models_of, path_table
+from pcdm_ooc.runs.sealed import (
+    BrokenSeal,
+    reading_sealed,
+    write_nonzeros,
+    write_vectors,
+    writing_sealed,
+)
 from pcdm_ooc.storage.manifest import MANIFEST
 
 CHECKPOINT, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
 LOG, SOLUTION, RESULT = "log.csv", "solution.h5", "result.json"
+PATH_TABLE, PATH_MODELS, PATH_PLOT = "path.csv", "path.h5", "path.png"
 _FILES = (CHECKPOINT, PREVIOUS, LOG, SOLUTION, RESULT)
 
 
@@ -105,12 +113,38 @@ class RunFolder:
 
     def write_outcome(self, checkpoint: Checkpoint) -> None:
         """The files that users read, for a checkpoint that ends a run."""
-        with written_aside(self.path / SOLUTION) as aside, writing_sealed(aside) as file:
-            file.attrs.update(format_version=FORMAT_VERSION, intercept=0.0, **_stamp(checkpoint))
-            write_nonzeros(file, checkpoint.users_x())
+        if model := chosen_model(checkpoint):
+            self._write_models(SOLUTION, [model], checkpoint, intercept=model.intercept)
+        else:
+            (self.path / SOLUTION).unlink(missing_ok=True)
+        if model and checkpoint.options.is_path:
+            self._write_path(checkpoint)
         self._logged = None  # appended rows were never synced
         self.write_log(checkpoint.history)
         self.write_result(checkpoint.result)
+
+    def _write_models(
+        self, name: str, models: list[Model], checkpoint: Checkpoint, **attributes: Any
+    ) -> None:
+        fits = [fit for model in models for fit in model.fits]
+        with written_aside(self.path / name) as aside, writing_sealed(aside) as file:
+            file.attrs.update(format_version=FORMAT_VERSION, **attributes, **_stamp(checkpoint))
+            if name == SOLUTION and len(fits) == 1:
+                write_nonzeros(file, fits[0].pieces())
+                return
+            write_vectors(file, (fit.pieces() for fit in fits))
+            file["lams"] = [model.lam for model in models]
+            file["intercepts"] = [model.intercept for model in models]
+            if checkpoint.classes:
+                file["classes"] = checkpoint.classes
+
+    def _write_path(self, checkpoint: Checkpoint) -> None:
+        from pcdm_ooc.runs.path_plots import draw_path  # Matplotlib is slow to import
+
+        self._write_models(PATH_MODELS, models_of(checkpoint), checkpoint)
+        replace_text(self.path / PATH_TABLE, _as_csv(path_table(checkpoint)))
+        with written_aside(self.path / PATH_PLOT) as aside:
+            draw_path(checkpoint).savefig(aside, format="png", dpi=130)
 
     def write_result(self, result: dict[str, Any] | None) -> None:
         replace_text(self.path / RESULT, _as_json(result))
@@ -118,13 +152,13 @@ class RunFolder:
     def restore_outcome(self, checkpoint: Checkpoint) -> None:
         """Write those files again if any is not as the checkpoint has it."""
         texts = {LOG: HEADER + as_text(checkpoint.history), RESULT: _as_json(checkpoint.result)}
-        faulty = [name for name, text in texts.items() if not self._holds(name, text)]
-        try:
-            with reading_sealed(self.path / SOLUTION) as file:
-                if any(file.attrs.get(name) != value for name, value in _stamp(checkpoint).items()):
-                    faulty.append(SOLUTION)
-        except BrokenSeal:
-            faulty.append(SOLUTION)
+        sealed, faulty = [SOLUTION] if chosen_model(checkpoint) else [], []
+        if sealed and checkpoint.options.is_path:
+            texts[PATH_TABLE] = _as_csv(path_table(checkpoint))
+            sealed.append(PATH_MODELS)
+            faulty = [] if (self.path / PATH_PLOT).exists() else [PATH_PLOT]
+        faulty += [name for name, text in texts.items() if not self._holds(name, text)]
+        faulty += [name for name in sealed if not self._is_stamped(name, checkpoint)]
         if faulty:
             self._warn(f"warning: restoring {' and '.join(faulty)} from the checkpoint")
             self.write_outcome(checkpoint)
@@ -132,6 +166,13 @@ class RunFolder:
     def discard(self) -> None:
         for name in reversed(_FILES):
             (self.path / name).unlink(missing_ok=True)
+
+    def _is_stamped(self, name: str, checkpoint: Checkpoint) -> bool:
+        try:
+            with reading_sealed(self.path / name) as file:
+                return all(file.attrs.get(n) == value for n, value in _stamp(checkpoint).items())
+        except BrokenSeal:
+            return False
 
     def _holds(self, name: str, text: str) -> bool:
         try:
@@ -142,6 +183,11 @@ class RunFolder:
 
 def _as_json(result: dict[str, Any] | None) -> str:
     return json.dumps(result, indent=2) + "\n"
+
+
+def _as_csv(rows: list[dict[str, Any]]) -> str:
+    lines = [[*rows[0]], *(["" if v is None else repr(v) for v in row.values()] for row in rows)]
+    return "".join(",".join(line) + "\n" for line in lines)
 
 
 def _stamp(checkpoint: Checkpoint) -> dict[str, int]:

@@ -9,14 +9,20 @@ from pathlib import Path
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.groups import read_groups
+from pcdm_ooc.formats.layout import Layout
+from pcdm_ooc.formats.weights import read_weights
 from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.signals import StopRequest
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.runs.checkpoint import Checkpoint
-from pcdm_ooc.runs.driver import Driver, Surroundings
+from pcdm_ooc.runs.driver import Driver
 from pcdm_ooc.runs.folder import RunFolder, is_run, require_run
-from pcdm_ooc.runs.formulations import prefers_dual
+from pcdm_ooc.runs.formulations.dual import prefers_dual
+from pcdm_ooc.runs.journal import Surroundings
+from pcdm_ooc.runs.models import labels_to_fit
 from pcdm_ooc.runs.options import Options
+from pcdm_ooc.runs.series import solve_all
+from pcdm_ooc.runs.starts import started_from
 from pcdm_ooc.storage.problem import Problem, opened
 
 
@@ -34,10 +40,12 @@ def solving(
     problem.require_targets()
     lam = _lam_of(problem, options)
     grouping = None if options.groups is None else read_groups(given["groups"], problem.cols)
+    weights = read_weights(given, problem.rows, problem.cols, grouping)
     with contextlib.ExitStack() as stack:
         around = stack.enter_context(_surroundings(out, stop, quiet))
         around = dataclasses.replace(around, watch=watch)
-        start = Checkpoint(problem.identity if out else "", [], options, lam, grouping=grouping)
+        identity = problem.identity if out or options.init else ""
+        start = Checkpoint(identity, [], options, lam, grouping=grouping, weights=weights)
         if around.folder and is_run(around.folder.path):
             saved = stack.enter_context(around.folder.newest_checkpoint())
             _require_same_problem(saved, problem, around.folder.path)
@@ -46,17 +54,18 @@ def solving(
                 around.folder.restore_outcome(saved)
                 yield saved
                 return
-            start = dataclasses.replace(saved, options=options)
+            start = _continued(saved, options)
         else:
             run = around.folder.path if around.folder else None
             start = dataclasses.replace(start, is_dual=prefers_dual(problem, options, lam, run))
+            start = stack.enter_context(started_from(given.get("init"), start, problem.cols))
         yield stack.enter_context(_driven(problem, start, around))
 
 
 def _lam_of(problem: Problem, options: Options) -> float | None:
     if not options.has_lam:
         return 0.0
-    if options.lam is not None or options.lam_ratio is not None:
+    if options.lam is not None or options.lam_ratio is not None or options.is_path:
         return options.lam
     if problem.lam is None:
         flags = "--lam or --lam-ratio" if options.is_sparse else "--lam"
@@ -89,7 +98,7 @@ def resuming(
             around.folder.restore_outcome(saved)
             yield saved
             return
-        start = dataclasses.replace(saved, options=options)
+        start = _continued(saved, options)
         yield stack.enter_context(
             _driven(problem or _find_problem(saved, Path(run)), start, around)
         )
@@ -111,10 +120,11 @@ def _driven(problem: Problem, start: Checkpoint, around: Surroundings) -> Iterat
         place = problem.path.resolve()
         paths = [str(place), os.path.relpath(place, folder.path.resolve())]
     is_new = folder is not None and not is_run(folder.path)
-    driver = Driver(problem, dataclasses.replace(start, problem_paths=paths, result=None), around)
+    start = dataclasses.replace(start, problem_paths=paths, layout=Layout.of(problem), result=None)
+    driver = Driver(problem, start, around)
     with contextlib.ExitStack() as stack:
         try:
-            ending = stack.enter_context(driver.run())
+            ending = stack.enter_context(driver.run(solve_all))
         except InputError:
             if folder and is_new and not driver.has_advanced:
                 folder.discard()
@@ -149,21 +159,34 @@ def _require_same_problem(saved: Checkpoint, problem: Problem, run: Path) -> Non
 def _require_same_objective(saved: Checkpoint, wanted: Checkpoint, run: Path) -> None:
     old, new = saved.options, wanted.options
     same_lam = old.lam_ratio == new.lam_ratio if new.lam_ratio else saved.lam == wanted.lam
+    if other := saved.weights.differences(wanted.weights):
+        raise InputError(f"{run} was made with other {' and '.join(other)}: use another run folder")
     if saved.grouping and wanted.grouping and not saved.grouping.is_same_as(wanted.grouping):
         raise InputError(f"{run} was made for other groups ({old.groups}): use another run folder")
-    if not same_lam or old.objective_flags() != new.objective_flags():
+    if not (same_lam or new.is_path) or old.objective_flags() != new.objective_flags():
         lam = f" --lam-ratio {old.lam_ratio}" if old.lam_ratio else f" --lam {saved.lam}"
         raise InputError(
             f"{run} was made for another objective ({old.objective_flags()}"
-            f"{lam if old.has_lam else ''}): use another run folder"
+            f"{lam if old.has_lam and not old.is_path else ''}): use another run folder"
         )
 
 
+def _has_new_rule(saved: Checkpoint, options: Options) -> bool:
+    return (saved.options.tol, saved.options.target) != (options.tol, options.target)
+
+
+def _continued(saved: Checkpoint, options: Options) -> Checkpoint:
+    """Under another stopping rule, a series goes through its fits again."""
+    series = saved.series
+    if series and _has_new_rule(saved, options):
+        firsts = [fit for fit in series.fits if fit.step == 0 and fit.fold is None]
+        guesses = firsts if len(firsts) == len(labels_to_fit(saved.classes)) else series.guesses
+        series = dataclasses.replace(series, fits=[], guesses=guesses, leg=None)
+    return dataclasses.replace(saved, options=options, series=series)
+
+
 def _is_finished(saved: Checkpoint, options: Options) -> bool:
-    if not saved.result or (saved.options.tol, saved.options.target) != (
-        options.tol,
-        options.target,
-    ):
+    if not saved.result or _has_new_rule(saved, options):
         return False
     if saved.result["status"] == "max-epochs":
         return options.max_epochs is not None and options.max_epochs <= saved.result["epochs"]

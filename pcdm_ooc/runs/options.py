@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 import math
+import os
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
+import numpy as np
+
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.groups import describe_groups
 from pcdm_ooc.machine.resources import MAX_THREADS
 from pcdm_ooc.methods.base import Method, Rules
 from pcdm_ooc.methods.choice import METHODS
@@ -31,7 +33,21 @@ from pcdm_ooc.theory.samplings import STEP_RULES
 
 DEFAULT_L1_RATIO = 0.5
 _RULES = tuple(field.name for field in dataclasses.fields(Rules))
-_OBJECTIVE = ("loss", "penalty", "l1_ratio", "lower", "upper")
+_OBJECTIVE = (
+    "loss",
+    "penalty",
+    "l1_ratio",
+    "lower",
+    "upper",
+    "intercept",
+    "standardize",
+    "n_lams",
+    "min_ratio",
+    "lams",
+    "folds",
+)
+DEFAULT_N_LAMS, DEFAULT_MIN_RATIO = 20, 1e-3
+_MOST_LAMS, _MOST_FOLDS = 10_000, 10_000
 
 
 def _parse_sampling(_: str, text: Any) -> Any:
@@ -40,19 +56,44 @@ def _parse_sampling(_: str, text: Any) -> Any:
     return text
 
 
+def _parse_flag(name: str, value: Any) -> bool | None:
+    return parse_switch(name, value) or None
+
+
+def _describe(_: str, given: Any) -> str:
+    is_plain = isinstance(given, str | os.PathLike | int | np.integer)
+    return str(given) if is_plain else "an array"
+
+
+def _parse_lams(name: str, given: Any) -> list[float]:
+    values = given.split(",") if isinstance(given, str) else np.ravel(given).tolist()
+    if not 0 < len(values) <= _MOST_LAMS:
+        raise InputError(f"--lams takes from 1 to {_MOST_LAMS:,} numbers, not {len(values):,}")
+    return sorted({parse_real(name, value) for value in values}, reverse=True)
+
+
 _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "loss": functools.partial(parse_choice, choices=LOSSES),
     "penalty": functools.partial(parse_choice, choices=PENALTIES),
     "lam": functools.partial(parse_real, zero_allowed=True),
     "lam_ratio": parse_real,
     "l1_ratio": functools.partial(parse_real, zero_allowed=True),
-    "groups": lambda _, groups: describe_groups(groups),
+    "groups": _describe,
     "lower": functools.partial(parse_bound, absent=-math.inf),
     "upper": functools.partial(parse_bound, absent=math.inf),
+    "intercept": _parse_flag,
+    "standardize": _parse_flag,
+    "sample_weights": _describe,
+    "penalty_weights": _describe,
+    "init": _describe,
+    "n_lams": functools.partial(parse_count, most=_MOST_LAMS),
+    "min_ratio": parse_real,
+    "lams": _parse_lams,
+    "folds": functools.partial(parse_count, least=2, most=_MOST_FOLDS),
     "method": functools.partial(parse_choice, choices=["auto", *METHODS]),
     "sampling": _parse_sampling,
     "tau": functools.partial(parse_count, most=MOST_TAU),
-    "pcdm2": lambda name, value: parse_switch(name, value) or None,
+    "pcdm2": _parse_flag,
     "step_rule": functools.partial(parse_choice, choices=STEP_RULES),
     "block_norm": functools.partial(parse_choice, choices=BLOCK_NORMS),
     "threads": functools.partial(parse_count, most=MAX_THREADS),
@@ -64,6 +105,13 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "memory": parse_size,
     "seed": functools.partial(parse_count, least=0, most=2**64 - 1),
 }
+
+
+def with_grid(given: Mapping[str, object]) -> dict[str, object]:
+    """The options of a path."""
+    stated = {name: value for name, value in given.items() if value is not None}
+    usual = {"n_lams": DEFAULT_N_LAMS, "min_ratio": DEFAULT_MIN_RATIO}
+    return stated if "lams" in stated else usual | stated
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +127,16 @@ class Options:
     """Only a description: the checkpoint holds the groups."""
     lower: float | None = None
     upper: float | None = None
+    intercept: bool | None = None
+    standardize: bool | None = None
+    sample_weights: str | None = None
+    """A description too, as are the next two."""
+    penalty_weights: str | None = None
+    init: str | None = None
+    n_lams: int | None = None
+    min_ratio: float | None = None
+    lams: list[float] | None = None
+    folds: int | None = None
     method: str = "auto"
     sampling: str | None = None
     tau: int | None = None
@@ -95,7 +153,13 @@ class Options:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for fault in (self._penalty_fault, self._bounds_fault, self._lam_fault, self._method_fault):
+        for fault in (
+            self._penalty_fault,
+            self._bounds_fault,
+            self._lam_fault,
+            self._path_fault,
+            self._method_fault,
+        ):
             if message := fault():
                 raise InputError(message)
 
@@ -132,8 +196,12 @@ class Options:
         l1, l2 = SHARES_OF_LAM[self.penalty](
             DEFAULT_L1_RATIO if self.l1_ratio is None else self.l1_ratio
         )
+        return Separable(l1 * lam, l2 * lam, *self.bounds)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
         lower = -math.inf if self.lower is None else self.lower
-        return Separable(l1 * lam, l2 * lam, lower, math.inf if self.upper is None else self.upper)
+        return lower, math.inf if self.upper is None else self.upper
 
     @property
     def has_lam(self) -> bool:
@@ -144,19 +212,31 @@ class Options:
         return self.lam != 0 and (self.penalty == GROUP or self.separable(1.0).l1 > 0)
 
     @property
+    def is_path(self) -> bool:
+        return bool(self.n_lams or self.lams)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the objective is one loss and one penalty, with nothing added or weighted."""
+        extras = self.intercept, self.standardize, self.sample_weights, self.penalty_weights
+        return not (any(extras) or self.is_path)
+
+    @property
     def is_lasso(self) -> bool:
         return (
             self.loss == "square"
+            and self.is_plain
             and self.penalty != GROUP
             and self.separable(1.0) == Separable(1.0)
         )
 
     def objective_flags(self) -> str:
-        """Equal for equal objectives, apart from lambda and the groups."""
+        """Equal for equal objectives, apart from lambda, the groups and the weights."""
         values = {name: getattr(self, name) for name in _OBJECTIVE}
         if values["l1_ratio"] == DEFAULT_L1_RATIO:
             values["l1_ratio"] = None
-        return " ".join(f"{flag(n)} {value}" for n, value in values.items() if value is not None)
+        words = (f"{flag(n)} {value}" for n, value in values.items() if value is not None)
+        return " ".join(word.removesuffix(" True") for word in words)
 
     def _penalty_fault(self) -> str | None:
         if self.loss == HINGE and self.penalty != "l2":
@@ -182,7 +262,7 @@ class Options:
             return "--lower and --upper are not for --loss hinge, whose dual has no place for them"
         if self.penalty in (GROUP, "none"):
             return f"--lower and --upper are not for --penalty {self.penalty}: use --penalty box"
-        l1, _, lower, upper = self.separable(1.0)
+        l1, _, lower, upper, _ = self.separable(1.0)
         if lower > upper:
             return f"--lower {lower:g} is above --upper {upper:g}"
         if l1 > 0 and not lower <= 0 <= upper:
@@ -194,10 +274,25 @@ class Options:
             return "give --lam or --lam-ratio, not both"
         if not self.has_lam and (self.lam or self.lam_ratio):
             return f"--penalty {self.penalty} has no lambda: leave out --lam and --lam-ratio"
+        if not self.has_lam and self.penalty_weights:
+            return f"--penalty {self.penalty} has no lambda for --penalty-weights to multiply"
         if self.lam_ratio and not self.is_sparse:
             return "--lam-ratio is for penalties that can make x zero, which L2 cannot: give --lam"
         if self.lam == 0 and (self.loss == HINGE or self.penalty == GROUP):
             return "--lam must be above 0 for --loss hinge and for --penalty group"
+        return None
+
+    def _path_fault(self) -> str | None:
+        if not self.is_path:
+            return None
+        if not self.has_lam:
+            return f"--penalty {self.penalty} has no lambda, and so no path: use `pcdm solve`"
+        if self.lams and (self.n_lams or self.min_ratio):
+            return "give --lams, or --n-lams and --min-ratio, not both"
+        if not (self.lams or self.is_sparse):
+            return "L2 never makes x zero, so its path has no largest lambda: give --lams 10,1,0.1"
+        if self.min_ratio and self.min_ratio >= 1:
+            return f"--min-ratio must be below 1, not {self.min_ratio:g}"
         return None
 
     def _method_fault(self) -> str | None:

@@ -103,9 +103,26 @@ def write_nonzeros(file: h5py.Group, pieces: Iterable[Piece]) -> None:
             dataset[written:] = part
 
 
-def read_nonzeros(file: h5py.Group) -> Iterator[Piece]:
-    for span in spans(len(file["indices"]), _NONZEROS_A_PIECE):
-        yield file["indices"][span], file["values"][span]
+def write_vectors(file: h5py.Group, vectors: Iterable[Iterable[Piece]]) -> None:
+    """End to end: vector k is from offsets[k] to offsets[k + 1]."""
+    offsets = [0]
+
+    def counted() -> Iterator[Piece]:
+        for pieces in vectors:
+            offsets.append(offsets[-1])
+            for piece in pieces:
+                offsets[-1] += len(piece[0])
+                yield piece
+
+    write_nonzeros(file, counted())
+    file["offsets"] = offsets
+
+
+def read_nonzeros(file: h5py.Group, vector: int | None = None) -> Iterator[Piece]:
+    first, stop = (0, len(file["indices"])) if vector is None else file["offsets"][vector:][:2]
+    for span in spans(stop - first, _NONZEROS_A_PIECE):
+        own = slice(first + span.start, first + span.stop)
+        yield file["indices"][own], file["values"][own]
 
 
 def _gathered(pieces: Iterable[Piece]) -> Iterator[Piece]:

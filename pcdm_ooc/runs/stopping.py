@@ -15,10 +15,10 @@ _ROUNDS_FOR_SUPPORT = 20
 class StoppingRule:
     """Gap <= tol * objective, F(x) - F* <= target, or both."""
 
-    def __init__(self, options: Options, support: int | None) -> None:
+    def __init__(self, options: Options, support: int | None, may_fit_exactly: bool) -> None:
         """`support` counts the nonzeros of the optimum, where that is known."""
         self.tol, self.target, self._support = options.tol, options.target, support
-        self._may_fit_exactly = not options.has_lam or options.lam == 0
+        self._may_fit_exactly = may_fit_exactly
         self.first_objective = math.nan
         self._rounds_met = 0
         if self.target is not None and support is None:

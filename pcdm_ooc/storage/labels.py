@@ -1,4 +1,4 @@
-"""A problem's targets, read as two classes."""
+"""A problem's targets, read as classes."""
 
 import numpy as np
 
@@ -7,29 +7,45 @@ from pcdm_ooc.machine.team import Pulse, no_pulse, spans
 from pcdm_ooc.storage.manifest import TARGETS
 from pcdm_ooc.storage.problem import Problem
 
+MOST_CLASSES = 4096
 _ROWS_A_PIECE = 1 << 20
+_REMEDY = "For numbers, use --loss square"
 
 
-def read_signs(problem: Problem, pulse: Pulse = no_pulse) -> tuple[np.ndarray, list[float]]:
-    """-1 for the smaller label and 1 for the larger; and the two labels."""
-    targets, pieces = problem.arrays[TARGETS], spans(problem.rows, _ROWS_A_PIECE)
+def read_classes(
+    problem: Problem, weights: np.ndarray | None = None, pulse: Pulse = no_pulse
+) -> list[float]:
+    """The ascending labels of the rows that have any weight."""
+    targets, labels = problem.arrays[TARGETS], np.empty(0)
     targets.read_and_check(pulse)
-    labels, signs = [float(targets.read(slice(0, 1))[0])], np.empty(problem.rows, np.int8)
-    for span in pieces:
-        values = targets.read(span)
-        is_first = values == labels[0]
-        if len(labels) == 1 and not is_first.all():
-            labels.append(float(values[is_first.argmin()]))
-        if not (is_known := is_first | (values == labels[-1])).all():
-            shown = ", ".join(f"{label:g}" for label in (*labels, values[is_known.argmin()]))
+    for span in spans(problem.rows, _ROWS_A_PIECE):
+        values = targets.read(span) if weights is None else targets.read(span)[weights[span] > 0]
+        if not len(values):
+            continue
+        ends = values.min(), values.max()  # two classes, the usual case, then need no sorting
+        others = values[(values != ends[0]) & (values != ends[1])]
+        labels = np.unique(np.concatenate([labels, ends, others]))
+        if len(labels) > 2 and (labels % 1).any():
+            shown = ", ".join(f"{label:g}" for label in labels[labels % 1 != 0][:3])
             raise InputError(
-                f"this loss needs exactly two classes, but the targets hold more: {shown}, ... "
-                "For numbers, use --loss square"
+                "this loss needs two classes, or more that are words or whole numbers, but the "
+                f"targets hold {shown}, ... {_REMEDY}"
             )
-        signs[span] = 2 * is_first.view(np.int8) - 1
+        if len(labels) > MOST_CLASSES:
+            raise InputError(f"more classes than the limit of {MOST_CLASSES:,}. {_REMEDY}")
         pulse()
     if len(labels) == 1:
-        raise InputError(f"this loss needs two classes, but every target is {labels[0]:g}")
-    if labels[0] < labels[1]:
-        np.negative(signs, out=signs)
-    return signs, sorted(labels)
+        rows = "target" if weights is None else "target with a weight"
+        raise InputError(f"this loss needs two classes, but every {rows} is {labels[0]:g}")
+    return labels.tolist()
+
+
+def read_signs(
+    problem: Problem, positive: float, weights: np.ndarray | None, pulse: Pulse
+) -> np.ndarray:
+    """1 for that label and -1 for the rest, times any weights."""
+    targets, signs = problem.arrays[TARGETS], np.empty(problem.rows, np.int8)
+    for span in spans(problem.rows, _ROWS_A_PIECE):
+        signs[span] = 2 * (targets.read(span) == positive).view(np.int8) - 1
+        pulse()
+    return signs if weights is None else np.copysign(weights, signs)

@@ -31,9 +31,14 @@ def as_scipy(problem: Problem) -> Any:
     return sparse.csc_array(tuple(arrays), shape=(problem.rows, problem.cols))
 
 
-def transposed_in_memory(problem: Problem) -> Problem:
-    """A.T, with zeros for targets."""
-    return Problem.from_arrays(as_scipy(problem).tocsr().T, np.zeros(problem.cols))
+def transposed_in_memory(problem: Problem, with_ones: bool = False) -> Problem:
+    """A.T, and perhaps a last row of ones, with zeros for targets."""
+    from scipy import sparse
+
+    A = as_scipy(problem)
+    if with_ones:
+        A = sparse.hstack([A, sparse.csc_array(np.ones((problem.rows, 1), A.dtype))], "csc")
+    return Problem.from_arrays(A.tocsr().T, np.zeros(A.shape[1]))
 
 
 def reordered_in_memory(problem: Problem, order: np.ndarray) -> Problem:
@@ -54,13 +59,18 @@ def _sizes(problem: Problem) -> dict[str, Any]:
 
 
 def write_transposed(
-    reader: BlockReader, writer: ProblemWriter, spare_bytes: int, pulse: Pulse
+    reader: BlockReader,
+    writer: ProblemWriter,
+    spare_bytes: int,
+    pulse: Pulse,
+    with_ones: bool = False,
 ) -> dict[str, Any]:
-    problem = reader.problem
-    if reader.mapped and problem.nnz <= _LARGEST_AT_ONCE and 3 * problem.nbytes <= spare_bytes:
+    problem, rows = reader.problem, reader.problem.cols + with_ones
+    is_roomy = (3 + 2 * with_ones) * problem.nbytes <= spare_bytes
+    if reader.mapped and problem.nnz <= _LARGEST_AT_ONCE and is_roomy:
         reader.require_checked(pulse)
-        return write_whole(transposed_in_memory(problem), writer)
-    if max(problem.rows, problem.cols) > LARGEST_INDEX:
+        return write_whole(transposed_in_memory(problem, with_ones), writer)
+    if max(problem.rows, rows) > LARGEST_INDEX:
         raise InputError(f"a matrix with a side above {LARGEST_INDEX:,} cannot be transposed")
 
     def swapped(block: Block) -> Cells:
@@ -72,8 +82,11 @@ def write_transposed(
             [[cells]] = reader.sweep(swapped, [number])
             sorter.add(cells)
             pulse()
-        sizes = sorter.write(problem.cols, range(problem.rows), lambda _: pulse())
-    write_zero_targets(writer, problem.cols)
+        for span in spans(problem.rows * with_ones, _FEWEST_ENTRIES):
+            ones = np.ones(span.stop - span.start)
+            sorter.add(Cells.of(problem.cols * ones, np.arange(span.start, span.stop), ones))
+        sizes = sorter.write(rows, range(problem.rows), lambda _: pulse())
+    write_zero_targets(writer, rows)
     return sizes
 
 

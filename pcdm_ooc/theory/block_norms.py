@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.objectives.losses import Loss, Weighted
+from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.storage.columns import Columns
 
 BLOCK_NORMS = ("identity", "gram", "diagonal")
@@ -32,7 +32,7 @@ class BlockNorms(NamedTuple):
 @kernel
 def _add_products(
     columns: Columns,
-    loss: Loss | Weighted,
+    loss: Loss,
     firsts: np.ndarray,
     room: np.ndarray,
     is_diagonal: bool,
@@ -72,20 +72,34 @@ def _add_products(
 
 
 def block_norms(
-    columns: Columns, bounds: np.ndarray, loss: Loss | Weighted, kind: str
+    columns: Columns,
+    bounds: np.ndarray,
+    loss: Loss,
+    kind: str,
+    scales: np.ndarray | None = None,
+    shifts: np.ndarray | None = None,
 ) -> BlockNorms:
+    """Of the columns divided by `scales`. Centring takes shifts * shifts.T off a Gram matrix."""
     widths, offsets = np.diff(bounds), columns.indptr.view(np.int64)
     spectrum, starts = np.empty(columns.cols), np.full(len(widths), -1)
     room = np.empty(6 * int(np.diff(offsets[bounds]).max(initial=0)) + 6, np.int64)
     bases, filled = [np.empty(0)], 0
     for width in np.flatnonzero(np.bincount(widths)).tolist():
         alike = np.flatnonzero(widths == width)
-        is_diagonal = kind == "diagonal" or not 1 < width <= WIDEST_GRAM
+        is_diagonal = kind == "diagonal" or width > WIDEST_GRAM or (width == 1 and shifts is None)
         for groups in np.array_split(
             alike, min(len(alike) * width**2 // _CELLS_AT_ONCE + 1, len(alike))
         ):
             products = np.zeros((len(groups), 1 if is_diagonal else width, width))
             _add_products(columns, loss, bounds[groups], room, is_diagonal, products)
+            places, noise = bounds[groups, None] + np.arange(width), 0.0
+            if scales is not None:
+                across = scales[places][:, None]
+                products /= across * (across if is_diagonal else across.mT)
+            if shifts is not None and not is_diagonal:
+                noise = _LEAST_EIGENVALUE * products.max(axis=(1, 2))[:, None]
+                own = shifts[places] / (1 if scales is None else scales[places])
+                products -= own[:, None] * own[:, :, None]
             if is_diagonal or not np.isfinite(products).all():
                 values = products.max(axis=1)
             elif kind == "identity":
@@ -97,7 +111,7 @@ def block_norms(
                 filled += vectors.size
             top = values.max(axis=1, keepdims=True)
             least = top if kind == "identity" else top * _LEAST_EIGENVALUE
-            spectrum[bounds[groups, None] + np.arange(width)] = np.maximum(values, least)
+            spectrum[places] = np.maximum(values, np.maximum(least, noise))
     return BlockNorms(spectrum, starts, np.concatenate(bases))
 
 

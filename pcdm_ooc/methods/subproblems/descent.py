@@ -63,6 +63,8 @@ class Descent:
     ) -> None:
         self._matrix, self._loss, self._penalty, self._pace = matrix, loss, penalty, pace
         self._x, self._residual = x, residual
+        self.shift = matrix.take_mean(loss, residual)
+        """How far the intercept has moved."""
         self.moves: list[float] = []
         """How far each sweep moved x, squared, in the norm of the columns."""
         self.is_at_rounding = False
@@ -120,7 +122,7 @@ class Descent:
         return not coming > gain * self.moves[0] or self._pace.is_spent
 
     def _note_rounding(self) -> bool:
-        size = dot(self._x**2, self._matrix.squared_norms())
+        size = dot(self._x**2, self._matrix.squared_norms()) * self._matrix.workspace.heaviest
         size += 2 * total_loss(self._loss, self._residual, 0)
         self.is_at_rounding = not self.moves[-1] > _ROUNDING**2 * size and not self._pace.is_spent
         return self.is_at_rounding
@@ -130,13 +132,16 @@ class Descent:
 
     @functools.cached_property
     def _norms(self) -> np.ndarray:
-        return self._matrix.squared_norms(self._loss)
+        return self._matrix.curvatures(self._loss)
 
     def _face(self) -> Face | None:
         if isinstance(self._penalty, LogisticDual):
             return None  # too curved for a second-order model, and its sweeps are quick
         x, (least, most) = self._x, self._penalty.smooth_range(self._x)
-        chosen = np.flatnonzero((least < x) & (x < most))
+        is_inside = (least < x) & (x < most)
+        if self._matrix.workspace.has_intercept:  # a constant column would move by rounding alone
+            is_inside &= self._norms > 0
+        chosen = np.flatnonzero(is_inside)
         if not len(chosen):
             return None
         penalty = self._penalty.for_columns(chosen)
@@ -168,6 +173,7 @@ class Descent:
         step = newton_step(
             self._matrix, self._loss, face, self._correlations(), _MOST_ITERATIONS, 1e-28
         )
+        self._matrix.take_mean(self._loss, step.residual_change)
         return self._residual + step.residual_change
 
     @functools.cached_property
@@ -179,6 +185,7 @@ class Descent:
         tally = self._pace.tally
         updates, moved = self._sweeps.run(tally.updates, self._pace.limit - tally.updates)
         tally.updates += updates
+        self.shift += self._matrix.take_mean(self._loss, self._residual)
         self.moves.append(moved)
 
     def _try(self, face: Face, step: Step, fractions: Sequence[float]) -> float:
@@ -191,11 +198,13 @@ class Descent:
                 back = after[stopped] - unstopped[stopped]
                 change += self._matrix.residual_change(face.chosen[stopped], back)
                 moves[stopped] = after[stopped] - face.x[stopped]
+            shift = self._matrix.take_mean(self._loss, change)
             # F's change from the changes themselves: a difference of two F's would be all rounding.
             rise = total_rise(self._loss, self._residual, change, 0)
             if -math.inf < rise + total_cost_rise(face.penalty, face.x, moves) < 0:
                 self._x[face.chosen] = after
                 self._residual += change
+                self.shift += shift
                 return fraction
             if not len(stopped) and face.penalty.bounds is None:
                 break  # F is quadratic this far, so shorter steps fail too

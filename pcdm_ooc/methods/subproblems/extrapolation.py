@@ -28,6 +28,7 @@ class Step(NamedTuple):
     change: np.ndarray
     """Of a face's x."""
     residual_change: np.ndarray
+    """With any intercept held."""
 
 
 def slopes_of(loss: Quadratic, residual: np.ndarray) -> np.ndarray:
@@ -72,13 +73,14 @@ def newton_step(
         if not size > gain * first_size:
             break
         image, bent = matrix.residual_change(chosen, direction), penalty.bend(x, direction)
+        mean = matrix.take_mean(loss, image)
         slopes = slopes_of(loss, image)
         curvature = dot(image, slopes) + dot(direction, bent)
         if not curvature > 0:
             break
         length = size / curvature
         step.change[:] += length * direction
-        step.residual_change[:] += length * image
+        step.residual_change[:] += length * (image + mean if mean else image)
         if left:
             pull = pull + length * (matrix.correlate(chosen, slopes) - bent)
             scaled = pull * scales

@@ -9,7 +9,8 @@ import numpy as np
 
 from pcdm_ooc.machine.team import spans
 from pcdm_ooc.methods.workspace import Workspace
-from pcdm_ooc.objectives.losses import SQUARE, Quadratic, Square
+from pcdm_ooc.objectives.centring import Centring, fill_moments, intercept_sums
+from pcdm_ooc.objectives.losses import SQUARE, Loss, Quadratic, Square, total_bound
 from pcdm_ooc.objectives.products import correlate_chosen, squared_norms, subtract_columns
 from pcdm_ooc.storage.columns import Columns, lengths_of
 from pcdm_ooc.storage.row_counts import RowCounts
@@ -26,14 +27,15 @@ class CompactMatrix:
         self.workspace = workspace
         self.entries, self.rows = len(columns.indices), workspace.problem.rows
         self.row_numbers: np.ndarray | None = None
-        """Each row's number in the problem, unless all rows are kept."""
-        if self.rows > max(self.entries, _ROWS_KEPT_WHOLE):
+        """Each row's number in the problem, unless all rows are kept, as an intercept needs."""
+        if self.rows > max(self.entries, _ROWS_KEPT_WHOLE) and not workspace.has_intercept:
             numbers, places = np.unique(columns.indices, return_inverse=True)
             columns = Columns.of(columns.indptr, places.astype(numbers.dtype), columns.data)
             self.row_numbers, self.rows = numbers.astype(np.int64), len(numbers)
         self.columns = columns
         self.threads = self._threads_for(self.entries)
         self._plain_norms: np.ndarray | None = None
+        self._centred: tuple[Loss, Centring] | None = None
         self._counted: tuple[np.ndarray | None, int] = None, 0
         self.work = 0.0
         """Entries read so far."""
@@ -84,7 +86,7 @@ class CompactMatrix:
     def _threads_for(self, entries: int) -> int:
         return min(self.workspace.team.size, max(entries // _ENTRIES_A_THREAD, 1))
 
-    def squared_norms(self, loss: Quadratic = SQUARE) -> np.ndarray:
+    def squared_norms(self, loss: Loss = SQUARE) -> np.ndarray:
         if isinstance(loss, Square) and self._plain_norms is not None:
             return self._plain_norms
         out = np.empty(self.columns.cols)
@@ -92,6 +94,32 @@ class CompactMatrix:
         if isinstance(loss, Square):
             self._plain_norms = out
         return out
+
+    def centring(self, loss: Loss) -> Centring:
+        if self._centred and self._centred[0] is loss:
+            return self._centred[1]
+        (means, norms), total = np.empty((2, self.columns.cols)), total_bound(loss, self.rows)
+        self._share(
+            lambda part: fill_moments(
+                self.columns.part(part), loss, total, means[part], norms[part]
+            ),
+            None,
+        )
+        self._centred = loss, Centring(means, norms, total, np.zeros(1))
+        return self._centred[1]
+
+    def curvatures(self, loss: Loss) -> np.ndarray:
+        """L_i, of columns that are centred if there is an intercept."""
+        is_centred = self.workspace.has_intercept
+        return self.centring(loss).norms if is_centred else self.squared_norms(loss)
+
+    def take_mean(self, loss: Quadratic, vector: np.ndarray) -> float:
+        """Where there is an intercept, take the weighted mean off a vector, and return it."""
+        if not self.workspace.has_intercept:
+            return 0.0
+        pull, total = intercept_sums(loss, vector, 0.0, 0)
+        vector -= pull / total
+        return pull / total
 
     def correlate(self, chosen: np.ndarray | None, slopes: np.ndarray) -> np.ndarray:
         """A[:, chosen].T @ slopes. None stands for all columns."""

@@ -9,7 +9,7 @@ from pcdm_ooc.methods.subproblems.descent import SWEEPS_A_ROUND, Descent, Pace
 from pcdm_ooc.methods.subproblems.matrix import CompactMatrix
 from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.objectives.gap import GapTerms, Objective
-from pcdm_ooc.objectives.losses import Logistic, Square, SquaredHinge, Weighted
+from pcdm_ooc.objectives.losses import Logistic, Quadratic, Square, SquaredHinge, Weighted
 from pcdm_ooc.objectives.penalties import Penalty, total_cost_rise
 from pcdm_ooc.objectives.row_sums import fill_model, total_loss, total_rise
 from pcdm_ooc.storage.columns import Columns
@@ -33,17 +33,25 @@ class Subproblem:
         row_numbers = self.matrix.row_numbers
         self.rows = slice(None) if row_numbers is None else row_numbers
         self.objective = Objective(workspace.loss.for_rows(self.rows), penalty)
-        self.residual = workspace.residual[self.rows].copy()
+        self.residual, self._intercept = workspace.residual[self.rows].copy(), workspace.intercept
         self.is_at_rounding = False
         """Whether the last sweep moved x no further than rounding does."""
 
+    def catch_up(self) -> None:
+        """After the workspace's residual was changed by others."""
+        self.residual[:] = self._workspace.residual[self.rows]
+        self._intercept = self._workspace.intercept
+
     def publish(self) -> None:
+        self._workspace.intercept = self._intercept
         self._workspace.residual[self.rows] = self.residual
         self._workspace.residual_changed()
 
     def rebuild_residual(self, targets: np.ndarray) -> None:
         support = np.flatnonzero(self.x != 0)
         np.add(targets, self.matrix.residual_change(support, self.x[support]), out=self.residual)
+        if self._workspace.has_intercept:
+            self._intercept = self._workspace.centre(self.residual, self._intercept)
 
     def _sum_over_rows(self, term: Callable[[slice], float]) -> float:
         return math.fsum(self._workspace.over_rows(term, len(self.residual)))
@@ -53,7 +61,8 @@ class Subproblem:
         return self._sum_over_rows(lambda rows: total_loss(loss, residual[rows], rows.start))
 
     def gap_terms(self, correlations: np.ndarray) -> GapTerms:
-        return GapTerms.of(self.objective, self.x, correlations, self.matrix.squared_norms)
+        loss, penalty = self.objective
+        return GapTerms.of(penalty, self.x, correlations, lambda: self.matrix.curvatures(loss))
 
     def solve(
         self,
@@ -64,37 +73,39 @@ class Subproblem:
     ) -> None:
         """Until about `gain` times the distance from the least F is left."""
         loss, penalty = self.objective
-        if not isinstance(loss, Square):
+        if not isinstance(loss, Quadratic):
             self._solve_by_models(loss, gain)
             return
         descent = Descent(self.matrix, loss, penalty, self.x, self.residual, self._pace)
-        descent.run(gain, rounds, least_sweeps, lambda pulls: is_solved(self.gap_terms(pulls)))
+        try:
+            descent.run(gain, rounds, least_sweeps, lambda pulls: is_solved(self.gap_terms(pulls)))
+        finally:
+            self._intercept += descent.shift
         self.is_at_rounding = descent.is_at_rounding
 
     def refined_residual(self) -> np.ndarray:
         loss, penalty = self.objective
         if not isinstance(loss, Square):
             return self.residual
-        return Descent(
-            self.matrix, loss, penalty, self.x, self.residual, self._pace
-        ).refined_residual()
+        residual = self.residual.copy()
+        return Descent(self.matrix, loss, penalty, self.x, residual, self._pace).refined_residual()
 
     def _solve_by_models(self, loss: Logistic | SquaredHinge, gain: float) -> None:
         pace, penalty, first_move = self._pace, self.objective.penalty, 0.0
-        model, start, end = Weighted(np.empty(self.matrix.rows)), *np.empty((2, self.matrix.rows))
+        weights, start, end = np.empty((3, self.matrix.rows))
 
         def fit(rows: slice) -> None:
-            weights = model.weights[rows]
-            fill_model(loss, self.residual[rows], pace.damping, weights, start[rows], rows.start)
+            residual = self.residual[rows]
+            fill_model(loss, residual, pace.damping, weights[rows], start[rows], rows.start)
             end[rows] = start[rows]
 
         for _ in range(_MOST_MODELS):
             self._workspace.over_rows(fit, len(start))
-            x = self.x.copy()
+            model, x = Weighted(weights), self.x.copy()
             descent = Descent(self.matrix, model, penalty, x, end, pace)
             descent.run_roughly(_MODEL_GAIN, MOST_ROUNDS)
             end -= start
-            is_whole = self._search(x, end, _NOISE * total_loss(model, start, 0))
+            is_whole = self._search(x, end, descent.shift, _NOISE * total_loss(model, start, 0))
             pace.damping = min(max(pace.damping * (0.3 if is_whole else 10), _LEAST_DAMPING), 1.0)
             self.is_at_rounding = (
                 descent.is_at_rounding and descent.moves[0] <= 4 * descent.moves[-1]
@@ -105,7 +116,7 @@ class Subproblem:
             if is_whole and not _MODEL_GAIN * descent.moves[0] > gain * first_move:
                 return
 
-    def _search(self, x: np.ndarray, change: np.ndarray, noise: float) -> bool:
+    def _search(self, x: np.ndarray, change: np.ndarray, shift: float, noise: float) -> bool:
         """Go to x, or else halfway as often as it takes for F not to rise. Say if all the way."""
         (loss, penalty), moves = self.objective, x - self.x
 
@@ -116,6 +127,7 @@ class Subproblem:
             if self._sum_over_rows(rise_in) + total_cost_rise(penalty, self.x, moves) <= noise:
                 self.x[:] = self.x + moves if halvings else x
                 self.residual += change
+                self._intercept += shift / 2**halvings
                 return not halvings
             moves /= 2
             change /= 2

@@ -10,6 +10,7 @@ from pcdm_ooc.methods.base import Setup
 from pcdm_ooc.methods.partitions import Iterate, Proposals, Task, partition_of
 from pcdm_ooc.methods.subproblems.matrix import CompactMatrix
 from pcdm_ooc.methods.updates import update_blocks
+from pcdm_ooc.objectives.centring import UNCENTRED
 from pcdm_ooc.objectives.losses import Quadratic
 from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.objectives.products import SHARED_ROWS
@@ -40,24 +41,32 @@ class Sweeps:
         setup: Setup,
     ) -> None:
         norm, mapper = setup.rules.block_norm or "", matrix.workspace.map_with_pulses
-        partition = partition_of(matrix.columns, loss, penalty, norm, mapper)
+        self._centring = centring = (
+            matrix.centring(loss) if matrix.workspace.has_intercept else None
+        )
+        partition = partition_of(matrix.columns, loss, penalty, norm, mapper, centring)
         self._matrix, self._seed, self._order = matrix, setup.seed, np.arange(partition.blocks)
         self._run_length = _run_length(matrix.entries, partition.blocks)
         turn = _COPIES * max(_ENTRIES_A_TURN, _ENTRIES_A_ROW * matrix.rows)
         turn = max(turn, min(matrix.entries // _ENOUGH_TURNS, _LONGEST_TURN))
         self._turns = matrix.entries // turn if matrix.threads > 1 else 0
         self._threads, beta = 1, 1.0
-        if matrix.threads >= (_FEWEST_TO_SHARE if self._turns else 2):
+        if matrix.threads >= (_FEWEST_TO_SHARE if self._turns else 2) and not centring:
             self._threads, beta = _sharing(matrix, partition.blocks)
         if self._turns and self._threads < _FEWEST_TO_SHARE:
             self._copies = np.empty((_COPIES, matrix.rows))
             iterate = Iterate(x, residual, _COPIED_BETA, False, float(_COPIES))
         else:
             self._turns, iterate = 0, Iterate(x, residual, beta, self._threads > 1)
-        self._task = Task(matrix.columns, partition, loss, penalty, iterate)
+        self._task = Task(matrix.columns, partition, loss, penalty, iterate, centring or UNCENTRED)
 
     def run(self, updates_so_far: int, most: float) -> tuple[int, float]:
-        """The updates made, and how far they moved x, squared, in the norm of the columns."""
+        """The updates made, and how far they moved x, squared, in the norm of the columns.
+
+        With an intercept, the residual's weighted mean must be zero.
+        """
+        if self._centring:
+            self._centring.residual_mean[0] = 0.0
         key = stream_key(self._seed, f"sweep {updates_so_far}")
         if self._run_length > 1:
             draw_columns(Shuffled(key, len(self._order), self._run_length), 0, self._order)
@@ -77,10 +86,15 @@ class Sweeps:
         task, workspace, moved = self._task, self._matrix.workspace, 0.0
         residual, parts = task.iterate.residual, self._even_parts(order, _COPIES * self._turns)
 
+        means = np.zeros((_COPIES, 16))  # a cache line apart
+
         def update(place: int) -> float:
             copy = self._copies[place % _COPIES]
             copy[:] = residual
             own = task._replace(iterate=task.iterate._replace(residual=copy))
+            if self._centring:
+                centring = self._centring._replace(residual_mean=means[place % _COPIES])
+                own = own._replace(centring=centring)
             return _update(own, parts[place])
 
         for first in range(0, len(parts), _COPIES):
@@ -88,6 +102,7 @@ class Sweeps:
             moved += sum(workspace.team.map(update, range(first, first + _COPIES)))
             np.add(self._copies[0], self._copies[1], out=residual)
             residual /= _COPIES
+            means[:, 0] = means[:, 0].mean()
         self._matrix.work += self._matrix.entries
         return moved
 

@@ -41,10 +41,9 @@ class ActiveSet:
         self._workspace, self._pace, self._setup, self._pool = workspace, pace, pace.setup, pool
         problem = workspace.problem
         entry_bytes = 2 * problem.entry_bytes
-        self._capacity = max(
-            spare_bytes // (entry_bytes + _BYTES_A_ROW),
-            (spare_bytes - _BYTES_A_ROW * problem.rows) // entry_bytes,
-        )
+        self._capacity = (spare_bytes - _BYTES_A_ROW * problem.rows) // entry_bytes
+        if not workspace.has_intercept:  # a subproblem then has only the rows that it touches
+            self._capacity = max(self._capacity, spare_bytes // (entry_bytes + _BYTES_A_ROW))
         self.x: Piece = NO_NONZEROS
         """Ascending column numbers and their values, some of which are zero."""
         self.gap = math.inf

@@ -11,17 +11,13 @@ from pcdm_ooc.methods.base import Method, Outgrown, Rules, Setup, Start
 from pcdm_ooc.methods.pieces import Piece, joined, nonzeros_of
 from pcdm_ooc.methods.subproblems.descent import Pace
 from pcdm_ooc.methods.working_set.active import ActiveSet
-from pcdm_ooc.methods.working_set.pool import COLUMN_WEIGHT, Pool, weight_of
+from pcdm_ooc.methods.working_set.pool import Pool, needed_columns
 from pcdm_ooc.methods.working_set.scans import Scan, Scanner
 from pcdm_ooc.methods.workspace import Workspace
-from pcdm_ooc.objectives.groups import whole_blocks
-from pcdm_ooc.storage.blocks import Block
+from pcdm_ooc.objectives.penalties import SparsePenalty
 
 _NONZEROS_A_PIECE = 1 << 17
 _BYTES_A_NONZERO = 400  # of x, at the least, in the pool and the subproblem
-_LEAST_ROOM = 1 << 21
-_POOL_SHARE = 1 / 16  # of the problem: a larger pool is not much quicker to look at than the files
-_ROOM_PER_SUPPORT = 4
 _GAIN_A_SCAN = 0.1
 _MOST_WORK_A_SCAN = 50  # in scans, so that the log goes on
 
@@ -36,8 +32,10 @@ class WorkingSet(Method):
         spare_bytes = setup.spare_bytes // 2
         self._start_x = _gathered_within(start, setup.spare_bytes // _BYTES_A_NONZERO)
         self._start_notes = dict(start.notes)
+        assert isinstance(setup.objective.penalty, SparsePenalty)
         self._penalty, self._pace = setup.objective.penalty, Pace(setup, self.tally)
-        self._pool = Pool(workspace.problem, self._penalty, spare_bytes, workspace.reader.mapped)
+        is_mapped = workspace.reader.mapped
+        self._pool = setup.pool or Pool(workspace.problem, self._penalty, spare_bytes, is_mapped)
         self._scanner = Scanner(workspace, self._penalty, self._pool)
         self._active = ActiveSet(workspace, self._pace, self._pool, spare_bytes)
         self._scan: Scan | None = None
@@ -49,8 +47,12 @@ class WorkingSet(Method):
     def prepare(self) -> None:
         workspace, notes = self.workspace, self._start_notes
         workspace.load_targets()
-        support = whole_blocks(self._penalty.bounds, self._start_x[0])
-        self._fetch(np.union1d(support, notes.get("pool", np.empty(0, np.int64))))
+        if self._pool.is_closed:
+            workspace.require_checked()
+        else:
+            needed = needed_columns(self._penalty, self._start_x[0])
+            self._scanner.fetch(np.union1d(needed, notes.get("pool", np.empty(0, np.int64))))
+        self._pool.take_up(self._penalty, self._start_x)
         self._active.begin()
         self._is_loaded = True
         scan = Scan(0.0, self._room())
@@ -60,31 +62,10 @@ class WorkingSet(Method):
                 self._active.refine()
         self._run(scan)
 
-    def _fetch(self, numbers: np.ndarray) -> None:
-        """Copy columns into the pool by their numbers, with x where they have it."""
-        pool, (support, values) = self._pool, self._start_x
-        if pool.is_whole:
-            self.workspace.require_checked()
-            pool.x[support] = values
-            return
-        bounds = np.searchsorted(numbers, self.workspace.reader.firsts)
-
-        def copy(block: Block) -> None:
-            own = numbers[bounds[block.number] : bounds[block.number + 1]]
-            with self._scanner.lock:
-                if pool.weight + weight_of(block.columns, own - block.first) > pool.capacity:
-                    raise Outgrown
-                pool.add(block.columns, own - block.first, own, np.zeros(len(own)))
-
-        for _ in self.workspace.sweep(copy, np.flatnonzero(np.diff(bounds)).tolist()):
-            pass
-        order = np.argsort(pool.numbers, kind="stable")
-        pool.x[order[np.searchsorted(numbers, support)]] = values
-
     def advance(self, epoch_end: int, limit: float) -> None:
         problem, active = self.workspace.problem, self._active
         self.gap, scan_work = None, problem.nnz + problem.cols
-        is_open = self._found_violators or self._pool.is_whole
+        is_open = self._found_violators or self._pool.is_closed
         enough = _GAIN_A_SCAN * self._scanned_gap if is_open else 0.0
         self._pace.limit = limit
         active.solve(
@@ -97,23 +78,20 @@ class WorkingSet(Method):
         self._run(self._new_scan())
 
     def _room(self) -> int:
-        problem, pool = self.workspace.problem, self._pool
-        share = int(_POOL_SHARE * (problem.nnz + COLUMN_WEIGHT * problem.cols))
-        return min(
-            max(_LEAST_ROOM, share, _ROOM_PER_SUPPORT * pool.support_weight()), pool.capacity
-        )
+        return self._pool.usual_room(self.workspace.problem, self._pool.support_weight())
 
     def _new_scan(self) -> Scan:
         # By the gap-safe bound, a column further off than this stays zero at the pool's optimum.
         scan = Scan(-math.sqrt(2 * self._active.gap), self._room())
         scan.largest = self._active.largest_correlation  # the pool may lose columns on the way
-        if not self._pool.is_whole:
-            self._scanner.residual_moved(self._active.take_distance_moved())
+        if not self._pool.is_closed:
+            distance = self._active.take_distance_moved()
+            self._scanner.residual_moved(self.workspace.heaviest * distance)
         return scan
 
     def _run(self, scan: Scan, limit: float | None = None) -> None:
         """Finish a scan. With a limit, its columns count as updates."""
-        if not self._pool.is_whole:
+        if not self._pool.is_closed:
             self._scan = scan
             with self._active.showing_dual(), self._counting(scan, limit):
                 self._scanner.run(scan, self._active.changed_rows)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from pcdm_ooc.machine import pages
-from pcdm_ooc.objectives.groups import covered_blocks, touched_blocks
-from pcdm_ooc.objectives.penalties import Penalty
+from pcdm_ooc.methods.pieces import Piece
+from pcdm_ooc.objectives.groups import covered_blocks, touched_blocks, whole_blocks
+from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
 from pcdm_ooc.storage.columns import Columns, copy_columns, lengths_of
 from pcdm_ooc.storage.manifest import DATA, INDICES
 from pcdm_ooc.storage.problem import Problem
@@ -12,6 +13,9 @@ from pcdm_ooc.storage.problem import Problem
 COLUMN_WEIGHT = 10
 """A column weighs its entries and so many more, for its number, score and sorting."""
 
+_LEAST_ROOM = 1 << 21
+_USUAL_SHARE = 1 / 16  # of the problem: a larger pool is not much quicker to look at than the files
+_ROOM_PER_SUPPORT = 4
 _LARGEST_WHOLE = 1 << 22
 _LONG_COLUMN = 64
 _SMALL_POOL_BYTES = 1 << 25
@@ -21,13 +25,15 @@ class Pool:
     """Its arrays are as long as they could ever need to be, and cost memory only where written."""
 
     def __init__(
-        self, problem: Problem, penalty: Penalty, spare_bytes: int, is_mapped: bool
+        self, problem: Problem, penalty: SparsePenalty, spare_bytes: int, is_mapped: bool
     ) -> None:
         whole = problem.nnz + COLUMN_WEIGHT * problem.cols
         self.capacity = min(spare_bytes // problem.entry_bytes, whole)
         is_quick = whole <= _LARGEST_WHOLE or problem.nnz >= _LONG_COLUMN * problem.cols
         self.is_whole = is_mapped and is_quick and whole <= self.capacity
         """A problem of few columns is its own pool: nothing is copied, or left to scan."""
+        self.is_closed = self.is_whole
+        """Whether the columns outside, if any, are left to someone else."""
         self._whole_penalty = penalty
         self.count = problem.cols if self.is_whole else 0
         if self.is_whole:
@@ -64,12 +70,29 @@ class Pool:
         return Columns.of(self._indptr[: self.count + 1], self._indices, self._data)
 
     @property
-    def penalty(self) -> Penalty:
+    def penalty(self) -> SparsePenalty:
         penalty = self._whole_penalty
         return penalty if self.is_whole else penalty.for_columns(self.numbers)
 
     def is_in_support(self) -> np.ndarray:
-        return touched_blocks(self.penalty.bounds, self.x != 0)
+        """A free column always counts: no level can say that it may stay out."""
+        penalty, is_in = self.penalty, self.x != 0
+        if not penalty.has_gap:
+            is_in |= penalty.is_free()
+        return touched_blocks(penalty.bounds, is_in)
+
+    def take_up(self, penalty: SparsePenalty, x: Piece) -> None:
+        """The columns of x must be here."""
+        self._whole_penalty, self.x[:], places = penalty, 0.0, x[0]
+        if not self.is_whole:
+            order = np.argsort(self.numbers, kind="stable")
+            places = order[np.searchsorted(self.numbers[order], places)]
+        self.x[places] = x[1]
+
+    def usual_room(self, problem: Problem, support_weight: int) -> int:
+        """The weight that it pays to fill."""
+        share = int(_USUAL_SHARE * (problem.nnz + COLUMN_WEIGHT * problem.cols))
+        return min(max(_LEAST_ROOM, share, _ROOM_PER_SUPPORT * support_weight), self.capacity)
 
     def support_weight(self) -> int:
         return weight_of(self.columns, np.flatnonzero(self.is_in_support()))
@@ -103,6 +126,12 @@ class Pool:
         self.add(source, kept, self._numbers[kept], self._scores[kept])
         self.x[:] = x
         return dropped
+
+
+def needed_columns(penalty: SparsePenalty, support: np.ndarray) -> np.ndarray:
+    """The whole blocks of a support, and the free columns."""
+    support = whole_blocks(penalty.bounds, support)
+    return support if penalty.has_gap else np.union1d(support, np.flatnonzero(penalty.is_free()))
 
 
 def weight_of(columns: Columns, chosen: np.ndarray) -> int:

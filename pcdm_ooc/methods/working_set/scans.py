@@ -11,6 +11,7 @@ import threading
 
 import numpy as np
 
+from pcdm_ooc.methods.base import Outgrown
 from pcdm_ooc.methods.working_set.pool import Pool, best_within, weight_of
 from pcdm_ooc.methods.working_set.scores import (
     find_marked_columns,
@@ -49,13 +50,27 @@ class Scanner:
         self._slack = np.full(workspace.reader.count, -np.inf)
         self._slack_at_full_scan = self._slack.copy()
         self._rows_at_full_scan: np.ndarray | None = None
-        self.lock = threading.Lock()
+        self._lock = threading.Lock()
         self._spoiled: set[int] = set()
 
     def residual_moved(self, distance: float) -> None:
         self._slack -= distance
 
-    def make_room(self, weight: int) -> float:
+    def fetch(self, numbers: np.ndarray) -> None:
+        """Copy these ascending columns into the pool."""
+        pool, bounds = self._pool, np.searchsorted(numbers, self._firsts)
+
+        def copy(block: Block) -> None:
+            own = numbers[bounds[block.number] : bounds[block.number + 1]]
+            with self._lock:
+                if pool.weight + weight_of(block.columns, own - block.first) > pool.capacity:
+                    raise Outgrown
+                pool.add(block.columns, own - block.first, own, np.zeros(len(own)))
+
+        for _ in self._workspace.sweep(copy, np.flatnonzero(np.diff(bounds)).tolist()):
+            pass
+
+    def _make_room(self, weight: int) -> float:
         """Shrink the pool. Return the best score that had to go."""
         numbers, best = self._pool.shrink_to(weight)
         blocks = np.searchsorted(self._firsts, numbers, side="right") - 1
@@ -126,13 +141,12 @@ class Scanner:
         if count:
             chosen = places[:count]
             numbers = block.first + (chosen if looked_at is None else looked_at[chosen])
-            with self.lock:
-                left = self._admit(columns, penalty, chosen, numbers, scores[chosen], scan)
+            left = self.admit(columns, penalty, chosen, numbers, scores[chosen], scan)
             best_left = max(best_left, left)
         self._slack[block.number] = min(slack, -best_left)
         return largest
 
-    def _admit(
+    def admit(
         self,
         columns: Columns,
         penalty: Penalty,
@@ -143,14 +157,15 @@ class Scanner:
     ) -> float:
         """Add to the pool what fits, raising the threshold if it is full. Return the best left."""
         pool, best_left = self._pool, -np.inf
-        if pool.weight + weight_of(columns, chosen) > scan.room:
-            if pool.weight > (half := (pool.support_weight() + scan.room) // 2):
-                scan.threshold = max(scan.threshold, self.make_room(half))
-            is_taken = best_within(columns, penalty, chosen, scores, scan.room - pool.weight)
-            is_taken &= scores > scan.threshold
-            best_left = float(scores[~is_taken].max(initial=-np.inf))
-            chosen, numbers, scores = chosen[is_taken], numbers[is_taken], scores[is_taken]
-        pool.add(columns, chosen, numbers, scores)
-        scan.best_left = max(scan.best_left, best_left, scan.threshold)
-        scan.admitted_violators += int(np.count_nonzero(scores > 0))
+        with self._lock:
+            if pool.weight + weight_of(columns, chosen) > scan.room:
+                if pool.weight > (half := (pool.support_weight() + scan.room) // 2):
+                    scan.threshold = max(scan.threshold, self._make_room(half))
+                is_taken = best_within(columns, penalty, chosen, scores, scan.room - pool.weight)
+                is_taken &= scores > scan.threshold
+                best_left = float(scores[~is_taken].max(initial=-np.inf))
+                chosen, numbers, scores = chosen[is_taken], numbers[is_taken], scores[is_taken]
+            pool.add(columns, chosen, numbers, scores)
+            scan.best_left = max(scan.best_left, best_left, scan.threshold)
+            scan.admitted_violators += int(np.count_nonzero(scores > 0))
         return best_left

@@ -23,16 +23,17 @@ _CACHED_WORDS = 1 << 18
 def _score_singles(
     columns: Columns, penalty: Separable, slopes: np.ndarray, is_held: np.ndarray, out: np.ndarray
 ) -> float:
-    least_slack = penalty.l1
+    largest = 0.0
     for i in range(len(out)):
         if is_held[i]:
             out[i] = -np.inf
             continue
         pull, norm = correlation_in_order(columns, i, slopes)
         slack = penalty.slack(i, 0.0, pull) if abs(pull) < np.inf else -np.inf
-        least_slack, score = min(least_slack, slack), -slack / math.sqrt(norm)
+        level = penalty.level_of(i, max(penalty.shares_of(i)[0] - slack, 0.0))
+        largest, score = max(largest, level), -slack / math.sqrt(norm)
         out[i] = score if score == score else 0.0
-    return penalty.l1 - least_slack
+    return largest
 
 
 @kernel
@@ -48,9 +49,11 @@ def _score_groups(
         squares = norms = 0.0
         for i in range(first, stop):
             pull, norm = correlation_in_order(columns, i, slopes)
-            squares, norms = squares + pull * pull, norms + norm
+            scale = penalty.factors.scale_of(i)
+            squares, norms = squares + (pull / scale) ** 2, norms + norm / scale**2
         length = math.sqrt(squares) if squares == squares else np.inf
-        largest, score = max(largest, length), (length - penalty.lam) / math.sqrt(norms)
+        largest = max(largest, penalty.level_of(group, length))
+        score = (length - penalty.lam_of(group)) / math.sqrt(norms)
         out[first:stop] = score if score == score else 0.0
     return largest
 
@@ -58,7 +61,7 @@ def _score_groups(
 def score_columns(
     columns: Columns, penalty: Penalty, slopes: np.ndarray, is_held: np.ndarray, out: np.ndarray
 ) -> float:
-    """Of the columns not held. Return their largest pull, or infinity if one overflowed."""
+    """Of the columns not held. Return their largest level, or infinity if one overflowed."""
     if isinstance(penalty, Group):
         return _score_groups(columns, penalty, slopes, is_held, out)
     assert isinstance(penalty, Separable)

@@ -1,0 +1,24 @@
+"""Apply a run's model to a problem or a file, and report its error or accuracy."""
+
+from typing import Any
+
+from pcdm_ooc.cli.parsing import Parser, add_reading_flags, add_work_flags
+
+EXAMPLE = "pcdm predict run test.svm --out predictions.csv"
+
+
+def add_arguments(parser: Parser) -> None:
+    add = parser.add_argument
+    add("run", metavar="RUN")
+    add("data", metavar="DIR|FILE", help="a problem, or anything that `pcdm import` reads")
+    add("--out", metavar="FILE", help="a CSV of predictions, and logistic probabilities")
+    add("--lam", metavar="X", help="which model of a path (default: the one it chose)")
+    add("--force", action="store_true", help="replace a FILE that holds something else")
+    add_reading_flags(parser)
+    add_work_flags(parser, memory=False)
+
+
+def run(**arguments: Any) -> dict[str, Any]:
+    from pcdm_ooc.runs.predicting import report_on
+
+    return report_on(**arguments)

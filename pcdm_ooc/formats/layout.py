@@ -1,0 +1,64 @@
+"""What a problem's columns and labels were in the user's file, so that others can be lined up."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.reading import listed
+from pcdm_ooc.storage.manifest import read_names
+from pcdm_ooc.storage.problem import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    cols: int
+    index_base: int | None = None
+    names: list[str] | None = None
+    labels: list[str] | None = None
+    """Where the targets were words: each one's number is its place here."""
+    target: str | None = None
+    """The name that the targets had in the file."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        if problem.path is None or (manifest := problem.manifest) is None:
+            return cls(problem.cols)
+        names, origin = read_names(problem.path, manifest), manifest.origin
+        return cls(
+            problem.cols, origin.get("index_base"), names, manifest.labels, origin.get("target")
+        )
+
+    def label_of(self, number: float) -> str | float:
+        """As the user knows it."""
+        if self.labels:
+            return self.labels[int(number)]
+        return int(number) if float(number).is_integer() and abs(number) < 2**53 else number
+
+    def places_of(
+        self, names: list[str] | None, source: Path, is_table: bool, note: Callable[[str], None]
+    ) -> np.ndarray | None:
+        """Our number for each of another's columns, or `cols`. None where names do not tell."""
+        if not (names and self.names) or names == self.names:
+            return None
+        places = {name: place for place, name in enumerate(self.names)}
+        if len(places) < self.cols or len(set(names)) < len(names):
+            raise InputError(f"{source} has other columns than the training data, and names repeat")
+        if absent := sorted(places.keys() - set(names), key=places.__getitem__):
+            if is_table or len(absent) == self.cols:
+                raise InputError(f"{source} lacks columns of the training data: {listed(absent)}")
+            note(f"{len(absent):,} columns of the training data are absent, and so are zero")
+        return np.array([places.get(name, self.cols) for name in names])
+
+    def check_width(
+        self, cols: int, source: Path, is_table: bool, note: Callable[[str], None]
+    ) -> None:
+        """Of columns that go by their places."""
+        if cols != self.cols:
+            message = f"has {cols:,} columns, but the training data has {self.cols:,}"
+            if is_table:
+                raise InputError(f"{source} {message}")
+            note(f"it {message}")

@@ -1,0 +1,1 @@
+"""A user's objective as the methods see it."""

@@ -1,0 +1,194 @@
+"""The objective as it stands, with any groups brought together."""
+
+import contextlib
+import dataclasses
+import hashlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.groups import Grouping
+from pcdm_ooc.machine.team import Pulse, Team
+from pcdm_ooc.methods.base import Method
+from pcdm_ooc.methods.choice import Plan, Sizes
+from pcdm_ooc.methods.workspace import Workspace
+from pcdm_ooc.objectives.centring import fill_moments, standard_scales
+from pcdm_ooc.objectives.factors import factors_of
+from pcdm_ooc.objectives.groups import Group
+from pcdm_ooc.objectives.losses import CLASSIFIERS, SQUARE, Loss, Weighted, total_bound
+from pcdm_ooc.objectives.penalties import Penalty
+from pcdm_ooc.runs.checkpoint import Checkpoint
+from pcdm_ooc.runs.history import Row
+from pcdm_ooc.storage import rearranging
+from pcdm_ooc.storage.blocks import Block, BlockReader
+from pcdm_ooc.storage.derived import derived
+from pcdm_ooc.storage.labels import read_classes, read_signs
+from pcdm_ooc.storage.manifest import TARGETS
+from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.writer import ProblemWriter
+
+_FOLD_BYTES = 40  # for each row, while the folds are drawn or a fit is scored
+
+
+class Means(NamedTuple):
+    """What a formulation may use to make its problem."""
+
+    team: Team
+    plan: Plan
+    run: Path | None
+    pulse: Pulse
+    say: Callable[[str], None]
+
+
+class Primal:
+    is_dual = False
+
+    def __init__(self, problem: Problem, start: Checkpoint) -> None:
+        self._problem, self._options, self._grouping = problem, start.options, start.grouping
+        self._weights = start.weights
+        self.bounds = start.grouping.bounds if start.grouping else None
+        self.blocks = problem.cols if self.bounds is None else len(self.bounds) - 1
+        """Updates in an epoch."""
+        self.classes = start.classes
+        is_unpenalised = not start.options.has_lam or start.options.lam == 0
+        self.may_fit_exactly = is_unpenalised or start.weights.has_free_columns
+
+    @property
+    def sizes(self) -> Sizes:
+        is_weighted = self._weights.sample_weights is not None or self._options.folds
+        slopes = 8 * (self._options.loss in CLASSIFIERS or bool(is_weighted))
+        groups = sum(a.nbytes for a in self._grouping.arrays().values()) if self._grouping else 0
+        return Sizes.of(self._problem, slopes * self._problem.rows + groups + self._given_bytes())
+
+    def _given_bytes(self) -> int:
+        """For labels, weights, scales and folds."""
+        options, (samples, penalties) = self._options, self._weights
+        a_row = (
+            (options.loss != "square")
+            + 16 * (samples is not None)
+            + _FOLD_BYTES * bool(options.folds)
+        )
+        a_column = 48 if options.standardize else 32 * (penalties is not None)
+        return a_row * self._problem.rows + a_column * self._problem.cols
+
+    @contextlib.contextmanager
+    def opened(self, means: Means) -> Iterator[Problem]:
+        """The problem that the methods work on."""
+        self._read_classes(means)
+        factors = [self._weights.penalty_weights, None]
+        if self._options.standardize:
+            factors[1] = standard_scales(*self._moments(means))
+        if self._grouping and (order := self._grouping.order) is not None:
+            factors = [None if own is None else own[order] for own in factors]
+        self._factors = factors_of(*factors)
+        with _regrouped(self._problem, self._grouping, means) as problem:
+            yield problem
+
+    def _read_classes(self, means: Means) -> None:
+        if self._options.loss != "square":
+            self.classes = read_classes(self._problem, self._weights.sample_weights, means.pulse)
+
+    def _moments(self, means: Means) -> np.ndarray:
+        """Each column's mean and variance, under the sample weights."""
+        loss, moments = _squares(self._weights.sample_weights), np.empty((2, self._problem.cols))
+        total = total_bound(loss, self._problem.rows)
+
+        def fill(block: Block) -> None:
+            fill_moments(block.columns, loss, total, moments[0, block.span], moments[1, block.span])
+
+        for _ in source_reader(self._problem, means)[0].sweep(fill):
+            means.pulse()
+        moments[1] /= total
+        if not np.isfinite(moments).all():
+            raise InputError("a column's variance overflows: scale values above 1e150 down")
+        return moments
+
+    def _signs(self, label: float | None, weights: np.ndarray | None, pulse: Pulse) -> np.ndarray:
+        assert self.classes
+        return read_signs(
+            self._problem, self.classes[1] if label is None else label, weights, pulse
+        )
+
+    def workspace(
+        self, reader: BlockReader, label: float | None, weights: np.ndarray | None, pulse: Pulse
+    ) -> Workspace:
+        """For one class against the rest, if a label is given, on rows with these weights."""
+        loss = _squares(weights)
+        if self.classes:
+            loss = CLASSIFIERS[self._options.loss](self._signs(label, weights, pulse))
+        return Workspace(reader, loss, pulse, bool(self._options.intercept))
+
+    def penalty(self, lam: float) -> Penalty:
+        if self.bounds is None:
+            return self._options.separable(lam)._replace(factors=self._factors)
+        return Group(lam, self.bounds, self._factors)
+
+    def has_gap(self, method: Method) -> bool:
+        return method.setup.objective.penalty.has_gap
+
+    def begin(self, workspace: Workspace, start: Checkpoint) -> None:
+        """Before a method is made."""
+        workspace.intercept = start.intercept
+
+    def advance(self, method: Method, epoch_end: int, limit: float) -> None:
+        """Methods that leave no gap behind know nothing of the intercept, so it is fitted here."""
+        if not self._options.intercept:
+            method.advance(epoch_end, limit)
+            return
+        while method.updates < min(epoch_end, limit):
+            method.advance((method.updates // self.blocks + 1) * self.blocks, limit)
+            if method.gap is not None:
+                return
+            method.workspace.fit_intercept()
+            method.workspace.pulse()
+
+    def in_users_units(self, row: Row, workspace: Workspace, lam: float) -> Row:
+        """The row that steers the run."""
+        return row
+
+    def logged(self, row: Row, workspace: Workspace) -> Row:
+        """That row, as the log shows it."""
+        return row
+
+    def with_solution(self, checkpoint: Checkpoint, workspace: Workspace) -> Checkpoint:
+        return dataclasses.replace(checkpoint, intercept=workspace.intercept)
+
+    def scores(self, workspace: Workspace) -> np.ndarray:
+        """A x + intercept, for every row, whatever its weight."""
+        if self.classes:
+            return np.copysign(1.0, workspace.loss[0]) - workspace.residual
+        return self._problem.arrays[TARGETS].read(slice(0, self._problem.rows)) - workspace.residual
+
+
+def _squares(weights: np.ndarray | None) -> Loss:
+    return SQUARE if weights is None else Weighted(weights)
+
+
+def source_reader(source: Problem, means: Means) -> tuple[BlockReader, int]:
+    """For rearranging, which has the budget to itself. With the memory that it may fill."""
+    plan = means.plan
+    spare = plan.spare_bytes + plan.mapped * source.nbytes
+    reader = BlockReader(
+        source, means.team, mapped=4 * source.nbytes <= spare, entries=plan.block_entries
+    )
+    return reader, spare
+
+
+@contextlib.contextmanager
+def _regrouped(source: Problem, grouping: Grouping | None, means: Means) -> Iterator[Problem]:
+    order = grouping.order if grouping else None
+    if order is None or source.path is None:
+        yield source if order is None else rearranging.reordered_in_memory(source, order)
+        return
+
+    def write(writer: ProblemWriter) -> dict[str, Any]:
+        means.say(f"bringing each group together in {writer.folder}, for later runs too")
+        reader, spare = source_reader(source, means)
+        return rearranging.write_reordered(reader, order, writer, spare, means.pulse)
+
+    name = f"grouped-{hashlib.sha256(order.data).hexdigest()[:16]}"
+    with derived(source, name, means.run, write, means.pulse) as problem:
+        yield problem

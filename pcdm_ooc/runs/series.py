@@ -1,0 +1,177 @@
+"""Which fits a run makes: one, or for each fold and each class a leg down the lambdas."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.methods.base import Outgrown
+from pcdm_ooc.methods.pieces import joined
+from pcdm_ooc.methods.working_set.method import WorkingSet
+from pcdm_ooc.methods.working_set.screening import Screen
+from pcdm_ooc.objectives.penalties import SparsePenalty
+from pcdm_ooc.runs.driver import Driver
+from pcdm_ooc.runs.fits import Fit, Series, Shelf
+from pcdm_ooc.runs.journal import Halt
+from pcdm_ooc.runs.models import labels_to_fit
+from pcdm_ooc.runs.starts import feasible_x, rescaled_dual
+from pcdm_ooc.runs.validation import Fold, draw_folds
+
+_FRUITLESS_PASSES = 3  # after so many, a lambda is solved on its own
+
+
+def solve_all(driver: Driver) -> str:
+    """Return the run's status."""
+    options, labels = driver.start.options, labels_to_fit(driver.form.classes)
+    weights, series = driver.start.weights.sample_weights, driver.start.series
+    if options.init and not driver.start.updates and not (series and series.lams):
+        _require_guesses(len(series.guesses) if series else 1, len(labels))
+    if len(labels) == 1 and not options.is_path:
+        driver.aim(None, weights)
+        if driver.start.lam is None:
+            driver.restart(lam=(options.lam_ratio or 1.0) * (driver.largest_lam() or 1.0))
+        return driver.fit()
+    series = series or Series()
+    driver.restart(series=series)
+    if options.folds and "folds" not in series.arrays:
+        series.arrays["folds"] = draw_folds(driver.problem, driver.start)
+    series.lams = series.lams or _lams(driver, labels)
+    shelf, folds = Shelf(driver.scratch_folder), options.folds or 0
+    count = (folds + 1) * len(labels) * len(series.lams)
+    for number in (None, *range(folds)):
+        fold = None if number is None else Fold(number, driver.problem, driver.start, series)
+        for place in range(len(labels)):
+            _Leg(driver, series, shelf, fold, place, count).run()
+    series.guesses, series.arrays = [], {}
+    return "converged" if all(fit.status == "converged" for fit in series.fits) else "stalled"
+
+
+def _require_guesses(given: int, needed: int) -> None:
+    if given != needed:
+        raise InputError(
+            f"--init has {given} sets of coefficients, but this problem needs {needed}"
+        )
+
+
+def _lams(driver: Driver, labels: list[float | None]) -> list[float]:
+    options, largest = driver.start.options, 0.0
+    if options.lams:
+        return options.lams
+    if driver.start.lam is not None:
+        return [driver.start.lam]
+    for label in labels:
+        driver.aim(label, driver.start.weights.sample_weights)
+        largest = max(largest, driver.largest_lam())
+    if not math.isfinite(largest):
+        raise InputError("the largest lambda overflows: scale the data down")
+    largest = largest or 1.0  # where nothing pulls, any lambda gives zero
+    if options.lam_ratio:
+        return [largest * options.lam_ratio]
+    return (largest * np.geomspace(1.0, options.min_ratio or 1.0, options.n_lams or 1)).tolist()
+
+
+class _Answer(NamedTuple):
+    fit: Fit
+    scores: np.ndarray | None
+    """Of the rows left out."""
+
+
+class _Leg:
+    def __init__(
+        self,
+        driver: Driver,
+        series: Series,
+        shelf: Shelf,
+        fold: Fold | None,
+        place: int,
+        count: int,
+    ) -> None:
+        """`place` is the class's, and `count` that of the whole run's fits."""
+        self._driver, self._series, self._shelf, self._count = driver, series, shelf, count
+        self._fold, self._label = fold, labels_to_fit(driver.form.classes)[place]
+        self._name = [fold.number if fold else None, self._label]
+        self._done = sum([fit.fold, fit.label] == self._name for fit in series.fits)
+        self._lams = [lam * (fold.share if fold else 1.0) for lam in series.lams]
+        self._weights = fold.weights if fold else driver.start.weights.sample_weights
+        self._guess = series.guesses[place].pieces if series.guesses and not fold else tuple
+
+    def run(self) -> None:
+        driver, series = self._driver, self._series
+        if self._done == len(self._lams):
+            return
+        if series.leg == self._name:
+            driver.restart()
+        else:
+            x = functools.partial(feasible_x, driver.start, driver.problem.cols, self._guess)
+            driver.restart(lam=self._lams[self._done], pieces=x, solution=tuple, intercept=0.0)
+            series.leg = self._name
+        driver.aim(self._label, self._weights)
+        is_screening = driver.plan.method is WorkingSet
+        while self._done < len(self._lams):
+            is_screening = is_screening and len(self._lams) - self._done > 1 and self._screen()
+            if self._done < len(self._lams):
+                self._accept(self._solve(self._done, None))
+
+    def _screen(self) -> bool:
+        """Share passes among lambdas for as long as that gets on. Say if it may again."""
+        driver, unit, fruitless = self._driver, self._driver.form.penalty(1.0), 0
+        assert isinstance(unit, SparsePenalty)
+        screen = Screen(driver.workspace, unit, driver.plan.spare_bytes)
+        if not screen.pays():
+            return False
+        try:
+            driver.restart()
+            screen.hold(joined(driver.start.pieces())[0])
+            while self._done < len(self._lams) and fruitless < _FRUITLESS_PASSES:
+                answers, starts = [], []
+                for step in range(self._done, len(self._lams)):
+                    answers.append(self._solve(step, screen))
+                    driver.restart()
+                    starts.append(driver.start.pieces)
+                    if screen.note(self._lams[step]):
+                        break
+                driver.restart(pieces=starts[0])
+                right, has_room = screen.check()
+                for answer in answers[:right]:
+                    self._accept(answer)
+                driver.restart(pieces=starts[min(right, len(starts) - 1)])
+                fruitless = 0 if right else fruitless + 1
+                if not has_room:
+                    return False
+        except Outgrown:
+            return False
+        return True
+
+    def _solve(self, step: int, screen: Screen | None) -> _Answer:
+        driver, lam = self._driver, self._lams[step]
+        driver.journal.stage = len(self._series.fits) + step - self._done, self._count
+        driver.restart()
+        earlier = driver.start
+        x = functools.partial(rescaled_dual, earlier, lam, self._weights)
+        driver.restart(lam=lam, pieces=x if earlier.is_dual else earlier.pieces)
+        if (status := driver.fit(screen)) not in ("converged", "stalled"):
+            raise Halt(status)
+        end, row = driver.checkpoint(), driver.journal.history[-1]
+        fit = Fit(
+            tuple if self._fold else self._shelf.keep(end.users_x()),
+            end.intercept,
+            step,
+            self._label,
+            self._fold.number if self._fold else None,
+            status,
+            row.objective,
+            nonzeros=row.nonzeros,
+        )
+        scores = driver.form.scores(driver.workspace)[self._fold.rows] if self._fold else None
+        return _Answer(dataclasses.replace(fit, **driver.certificate()), scores)  # type: ignore[arg-type]
+
+    def _accept(self, answer: _Answer) -> None:
+        fit, scores = answer
+        if self._fold and scores is not None:
+            error = self._fold.error(scores, fit.step, fit.label)
+            fit = dataclasses.replace(fit, validation_error=error)
+        self._series.fits.append(fit)
+        self._done += 1
