@@ -18,7 +18,7 @@ from scipy import sparse
 
 Fit = Callable[[float], Any]
 Objective = dict[str, Any]
-"""`solve`'s keywords: loss, penalty, lam, and perhaps the size of the groups."""
+"""`solve`'s keywords: loss, penalty, lam or a path's lams, and perhaps the size of the groups."""
 
 OURS = "pcdm-ooc"
 PEERS = {
@@ -36,6 +36,8 @@ PEERS = {
 }
 """Each is a package, and then any variant: for LIBLINEAR, the number of its solver."""
 
+PATH_PEERS = ("adelie", "celer", "scikit-learn", "scikit-learn random")
+
 _UNLIMITED = 10**6
 _COMPILING = (OURS, "skglm")  # the tuning is warm-up enough for the others
 
@@ -46,6 +48,10 @@ def load_matrix(folder: Path) -> tuple[Any, np.ndarray]:
     )
     arrays = data.astype(np.float64), indices, indptr.astype(np.int32)
     return sparse.csc_matrix(arrays, shape=(len(b), len(indptr) - 1)), b
+
+
+def lams_of(objective: Objective) -> np.ndarray:
+    return np.array(objective.get("lams") or [objective["lam"]])
 
 
 def _adelie(A: Any, b: np.ndarray, objective: Objective, _: str, threads: int) -> Fit:
@@ -60,14 +66,14 @@ def _adelie(A: Any, b: np.ndarray, objective: Objective, _: str, threads: int) -
             adelie.glm.gaussian(b),
             groups=starts,
             penalty=np.ones(len(starts)),
-            lmda_path=np.array([objective["lam"] / len(b)]),
+            lmda_path=lams_of(objective) / len(b),
             intercept=False,
             tol=tol,
             max_iters=_UNLIMITED,
             early_exit=False,
             progress_bar=False,
             n_threads=threads,
-        ).betas[-1:]
+        ).betas[-len(lams_of(objective)) :]
 
     return fit
 
@@ -117,17 +123,43 @@ def _estimator(A: Any, b: np.ndarray, objective: Objective, name: str) -> Fit:
     return lambda tol: Model(tol=tol, **options).fit(A, b).coef_
 
 
+def _path(A: Any, b: np.ndarray, objective: Objective, name: str) -> Fit:
+    alphas = lams_of(objective) / len(b)
+    if name == "celer":
+        from celer import celer_path
+
+        return lambda tol: celer_path(A, b, "lasso", alphas=alphas, tol=tol, max_iter=1000)[1].T
+    from sklearn.linear_model import lasso_path
+
+    order = "random" if name.endswith("random") else "cyclic"
+    options = {"copy_X": False, "selection": order, "random_state": 0, "max_iter": _UNLIMITED}
+    return lambda tol: lasso_path(A, b, alphas=alphas, tol=tol, **options)[1].T
+
+
+def solve_ours(folder: Path, objective: Objective, **options: Any) -> Any:
+    """x, or a list of them."""
+    import pcdm_ooc
+
+    if "lams" not in objective:
+        return pcdm_ooc.solve(folder, **objective, **options, quiet=True).x
+    found = pcdm_ooc.path(folder, **objective, **options, quiet=True).path
+    return found and found.x
+
+
+def as_dense(x: Any) -> np.ndarray:
+    parts = x if isinstance(x, list) else [x]
+    return np.concatenate([np.ravel(p.toarray() if sparse.issparse(p) else p) for p in parts])
+
+
 def prepare(name: str, folder: Path, objective: Objective, threads: int) -> Fit:
     """Peers get the matrix in memory, in their own layout, before the clock starts."""
     if name == OURS:
-        from pcdm_ooc import solve
-
-        return lambda tol: solve(folder, **objective, tol=tol, threads=threads, quiet=True).x
+        return lambda tol: solve_ours(folder, objective, tol=tol, threads=threads)
     (A, b), (package, _, variant) = load_matrix(folder), name.partition(" ")
     others = {"adelie": _adelie, "liblinear": _liblinear, "snapml": _snapml}
     if other := others.get(package.partition("-")[0]):
         return other(A, b, objective, variant, threads)
-    return _estimator(A, b, objective, name)
+    return (_path if "lams" in objective else _estimator)(A, b, objective, name)
 
 
 def _peak_bytes() -> int:
@@ -142,7 +174,8 @@ def serve(
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # compiled code prints too
     if name in _COMPILING:
-        prepare(name, warm_up, objective | {"lam": 1.0}, threads)(1e-8)
+        small = {"lams": [2.0, 1.0]} if "lams" in objective else {"lam": 1.0}
+        prepare(name, warm_up, objective | small, threads)(1e-8)
     fit = prepare(name, folder, objective, threads)
     print(json.dumps({"version": metadata.version(name.split()[0])}), file=answers, flush=True)
     for line in sys.stdin:
@@ -150,7 +183,7 @@ def serve(
         began = time.perf_counter()
         x = fit(float(line))
         seconds, peak = time.perf_counter() - began, _peak_bytes()
-        np.save(out, np.ravel(x.toarray() if sparse.issparse(x) else x))
+        np.save(out, as_dense(x))
         print(json.dumps({"seconds": seconds, "peak_bytes": peak}), file=answers, flush=True)
 
 

@@ -20,6 +20,8 @@ TEXT = "text"
 _LASSO = {"loss": "square", "penalty": "l1"}
 MODELS: dict[str, tuple[float, list[dict[str, Any]]]] = {
     "lasso": (1e-8, [_LASSO | {"lam_ratio": ratio} for ratio in (0.01, 0.001)]),
+    "path": (1e-6, [_LASSO | {"n_lams": 20}]),
+    "fine-path": (1e-8, [_LASSO | {"n_lams": 20}]),
     "l1-logistic": (1e-6, [{"loss": "logistic", "penalty": "l1", "lam": 1.0}]),
     "l2-logistic": (1e-6, [{"loss": "logistic", "penalty": "l2", "lam": 2.0}]),
     "svm": (1e-6, [{"loss": "hinge", "penalty": "l2", "lam": lam} for lam in (20.0, 1.0)]),

@@ -36,28 +36,38 @@ _LOSSES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 
 
 class Judge:
-    """F(x) relative to the optimum: known for a generated LASSO, else from a far finer solve."""
+    """F(x) relative to the optimum: known for a generated LASSO, else from a far finer solve.
+
+    A path is as good as its worst lambda.
+    """
 
     def __init__(self, folder: Path, options: contestant.Objective) -> None:
         self.folder, (self._A, self._b) = folder, contestant.load_matrix(folder)
-        self.objective = {name: value for name, value in options.items() if name != "lam_ratio"}
-        self._optimum = json.loads((folder / "problem.json").read_text()).get("f_star")
-        if self._optimum is None:
+        relative = "lam_ratio", "n_lams"
+        self.objective = {name: value for name, value in options.items() if name not in relative}
+        self._optima = json.loads((folder / "problem.json").read_text()).get("f_star")
+        if self._optima is not None:
+            return
+        if "n_lams" in options:
+            finest = pcdm_ooc.path(folder, **options, tol=1e-11, quiet=True)
+            rows, x = finest.summary["path"], finest.path and finest.path.x
+            self.objective["lams"] = [row["lam"] for row in rows]
+        else:
             finest = pcdm_ooc.solve(folder, **options, tol=1e-11, quiet=True)
-            self.objective["lam"] = finest.lam
-            self._optimum = self._value(finest.x.toarray()) - (finest.duality_gap or 0.0)
+            self.objective["lam"], rows, x = finest.lam, [finest.summary], finest.x
+        self._optima = self._values(contestant.as_dense(x)) - [row["duality_gap"] for row in rows]
 
-    def _value(self, x: np.ndarray) -> float:
-        objective = self.objective
-        squares = np.add.reduceat(x * x, np.arange(0, len(x), objective.get("groups", 1)))
+    def _values(self, flat: np.ndarray) -> np.ndarray:
+        objective, x = self.objective, flat.reshape(-1, self._A.shape[1])
+        squares = np.add.reduceat(x * x, np.arange(0, x.shape[1], objective.get("groups", 1)), 1)
         costs = squares / 2 if objective["penalty"] == "l2" else np.sqrt(squares)
-        losses = _LOSSES[objective["loss"]](self._A @ x, self._b)
-        return float(losses.sum() + objective["lam"] * costs.sum())
+        losses = [_LOSSES[objective["loss"]](self._A @ own, self._b).sum() for own in x]
+        return losses + contestant.lams_of(objective) * costs.sum(axis=1)
 
     def error(self, x: np.ndarray) -> float:
-        if len(x) != self._A.shape[1]:
+        if len(x) != self._A.shape[1] * len(contestant.lams_of(self.objective)):
             return math.inf
-        return float(self._value(x.astype(float)) / self._optimum - 1)
+        return float(np.max(self._values(x.astype(float)) / self._optima - 1))
 
 
 class Entry:
@@ -140,6 +150,7 @@ def race(
     objective, cores = judge.objective, usable_cores()
     field = [(contestant.OURS, n, sys.executable) for n in sorted({cores, 1}, reverse=True)]
     peers = contestant.PEERS[objective["loss"], objective["penalty"]]
+    peers = contestant.PATH_PEERS if "lams" in objective else peers
     field += [(name, cores, python_for(name.split()[0])) for name in peers]
     entries, fastest, solution = [], math.inf, judge.folder.parent / "x.npy"
     with contextlib.ExitStack() as stack:
