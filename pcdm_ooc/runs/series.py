@@ -9,15 +9,15 @@ import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.methods.base import Outgrown
-from pcdm_ooc.methods.pieces import joined
+from pcdm_ooc.methods.pieces import Piece, joined
 from pcdm_ooc.methods.working_set.method import WorkingSet
 from pcdm_ooc.methods.working_set.screening import Screen
 from pcdm_ooc.objectives.penalties import SparsePenalty
 from pcdm_ooc.runs.driver import Driver
-from pcdm_ooc.runs.fits import Fit, Series, Shelf
+from pcdm_ooc.runs.fits import Fit, Pieces, Series, Shelf
 from pcdm_ooc.runs.journal import Halt
 from pcdm_ooc.runs.models import labels_to_fit
-from pcdm_ooc.runs.starts import feasible_x, rescaled_dual
+from pcdm_ooc.runs.starts import extrapolated, feasible_x, rescaled_dual
 from pcdm_ooc.runs.validation import Fold, draw_folds
 
 _FRUITLESS_PASSES = 3  # after so many, a lambda is solved on its own
@@ -96,6 +96,7 @@ class _Leg:
         self._done = sum([fit.fold, fit.label] == self._name for fit in series.fits)
         self._lams = [lam * (fold.share if fold else 1.0) for lam in series.lams]
         self._weights = fold.weights if fold else driver.start.weights.sample_weights
+        self._older: tuple[float, Piece] | None = None
         self._guess = series.guesses[place].pieces if series.guesses and not fold else tuple
 
     def run(self) -> None:
@@ -149,9 +150,7 @@ class _Leg:
         driver, lam = self._driver, self._lams[step]
         driver.journal.stage = len(self._series.fits) + step - self._done, self._count
         driver.restart()
-        earlier = driver.start
-        x = functools.partial(rescaled_dual, earlier, lam, self._weights)
-        driver.restart(lam=lam, pieces=x if earlier.is_dual else earlier.pieces)
+        driver.restart(lam=lam, pieces=self._start_for(lam))
         if (status := driver.fit(screen)) not in ("converged", "stalled"):
             raise Halt(status)
         end, row = driver.checkpoint(), driver.journal.history[-1]
@@ -167,6 +166,20 @@ class _Leg:
         )
         scores = driver.form.scores(driver.workspace)[self._fold.rows] if self._fold else None
         return _Answer(dataclasses.replace(fit, **driver.certificate()), scores)  # type: ignore[arg-type]
+
+    def _start_for(self, lam: float) -> Pieces:
+        earlier, older, self._older = self._driver.start, self._older, None
+        if earlier.is_dual:
+            return functools.partial(rescaled_dual, earlier, lam, self._weights)
+        is_in_memory = self._driver.plan.method is WorkingSet
+        if not (is_in_memory and earlier.lam and lam < earlier.lam):
+            return earlier.pieces
+        self._older = earlier.lam, joined(earlier.pieces())
+        if older is None or older[0] <= earlier.lam:
+            return earlier.pieces
+        reach = min((earlier.lam - lam) / (older[0] - earlier.lam), 1.0)
+        x = extrapolated(older[1], self._older[1], reach, earlier.options.bounds)
+        return lambda: [x]
 
     def _accept(self, answer: _Answer) -> None:
         fit, scores = answer

@@ -47,6 +47,16 @@ def feasible_x(start: Checkpoint, cols: int, guess: Pieces = tuple) -> Iterator[
             yield numbers[places], values
 
 
+def extrapolated(older: Piece, latest: Piece, reach: float, bounds: tuple[float, float]) -> Piece:
+    """On by `reach` times the last move, as a path is nearly straight; but never across zero."""
+    numbers, values = latest
+    _, places, own = np.intersect1d(numbers, older[0], assume_unique=True, return_indices=True)
+    ahead = (1 + reach) * values
+    ahead[places] -= reach * older[1][own]
+    places, values = nonzeros_of(np.where(ahead * values > 0, ahead, 0.0).clip(*bounds))
+    return numbers[places], values
+
+
 def rescaled_dual(earlier: Checkpoint, lam: float, weights: np.ndarray | None) -> Iterator[Piece]:
     """The hinge's dual x, whose bounds go as 1 / lambda."""
     for rows, values in earlier.pieces():
