@@ -85,6 +85,18 @@ def stored(folder, A, b):
     return import_file(folder / "A.npz", folder / "stored", target=folder / "b.npy")
 
 
+def write_text_classes(folder):
+    """train.svm and test.svm."""
+    A, noise = random_problem(0, 400, 12, 0.5)
+    labels = np.where(A @ (np.arange(12) < 4) + 0.1 * noise > 0, 1, -1)
+    lines = [
+        " ".join([str(label), *(f"{k + 1}:{value}" for k, value in enumerate(row) if value)]) + "\n"
+        for label, row in zip(labels, A.toarray(), strict=True)
+    ]
+    (folder / "train.svm").write_text("".join(lines[:300]))
+    (folder / "test.svm").write_text("".join(lines[300:]))
+
+
 def assert_optimal(folder, x):
     best = optimum_of(folder)
     assert np.array_equal(np.sign(x), np.sign(best))

@@ -1,18 +1,21 @@
 import re
+import shlex
 
 import pytest
 
 import pcdm_generator
 import pcdm_ooc
-from pcdm_ooc import theory
-from support import ROOT
+from pcdm_ooc import estimators, theory
+from support import ROOT, write_text_classes
 
 
 def text_of(page):
     return (ROOT / "docs" / f"{page}.md").read_text()
 
 
-@pytest.mark.parametrize(("page", "start"), [("python", "converged"), ("theory", "0.9723")])
+@pytest.mark.parametrize(
+    ("page", "start"), [("python", "converged"), ("theory", "0.9723"), ("estimators", "0.9")]
+)
 def test_the_python_examples_run(page, start, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(re.search(r"```python\n(.*?)```", text_of(page), re.DOTALL)[1], {})
@@ -20,11 +23,32 @@ def test_the_python_examples_run(page, start, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    ("package", "page"), [(pcdm_ooc, "python"), (pcdm_generator, "python"), (theory, "theory")]
+    ("package", "page"),
+    [
+        (pcdm_ooc, "python"),
+        (pcdm_generator, "python"),
+        (theory, "theory"),
+        (estimators, "estimators"),
+    ],
 )
 def test_every_public_name_exists_and_is_described(package, page):
     for name in package.__all__:
         assert getattr(package, name) and re.search(rf"`[\w.]*\b{name}\b", text_of(page))
+
+
+def commands_in(text):
+    blocks = re.findall(r"```sh\n(.*?)```", text, re.DOTALL)
+    lines = (shlex.split(line, comments=True) for block in blocks for line in block.splitlines())
+    return [words for words in lines if words]
+
+
+def test_the_tutorial_goes_from_a_file_to_test_accuracy(pcdm, tmp_path):
+    write_text_classes(tmp_path)
+    outcomes = [pcdm(*words[1:]) for words in commands_in(text_of("tutorial"))]
+    assert [outcome.code for outcome in outcomes] == [0] * 6
+    for outcome in (outcomes[2], outcomes[5]):
+        assert float(re.search(r"accuracy +(.*)", outcome.out)[1]) > 0.85
+    assert (tmp_path / "predictions.csv").read_text().count("\n") == 101
 
 
 def test_links_lead_to_files_and_headings():

@@ -51,6 +51,19 @@ def test_stored_runs_of_other_objectives_resume(sample, run, objective):
     assert log_of(sample / run)[: len(before) - 1] == before[:-1]
 
 
+def test_stored_paths_resume_and_predict(sample):
+    before = contents(sample / "finished-path")
+    stored = pcdm_ooc.resume(sample / "finished-path")
+    assert contents(sample / "finished-path") == before
+    resumed = pcdm_ooc.resume(sample / "path")
+    assert resumed.objective == pytest.approx(stored.objective, rel=1e-5)
+    assert resumed.path.validation_errors == pytest.approx(stored.path.validation_errors)
+    for run in ("path", "finished-path"):
+        report = pcdm_ooc.predict(sample / run, sample / "named")
+        assert set(report["predictions"]) == {"low", "middle", "high"} and report["accuracy"] > 0.7
+    assert pcdm_ooc.predict(sample / "dual", sample / "labelled")["accuracy"] > 0.5
+
+
 def test_a_stored_experiment_goes_on(sample, pcdm):
     out, before = sample / "experiment", contents(sample / "experiment/runs")
     words = "--train", sample / "labelled", "--epochs", 1, "--threads", 1

@@ -65,7 +65,8 @@ def chosen_model(checkpoint: Checkpoint) -> Model | None:
 
 def require_model(checkpoint: Checkpoint, run: object, lam: float | None = None) -> Model:
     """The chosen model, or the one at that lambda."""
-    if (chosen := chosen_model(checkpoint)) is None or chosen.lam is None:
+    lacks_classes = checkpoint.options.loss != "square" and not checkpoint.classes
+    if (chosen := chosen_model(checkpoint)) is None or chosen.lam is None or lacks_classes:
         raise InputError(f"{run} has no model yet: continue it with `pcdm resume`")
     if lam is None:
         return chosen
