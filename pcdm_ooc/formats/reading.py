@@ -94,11 +94,25 @@ class Request:
                 number = lines.number_at(fault.place)
                 return InputError(f"{self.path}, line {number}: {fault.cause}")
 
-        while batch := list(itertools.islice(text, _PIECES_A_THREAD * self.team.size)):
-            for outcome in self.team.map(attempt, batch):
+        coming: list[Lines] = []
+        faults: list[InputError] = []
+
+        def read_on() -> None:
+            nonlocal coming
+            try:
+                coming = list(itertools.islice(text, _PIECES_A_THREAD * self.team.size))
+            except InputError as fault:
+                coming = []
+                faults.append(fault)
+
+        read_on()
+        while coming:
+            for outcome in self.team.map(attempt, coming, meanwhile=read_on):
                 if isinstance(outcome, InputError):
                     raise outcome
                 yield outcome
+        if faults:
+            raise faults[0]
 
 
 def find(wanted: str, names: Sequence[str]) -> int | None:

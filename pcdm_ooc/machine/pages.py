@@ -39,8 +39,8 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-class Scratch(threading.local):
-    """Named arrays that belong to the calling thread and are used again: fresh pages are slow."""
+class Room:
+    """Named arrays that are used again: fresh pages are slow."""
 
     def __call__(self, name: str, count: int, dtype: DTypeLike = np.float64) -> np.ndarray:
         arrays = vars(self)
@@ -48,3 +48,7 @@ class Scratch(threading.local):
             arrays.pop(name, None)
             arrays[name] = np.empty(count * 3, dtype)  # what is never written costs nothing
         return arrays[name][:count]
+
+
+class Scratch(threading.local, Room):
+    """Each thread has its own."""

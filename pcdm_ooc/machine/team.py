@@ -50,8 +50,13 @@ class Team:
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown()
 
-    def run(self, work: Callable[[], Outcome], threads: int | None = None) -> list[Outcome]:
-        """Call `work` on every thread at once, or on at most `threads` of them."""
+    def run(
+        self, work: Callable[[], Outcome], threads: int | None = None, meanwhile: Pulse = no_pulse
+    ) -> list[Outcome]:
+        """Call `work` on every thread at once, or on at most `threads` of them.
+
+        The caller's thread, which signals can interrupt, does `meanwhile` before it joins in.
+        """
         futures = []
         try:
             for _ in range(min(self.size, threads or self.size) - 1):
@@ -60,6 +65,7 @@ class Team:
                 except RuntimeError as error:
                     message = f"could not start {self.size} threads: lower --threads"
                     raise ResourceError(message) from error
+            meanwhile()
             return [work(), *(future.result() for future in futures)]
         except BaseException:
             self._caller_failed = True
@@ -75,12 +81,17 @@ class Team:
             raise CancelledError
 
     def map(
-        self, work: Callable[[Item], Outcome], items: Iterable[Item], threads: int | None = None
+        self,
+        work: Callable[[Item], Outcome],
+        items: Iterable[Item],
+        threads: int | None = None,
+        meanwhile: Pulse = no_pulse,
     ) -> list[Outcome]:
         """`work` of each item, in order. Each thread takes the next item as it comes free."""
         tasks = list(items)
         threads = min(threads or self.size, self.size, len(tasks))
         if threads <= 1:
+            meanwhile()
             return [work(item) for item in tasks]
         waiting = list(enumerate(tasks))[::-1]
         outcomes: dict[int, Outcome] = {}
@@ -98,5 +109,5 @@ class Team:
                 with lock:
                     waiting.clear()
 
-        self.run(drain, threads)
+        self.run(drain, threads, meanwhile)
         return [outcomes[place] for place in range(len(tasks))]

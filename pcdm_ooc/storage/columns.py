@@ -8,6 +8,7 @@ import numpy as np
 from pcdm_ooc.machine.intrinsics import prefetch
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.pages import read_only
+from pcdm_ooc.machine.team import spans
 
 _COLUMNS_AHEAD = 8
 
@@ -82,7 +83,8 @@ def index_type(rows: int) -> np.dtype:
 
 def float32_holds(values: np.ndarray) -> bool:
     with np.errstate(over="ignore"):
-        return bool((values.astype(np.float32) == values).all())
+        parts = (values[span] for span in spans(len(values), 1 << 16))
+        return all((part.astype(np.float32) == part).all() for part in parts)
 
 
 @kernel

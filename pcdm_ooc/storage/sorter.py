@@ -9,7 +9,7 @@ import numpy as np
 
 from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.machine.pages import Scratch
+from pcdm_ooc.machine.pages import Room, Scratch
 from pcdm_ooc.machine.team import Team, spans
 from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells, canonical, extent
 from pcdm_ooc.storage.columns import float32_holds, index_type
@@ -47,6 +47,8 @@ class Sorter:
     ) -> None:
         self._writer, self._team, self._room = writer, team, Scratch()
         self._spills = spills
+        self._rooms = [Room() for _ in range(team.size)]
+        """For each run of a spill. They outlast its threads' work, until they are on disk."""
         fitting = spare_bytes // (_BYTES_AN_ENTRY * team.size)
         self._at_once = min(max(fitting, _FEWEST_ENTRIES), _MOST_ENTRIES)
         self._waiting: list[list[Cells]] = [[]]
@@ -70,45 +72,46 @@ class Sorter:
     def columns_seen(self) -> range:
         """From the least to the largest, those of zeros included."""
         self._spill()
+        self._wait_for_disk()
         return range(self._columns[0], self._columns[1] + 1)
 
-    def _pages(self, name: str, count: int) -> tuple[np.ndarray, np.ndarray]:
-        keys = aligned_room(self._room, f"{name} keys", count, "<u8")
-        return keys, aligned_room(self._room, f"{name} values", count, np.float64)
-
-    def _cells(self, name: str, count: int) -> Cells:
-        keys, values = self._pages(name, count)
-        return Cells(keys[:count].view("<u4").reshape(-1, 2), values[:count])
+    def _wait_for_disk(self) -> None:
+        for spill in self._spills:
+            spill.wait()
 
     def _spill(self) -> None:
+        self._wait_for_disk()
         groups, self._waiting = [group for group in self._waiting if group], [[]]
         sizes = [sum(len(cells.values) for cells in group) for group in groups]
         *starts, self._spilled = itertools.accumulate(
             map(whole_pages, sizes), initial=self._spilled
         )
-        tasks = zip(groups, starts, sizes, strict=True)
+        tasks = zip(groups, self._rooms, starts, sizes, strict=False)
         for run, left, right in self._team.map(lambda task: self._write_run(*task), tasks):
             self._runs += [run] if run.rows else []
             self._columns = min(self._columns[0], left), max(self._columns[1], right)
 
-    def _write_run(self, group: list[Cells], start: int, size: int) -> tuple[Run, int, int]:
-        cells = self._cells("own", size)
+    def _write_run(
+        self, group: list[Cells], room: Room, start: int, size: int
+    ) -> tuple[Run, int, int]:
+        cells = _cells(room, "own", size)
         for parts, out in zip(zip(*group, strict=True), cells, strict=True):
             np.concatenate(parts, out=out)
         group.clear()
         top, bottom, left, right = extent(cells.places)
-        ordered = canonical(cells, self._cells("spare", size))
+        ordered = canonical(cells, _cells(room, "spare", size))
         name = "own" if np.may_share_memory(ordered.values, cells.values) else "spare"
         cells, count = ordered, len(ordered.values)
-        for spill, pages in zip(self._spills, self._pages(name, count), strict=True):
-            spill.write(start, pages)
         marks = cells.keys[::PAGE].copy()
         totals = Totals(count, _longest(cells.rows, top, bottom), float32_holds(cells.values))
+        for spill, pages in zip(self._spills, _pages(room, name, count), strict=True):
+            spill.write_behind(start, pages)
         return Run(start, start + count, marks, range(top, bottom + 1), totals), left, right
 
     def write(self, rows: int, columns: range, show: Callable[[float], None]) -> dict[str, Any]:
         """Write those columns, without targets. Return the manifest's sizes."""
         writer, cols, seen = self._writer, len(columns), self.columns_seen()
+        self._rooms = []
         is_cut = bool(seen) and not (seen[0] in columns and seen[-1] in columns)
         totals = self._totals(rows, columns, is_cut, show)
         self.dropped = self._count_outside(columns) if is_cut else 0
@@ -184,7 +187,7 @@ class Sorter:
 
         def merge(window: tuple[int, int]) -> Any:
             cells = self._read_window(*window)
-            cells = canonical(cells, self._cells("spare", len(cells.values)))
+            cells = canonical(cells, _cells(self._room, "spare", len(cells.values)))
             return use(cells) if len(cells.values) else None
 
         for batch in spans(len(windows), self._team.size):
@@ -194,9 +197,9 @@ class Sorter:
         """The cells of all runs, with keys from `first` to `stop`."""
         ends = np.array([first, stop - 1], np.uint64)
         stretches = [_pages_holding(run, ends) for run in self._runs]
-        cells, filled = self._cells("own", sum(map(len, stretches))), 0
+        cells, filled = _cells(self._room, "own", sum(map(len, stretches))), 0
         for stretch in filter(None, stretches):
-            rooms = zip(self._spills, self._pages("read", len(stretch)), strict=True)
+            rooms = zip(self._spills, _pages(self._room, "read", len(stretch)), strict=True)
             keys, values = (
                 spill.read(stretch.start, room)[: len(stretch)] for spill, room in rooms
             )
@@ -204,6 +207,16 @@ class Sorter:
             part = cells.part(slice(filled, filled := filled + int(own.stop - own.start)))
             part.keys[:], part.values[:] = keys[own], values[own]
         return cells.part(slice(filled))
+
+
+def _pages(room: Room, name: str, count: int) -> tuple[np.ndarray, np.ndarray]:
+    keys = aligned_room(room, f"{name} keys", count, "<u8")
+    return keys, aligned_room(room, f"{name} values", count, np.float64)
+
+
+def _cells(room: Room, name: str, count: int) -> Cells:
+    keys, values = _pages(room, name, count)
+    return Cells(keys[:count].view("<u4").reshape(-1, 2), values[:count])
 
 
 def _pages_holding(run: Run, ends: np.ndarray) -> range:

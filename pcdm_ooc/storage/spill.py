@@ -3,13 +3,14 @@
 import contextlib
 import os
 from collections.abc import Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from pcdm_ooc.machine.files import DIRECT_ALIGNMENT, open_direct, read_at, write_at
-from pcdm_ooc.machine.pages import Scratch
+from pcdm_ooc.machine.pages import Room
 
 PAGE = DIRECT_ALIGNMENT // 8
 """In numbers. Each read and write starts at a multiple of it."""
@@ -21,18 +22,26 @@ def whole_pages(count: int) -> int:
     return count + -count % PAGE
 
 
-def aligned_room(scratch: Scratch, name: str, count: int, dtype: DTypeLike) -> np.ndarray:
+def aligned_room(scratch: Room, name: str, count: int, dtype: DTypeLike) -> np.ndarray:
     """Whole pages for at least so many 8-byte numbers, starting at a page of memory."""
     room = scratch(name, whole_pages(count) + PAGE, np.uint64)
     return room[-room.ctypes.data % DIRECT_ALIGNMENT // 8 :][: whole_pages(count)].view(dtype)
 
 
 class Spill:
-    def __init__(self, plain: int, direct: int | None) -> None:
-        self._plain, self._direct = plain, direct
+    def __init__(self, plain: int, direct: int | None, behind: Executor) -> None:
+        self._plain, self._direct, self._behind = plain, direct, behind
+        self._writes: list[Future[None]] = []
 
-    def write(self, start: int, pages: np.ndarray) -> None:
-        """From an `aligned_room`, as `read` is to one."""
+    def write_behind(self, start: int, pages: np.ndarray) -> None:
+        """From an `aligned_room`, as `read` is to one. Leave it alone until `wait` returns."""
+        self._writes.append(self._behind.submit(self._write, start, pages))
+
+    def wait(self) -> None:
+        while self._writes:
+            self._writes.pop().result()
+
+    def _write(self, start: int, pages: np.ndarray) -> None:
         content = pages.view(np.uint8).data
         if self._direct is not None and start >= _CACHED:
             with contextlib.suppress(OSError):  # a real failure repeats in the plain write
@@ -54,7 +63,8 @@ def spilling(path: Path) -> Iterator[Spill]:
     with open(path, "w+b") as file:
         direct = open_direct(path, os.O_RDWR)
         try:
-            yield Spill(file.fileno(), direct)
+            with ThreadPoolExecutor(1, thread_name_prefix="pcdm-spill") as behind:
+                yield Spill(file.fileno(), direct, behind)
         finally:
             if direct is not None:
                 os.close(direct)

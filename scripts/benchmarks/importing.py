@@ -1,6 +1,7 @@
 """Importing a large LIBSVM file within a memory budget, against scikit-learn's reader."""
 
 import argparse
+import os
 import shutil
 import statistics
 import time
@@ -47,6 +48,7 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
             with open(path, "wb") as file:
                 file.writelines([content] * count)
         run_pcdm("import", part, out)  # compiles
+        os.sync()  # or the disk would still be busy with the files just made
         theirs, ours = [], {path: [] for path in files}  # type: ignore[var-annotated]
         for _ in range(arguments.repeats):
             began = time.perf_counter()
