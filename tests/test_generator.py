@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pcdm_ooc
-from pcdm_generator import generate, writing
+from pcdm_generator import generate, part
 from support import contents, load, objective, optimum_of
 
 PROFILES = ("uniform", "scaled", "powerlaw")
@@ -87,16 +87,16 @@ def test_an_interrupted_generate_continues_to_the_same_bytes(
     tmp_path, monkeypatch, capsys, profile
 ):
     generate(tmp_path / "whole", 100_000, profile=profile)
-    monkeypatch.setattr(writing, "_ENTRIES_IN_ALL_CHUNKS", 1 << 17)
-    monkeypatch.setattr(writing, "_CHUNKS_A_SAVE", 2)
-    save = writing._Job._save_progress
+    monkeypatch.setattr(part, "_ENTRIES_IN_ALL_CHUNKS", 1 << 17)
+    monkeypatch.setattr(part, "_CHUNKS_A_SAVE", 2)
+    save = part.Part._save_progress
 
     def save_and_stop(job, chunks):
         save(job, chunks)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(writing._Job, "_save_progress", save_and_stop)
+        patch.setattr(part.Part, "_save_progress", save_and_stop)
         for threads in (1, 3):
             with pytest.raises(KeyboardInterrupt):
                 generate(tmp_path / "cut", 100_000, profile=profile, threads=threads)

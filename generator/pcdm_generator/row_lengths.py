@@ -9,6 +9,7 @@ import numpy as np
 from pcdm_generator.construction import Recipe, draw_band
 from pcdm_generator.design import Design
 from pcdm_generator.profiles import BANDED, Profile, band_start
+from pcdm_ooc.machine.mail import Mail
 from pcdm_ooc.machine.team import Team, spans
 from pcdm_ooc.storage.columns import index_type
 from pcdm_ooc.storage.row_counts import RowCounts
@@ -26,6 +27,16 @@ class _AsWritten(RowCounts):
 
     def tasks(self) -> list[Callable[[], None]]:
         return []
+
+    def longest_of_all(self, mail: Mail | None) -> int:
+        """On rank 0, with the other ranks' entries."""
+        if mail is None:
+            return self.longest()
+        longest = 0
+        for lengths in self.lengths():
+            mail.add_up(lengths)
+            longest = max(longest, int(lengths.max()))
+        return longest
 
 
 class _ByBands:
@@ -59,8 +70,8 @@ class _ByBands:
                 self._team.check()
             self._longest.append(counts.longest())
 
-    def longest(self) -> int:
-        return max(self._longest)
+    def longest_of_all(self, mail: Mail | None) -> int:
+        return max(self._longest, default=0)
 
 
 RowLengths = _AsWritten | _ByBands

@@ -1,242 +1,72 @@
-"""Streams a generated problem to its files, a chunk of columns or of rows at a time."""
+"""Writes a generated problem, as one part or as a part for each MPI rank."""
 
-import functools
-import math
-import operator
-import threading
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from pcdm_generator import construction
-from pcdm_generator.construction import Made
 from pcdm_generator.design import Design
-from pcdm_generator.row_lengths import RowLengths, row_lengths
+from pcdm_generator.part import Part, Written, layout
+from pcdm_ooc.machine.crew import Leader
 from pcdm_ooc.machine.files import require_disk
-from pcdm_ooc.machine.team import Team, spans
 from pcdm_ooc.progress import Progress
-from pcdm_ooc.storage import optimum
-from pcdm_ooc.storage.array_file import aligned_buffer
-from pcdm_ooc.storage.columns import index_type
-from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS
+from pcdm_ooc.storage.checksums import Checksum
 from pcdm_ooc.storage.writer import ProblemWriter
-
-Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
-
-_ENTRIES_IN_ALL_CHUNKS = 1 << 24
-_ROWS_A_PIECE = 1 << 19
-_CHUNKS_A_SAVE = 64
-_MATRIX_SHARE = 0.9  # of the progress bar; b is the rest
 
 
 def write_problem(
-    design: Design, writer: ProblemWriter, threads: int, progress: Progress
+    design: Design,
+    writer: ProblemWriter,
+    threads: int | None,
+    progress: Progress,
+    leader: Leader | None,
 ) -> dict[str, Any]:
     """Write every array, and return the manifest's fields."""
-    if writer.progress:
-        progress.say(f"continuing from column {writer.progress['cols']:,}")
+    begun = Written(**writer.progress or {})
+    if begun.cols:
+        progress.say(f"continuing from column {begun.cols:,}")
     else:
         require_disk(writer.folder, _disk_bytes(design, design.cols * design.col_nnz))
-    # Spare threads keep the cores busy while others wait for the disk.
-    with Team(threads + min(threads + 1, 4)) as team:
-        job = _Job(design, writer, team, threads, progress)
-        omega = job.write_matrix()
-        job.write_targets()
+    if leader:
+        leader.hire(Part, design, begun, threads)
+    own: Part = leader.agent if leader else Part(None, design, begun, threads)
+    own.writer, own.progress = writer, progress
+
+    def on_all(work: Callable[[Part], Any]) -> list[Any]:
+        return leader.all(work) if leader else [work(own)]
+
+    try:
+        *firsts, totals = np.cumsum([begun[1:], *on_all(Part.count)], axis=0)
+        nnz = int(totals[0])
+        if not begun.cols:
+            require_disk(writer.folder, _disk_bytes(design, nnz))
+        for name, shape in layout(design, nnz).items():
+            writer.array(name, *shape)
+        places = [(writer.folder.absolute(), nnz, before) for before in firsts]
+        leader.each(Part.open, places) if leader else own.open(*places[0])
+        on_all(Part.write_matrix)
+        omega = max(on_all(Part.longest_row))
+        if leader:
+            leader.all(Part.sync)  # b needs the whole support
+        on_all(Part.write_targets)
+        if leader:
+            parts = leader.all(Part.sync)
+            for name, array in writer.arrays.items():
+                array.checksum = Checksum.joined(part[name] for part in parts)
+            leader.all(Part.close)
+        norm = own.optimum_norm()
+    finally:
+        own.close()
     return {
         "rows": design.rows,
         "cols": design.cols,
-        "nnz": job.nnz,
+        "nnz": nnz,
         "omega": omega,
         "lam": design.lam,
-        "f_star": design.rows * design.residual_magnitude**2 / 2 + design.lam * job.optimum_norm(),
+        "f_star": design.rows * design.residual_magnitude**2 / 2 + design.lam * norm,
         "optimum": {"support": design.support, "residual_magnitude": design.residual_magnitude},
     }
 
 
-def _layout(design: Design, nnz: int) -> dict[str, tuple[int, Any]]:
-    return {
-        INDPTR: (design.cols + 1, np.int64),
-        INDICES: (nnz, index_type(design.rows)),
-        DATA: (nnz, np.float32),
-        TARGETS: (design.rows, np.float64),
-        optimum.SUPPORT: (design.support, np.int64),
-        optimum.VALUES: (design.support, np.float64),
-        optimum.RESIDUAL_SIGNS: (math.ceil(design.rows / 8), np.uint8),
-        optimum.CORRELATIONS: (design.cols, np.int16),
-    }
-
-
 def _disk_bytes(design: Design, nnz: int) -> int:
-    return sum(count * np.dtype(dtype).itemsize for count, dtype in _layout(design, nnz).values())
-
-
-class _Written(NamedTuple):
-    """How much of the matrix and of x* is on disk."""
-
-    cols: int = 0
-    entries: int = 0
-    nonzeros: int = 0
-
-
-class _Job:
-    def __init__(
-        self, design: Design, writer: ProblemWriter, team: Team, threads: int, progress: Progress
-    ) -> None:
-        self._design, self._team, self._progress = design, team, progress
-        self._profile, self._recipe = design.build()
-        self._cores = threading.Semaphore(threads)
-        self._own = threading.local()
-        entries = min(_ENTRIES_IN_ALL_CHUNKS // team.size, 1 << 20)
-        self._chunk_cols = max(entries // (design.col_nnz + 4), 1)
-        self._writer, self._begun = writer, _Written(**writer.progress or {})
-        first = self._begun.cols
-        rest = spans(design.cols - first, self._chunk_cols)
-        self._chunks = [slice(first + span.start, first + span.stop) for span in rest]
-        counts = [(self._begun.entries, self._begun.nonzeros)]
-        counts += self._map(self._count, self._chunks, 0.0, 0.0)
-        self._first_entries, self._first_nonzeros = np.cumsum(counts, axis=0).T.tolist()
-        self.nnz: int = self._first_entries[-1]
-        if not writer.progress:
-            require_disk(writer.folder, _disk_bytes(design, self.nnz))
-        layout = _layout(design, self.nnz)
-        self._files = {name: writer.array(name, *shape) for name, shape in layout.items()}
-
-    def _map(
-        self, work: Callable[[Item], Outcome], items: Sequence[Item], start: float, stop: float
-    ) -> list[Outcome]:
-        """Team.map, taking the progress bar from `start` to `stop`."""
-        caller = threading.current_thread()
-
-        def work_and_show(place: int) -> Outcome:
-            if threading.current_thread() is caller:
-                self._progress.show(start + (stop - start) * place / len(items))
-            return work(items[place])
-
-        return self._team.map(work_and_show, range(len(items)))
-
-    def _count(self, chunk: slice) -> tuple[int, int]:
-        with self._cores:
-            return construction.count_columns(self._profile, self._recipe, chunk.start, chunk.stop)
-
-    def _room(self, name: str, start: int, count: int) -> np.ndarray:
-        """This thread's memory for a span of a file."""
-        file, buffers = self._files[name], vars(self._own)
-        if buffers.get(name, (-1,))[0] < count:
-            buffers[name] = count * 2, aligned_buffer(count * 2, file.dtype)
-        return file.staging(slice(start, start + count), buffers[name][1])
-
-    def _make(self, columns: np.ndarray, first_entry: int, entries: int) -> Made:
-        first = int(columns[0])
-        made = Made(
-            self._room(INDPTR, first, len(columns) + 1),
-            self._room(INDICES, first_entry, entries),
-            self._room(DATA, first_entry, entries),
-            self._room(optimum.CORRELATIONS, first, len(columns)),
-            self._room(optimum.VALUES, 0, len(columns)),
-        )
-        scratch = self._room(optimum.SUPPORT, 0, 2 * min(entries, self._profile.longest))
-        construction.make_columns(self._profile, self._recipe, columns, made, scratch)
-        return made
-
-    def write_matrix(self) -> int:
-        """Write all but b and y*. Return omega."""
-        design, caller = self._design, threading.current_thread()
-        rows = row_lengths(design, self._profile, self._recipe, self._cores, self._team)
-        rows.add_written(self._files[INDICES], self._begun.entries)
-        is_written, saved = [False] * (len(self._chunks) + 1), 0
-
-        def write_and_save(number: int) -> None:
-            nonlocal saved
-            self._write_chunk(number, rows)
-            is_written[number] = True
-            if threading.current_thread() is caller:
-                whole = is_written.index(False, saved)
-                if saved + _CHUNKS_A_SAVE <= whole < len(self._chunks):
-                    self._save_progress(saved := whole)
-
-        writes = [functools.partial(write_and_save, n) for n in range(len(self._chunks))]
-        # Counting is spread among the writes, to use the time that they wait for the disk.
-        placed = [
-            (k / len(kind), task) for kind in (rows.tasks(), writes) for k, task in enumerate(kind)
-        ]
-        tasks: list[Any] = [task for _, task in sorted(placed, key=operator.itemgetter(0))]
-        self._map(
-            lambda task: task(),
-            tasks,
-            _MATRIX_SHARE * self._begun.cols / design.cols,
-            _MATRIX_SHARE,
-        )
-        self._files[INDPTR].write(design.cols, np.array([self.nnz]))
-        return rows.longest()
-
-    def _write_chunk(self, number: int, rows: RowLengths) -> None:
-        chunk = self._chunks[number]
-        start, stop = self._first_entries[number : number + 2]
-        with self._cores:
-            made = self._make(np.arange(chunk.start, chunk.stop), start, stop - start)
-            rows.add(made.indices)
-            made.indptr[:] += start
-            support = np.flatnonzero(made.optimum != 0)
-        self._files[INDPTR].write(chunk.start, made.indptr[:-1])
-        self._files[INDICES].write(start, made.indices)
-        self._files[DATA].write(start, made.data)
-        self._files[optimum.CORRELATIONS].write(chunk.start, made.correlations)
-        self._files[optimum.SUPPORT].write(self._first_nonzeros[number], support + chunk.start)
-        self._files[optimum.VALUES].write(self._first_nonzeros[number], made.optimum[support])
-
-    def _save_progress(self, chunks: int) -> None:
-        done = _Written(
-            self._chunks[chunks].start, self._first_entries[chunks], self._first_nonzeros[chunks]
-        )
-        files = (INDPTR, optimum.CORRELATIONS), (INDICES, DATA), (optimum.SUPPORT, optimum.VALUES)
-        lengths = {name: count for names, count in zip(files, done, strict=True) for name in names}
-        self._writer.save_progress(done._asdict(), lengths)
-
-    def optimum_norm(self) -> float:
-        pieces = spans(self._design.support, _ROWS_A_PIECE)
-        return math.fsum(
-            np.abs(self._files[optimum.VALUES].read_back(span)).sum() for span in pieces
-        )
-
-    def write_targets(self) -> None:
-        """Write b = y* + A x* a window of rows at a time, making the support's columns for each.
-
-        The window grows with the support, up to a byte a row, which keeps that work small.
-        """
-        design = self._design
-        wanted = min(8 * design.support * design.col_nnz, design.rows // 8)
-        length = min(_ROWS_A_PIECE * max(wanted // _ROWS_A_PIECE, 8), design.rows)
-        buffer = aligned_buffer(length, np.float64)
-        for window in spans(design.rows, length):
-            self._progress.show(_MATRIX_SHARE + (1 - _MATRIX_SHARE) * window.start / design.rows)
-            self._write_window(window.start, self._files[TARGETS].staging(window, buffer))
-
-    def _write_window(self, first_row: int, targets: np.ndarray) -> None:
-        lock = threading.Lock()
-
-        def start_from_residual(piece: slice) -> None:
-            start, out = first_row + piece.start, targets[piece]
-            with self._cores:
-                construction.make_residual(
-                    self._recipe, start, self._design.residual_magnitude, out
-                )
-                signs = np.packbits(out < 0, bitorder="little")
-            self._files[optimum.RESIDUAL_SIGNS].write(start // 8, signs)
-
-        def add_support(span: slice) -> None:
-            columns = self._files[optimum.SUPPORT].read_back(span)
-            with self._cores:
-                entries = construction.count_entries(self._profile, self._recipe, columns)
-                made = self._make(columns, 0, entries)
-                with lock:  # every sum is exact, so the order does not matter
-                    construction.add_product(made, first_row, targets)
-
-        def write(piece: slice) -> None:
-            self._files[TARGETS].write(first_row + piece.start, targets[piece])
-
-        pieces = spans(len(targets), _ROWS_A_PIECE)
-        self._team.map(start_from_residual, pieces)
-        self._team.map(add_support, spans(self._design.support, self._chunk_cols))
-        self._team.map(write, pieces)
+    return sum(count * np.dtype(dtype).itemsize for count, dtype in layout(design, nnz).values())

@@ -1,5 +1,7 @@
 """The `pcdm` command. Each subcommand imports its work when it runs, so that --help is quick."""
 
+import contextlib
+import importlib
 import os
 import signal
 import sys
@@ -32,23 +34,39 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     _occupy_closed_streams()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads spin on our cores
-    stop = StopRequest()
     try:
-        arguments = vars(build_parser(_COMMANDS).parse_args(words))
-        command, as_json = arguments.pop("command"), arguments.pop("json")
-        if command in (solve, path, resume):  # they stop at the next moment fit for a checkpoint
-            handler, arguments["stop"] = stop.note, stop
-        else:
-            handler, sys.unraisablehook = stop.note_and_raise, stop.raise_again
-        with handling_stops(handler):
-            report = command.run(**arguments)
-            show(report, as_json)
+        with contextlib.ExitStack() as stack:
+            member = None
+            if "--distributed" in words:
+                from pcdm_ooc.machine import crew
+
+                # Only the leader reads the words, so a mistake in them is reported once.
+                if isinstance(member := crew.join(), crew.Follower):
+                    importlib.import_module("pcdm_ooc.runs.launch")  # while the leader does so too
+                    member.serve()
+                    return 0
+                stack.enter_context(crew.leading(member))
+            return _run(words, member)
     except (InputError, OSError, MemoryError, Stopped) as error:
         message, code = _explain(error)
         tell(f"pcdm: {message}")
         if "--json" in words:
             show({"status": "error", "error": message}, as_json=True)
         return code
+
+
+def _run(words: list[str], leader: object) -> int:
+    arguments, stop = vars(build_parser(_COMMANDS).parse_args(words)), StopRequest()
+    command, as_json = arguments.pop("command"), arguments.pop("json")
+    if arguments.pop("distributed", False):
+        arguments["leader"] = leader
+    if command in (solve, path, resume):  # they stop at the next moment fit for a checkpoint
+        handler, arguments["stop"] = stop.note, stop
+    else:
+        handler, sys.unraisablehook = stop.note_and_raise, stop.raise_again
+    with handling_stops(handler):
+        report = command.run(**arguments)
+        show(report, as_json)
     status = report.get("status") if "stop" in arguments else None
     if status == "interrupted":
         return 128 + (stop.number or signal.SIGINT)

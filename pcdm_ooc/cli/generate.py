@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pcdm_ooc.cli.parsing import Parser, add_work_flags
+from pcdm_ooc.cli.parsing import Parser, add_distributed_flag, add_work_flags
 
 EXAMPLE = "pcdm generate big --cols 1e7"
 
@@ -17,11 +17,12 @@ def add_arguments(parser: Parser) -> None:
     add("--lam", metavar="X", help="lambda (default 1)")
     add("--profile", metavar="NAME", help="uniform (default), scaled or powerlaw")
     add("--seed", help="default: 0")
+    add_distributed_flag(parser)
     add_work_flags(parser, memory=False)
 
 
 def run(**arguments: Any) -> dict[str, Any]:
-    from pcdm_generator import generate
+    from pcdm_generator.api import generate_with
     from pcdm_ooc.runs.describe import describe_problem
 
-    return describe_problem(generate(**arguments))
+    return describe_problem(generate_with(**arguments))

@@ -56,6 +56,11 @@ def add_work_flags(parser: Parser, *, memory: bool) -> None:
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
+def add_distributed_flag(parser: Parser) -> None:
+    text = "share the work among the ranks of mpiexec; --threads and --memory are for each"
+    parser.add_argument("--distributed", action="store_true", help=text)
+
+
 def add_reading_flags(parser: Parser) -> None:
     add = parser.add_argument
     add("--target", metavar="FILE|NAME", help="the targets: a file, or a column or array of FILE")
@@ -76,6 +81,7 @@ def add_run_flags(parser: Parser, *, target: bool = True) -> None:
     if target:
         text = "stop at F(x) - F* <= X (default 1e-13, where F* is known)"
         add("--target", metavar="X", help=text)
+    add_distributed_flag(parser)
     add("--max-epochs", metavar="E", help="stop after this many, counted over the whole run")
     add("--max-time", metavar="DURATION", help="stop and save within, say, 90, 10m or 01:30:00")
     add("--checkpoint-every", metavar="DURATION", help="default: a minute, or more if x is large")

@@ -34,13 +34,15 @@ _ROUGH = (
     "largest_deviation",
 )
 _PATH_COLUMNS = {"lam": ".6g", "nonzeros": ",", "validation_error": ".5g", "standard_error": ".3g"}
+_TABLES = ("parallel", "ranks")
 _NAME_WIDTH = 20
 
 
 def _text(name: str, value: Any) -> str:
     if isinstance(value, Mapping):
         return ", ".join(
-            f"{key.replace('_', ' ') if name == 'parallel' else key} {_text(name, part)}"
+            f"{key.replace('_', ' ') if name in _TABLES else key} "
+            f"{_text(key if name == 'ranks' else name, part)}"
             for key, part in value.items()
             if part is not None
         )

@@ -16,9 +16,14 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(
-    folder: str, stop: StopRequest, problem: str | None = None, quiet: bool = False, **given: str
+    folder: str,
+    stop: StopRequest,
+    problem: str | None = None,
+    quiet: bool = False,
+    leader: Any = None,
+    **given: str,
 ) -> dict[str, Any]:
     from pcdm_ooc.runs.launch import resuming
 
-    with resuming(folder, problem, given, stop, quiet) as ending:
+    with resuming(folder, problem, given, stop, quiet, leader) as ending:
         return report(ending.result, folder)

@@ -43,9 +43,14 @@ def add_arguments(parser: Parser, for_one_lam: bool = True) -> None:
 
 
 def run(
-    problem: str, out: str, stop: StopRequest, quiet: bool = False, **given: str | bool
+    problem: str,
+    out: str,
+    stop: StopRequest,
+    quiet: bool = False,
+    leader: Any = None,
+    **given: str | bool,
 ) -> dict[str, Any]:
     from pcdm_ooc.runs.launch import solving
 
-    with solving(problem, out, given, stop, quiet) as ending:
+    with solving(problem, out, given, stop, quiet, leader=leader) as ending:
         return report(ending.result, out)

@@ -40,9 +40,13 @@ def _cgroup_folders(controller: str) -> Iterator[str]:
                 yield os.path.join(_CGROUP_ROOT, controller if controllers else "", *levels[:depth])
 
 
-def usable_cores() -> int:
+def own_cores() -> set[int]:
     has_affinity = hasattr(os, "sched_getaffinity")
-    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    return os.sched_getaffinity(0) if has_affinity else set(range(os.cpu_count() or 1))
+
+
+def usable_cores() -> int:
+    cores = len(own_cores())
     for folder in _cgroup_folders("cpu"):
         limit = _words(folder, "cpu.max") or (
             _words(folder, "cpu.cfs_quota_us") + _words(folder, "cpu.cfs_period_us")

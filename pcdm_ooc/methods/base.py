@@ -4,7 +4,7 @@ import abc
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -107,6 +107,10 @@ class Method(abc.ABC):
         team, numbers = self.workspace.team, range(self.piece_count())
         for batch in spans(len(numbers), 2 * min(team.size, 4)):
             yield from team.map(self.piece, numbers[batch])
+
+    def where_x_is(self, work: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """`work(method, *arguments)` in each process that holds some of x."""
+        return [work(self, *arguments)]
 
     def notes(self) -> dict[str, np.ndarray]:
         """What else a checkpoint should keep, to come back as `Start.notes`."""

@@ -12,6 +12,7 @@ from pcdm_ooc.methods.partitions import Iterate, Proposals, Task, partition_of
 from pcdm_ooc.methods.pieces import Piece
 from pcdm_ooc.methods.updates import update_blocks
 from pcdm_ooc.methods.workspace import Workspace
+from pcdm_ooc.objectives.gap import GapTerms
 from pcdm_ooc.storage.blocks import Block
 from pcdm_ooc.theory.draws import Shuffled, draw_columns
 from pcdm_ooc.theory.samplings import nice_beta
@@ -24,7 +25,8 @@ class Stream(Method):
     patience = 100
     default_rules = Rules(block_norm="diagonal")  # the norms are worked out at every visit
 
-    def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
+    def __init__(self, workspace: Workspace, setup: Setup, start: Start, copies: int = 1) -> None:
+        """With `copies` of the residual, which will be averaged, each move counts so many times."""
         super().__init__(workspace, setup, start)
         reader, problem = workspace.reader, workspace.problem
         self._firsts, self._widths = reader.firsts, np.diff(reader.firsts)
@@ -33,17 +35,18 @@ class Stream(Method):
             self._widths if bounds is None else np.diff(bounds.searchsorted(reader.firsts))
         )
         """The updates that each block counts for."""
-        self._threads, self._epoch = min(workspace.team.size, reader.count), int(self._visits.sum())
-        self._beta = nice_beta(min(problem.omega, self._epoch), self._threads, self._epoch)
+        self._threads, self.epoch = min(workspace.team.size, reader.count), int(self._visits.sum())
+        blocks, self._copies = max(self.epoch, 1), float(copies)
+        self._beta = copies * nice_beta(min(problem.omega, blocks), self._threads, blocks)
         self._x = Coefficients(self._firsts, setup.spare_bytes, setup.scratch_folder)
         for indices, values in start.pieces:
-            self._load(indices, values)
+            self.load(indices, values)
         self._waiting: list[int] = []
         """The blocks that this pass has still to visit, the next one last."""
         if np.array_equal(start.notes.get("firsts", ()), self._firsts):
             self._waiting = start.notes["waiting"].tolist()
 
-    def _load(self, indices: np.ndarray, values: np.ndarray) -> None:
+    def load(self, indices: np.ndarray, values: np.ndarray) -> None:
         bounds = np.searchsorted(indices, self._firsts)
         for number in np.flatnonzero(np.diff(bounds)).tolist():
             own, x = slice(*bounds[number : number + 2]), self._expanded(number)
@@ -76,10 +79,10 @@ class Stream(Method):
         x, order = self._expanded(block.number), workspace.scratch("order", count, np.int64)
         loss, penalty = self.setup.objective.for_columns(block.span)
         partition = partition_of(block.columns, loss, penalty, self.setup.rules.block_norm or "")
-        iterate = Iterate(x, workspace.residual, self._beta, self._threads > 1)
+        iterate = Iterate(x, workspace.residual, self._beta, self._threads > 1, self._copies)
         task = Task(block.columns, partition, loss, penalty, iterate)
         draws = Shuffled.build(stream_key(self.setup.seed, f"block {block.first}"), count)
-        epoch = self.updates // self._epoch
+        epoch = self.updates // self.epoch
         workspace.residual_changed()
         for repeat in range(_MOST_SWEEPS_A_VISIT):
             draw_columns(draws, (epoch * _MOST_SWEEPS_A_VISIT + repeat) * count, order)
@@ -91,6 +94,12 @@ class Stream(Method):
 
     def _rebuild_residual(self) -> None:
         self.workspace.rebuild_residual(self._x.nonzeros_in, self._x.occupied_blocks())
+
+    def subtract_x(self) -> None:
+        self.workspace.subtract(self._x.nonzeros_in, self._x.occupied_blocks())
+
+    def gap_terms(self) -> GapTerms:
+        return self.workspace.gap_terms(self.setup.objective, self._expanded)
 
     def certify(self) -> None:
         self._rebuild_residual()

@@ -166,7 +166,7 @@ class Workspace:
                 level = float(penalty.for_columns(block.span).levels(pulls).max())
             return math.inf if math.isnan(level) else level
 
-        return max(self.sweep(largest))
+        return max(self.sweep(largest), default=0.0)
 
     def curvatures(self, columns: Columns) -> np.ndarray:
         """L_i, of columns that are centred if there is an intercept."""
@@ -179,16 +179,22 @@ class Workspace:
 
     def rebuild_residual(self, nonzeros_in: Callable[[int], Piece], blocks: Sequence[int]) -> None:
         """From x, which is zero outside these blocks. This sheds the rounding of past updates."""
+        self.load_targets()
+        self.subtract(nonzeros_in, blocks)
+        self.finish_residual()
 
+    def subtract(self, nonzeros_in: Callable[[int], Piece], blocks: Sequence[int]) -> None:
         def subtract(block: Block) -> None:
             chosen, weights = nonzeros_in(block.number)
             subtract_columns(block.columns, chosen, weights, self.residual, self.team.size > 1)
 
-        self.load_targets()
         if blocks:
             self.residual_changed()
         for _ in self.sweep(subtract, blocks):
             pass
+
+    def finish_residual(self) -> None:
+        """Once it is b - A x."""
         if self.has_intercept:
             self.intercept = self.centre(self.residual, self.intercept)
             self.residual_changed()
@@ -206,6 +212,14 @@ class Workspace:
         correlations: np.ndarray | None = None,
     ) -> float:
         """One pass, which can keep the correlations. `x_in` gives a block's part of x."""
+        return self.gap_terms(objective, x_in, correlations).gap(objective, self.loss_value())
+
+    def gap_terms(
+        self,
+        objective: Objective,
+        x_in: Callable[[int], np.ndarray],
+        correlations: np.ndarray | None = None,
+    ) -> GapTerms:
         slopes = self.slopes()
         is_flat = self._holds_targets and not (slopes[0] or slopes.any())  # as a dual starts
 
@@ -221,7 +235,7 @@ class Workspace:
             penalty, x = objective.penalty.for_columns(block.span), x_in(block.number)
             return GapTerms.of(penalty, x, pulls, lambda: self.curvatures(block.columns))
 
-        return GapTerms.total(self.sweep(terms)).gap(objective, self.loss_value())
+        return GapTerms.total(self.sweep(terms))
 
     def require_checked(self) -> None:
         self.reader.require_checked(self.pulse)

@@ -1,13 +1,16 @@
 """`solve`, `path` and `resume`, for Python callers."""
 
 import contextlib
+import functools
 import inspect
 import signal
 from collections.abc import Callable
 from typing import Any
 
+from pcdm_ooc.machine.crew import Leader, together
 from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.signals import StopRequest, handling_stops
+from pcdm_ooc.quantities import parse_switch
 from pcdm_ooc.runs.checkpoint import Checkpoint
 from pcdm_ooc.runs.launch import resuming, solving
 from pcdm_ooc.runs.options import with_grid
@@ -46,6 +49,7 @@ def solve(
     checkpoint_every: float | str | None = None,
     memory: int | str | None = None,
     seed: int = 0,
+    distributed: bool = False,
     quiet: bool = False,
 ) -> Result:
     """Minimise a loss plus a penalty: by default, the LASSO. Keywords are `pcdm solve`'s flags.
@@ -58,7 +62,7 @@ def solve(
     SIGUSR1, SystemExit. Reaching a limit raises nothing: see `Result.status`.
     """
     given = {name: value for name, value in locals().items() if name not in _NOT_OPTIONS}
-    return _result_of(lambda stop: solving(problem, out, given, stop, quiet))
+    return _result_of(distributed, functools.partial(solving, problem, out, given, quiet=quiet))
 
 
 def path(
@@ -69,6 +73,7 @@ def path(
     min_ratio: float | None = None,
     lams: Any = None,
     folds: int | None = None,
+    distributed: bool = False,
     quiet: bool = False,
     **options: Any,
 ) -> Result:
@@ -82,7 +87,8 @@ def path(
     for name in options.keys() - known:
         raise TypeError(f"path() got an unexpected keyword argument {name!r}")
     grid = {"n_lams": n_lams, "min_ratio": min_ratio, "lams": lams, "folds": folds}
-    return _result_of(lambda stop: solving(problem, out, with_grid(options | grid), stop, quiet))
+    given = with_grid(options | grid)
+    return _result_of(distributed, functools.partial(solving, problem, out, given, quiet=quiet))
 
 
 def resume(
@@ -97,6 +103,7 @@ def resume(
     max_time: float | str | None = None,
     checkpoint_every: float | str | None = None,
     memory: int | str | None = None,
+    distributed: bool = False,
     quiet: bool = False,
 ) -> Result:
     """Continue a run from its checkpoint, with its own options apart from those given.
@@ -104,17 +111,22 @@ def resume(
     `problem` is needed only if the problem was moved, or was made from arrays.
     """
     given = {name: value for name, value in locals().items() if name not in _NOT_OPTIONS}
-    return _result_of(lambda stop: resuming(run, problem, given, stop, quiet))
+    return _result_of(distributed, functools.partial(resuming, run, problem, given, quiet=quiet))
 
 
-_NOT_OPTIONS = ("problem", "out", "run", "quiet", "given")
+_NOT_OPTIONS = ("problem", "out", "run", "distributed", "quiet", "given")
 
 
-def _result_of(
-    start: Callable[[StopRequest], contextlib.AbstractContextManager[Checkpoint]],
-) -> Result:
+Launch = Callable[..., contextlib.AbstractContextManager[Checkpoint]]
+
+
+def _result_of(distributed: bool, start: Launch) -> Result:
+    return together(parse_switch("distributed", distributed), functools.partial(_lead, start))
+
+
+def _lead(start: Launch, leader: Leader | None) -> Result:
     stop = StopRequest()
-    with handling_stops(stop.note_or_interrupt), start(stop) as ending:
+    with handling_stops(stop.note_or_interrupt), start(stop=stop, leader=leader) as ending:
         result = None if stop.number else Result._of(ending)
     if stop.number == signal.SIGINT:
         raise KeyboardInterrupt

@@ -10,9 +10,8 @@ import numpy as np
 
 from pcdm_ooc.machine.team import Team
 from pcdm_ooc.methods.base import Method, Outgrown, Setup, Start
-from pcdm_ooc.methods.choice import choose
 from pcdm_ooc.methods.working_set.method import WorkingSet
-from pcdm_ooc.methods.working_set.screening import Screen, largest_lam
+from pcdm_ooc.methods.working_set.screening import Screen
 from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.objectives.gap import Objective
 from pcdm_ooc.runs.checkpoint import Checkpoint
@@ -22,6 +21,7 @@ from pcdm_ooc.runs.formulations.primal import Means, Primal
 from pcdm_ooc.runs.history import Row
 from pcdm_ooc.runs.journal import Halt, Journal, Surroundings
 from pcdm_ooc.runs.measures import measure
+from pcdm_ooc.runs.placement import Distributed, Local
 from pcdm_ooc.runs.result import summarise
 from pcdm_ooc.runs.stopping import StoppingRule, Trend
 from pcdm_ooc.storage.blocks import BlockReader
@@ -48,8 +48,9 @@ class Driver:
         self._optimum = known_optimum(problem) if is_own else None
         support = self._optimum.support.count if self._optimum else None
         self._rule = StoppingRule(asked, support, form.may_fit_exactly)
-        plan = choose(form.sizes, asked.method_asked, asked.is_sparse, asked.threads, asked.memory)
-        self.plan = plan.after_outgrowing(start.outgrown)
+        leader, sizes = surroundings.leader, form.sizes
+        self.place = Distributed(sizes, asked, leader) if leader else Local(sizes, asked)
+        self.plan = self.place.plan.after_outgrowing(start.outgrown)
         self.journal = Journal(start, surroundings)
         self._clock, self._history = self.journal.clock, self.journal.history
         self._method: Method | None = None
@@ -94,9 +95,7 @@ class Driver:
         self._pulse()
         means = Means(team, plan, self.scratch_folder, self._pulse, self._progress.say)
         with self.form.opened(means) as problem:
-            self._reader = BlockReader(
-                problem, team, mapped=plan.mapped, entries=plan.block_entries, cuts=self.form.bounds
-            )
+            self._reader = self.place.open(problem, team, self.form.bounds)
             yield
 
     @property
@@ -104,7 +103,7 @@ class Driver:
         return (self._method or self.start).updates > 0
 
     def _announce(self) -> None:
-        name = self.plan.method.name + (", on the dual" if self.form.is_dual else "")
+        name = self.place.name_of(self.plan) + (", on the dual" if self.form.is_dual else "")
         self._progress.say(f"method {name}, --threads {self.plan.threads}: {self.plan.reason}")
 
     def restart(self, **changes: Any) -> None:
@@ -128,7 +127,7 @@ class Driver:
     def largest_lam(self) -> float:
         setup = self._setup(1.0, None)
         rules = self._options.rules_for(WorkingSet, self.form.blocks)
-        return largest_lam(self.workspace, dataclasses.replace(setup, rules=rules))
+        return self.place.largest_lam(self.workspace, dataclasses.replace(setup, rules=rules))
 
     def fit(self, screen: Screen | None = None) -> str:
         """Solve, from `start` and at its lambda. On a screen's pool, this may raise `Outgrown`."""
@@ -156,12 +155,13 @@ class Driver:
         )
 
     def _begin(self, screen: Screen | None) -> Method:
-        start, method = self.start, self.plan.method
+        start = self.start
         assert start.lam is not None
-        self._trend, notes = Trend(self._rule), start.notes if start.method == method.name else {}
+        notes = start.notes if start.method == self.place.name_of(self.plan) else {}
+        self._trend = Trend(self._rule)
         self.form.begin(self.workspace, start)
-        setup = self._setup(start.lam, screen)
-        self._method = method(self.workspace, setup, Start(start.pieces(), start.updates, notes))
+        setup, origin = self._setup(start.lam, screen), Start(start.pieces(), start.updates, notes)
+        self._method = self.place.make(self.plan, self.workspace, setup, origin)
         self._method.prepare()
         return self._method
 
@@ -189,7 +189,7 @@ class Driver:
             return row, "diverged"
         at_limit = method.updates >= self._limit
         is_idle = self._trend.idle_rounds >= method.patience
-        is_last, is_cheap = at_limit or is_idle, method.workspace.reader.mapped
+        is_last, is_cheap = at_limit or is_idle, self.place.passes_are_cheap
         # A dual run knows the user's objective only with its gap.
         is_wanted = (is_last or is_cheap) if self.form.is_dual else (is_last and is_cheap)
         if method.gap is None and (is_wanted or self._trend.gap_is_due(row)):
@@ -276,11 +276,13 @@ class Driver:
         )
 
     def _end(self, status: str) -> Checkpoint:
-        checkpoint = self.checkpoint()
+        placed, checkpoint = self.place.report(), self.checkpoint()
         rules = self._options.rules_for(self.plan.method, self.form.blocks)
         settled = {"tol": self._rule.tol, "target": self._rule.target, **vars(rules)}
         findings = {
             "optimality": self.certificate().get("optimality"),
+            "method": self.place.name_of(self.plan),
+            **placed,
             "dual": self.form.is_dual,
             "epochs": checkpoint.updates / self.form.blocks,
             **(self._method.report() if self._method else {}),

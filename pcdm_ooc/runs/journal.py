@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable
 
+from pcdm_ooc.machine.crew import Leader
 from pcdm_ooc.machine.signals import StopRequest
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.runs.checkpoint import Checkpoint
@@ -23,6 +24,7 @@ class Surroundings:
     stop: StopRequest
     started: float
     """When this invocation began, by `time.monotonic`."""
+    leader: Leader | None = None
     watch: Callable[[Checkpoint], None] | None = None
     """Called off the clock, at each row of the log."""
 

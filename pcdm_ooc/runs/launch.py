@@ -11,8 +11,10 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.groups import read_groups
 from pcdm_ooc.formats.layout import Layout
 from pcdm_ooc.formats.weights import read_weights
+from pcdm_ooc.machine.crew import Leader
 from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.signals import StopRequest
+from pcdm_ooc.objectives.losses import HINGE
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.runs.checkpoint import Checkpoint
 from pcdm_ooc.runs.driver import Driver
@@ -34,6 +36,7 @@ def solving(
     stop: StopRequest,
     quiet: bool,
     watch: Callable[[Checkpoint], None] | None = None,
+    leader: Leader | None = None,
 ) -> Iterator[Checkpoint]:
     """Solve, and yield the checkpoint that ends the run, whose x can be read inside the block."""
     options, problem = Options().changed(given), opened(problem)
@@ -42,7 +45,7 @@ def solving(
     grouping = None if options.groups is None else read_groups(given["groups"], problem.cols)
     weights = read_weights(given, problem.rows, problem.cols, grouping)
     with contextlib.ExitStack() as stack:
-        around = stack.enter_context(_surroundings(out, stop, quiet))
+        around = stack.enter_context(_surroundings(out, stop, quiet, leader))
         around = dataclasses.replace(around, watch=watch)
         identity = problem.identity if out or options.init else ""
         start = Checkpoint(identity, [], options, lam, grouping=grouping, weights=weights)
@@ -57,7 +60,10 @@ def solving(
             start = _continued(saved, options)
         else:
             run = around.folder.path if around.folder else None
-            start = dataclasses.replace(start, is_dual=prefers_dual(problem, options, lam, run))
+            is_dual = options.loss == HINGE or (
+                not leader and prefers_dual(problem, options, lam, run)
+            )
+            start = dataclasses.replace(start, is_dual=is_dual)
             start = stack.enter_context(started_from(given.get("init"), start, problem.cols))
         yield stack.enter_context(_driven(problem, start, around))
 
@@ -80,11 +86,12 @@ def resuming(
     given: Mapping[str, object],
     stop: StopRequest,
     quiet: bool,
+    leader: Leader | None = None,
 ) -> Iterator[Checkpoint]:
     """Like `solving`, with the run's own problem and options, apart from those given."""
     require_run(Path(run))
     with contextlib.ExitStack() as stack:
-        around = stack.enter_context(_surroundings(run, stop, quiet))
+        around = stack.enter_context(_surroundings(run, stop, quiet, leader))
         assert around.folder is not None
         saved = stack.enter_context(around.folder.newest_checkpoint())
         options = saved.options
@@ -105,12 +112,14 @@ def resuming(
 
 
 @contextlib.contextmanager
-def _surroundings(out: Place | None, stop: StopRequest, quiet: bool) -> Iterator[Surroundings]:
+def _surroundings(
+    out: Place | None, stop: StopRequest, quiet: bool, leader: Leader | None
+) -> Iterator[Surroundings]:
     started = time.monotonic()
     with Progress("solve", quiet=quiet) as progress:
         folder = None if out is None else RunFolder(Path(out), progress.warn)
         with folder.claimed() if folder else contextlib.nullcontext():
-            yield Surroundings(folder, progress, stop, started)
+            yield Surroundings(folder, progress, stop, started, leader)
 
 
 @contextlib.contextmanager

@@ -42,7 +42,7 @@ def _penalty_excess(lam: float, values: np.ndarray, steps: np.ndarray, step: flo
     return total
 
 
-def measure(method: Method, optimum: KnownOptimum | None) -> Measures:
+def _terms_of_x(method: Method, optimum: KnownOptimum | None) -> list[tuple[int, float]]:
     workspace, penalty = method.workspace, method.setup.objective.penalty
 
     def of_piece(number: int) -> tuple[int, float]:
@@ -52,7 +52,12 @@ def measure(method: Method, optimum: KnownOptimum | None) -> Measures:
         steps, step = optimum.correlations_of(indices), optimum.lam / CORRELATION_STEPS
         return len(indices), _penalty_excess(optimum.lam, values, steps, step)
 
-    parts = workspace.team.map(of_piece, range(method.piece_count()))
+    return workspace.team.map(of_piece, range(method.piece_count()))
+
+
+def measure(method: Method, optimum: KnownOptimum | None) -> Measures:
+    workspace = method.workspace
+    parts = [part for own in method.where_x_is(_terms_of_x, optimum) for part in own]
     nonzeros, total = sum(count for count, _ in parts), sum(term for _, term in parts)
     if optimum is None:
         return Measures(workspace.loss_value() + total, math.nan, nonzeros)

@@ -43,7 +43,7 @@ def summarise(
     return {
         "format_version": FORMAT_VERSION,
         "status": status,
-        "method": plan.method.name,
+        "method": findings["method"],
         "method_reason": plan.reason,
         **measures_at(checkpoint),
         **findings,

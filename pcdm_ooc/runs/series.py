@@ -110,7 +110,7 @@ class _Leg:
             driver.restart(lam=self._lams[self._done], pieces=x, solution=tuple, intercept=0.0)
             series.leg = self._name
         driver.aim(self._label, self._weights)
-        is_screening = driver.plan.method is WorkingSet
+        is_screening = driver.plan.method is WorkingSet and driver.place.shares_passes
         while self._done < len(self._lams):
             is_screening = is_screening and len(self._lams) - self._done > 1 and self._screen()
             if self._done < len(self._lams):

@@ -13,6 +13,7 @@ import numpy as np
 from pcdm_ooc.machine.pages import read_only
 from pcdm_ooc.machine.team import Pulse, Team, aligned_spans, spans
 from pcdm_ooc.storage.array_file import ArrayFile, aligned_buffer
+from pcdm_ooc.storage.checksums import Checksum
 from pcdm_ooc.storage.columns import Columns, are_finite, is_ascending, rows_are_valid
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS, damaged
 from pcdm_ooc.storage.problem import Problem
@@ -43,13 +44,15 @@ def usual_block_entries(nnz: int, cols: int, threads: int) -> int:
 
 
 def _plan(
-    problem: Problem, entries: int, mapped: bool, cuts: np.ndarray | None
+    problem: Problem, entries: int, mapped: bool, cuts: np.ndarray | None, share: slice
 ) -> tuple[list[int], list[int]]:
     """Each block's first column and first entry, and the ends, from a few samples of indptr."""
     stride = max(entries * problem.cols // (problem.nnz + problem.cols), 1)
     first_entry = problem.arrays[INDPTR].mapped.item if mapped else problem.first_entry
-    firsts, offsets = [0], [first_entry(0)]
-    ends = [span.stop for span in reversed(aligned_spans(problem.cols, stride, cuts))]
+    first, width = share.start, share.stop - share.start
+    firsts, offsets = [first], [first_entry(first)]
+    own = aligned_spans(width, stride, cuts - first if first and cuts is not None else cuts)
+    ends = [first + span.stop for span in reversed(own)]
     while ends:
         offset = first_entry(ends[-1])
         if not 0 <= offsets[-1] <= offset <= problem.nnz:
@@ -86,18 +89,24 @@ class BlockReader:
         mapped: bool = True,
         entries: int | None = None,
         cuts: np.ndarray | None = None,
+        share: slice | None = None,
     ) -> None:
-        """With `cuts`, blocks start only at those columns."""
-        self.problem, self.team = problem, team
+        """With `cuts`, blocks start only at those columns.
+
+        With a `share` of the columns, it reads no others, and leaves its checksums to be joined.
+        """
+        self.problem, self.team, self._is_whole = problem, team, share is None
         self.mapped = mapped or problem.path is None
         self.entries = entries or usual_block_entries(problem.nnz, problem.cols, team.size)
         self._files = {n: a for n, a in problem.arrays.items() if isinstance(a, ArrayFile)}
         self.require_whole()
-        self.firsts, self.offsets = _plan(problem, self.entries, self.mapped, cuts)
+        self.firsts, self.offsets = _plan(
+            problem, self.entries, self.mapped, cuts, share or slice(0, problem.cols)
+        )
         self.count = len(self.firsts) - 1
-        self.widest = int(np.diff(self.firsts).max())
+        self.widest = int(np.diff(self.firsts).max(initial=0))
         self.bytes_read = 0
-        self._checksums = {name: file.start_checksum() for name, file in self._files.items()}
+        self.checksums = {name: file.start_checksum() for name, file in self._files.items()}
         self._unchecked = set(range(self.count)) if self._files else set()
         self._buffers: list[Arrays] = []
         self._ahead: ReadAhead | None = None
@@ -114,6 +123,15 @@ class BlockReader:
         """Make sure that the files match their checksums, reading only what no pass has seen."""
         for _ in self.sweep(lambda _: None, sorted(self._unchecked)):
             pulse()
+
+    def _require_checksums(self, checksums: dict[str, Checksum]) -> None:
+        for name in _MATRIX:
+            self._files[name].require_checksum(checksums[name])
+
+    def accept_checksums(self, shares: Sequence[dict[str, Checksum]]) -> None:
+        """Of readers that have checked all the columns between them."""
+        self._require_checksums({n: Checksum.joined(own[n] for own in shares) for n in _MATRIX})
+        self._unchecked.clear()
 
     def span_of(self, number: int) -> slice:
         return slice(self.firsts[number], self.firsts[number + 1])
@@ -141,9 +159,8 @@ class BlockReader:
                 self.require_whole()
                 was_checked = self.all_checked
                 outcomes = self.team.map(visit_number, numbers[span])
-                if self.all_checked and not was_checked:
-                    for name in _MATRIX:
-                        self._files[name].require_checksum(self._checksums[name])
+                if self.all_checked and not was_checked and self._is_whole:
+                    self._require_checksums(self.checksums)
                 self.bytes_read += sum(map(self._bytes_of, numbers[span]))
                 yield outcomes
 
@@ -154,7 +171,7 @@ class BlockReader:
     def read_targets(self, out: np.ndarray) -> Iterator[None]:
         """Copy b into `out`, checked, yielding now and then."""
         targets, file = self.problem.arrays[TARGETS], self._files.get(TARGETS)
-        checksum = self._checksums.pop(TARGETS, None)
+        checksum = self.checksums.pop(TARGETS, None)
 
         def read(span: slice) -> None:
             if file and not self.mapped:
@@ -180,9 +197,13 @@ class BlockReader:
         unchecked = number in self._unchecked
         if unchecked:
             # The last offset is also the next block's first.
-            own = [indptr if number == self.count - 1 else indptr[:-1], indices, data]
+            own = [
+                indptr if self.firsts[number + 1] == self.problem.cols else indptr[:-1],
+                indices,
+                data,
+            ]
             for name, span, array in zip(_MATRIX, self._spans(number), own, strict=True):
-                self._checksums[name].add(self._files[name].offset_of(span.start), array)
+                self.checksums[name].add(self._files[name].offset_of(span.start), array)
         if self.mapped:
             columns = self.problem.columns.part(self.span_of(number))
         else:
@@ -208,7 +229,7 @@ class BlockReader:
         return self._ahead is not None and self._ahead.is_behind()
 
     def _buffer_lengths(self) -> list[int]:
-        longest = int(np.diff(self.offsets).max())
+        longest = int(np.diff(self.offsets).max(initial=0))
         return [self.widest + 1, longest, longest]
 
     def _read(self, number: int, buffer: Arrays) -> Arrays:

@@ -1,5 +1,8 @@
 """A file's CRC-32, put together from pieces that any thread sees in any order."""
 
+from collections.abc import Iterable
+from typing import Self
+
 import numpy as np
 from zlib_ng import zlib_ng
 
@@ -7,6 +10,14 @@ from zlib_ng import zlib_ng
 class Checksum:
     def __init__(self) -> None:
         self._pieces: dict[int, tuple[int, int]] = {}
+
+    @classmethod
+    def joined(cls, parts: Iterable[Self]) -> Self:
+        """Of pieces that start alike, the first is kept."""
+        whole = cls()
+        for part in parts:
+            whole._pieces = part._pieces | whole._pieces
+        return whole
 
     def add(self, offset: int, content: bytes | np.ndarray) -> None:
         if size := memoryview(content).nbytes:  # type: ignore[arg-type]

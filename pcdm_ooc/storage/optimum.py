@@ -3,6 +3,7 @@
 import functools
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class KnownOptimum:
 
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         assert manifest.optimum and manifest.lam is not None and manifest.f_star is not None
+        self._source = folder, manifest
         self.lam, self.f_star = manifest.lam, manifest.f_star
         self.residual_magnitude: float = manifest.optimum["residual_magnitude"]
 
@@ -39,6 +41,9 @@ class KnownOptimum:
         self.values = open_array(VALUES, manifest.optimum["support"], np.float64)
         self.residual_signs = open_array(RESIDUAL_SIGNS, math.ceil(manifest.rows / 8), np.uint8)
         self.correlations = open_array(CORRELATIONS, manifest.cols, np.int16)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return KnownOptimum, self._source
 
     def require_checksums(self, pulse: Pulse = no_pulse) -> None:
         for array in (self.support, self.values, self.residual_signs, self.correlations):

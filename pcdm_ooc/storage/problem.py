@@ -75,6 +75,10 @@ class Problem:
         arrays = zip(ARRAYS, canonical_arrays(A, b), strict=True)
         return cls({name: ArrayInMemory(name, array) for name, array in arrays})
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A stored problem goes to another process as its path."""
+        return (_reopened, (self.path, self.identity)) if self.path else (Problem, (self.arrays,))
+
     def __repr__(self) -> str:
         place = self.path or "memory"
         return f"<Problem {self.rows:,} x {self.cols:,}, {self.nnz:,} nonzeros, in {place}>"
@@ -115,6 +119,12 @@ class Problem:
 
     def first_entry(self, column: int) -> int:
         return int(self.arrays[INDPTR].read(slice(column, column + 1))[0])
+
+
+def _reopened(path: Path, identity: str) -> Problem:
+    if (problem := Problem.open(path)).identity != identity:
+        raise InputError(f"{path} holds another problem than the one that was opened")
+    return problem
 
 
 def opened(problem: Problem | Place) -> Problem:

@@ -1,6 +1,7 @@
 """The length of each row, counted from many threads in two bytes a row."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -44,6 +45,15 @@ class RowCounts:
         wraps = Counter(self._wrapped_rows)
         lengths = (times * _WRAP + int(self._counts[row]) for row, times in wraps.items())
         return max(lengths, default=int(self._counts.max()))
+
+    def lengths(self) -> Iterator[np.ndarray]:
+        """Of all rows, in pieces."""
+        wrapped = np.array(self._wrapped_rows, np.int64)
+        for span in spans(len(self._counts), 1 << 22):
+            lengths = self._counts[span].astype(np.int64)
+            own = wrapped[(span.start <= wrapped) & (wrapped < span.stop)]
+            np.add.at(lengths, own - span.start, _WRAP)
+            yield lengths
 
     def histogram(self) -> np.ndarray:
         """Element k counts the rows of length k. No row may be longer than 65,535."""

@@ -39,7 +39,8 @@ _LEAST_DIRECT_BYTES = 1 << 18
 class ArrayWriter:
     """A .npy file of known length, whose pieces may arrive in any order."""
 
-    def __init__(self, path: Path, count: int, dtype: DTypeLike) -> None:
+    def __init__(self, path: Path, count: int, dtype: DTypeLike, is_new: bool = True) -> None:
+        """Unless it `is_new`, another process has made the file, and writes to it too."""
         self.dtype = np.dtype(dtype)
         header = io.BytesIO()
         fields = {"descr": self.dtype.str, "fortran_order": False, "shape": (int(count),)}
@@ -48,11 +49,12 @@ class ArrayWriter:
         self.checksum = Checksum()
         self.checksum.add(0, header.getvalue())
         path.parent.mkdir(exist_ok=True)
-        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT * is_new, 0o666)
         self._direct = open_direct(path, os.O_WRONLY)
         try:
-            reserve(self._descriptor, self._offset_of(count))
-            write_at(self._descriptor, header.getbuffer(), 0)
+            if is_new:
+                reserve(self._descriptor, self._offset_of(count))
+                write_at(self._descriptor, header.getbuffer(), 0)
         except OSError:
             self.close()
             raise
@@ -89,6 +91,7 @@ class ArrayWriter:
 
     def sync(self) -> None:
         os.fsync(self._descriptor)
+        drop_from_cache(self._descriptor)  # other machines may have written beside our bytes
 
     def close(self) -> None:
         # One small cached page would stop the 2 MiB around it from being mapped as a huge page.

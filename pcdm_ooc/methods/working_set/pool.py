@@ -81,6 +81,9 @@ class Pool:
             is_in |= penalty.is_free()
         return touched_blocks(penalty.bounds, is_in)
 
+    def clear(self) -> None:
+        self.count = 0
+
     def take_up(self, penalty: SparsePenalty, x: Piece) -> None:
         """The columns of x must be here."""
         self._whole_penalty, self.x[:], places = penalty, 0.0, x[0]

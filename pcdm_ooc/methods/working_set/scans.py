@@ -73,14 +73,24 @@ class Scanner:
     def _make_room(self, weight: int) -> float:
         """Shrink the pool. Return the best score that had to go."""
         numbers, best = self._pool.shrink_to(weight)
-        blocks = np.searchsorted(self._firsts, numbers, side="right") - 1
-        self._spoiled.update(np.flatnonzero(np.bincount(blocks)).tolist())
+        self.spoil(numbers)
         return best
 
-    def run(self, scan: Scan, changed_rows: np.ndarray | None) -> None:
-        """Go on to the end. The residual is b outside `changed_rows`; None stands for all."""
+    def spoil(self, numbers: np.ndarray) -> None:
+        """These columns have left the pool, and their blocks' bounds do not cover them."""
+        blocks = np.searchsorted(self._firsts, numbers, side="right") - 1
+        self._spoiled.update(np.flatnonzero(np.bincount(blocks)).tolist())
+
+    def run(
+        self, scan: Scan, changed_rows: np.ndarray | None, held: np.ndarray | None = None
+    ) -> None:
+        """Go on to the end. The residual is b outside `changed_rows`; None stands for all.
+
+        It passes over the ascending columns `held`: by default, the pool's.
+        """
         self._forget_spoiled()
-        held = np.sort(self._pool.numbers, kind="stable")  # quick for long ascending runs
+        if held is None:
+            held = np.sort(self._pool.numbers, kind="stable")  # quick for long ascending runs
         bounds, marks = np.searchsorted(held, self._firsts), self._marks(changed_rows)
         wanted = (self._slack < 0) & (self._firsts[1:] > scan.position)
         slopes = self._workspace.slopes()

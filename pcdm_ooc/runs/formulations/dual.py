@@ -25,7 +25,7 @@ from pcdm_ooc.methods.subproblems.extrapolation import slopes_of
 from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.objectives.centring import standard_scales
 from pcdm_ooc.objectives.duals import dual_penalty
-from pcdm_ooc.objectives.losses import CLASSIFIERS, HINGE, SQUARE, Quadratic, Weighted, smoothness
+from pcdm_ooc.objectives.losses import CLASSIFIERS, SQUARE, Quadratic, Weighted, smoothness
 from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.objectives.products import correlate, dot
 from pcdm_ooc.runs.checkpoint import Checkpoint
@@ -179,9 +179,7 @@ def _dual_sizes(problem: Problem) -> Sizes:
 
 
 def prefers_dual(problem: Problem, options: Options, lam: float | None, run: Path | None) -> bool:
-    """The hinge has no other way. Other classifiers are faster so, while the penalty is strong."""
-    if options.loss == HINGE:
-        return True
+    """A smooth classifier is faster so, while the penalty is strong."""
     is_plain_l2 = options.penalty == "l2" and options.lower is None and options.upper is None
     if not options.is_plain or options.init:
         return False

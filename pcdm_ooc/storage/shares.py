@@ -1,0 +1,20 @@
+"""A problem's columns, divided among ranks."""
+
+import bisect
+
+import numpy as np
+
+from pcdm_ooc.storage.problem import Problem
+
+
+def share_of(problem: Problem, rank: int, ranks: int, cuts: np.ndarray | None) -> slice:
+    """Balanced by nonzeros, with one more for each column. It starts only at one of any `cuts`."""
+
+    def start_of(place: int) -> int:
+        wanted = (problem.nnz + problem.cols) * place // ranks
+        column = bisect.bisect_left(
+            range(problem.cols), wanted, key=lambda column: problem.first_entry(column) + column
+        )
+        return column if cuts is None else int(cuts[np.searchsorted(cuts, column)])
+
+    return slice(start_of(rank), start_of(rank + 1))
