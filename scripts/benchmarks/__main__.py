@@ -3,7 +3,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import asynchronous, faults, huge, importing, peers, scaling
+from benchmarks import asynchronous, distributed, faults, huge, importing, peers, scaling
 from pcdm_ooc.machine.resources import describe_hardware
 
 BENCHMARKS = {
@@ -11,6 +11,7 @@ BENCHMARKS = {
     "peers": peers,
     "huge": huge,
     "scaling": scaling,
+    "distributed": distributed,
     "faults": faults,
     "import": importing,
 }

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import signal
 import statistics
 import subprocess
@@ -14,6 +15,7 @@ from typing import Any
 import psutil
 
 _SECONDS_BETWEEN_LOOKS = 0.05
+_LOOPBACK = {"HYDRA_IFACE": "lo", "UCX_NET_DEVICES": "lo", "FI_TCP_IFACE": "lo"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,13 +28,23 @@ class Finished:
 
 
 def run_pcdm(
-    *words: object, expect: Sequence[int] = (0,), stop_after: float | None = None
+    *words: object,
+    expect: Sequence[int] = (0,),
+    stop_after: float | None = None,
+    ranks: int | None = None,
 ) -> Finished:
     """Run `pcdm WORDS --json`, sending SIGTERM after so many seconds if asked."""
     command = [sys.executable, "-m", "pcdm_ooc", *map(str, words), "--json"]
+    if ranks:
+        command = ["mpiexec", "-n", str(ranks), *command, "--distributed"]
     began, peak, signalled = time.perf_counter(), 0, None
     with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        command,
+        env=os.environ | _LOOPBACK,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
     ) as process:
         watched = psutil.Process(process.pid)
         while True:

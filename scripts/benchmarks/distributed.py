@@ -1,0 +1,66 @@
+"""Time and traffic on 1, 2 and 4 MPI ranks of one thread each, all on this machine."""
+
+import argparse
+import shutil
+import statistics
+from pathlib import Path
+
+from benchmarks.confirm import confirm_with_scipy
+from benchmarks.harness import Finished, print_table, problem_files, run_pcdm, spread
+from pcdm_ooc.machine.resources import usable_cores
+from pcdm_ooc.quantities import parse_count
+
+_SPARSE: tuple[object, ...] = ()
+_DENSE = ("--penalty", "l2", "--lam", 10, "--tol", 1e-6)
+_RANKS = (1, 2, 4)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--cols", default="1e7", help="for the LASSO; ridge gets a tenth of them")
+    parser.add_argument("--repeats", type=int, default=5)
+
+
+def _solve(folder: Path, flags: tuple[object, ...], ranks: int | None) -> Finished:
+    run = folder.with_name("run")
+    finished = run_pcdm("solve", folder, "--out", run, "--threads", 1, *flags, ranks=ranks)
+    if flags == _SPARSE:
+        confirm_with_scipy(folder, run)
+    shutil.rmtree(run)
+    return finished
+
+
+def _compare(title: str, folder: Path, flags: tuple[object, ...], repeats: int) -> None:
+    """Ranks that must share a core are run once, for their traffic alone."""
+    timed = [None, *(ranks for ranks in _RANKS if ranks <= usable_cores())]
+    rounds = [{ranks: _solve(folder, flags, ranks) for ranks in timed} for _ in range(repeats)]
+    rows = []
+    for ranks in timed:
+        seconds = [own[ranks].report["seconds"] for own in rounds]
+        ratios = [own[1].report["seconds"] / own[ranks].report["seconds"] for own in rounds]
+        whole = statistics.median(own[ranks].seconds for own in rounds)
+        rows.append((ranks or "no MPI", spread(seconds), spread(ratios), f"{whole:.2f}"))
+    print(f"\n{title}")
+    print_table(("ranks", "seconds", "speedup over 1 rank", "with start-up"), rows)
+    traffic = []
+    for ranks in _RANKS:
+        report = (rounds[0].get(ranks) or _solve(folder, flags, ranks)).report
+        read, sent = (
+            ", ".join(f"{rank[name] / 1e6:,.2f}" for rank in report["ranks"])
+            for name in ("read_bytes", "sent_bytes")
+        )
+        traffic.append((ranks, f"{report['epochs']:.1f}", f"{report['nonzeros']:,}", read, sent))
+    print_table(("ranks", "epochs", "nonzeros of x", "MB read by each", "MB sent by each"), traffic)
+
+
+def run(arguments: argparse.Namespace, scratch: Path) -> None:
+    cols, folder = parse_count("cols", arguments.cols), scratch / "problem"
+    for name, flags, size in (("LASSO", _SPARSE, cols), ("Ridge", _DENSE, cols // 10)):
+        run_pcdm("generate", folder, "--cols", 10**5)
+        for ranks in (None, 2):  # compiles
+            _solve(folder, flags, ranks)
+        shutil.rmtree(folder)
+        made = run_pcdm("generate", folder, "--cols", size).report
+        megabytes = sum(file.stat().st_size for file in problem_files(folder)) / 1e6
+        title = f"{name}: {made['rows']:,} rows, {size:,} columns, {megabytes:,.0f} MB"
+        _compare(title, folder, flags, arguments.repeats)
+        shutil.rmtree(folder)
