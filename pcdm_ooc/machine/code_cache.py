@@ -76,7 +76,6 @@ class CodeCache(NullCache):
         return folder and folder / f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:20]}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         path = self._path(signature, context.codegen())
         try:
             stored = path.read_bytes() if path else b""
@@ -85,6 +84,7 @@ class CodeCache(NullCache):
         digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
         if hashlib.sha256(payload).digest() != digest:
             return None
+        # Numba would refresh its context first: 0.3 s of imports that only compiling needs.
         return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
