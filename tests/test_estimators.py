@@ -124,7 +124,7 @@ def test_frames_wide_indices_and_folders_give_one_answer(tmp_path, model):
     expected, score = model.fit(A, y).coef_, model.score(A, y)
     assert model.fit(frame, y).coef_ == pytest.approx(expected)
     assert model.fit(folder).coef_ == pytest.approx(expected)
-    assert model.score(folder) == model.score(frame, y) == pytest.approx(score)
+    assert [model.score(folder), model.score(frame, y)] == pytest.approx([score, score])
 
 
 def test_limits_warn_and_warm_starts_go_on():
