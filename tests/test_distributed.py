@@ -1,12 +1,8 @@
 """Under a real mpiexec, on loopback."""
 
 import json
-import os
-import shutil
 import signal
-import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -14,6 +10,7 @@ import pytest
 
 import pcdm_generator
 import pcdm_ooc
+from mpi_support import ended, launch
 from pcdm_ooc.storage.shares import share_of
 from support import (
     PCDM,
@@ -28,30 +25,8 @@ from support import (
     wait_for_rows,
 )
 
-MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
-LOOPBACK = {"HYDRA_IFACE": "lo", "UCX_NET_DEVICES": "lo", "FI_TCP_IFACE": "lo"}
 LOGISTIC = {"loss": "logistic", "penalty": "l2", "lam": 2.0}
 SLOW = "--penalty", "l2", "--lam", "1e-3", "--tol", "1e-15"
-
-
-def launch(ranks, *words):
-    return subprocess.Popen(
-        [MPIEXEC, "-n", str(ranks), *map(str, words)],
-        env=os.environ | LOOPBACK,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
-
-
-def ended(process, seconds=300):
-    with process:
-        try:
-            out, err = process.communicate(timeout=seconds)
-        finally:
-            process.terminate()
-    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
 
 
 def pcdm_on(ranks, *words):

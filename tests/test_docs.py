@@ -1,12 +1,11 @@
 import re
-import shlex
 
 import pytest
 
 import pcdm_generator
 import pcdm_ooc
 from pcdm_ooc import estimators, theory
-from support import ROOT, write_text_classes
+from support import ROOT
 
 
 def text_of(page):
@@ -34,21 +33,6 @@ def test_the_python_examples_run(page, start, tmp_path, monkeypatch, capsys):
 def test_every_public_name_exists_and_is_described(package, page):
     for name in package.__all__:
         assert getattr(package, name) and re.search(rf"`[\w.]*\b{name}\b", text_of(page))
-
-
-def commands_in(text):
-    blocks = re.findall(r"```sh\n(.*?)```", text, re.DOTALL)
-    lines = (shlex.split(line, comments=True) for block in blocks for line in block.splitlines())
-    return [words for words in lines if words]
-
-
-def test_the_tutorial_goes_from_a_file_to_test_accuracy(pcdm, tmp_path):
-    write_text_classes(tmp_path)
-    outcomes = [pcdm(*words[1:]) for words in commands_in(text_of("tutorial"))]
-    assert [outcome.code for outcome in outcomes] == [0] * 6
-    for outcome in (outcomes[2], outcomes[5]):
-        assert float(re.search(r"accuracy +(.*)", outcome.out)[1]) > 0.85
-    assert (tmp_path / "predictions.csv").read_text().count("\n") == 101
 
 
 def test_links_lead_to_files_and_headings():

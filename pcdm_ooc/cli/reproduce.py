@@ -9,7 +9,7 @@ from pcdm_ooc.cli.parsing import Parser, add_work_flags
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.quantities import flag
 
-EXAMPLE = "pcdm reproduce svm --out svm --train rcv1_train.bz2 --test rcv1_test.bz2"
+EXAMPLE = "pcdm reproduce svm --out svm --train train.svm.bz2 --test test.svm.bz2"
 _EXPERIMENTS = ("lasso", "speedup", "svm", "logistic")
 
 

@@ -1,6 +1,7 @@
 """Time and traffic on 1, 2 and 4 MPI ranks of one thread each, all on this machine."""
 
 import argparse
+import itertools
 import shutil
 import statistics
 from pathlib import Path
@@ -16,8 +17,8 @@ _RANKS = (1, 2, 4)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--cols", default="1e7", help="for the LASSO; ridge gets a tenth of them")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--cols", default="1e7")
+    parser.add_argument("--repeats", type=int, default=9, help="ridge gets a third of them")
 
 
 def _solve(folder: Path, flags: tuple[object, ...], ranks: int | None) -> Finished:
@@ -54,13 +55,12 @@ def _compare(title: str, folder: Path, flags: tuple[object, ...], repeats: int) 
 
 def run(arguments: argparse.Namespace, scratch: Path) -> None:
     cols, folder = parse_count("cols", arguments.cols), scratch / "problem"
-    for name, flags, size in (("LASSO", _SPARSE, cols), ("Ridge", _DENSE, cols // 10)):
-        run_pcdm("generate", folder, "--cols", 10**5)
-        for ranks in (None, 2):  # compiles
-            _solve(folder, flags, ranks)
-        shutil.rmtree(folder)
-        made = run_pcdm("generate", folder, "--cols", size).report
-        megabytes = sum(file.stat().st_size for file in problem_files(folder)) / 1e6
-        title = f"{name}: {made['rows']:,} rows, {size:,} columns, {megabytes:,.0f} MB"
-        _compare(title, folder, flags, arguments.repeats)
-        shutil.rmtree(folder)
+    run_pcdm("generate", folder, "--cols", 10**5)
+    for flags, ranks in itertools.product((_SPARSE, _DENSE), (None, 2)):
+        _solve(folder, flags, ranks)  # compiles
+    shutil.rmtree(folder)
+    rows = run_pcdm("generate", folder, "--cols", cols).report["rows"]
+    megabytes = sum(file.stat().st_size for file in problem_files(folder)) / 1e6
+    print(f"{rows:,} rows, {cols:,} columns, {megabytes:,.0f} MB")
+    _compare("LASSO", folder, _SPARSE, arguments.repeats)
+    _compare("Ridge", folder, _DENSE, -(-arguments.repeats // 3))
