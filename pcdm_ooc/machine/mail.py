@@ -14,8 +14,8 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.team import Pulse, no_pulse, spans
 
-PIECE_BYTES = 1 << 26
-"""MPI's counts may stop at 2 ** 31 - 1."""
+PIECE_BYTES = 1 << 22
+"""MPI's counts may stop at 2 ** 31 - 1, and it adds up small pieces several times faster."""
 
 _HEAD, _BODY = 1, 2
 _SPIN_SECONDS, _LONGEST_NAP = 2e-4, 2e-3

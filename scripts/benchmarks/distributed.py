@@ -18,13 +18,15 @@ _RANKS = (1, 2, 4)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cols", default="1e7")
-    parser.add_argument("--repeats", type=int, default=9, help="ridge gets a third of them")
+    parser.add_argument("--repeats", type=int, default=15, help="ridge gets a fifth of them")
 
 
-def _solve(folder: Path, flags: tuple[object, ...], ranks: int | None) -> Finished:
+def _solve(
+    folder: Path, flags: tuple[object, ...], ranks: int | None, confirm: bool = False
+) -> Finished:
     run = folder.with_name("run")
     finished = run_pcdm("solve", folder, "--out", run, "--threads", 1, *flags, ranks=ranks)
-    if flags == _SPARSE:
+    if confirm:
         confirm_with_scipy(folder, run)
     shutil.rmtree(run)
     return finished
@@ -62,5 +64,7 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
     rows = run_pcdm("generate", folder, "--cols", cols).report["rows"]
     megabytes = sum(file.stat().st_size for file in problem_files(folder)) / 1e6
     print(f"{rows:,} rows, {cols:,} columns, {megabytes:,.0f} MB")
+    for ranks in _RANKS:
+        _solve(folder, _SPARSE, ranks, confirm=True)
     _compare("LASSO", folder, _SPARSE, arguments.repeats)
-    _compare("Ridge", folder, _DENSE, -(-arguments.repeats // 3))
+    _compare("Ridge", folder, _DENSE, -(-arguments.repeats // 5))
