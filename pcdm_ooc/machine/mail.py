@@ -15,7 +15,7 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.team import Pulse, no_pulse, spans
 
 PIECE_BYTES = 1 << 22
-"""MPI's counts may stop at 2 ** 31 - 1, and it adds up small pieces several times faster."""
+"""MPI's counts may stop at 2 ** 31 - 1, and it sets aside room for each piece that it adds up."""
 
 _HEAD, _BODY = 1, 2
 _SPIN_SECONDS, _LONGEST_NAP = 2e-4, 2e-3
@@ -106,12 +106,9 @@ class Mail:
         self.bytes_sent += array.nbytes * (self.rank == 0 < self.size - 1)
 
     def add_up(self, array: np.ndarray) -> None:
-        """Into rank 0's."""
-        if self.rank:
-            self._together(array, lambda piece: self._world.Reduce(piece, None))
-            self.bytes_sent += array.nbytes
-        else:
-            self._together(array, lambda piece: self._world.Reduce(self._mpi.IN_PLACE, piece))
+        """Every rank gets the sum."""
+        self._together(array, lambda piece: self._world.Allreduce(self._mpi.IN_PLACE, piece))
+        self.bytes_sent += array.nbytes * (self.size > 1)
 
     def _together(self, array: np.ndarray, move: Callable[[np.ndarray], None]) -> None:
         with self._whole():

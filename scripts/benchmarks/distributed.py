@@ -12,7 +12,7 @@ from pcdm_ooc.machine.resources import usable_cores
 from pcdm_ooc.quantities import parse_count
 
 _SPARSE: tuple[object, ...] = ()
-_DENSE = ("--penalty", "l2", "--lam", 10, "--tol", 1e-6)
+_DENSE = ("--penalty", "l2", "--lam", 10, "--tol", 1e-6, "--method", "stream")
 _RANKS = (1, 2, 4)
 
 
@@ -24,8 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _solve(
     folder: Path, flags: tuple[object, ...], ranks: int | None, confirm: bool = False
 ) -> Finished:
-    run = folder.with_name("run")
-    finished = run_pcdm("solve", folder, "--out", run, "--threads", 1, *flags, ranks=ranks)
+    """Without ranks, it is one process on two threads: the most that two ranks could hope for."""
+    run, threads = folder.with_name("run"), 1 if ranks else 2
+    finished = run_pcdm("solve", folder, "--out", run, "--threads", threads, *flags, ranks=ranks)
     if confirm:
         confirm_with_scipy(folder, run)
     shutil.rmtree(run)
@@ -41,7 +42,7 @@ def _compare(title: str, folder: Path, flags: tuple[object, ...], repeats: int) 
         seconds = [own[ranks].report["seconds"] for own in rounds]
         ratios = [own[1].report["seconds"] / own[ranks].report["seconds"] for own in rounds]
         whole = statistics.median(own[ranks].seconds for own in rounds)
-        rows.append((ranks or "no MPI", spread(seconds), spread(ratios), f"{whole:.2f}"))
+        rows.append((ranks or "none: 2 threads", spread(seconds), spread(ratios), f"{whole:.2f}"))
     print(f"\n{title}")
     print_table(("ranks", "seconds", "speedup over 1 rank", "with start-up"), rows)
     traffic = []

@@ -50,6 +50,7 @@ class DistributedStream(Method):
 
     def advance(self, epoch_end: int, limit: float) -> None:
         stop, self.gap = min(epoch_end, limit), None
+        self._ranks.send_residual()  # the driver may have moved the intercept
         while self.updates < stop:
             count = int(min(math.ceil(self._fraction * self._epoch), stop - self.updates))
             self._round(count / self._epoch)
@@ -60,12 +61,9 @@ class DistributedStream(Method):
     def _round(self, fraction: float) -> None:
         """It has no pulses: until its end, no rank's residual is that of x."""
         workspace, leader, began = self.workspace, self._leader, time.perf_counter()
-        self._ranks.send_residual()
-        sent = time.perf_counter()
         leader.all(Share.sweep, fraction)
-        working = time.perf_counter() - sent
-        leader.all(Share.add_up_residuals)
-        workspace.residual /= leader.size
+        working = time.perf_counter() - began
+        leader.all(Share.average_residuals)
         workspace.residual_changed()
         exchanging = time.perf_counter() - began - working
         wanted = max(_ROUND_SECONDS, _WORK_AN_EXCHANGE * exchanging)

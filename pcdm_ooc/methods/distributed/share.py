@@ -111,6 +111,11 @@ class Share:
     def add_up_residuals(self) -> None:
         self._member.mail.add_up(self.workspace.residual)
 
+    def average_residuals(self) -> None:
+        self.add_up_residuals()
+        self.workspace.residual /= self._member.size
+        self.workspace.residual_changed()
+
     def load_targets(self) -> None:
         self.workspace.load_targets()
         self._patch = NO_NONZEROS
