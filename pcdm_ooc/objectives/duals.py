@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pcdm_ooc.machine.jit import helper, with_kernel_methods
-from pcdm_ooc.objectives.losses import side
+from pcdm_ooc.objectives.losses import negative_entropy, side
 
 _NEWTON_STEPS = 100
 _SMALL_STEP = 1e-3  # the error left is of the order of its square, and x's moves only get smaller
@@ -86,13 +86,6 @@ class HingeDual(NamedTuple):
 
 
 @helper
-def _negative_entropy(chance: float) -> float:
-    if not 0.0 < chance < 1.0:
-        return 0.0
-    return chance * math.log(chance) + (1.0 - chance) * math.log(1.0 - chance)
-
-
-@helper
 def _solve_for_chance(level: float, weight: float, start: float) -> float:
     """sigmoid(t), where t + weight * sigmoid(t) = level and level <= weight / 2, so that t <= 0.
 
@@ -132,10 +125,10 @@ class LogisticDual(NamedTuple):
         return -1.0
 
     def cost(self, i: int, x: np.ndarray) -> float:
-        return _negative_entropy(self.lam * abs(x[i])) / self.lam
+        return negative_entropy(self.lam * abs(x[i])) / self.lam
 
     def cost_rise(self, i: int, x: np.ndarray, moves: np.ndarray) -> float:
-        return _negative_entropy(self.lam * abs(x[i] + moves[i])) / self.lam - self.cost(i, x)
+        return negative_entropy(self.lam * abs(x[i] + moves[i])) / self.lam - self.cost(i, x)
 
     def gap_share(self, i: int, x: np.ndarray, pulls: np.ndarray) -> tuple[float, float]:
         miss = self.signs[i] * pulls[i]

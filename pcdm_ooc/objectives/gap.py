@@ -30,7 +30,8 @@ class Objective(NamedTuple):
 
 
 @kernel
-def _gap_terms(penalty: Penalty, x: np.ndarray, pulls: np.ndarray) -> tuple[float, float, float]:
+def penalty_terms(penalty: Penalty, x: np.ndarray, pulls: np.ndarray) -> tuple[float, float, float]:
+    """The first three of `GapTerms`."""
     largest = total = alignment = 0.0
     for i in range(penalty.block_count(len(x))):
         share, excessive = penalty.gap_share(i, x, pulls)
@@ -72,7 +73,7 @@ class GapTerms(NamedTuple):
         curvatures: Callable[[], np.ndarray],
     ) -> Self:
         if penalty.has_gap:
-            return cls(*_gap_terms(penalty, x, correlations))
+            return cls(*penalty_terms(penalty, x, correlations))
         assert isinstance(penalty, Separable | Group)
         is_free, steps = penalty.is_free(), 0.0
         if np.any(is_free):
@@ -82,7 +83,7 @@ class GapTerms(NamedTuple):
         if is_free is True:
             return cls(0.0, squared_steps=steps)
         others = (np.where(is_free, 0.0, values) for values in (x, correlations))
-        return cls(*_gap_terms(penalty, *others), steps)
+        return cls(*penalty_terms(penalty, *others), steps)
 
     @classmethod
     def total(cls, parts: Iterable[Self]) -> Self:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pcdm_ooc.machine.jit import with_kernel_methods
 from pcdm_ooc.objectives.factors import EVEN, Factors
+from pcdm_ooc.objectives.parts import Parts
 
 
 @with_kernel_methods
@@ -72,6 +73,11 @@ class Group(NamedTuple):
 
     def is_free(self) -> np.ndarray | bool:
         return self.factors.weights == 0
+
+    def parts(self, cols: int) -> Parts:
+        weights, scales, _ = self.factors
+        blocks = np.repeat(np.arange(self.block_count(cols)), np.diff(self.bounds))
+        return Parts.of(blocks, self.lam * weights, scales, 0.0, -math.inf, math.inf)
 
     def levels(self, pulls: np.ndarray) -> np.ndarray:
         lengths = np.sqrt(self._sums((pulls / self.factors.scales) ** 2))

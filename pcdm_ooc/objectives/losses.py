@@ -3,6 +3,7 @@
 A classifier's b is its signs y = ±1, so that y * residual = 1 - y * A x. It keeps each sign times
 its row's weight, in one array: without weights, that takes a byte a row.
 A slope is a derivative in the residual. `bound` is the most that the second derivative can be.
+A dual value stands in for a row's slope, and `largest_slope` is its limit for a unit of weight.
 """
 
 import math
@@ -19,6 +20,13 @@ Rows = np.ndarray | slice
 @helper
 def side(signed_weight: float) -> float:
     return math.copysign(1.0, signed_weight)
+
+
+@helper
+def negative_entropy(chance: float) -> float:
+    if not 0.0 < chance < 1.0:
+        return 0.0
+    return chance * math.log(chance) + (1.0 - chance) * math.log1p(-chance)
 
 
 @with_kernel_methods
@@ -43,6 +51,14 @@ class Square(NamedTuple):
     def rise(self, residual: float, change: float, row: int) -> float:
         """The change in value, without the rounding of a difference."""
         return change * (residual + 0.5 * change)
+
+    def fenchel_gap(self, residual: float, dual: float, row: int) -> float:
+        """value(residual) + conjugate(dual) - residual * dual, for a feasible dual value."""
+        return 0.5 * (residual - dual) ** 2
+
+    @property
+    def largest_slope(self) -> float:
+        return math.inf
 
     def fetch_row(self, row: int) -> None:
         """Prefetch what the loss keeps for a row."""
@@ -79,6 +95,14 @@ class Weighted(NamedTuple):
 
     def rise(self, residual: float, change: float, row: int) -> float:
         return self.weights[row] * change * (residual + 0.5 * change)
+
+    def fenchel_gap(self, residual: float, dual: float, row: int) -> float:
+        weight = self.weights[row]
+        return 0.5 * weight * (residual - dual / weight) ** 2 if weight != 0.0 else 0.0
+
+    @property
+    def largest_slope(self) -> float:
+        return math.inf
 
     def fetch_row(self, row: int) -> None:
         prefetch_far(self.weights, row)
@@ -121,6 +145,15 @@ class Logistic(NamedTuple):
         growth = self.chance_of_error(residual, row) * math.expm1(side(self.signs[row]) * change)
         return abs(self.signs[row]) * math.log1p(growth)
 
+    def fenchel_gap(self, residual: float, dual: float, row: int) -> float:
+        weight, miss = abs(self.signs[row]), side(self.signs[row]) * residual - 1.0
+        chance = abs(dual) / weight if weight != 0.0 else 0.0
+        return self.value(residual, row) + weight * (negative_entropy(chance) - chance * miss)
+
+    @property
+    def largest_slope(self) -> float:
+        return 1.0
+
     def fetch_row(self, row: int) -> None:
         prefetch_far(self.signs, row)
 
@@ -158,6 +191,16 @@ class SquaredHinge(NamedTuple):
         move = change if before != 0.0 and after != 0.0 else after - before
         return abs(self.signs[row]) * move * (before + 0.5 * move)
 
+    def fenchel_gap(self, residual: float, dual: float, row: int) -> float:
+        weight, shortfall = abs(self.signs[row]), self.shortfall(residual, row)
+        if weight == 0.0:
+            return 0.0
+        return 0.5 * weight * (shortfall - dual / weight) ** 2 + dual * (shortfall - residual)
+
+    @property
+    def largest_slope(self) -> float:
+        return math.inf
+
     def fetch_row(self, row: int) -> None:
         prefetch_far(self.signs, row)
 
@@ -168,9 +211,27 @@ class SquaredHinge(NamedTuple):
         return (1.0 - scale) ** 2 * value
 
 
+@with_kernel_methods
+class Hinge(NamedTuple):
+    """The loss max(0, 1 - y * A x). It has no slope at its kink, so no sweep can take it."""
+
+    signs: np.ndarray
+
+    def value(self, residual: float, row: int) -> float:
+        return max(self.signs[row] * residual, 0.0)
+
+    def fenchel_gap(self, residual: float, dual: float, row: int) -> float:
+        return self.value(residual, row) - dual * residual
+
+    @property
+    def largest_slope(self) -> float:
+        return 1.0
+
+
 SQUARE = Square()
 Quadratic = Square | Weighted
 Loss = Quadratic | Logistic | SquaredHinge
+AnyLoss = Loss | Hinge
 CLASSIFIERS: dict[str, type[Logistic | SquaredHinge]] = {
     "logistic": Logistic,
     "squared-hinge": SquaredHinge,
@@ -185,7 +246,7 @@ def smoothness(loss: str) -> float:
     return (CLASSIFIERS[loss](np.ones(1)) if loss in CLASSIFIERS else SQUARE).bound(0)
 
 
-def row_weights(loss: Loss) -> np.ndarray | None:
+def row_weights(loss: AnyLoss) -> np.ndarray | None:
     """With the labels' signs, if any. None where each is 1."""
     weights = None if isinstance(loss, Square) else loss[0]
     return weights if weights is not None and weights.dtype.kind == "f" else None

@@ -3,11 +3,11 @@
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.objectives.losses import Logistic, Loss, SquaredHinge
+from pcdm_ooc.objectives.losses import AnyLoss, Logistic, Loss, SquaredHinge
 
 
 @kernel
-def total_loss(loss: Loss, residual: np.ndarray, first_row: int) -> float:
+def total_loss(loss: AnyLoss, residual: np.ndarray, first_row: int) -> float:
     total = 0.0
     for k in range(len(residual)):
         total += loss.value(residual[k], first_row + k)
@@ -26,6 +26,26 @@ def total_rise(loss: Loss, residual: np.ndarray, change: np.ndarray, first_row: 
 def fill_slopes(loss: Loss, residual: np.ndarray, out: np.ndarray, first_row: int) -> None:
     for k in range(len(residual)):
         out[k] = loss.slope(residual[k], first_row + k)
+
+
+@kernel
+def fill_derivatives(
+    loss: Loss, residual: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray
+) -> None:
+    for k in range(len(residual)):
+        slopes[k], curvatures[k] = loss.slope(residual[k], k), loss.curvature(residual[k], k)
+
+
+@kernel
+def total_fenchel_gap(
+    loss: AnyLoss, residual: np.ndarray, errors: np.ndarray, dual: np.ndarray
+) -> float:
+    """The loss's share of a duality gap, at worst, if each residual can be wrong by so much."""
+    total = 0.0
+    for k in range(len(residual)):
+        below = loss.fenchel_gap(residual[k] - errors[k], dual[k], k)
+        total += max(below, loss.fenchel_gap(residual[k] + errors[k], dual[k], k))
+    return total
 
 
 @kernel

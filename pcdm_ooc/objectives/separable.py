@@ -11,6 +11,7 @@ import numpy as np
 
 from pcdm_ooc.machine.jit import with_kernel_methods
 from pcdm_ooc.objectives.factors import EVEN, Factors
+from pcdm_ooc.objectives.parts import Parts
 
 
 @with_kernel_methods
@@ -105,6 +106,11 @@ class Separable(NamedTuple):
     def is_free(self) -> np.ndarray | bool:
         """Which columns nothing penalises."""
         return not (self.l1 or self.l2) or self.factors.weights == 0
+
+    def parts(self, cols: int) -> Parts:
+        weights, scales, _ = self.factors
+        l1, l2 = self.l1 * weights, self.l2 * weights * scales**2
+        return Parts.of(np.arange(cols), l1, scales, l2, self.lower, self.upper)
 
     def levels(self, pulls: np.ndarray) -> np.ndarray:
         """`level_of` each column at zero, in the place of its pull. The last axis is the columns'.

@@ -1,0 +1,81 @@
+"""The design matrix: A without its large means, and then any intercept's column of ones."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pcdm_ooc.machine.team import Pulse
+from pcdm_ooc.objectives.losses import Weighted
+from pcdm_ooc.objectives.products import correlate, squared_norms, subtract_columns
+from pcdm_ooc.storage.blocks import Block, BlockReader
+from pcdm_ooc.storage.columns import Columns, owners_of
+from pcdm_ooc.storage.shifts import column_shifts, shifted_copy
+
+
+class Design:
+    """`chosen` always holds ascending numbers of columns. Only their blocks are read."""
+
+    def __init__(self, reader: BlockReader, has_intercept: bool, pulse: Pulse) -> None:
+        self._reader, self.has_intercept, self.pulse = reader, has_intercept, pulse
+        self.rows, self.features = reader.problem.rows, reader.problem.cols
+        self.cols, self.threads = self.features + has_intercept, reader.team.size
+        self.shifts = column_shifts(reader, pulse) if has_intercept else np.zeros(self.features)
+
+    def _visit(self, chosen: np.ndarray, work: Callable[[Columns, slice], None]) -> None:
+        """`work` gets some of the chosen columns, and their places among the chosen."""
+        cuts = np.searchsorted(chosen, self._reader.firsts)
+
+        def visit(block: Block) -> None:
+            places, columns = slice(*cuts[block.number : block.number + 2]), block.columns
+            own, shifts = chosen[places] - block.first, self.shifts[chosen[places]]
+            if len(own) < columns.cols or shifts.any():
+                columns = shifted_copy(columns, own, shifts)
+            work(columns, places)
+
+        for _ in self._reader.sweep(visit, np.flatnonzero(np.diff(cuts)).tolist()):
+            self.pulse()
+        if cuts[-1] < len(chosen):
+            ones = np.array([0, self.rows]), np.arange(self.rows), np.ones(self.rows)
+            work(Columns.of(*ones), slice(cuts[-1], None))
+
+    def times(self, chosen: np.ndarray, x: np.ndarray, absolute: bool = False) -> np.ndarray:
+        """design[:, chosen] @ x, or that of their absolute values."""
+        product, weights = np.zeros(self.rows), -(np.abs(x) if absolute else x)
+
+        def add(columns: Columns, places: slice) -> None:
+            if absolute:
+                indptr, indices, data = columns
+                span = columns.entries
+                columns = Columns.of(indptr - indptr[0], indices[span], np.abs(data[span]))
+            own = np.arange(columns.cols)
+            subtract_columns(columns, own, weights[places], product, self.threads > 1)
+
+        self._visit(chosen, add)
+        return product
+
+    def pulls(self, chosen: np.ndarray, dual: np.ndarray) -> np.ndarray:
+        """design[:, chosen].T @ dual"""
+        out = np.empty(len(chosen))
+        self._visit(chosen, lambda columns, places: correlate(columns, dual, out[places]))
+        return out
+
+    def norms(self, chosen: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's weighted sum of squares, and how many entries it has."""
+        squares, lengths = np.empty((2, len(chosen)))
+
+        def fill(columns: Columns, places: slice) -> None:
+            squared_norms(columns, Weighted(weights), squares[places])
+            lengths[places] = np.diff(columns.indptr)
+
+        self._visit(chosen, fill)
+        return squares, lengths
+
+    def dense(self, chosen: np.ndarray) -> np.ndarray:
+        matrix = np.zeros((self.rows, len(chosen)), order="F")
+
+        def fill(columns: Columns, places: slice) -> None:
+            rows, values = columns.indices[columns.entries], columns.data[columns.entries]
+            matrix[rows, places.start + owners_of(columns)] = values
+
+        self._visit(chosen, fill)
+        return matrix

@@ -1,0 +1,59 @@
+"""Large means, taken off without rounding and without making a sparse column dense.
+
+Beside an intercept, a column may lose any constant. The difference of two numbers within a factor
+of 2 of each other is exact, so a column that is that close to its first entry loses that entry.
+Any other column's mean is small against its range, and can stay.
+"""
+
+from fractions import Fraction
+
+import numpy as np
+
+from pcdm_ooc.machine.team import Pulse
+from pcdm_ooc.storage.blocks import Block, BlockReader
+from pcdm_ooc.storage.columns import Columns, take_columns
+
+
+def shift_of(values: np.ndarray) -> float:
+    """What can be taken off each of these numbers."""
+    first = float(values[0])
+    low, high = sorted((first / 2, first * 2))
+    return first if low <= float(values.min()) and float(values.max()) <= high else 0.0
+
+
+def column_shifts(reader: BlockReader, pulse: Pulse) -> np.ndarray:
+    """Only blocks that are long enough to hold a full column are read."""
+    rows, shifts = reader.problem.rows, np.zeros(reader.problem.cols)
+
+    def fill(block: Block) -> None:
+        indptr, _, data = block.columns
+        for i in np.flatnonzero(np.diff(indptr) == rows).tolist():
+            shifts[block.first + i] = shift_of(data[indptr[i] : indptr[i + 1]])
+
+    for _ in reader.sweep(fill, np.flatnonzero(np.diff(reader.offsets) >= rows).tolist()):
+        pulse()
+    return shifts
+
+
+def shifted_copy(columns: Columns, chosen: np.ndarray, shifts: np.ndarray) -> Columns:
+    """columns[:, chosen], each less its shift."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def room(name: str, count: int, dtype: np.dtype) -> np.ndarray:
+        return arrays.setdefault(name, np.empty(count, dtype))
+
+    copy = take_columns(columns, chosen, room)
+    for i in np.flatnonzero(shifts).tolist():
+        arrays["data"][copy.indptr[i] : copy.indptr[i + 1]] -= shifts[i]
+    return copy
+
+
+def moved_intercept(intercept: float, shifts: np.ndarray, x: np.ndarray, more: float = 0) -> float:
+    """intercept + shifts @ x + more, rounded once: the terms may be huge, and the sum small."""
+    places = np.flatnonzero((shifts != 0) & (x != 0))
+    rough = intercept + more + float((shifts[places] * x[places]).sum())
+    if not np.isfinite(rough):
+        return rough
+    pairs = zip(shifts[places].tolist(), x[places].tolist(), strict=True)
+    total = sum(Fraction(shift) * Fraction(value) for shift, value in pairs)
+    return float(total + Fraction(intercept) + Fraction(more))
