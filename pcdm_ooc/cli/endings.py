@@ -4,13 +4,13 @@ import shlex
 from typing import Any
 
 from pcdm_ooc.progress import tell
+from pcdm_ooc.runs.finishing import STALLED
 
 _ADVICE = {
     "interrupted": "stopped by a signal, and saved. Continue with: {resume}",
     "max-time": "reached --max-time before converging, and saved. Continue with: {resume}",
     "max-epochs": "reached --max-epochs before converging, and saved. Continue with: {resume}",
-    "stalled": "progress stalled before the stopping rule was met, most likely at the limit of "
-    "float64. The result is saved; a larger --tol or --target would accept it",
+    "stalled": "{message}. The result is saved",
     "diverged": "the objective overflowed or diverged, so no solution is saved. Scale the data "
     "down if it holds huge values; otherwise try: {resume} --threads 1",
 }
@@ -19,5 +19,6 @@ _ADVICE = {
 def report(result: dict[str, Any] | None, folder: str) -> dict[str, Any]:
     assert result is not None
     if advice := _ADVICE.get(result["status"]):
-        tell("pcdm: " + advice.format(resume=f"pcdm resume {shlex.quote(folder)}"))
+        resume = f"pcdm resume {shlex.quote(folder)}"
+        tell("pcdm: " + advice.format(resume=resume, message=result.get("message") or STALLED))
     return result

@@ -45,3 +45,10 @@ def nonzeros_of(x: np.ndarray, first: int = 0) -> Piece:
 def joined(pieces: Iterable[Piece]) -> Piece:
     indices, values = zip(NO_NONZEROS, *pieces, strict=True)
     return np.concatenate(indices), np.concatenate(values)
+
+
+def dense_from(pieces: Iterable[Piece], cols: int) -> np.ndarray:
+    x = np.zeros(cols)
+    for indices, values in pieces:
+        x[indices] = values
+    return x

@@ -26,7 +26,7 @@ class Parts(NamedTuple):
     def with_intercept(self) -> Self:
         """One more column, which is free."""
         last = self.blocks[-1] + 1, 0.0, 1.0, 0.0, -np.inf, np.inf
-        return self._make(np.append(own, item) for own, item in zip(self, last, strict=True))
+        return type(self)(*map(np.append, self, last))
 
     @property
     def is_free(self) -> np.ndarray:

@@ -10,11 +10,13 @@ import numpy as np
 
 from pcdm_ooc.machine.team import Team
 from pcdm_ooc.methods.base import Method, Outgrown, Setup, Start
+from pcdm_ooc.methods.second_order.certificate import Proof
 from pcdm_ooc.methods.working_set.method import WorkingSet
 from pcdm_ooc.methods.working_set.screening import Screen
 from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.objectives.gap import Objective
 from pcdm_ooc.runs.checkpoint import Checkpoint
+from pcdm_ooc.runs.finishing import STALLED, Finisher, exact_fit_level
 from pcdm_ooc.runs.fits import Shelf
 from pcdm_ooc.runs.formulations.dual import Dual
 from pcdm_ooc.runs.formulations.primal import Means, Primal
@@ -23,7 +25,7 @@ from pcdm_ooc.runs.journal import Halt, Journal, Surroundings
 from pcdm_ooc.runs.measures import measure
 from pcdm_ooc.runs.placement import Distributed, Local
 from pcdm_ooc.runs.result import summarise
-from pcdm_ooc.runs.stopping import StoppingRule, Trend
+from pcdm_ooc.runs.stopping import HOPELESS_EPOCHS, StoppingRule, Trend
 from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.optimum import known_optimum
 from pcdm_ooc.storage.problem import Problem
@@ -47,7 +49,7 @@ class Driver:
         is_own = asked.is_lasso and start.lam == problem.lam
         self._optimum = known_optimum(problem) if is_own else None
         support = self._optimum.support.count if self._optimum else None
-        self._rule = StoppingRule(asked, support, form.may_fit_exactly)
+        self._rule = StoppingRule(asked, support)
         leader, sizes = surroundings.leader, form.sizes
         self.place = Distributed(sizes, asked, leader) if leader else Local(sizes, asked)
         self.plan = self.place.plan.after_outgrowing(start.outgrown)
@@ -55,7 +57,10 @@ class Driver:
         self._clock, self._history = self.journal.clock, self.journal.history
         self._method: Method | None = None
         self._reader: BlockReader | None = None
-        self._earlier_bytes, self._loss_at_zero = start.bytes_read, 0.0
+        self._earlier_bytes, self._losses_at_zero = start.bytes_read, (0.0, 0.0)
+        self._newton_steps, self._messages = 0, dict[str, str]()
+        self.proof: Proof | None = None
+        """Of the last fit, if the method's own gap was not enough."""
         self._certificates: dict[int, dict[str, float]] = {}
         epochs = self._options.max_epochs
         self._limit = math.inf if epochs is None else math.ceil(min(epochs * form.blocks, 2**62))
@@ -87,7 +92,9 @@ class Driver:
             finally:
                 # They refer back to us, so their memory would otherwise wait for a collection.
                 self._method = self._reader = None
-                vars(self).pop("workspace", None)
+                self.form.close()
+                for name in ("workspace", "_finisher"):
+                    vars(self).pop(name, None)
 
     @contextlib.contextmanager
     def _opened(self, team: Team) -> Iterator[None]:
@@ -114,6 +121,7 @@ class Driver:
         if self._method:
             self.workspace.is_consistent = False
         self.start, self._method = dataclasses.replace(start, notes={}, **changes), None
+        vars(self).pop("_finisher", None)
 
     def aim(self, label: float | None, weights: np.ndarray | None) -> None:
         """At one class against the rest, if a label is given, on rows with these weights."""
@@ -121,8 +129,7 @@ class Driver:
         vars(self).pop("workspace", None)
         self.workspace = self.form.workspace(self._reader, label, weights, self._pulse)
         if self.form.may_fit_exactly:
-            self.workspace.go_to_zero()
-            self._loss_at_zero = self.workspace.loss_value()
+            self._losses_at_zero = self.form.loss_at_zero(self.workspace)
 
     def largest_lam(self) -> float:
         setup = self._setup(1.0, None)
@@ -158,10 +165,11 @@ class Driver:
         start = self.start
         assert start.lam is not None
         notes = start.notes if start.method == self.place.name_of(self.plan) else {}
-        self._trend = Trend(self._rule)
+        self._trend, self._rule.caution, self.proof = Trend(self._rule), 1.0, None
         self.form.begin(self.workspace, start)
         setup, origin = self._setup(start.lam, screen), Start(start.pieces(), start.updates, notes)
         self._method = self.place.make(self.plan, self.workspace, setup, origin)
+        self._finisher = Finisher(self.form, self._method, start, self._rule, self._trend)
         self._method.prepare()
         return self._method
 
@@ -173,7 +181,11 @@ class Driver:
             row, status = self._assess(method)
             if status or is_new:
                 self._log(row, method)
+            if status in (None, "stalled") and self._is_newtons_turn(status):
+                status = self._solve_by_newton(method, status)
             if status:
+                if message := self._finisher.message(status, self.proof):
+                    self._messages.setdefault(status, message)
                 return status
             self._pulse()
             epochs = method.updates // epoch
@@ -184,7 +196,10 @@ class Driver:
 
     def _assess(self, method: Method) -> tuple[Row, str | None]:
         row = self._measure(method)
-        self._rule.first_objective = max((self._history or [row])[0].objective, self._loss_at_zero)
+        if self.form.may_fit_exactly:
+            self._rule.exact_fit = exact_fit_level(
+                self._options, self.workspace, *self._losses_at_zero
+            )
         if self._trend.has_diverged(row):
             return row, "diverged"
         at_limit = method.updates >= self._limit
@@ -203,14 +218,50 @@ class Driver:
         self.journal.note(row, self._rule.fraction_done((self._history or [row])[0], row))
         if self._rule.is_met(row) and not at_limit and self._rule.waits_for_support(row):
             return row, None
-        if self._rule.is_met(row) or self._trend.idle_rounds > method.patience:
+        is_met, has_stalled = self._rule.is_met(row), self._has_stalled(method)
+        if has_stalled or (is_met and self._finisher.doubts(row)):
+            is_met, self.proof = self._finisher.review(row, is_met)
+        if is_met or has_stalled:
             # Either verdict could be the work of a damaged file.
             method.workspace.require_checked()
             if self._optimum:
                 with self._clock.bookkeeping("optimum"):
                     self._optimum.require_checksums(self.journal.halt_if_due)
-            return row, "converged" if self._rule.is_met(row) else "stalled"
+            return row, "converged" if is_met else "stalled"
+        self.proof = None
         return row, "max-epochs" if at_limit else None
+
+    def _has_stalled(self, method: Method) -> bool:
+        epochs_left = (self._limit - method.updates) / self.form.blocks
+        is_hopeless = min(self._trend.epochs_to_go, epochs_left) > HOPELESS_EPOCHS
+        return is_hopeless or self._trend.idle_rounds > method.patience
+
+    def _is_newtons_turn(self, status: str | None) -> bool:
+        is_free_to = self._options.method_asked == "auto" and not self._around.leader
+        return is_free_to and self._finisher.newton_is_due(has_stalled=bool(status))
+
+    def _solve_by_newton(self, method: Method, status: str | None) -> str | None:
+        """Take its answer if that is proved, or at least better. Return the fit's status."""
+        if method.setup.pool:
+            raise Outgrown
+        self._progress.say("the sweeps are slow on this problem: turning to Newton's method")
+        finisher, last = self._finisher, self._measure(method)
+        proof, steps = finisher.newton()
+        self._newton_steps += steps
+        is_proved = proof is not None and proof.gap <= self._rule.gap_allowed(proof.objective)
+        if proof is None or not (is_proved or proof.gap < finisher.known_gap(last, self.proof)):
+            return status
+        updates = max(int(min(method.updates + steps * self.form.blocks, self._limit)), 1)
+        self.restart(updates=updates, **self.form.state_at(proof, self.start.lam or 0.0))
+        self._finisher, self.proof, epoch = finisher, proof, updates / self.form.blocks
+        nonzeros = int(np.count_nonzero(proof.x))
+        row = Row(
+            epoch, updates, *self._clock.read(), proof.objective, math.nan, proof.gap, nonzeros
+        )
+        if self._optimum:
+            row = row._replace(suboptimality=max(proof.objective - self._optimum.f_star, 0.0))
+        self._log(row, method)
+        return "converged" if is_proved else "stalled"
 
     def _measure(self, method: Method) -> Row:
         with self._clock.bookkeeping("measure"):
@@ -221,12 +272,20 @@ class Driver:
         return self.form.in_users_units(row, self.workspace, self.start.lam or 0.0)
 
     def _log(self, row: Row, method: Method) -> None:
-        row, has_gap = self.form.logged(row, self.workspace), self.form.has_gap(method)
-        name, value = "duality_gap", row.duality_gap
+        if self._method:
+            row = self.form.logged(row, self.workspace)
+        has_gap, found = self.form.has_gap(method), {}
+        if self.proof:
+            row = row._replace(objective=self.proof.objective, duality_gap=self.proof.gap)
+        if has_gap or self.proof:
+            found["duality_gap"] = row.duality_gap
         if not has_gap:
-            name, value = "optimality", value / (row.objective or 1.0)
-        self._certificates = {row.updates: {name: value}} if math.isfinite(value) else {}
-        is_proved = has_gap and method.setup.pool is None
+            found["optimality"] = row.duality_gap / (row.objective or 1.0)
+            if self.proof and self._losses_at_zero[0]:
+                left = math.sqrt(row.objective / self._losses_at_zero[0])
+                found["optimality"] = min(found["optimality"], left)
+        self._certificates = {row.updates: found} if math.isfinite(row.duality_gap) else {}
+        is_proved = "duality_gap" in found and method.setup.pool is None
         self.journal.add(row if is_proved else row._replace(duality_gap=math.nan))
         if self._around.watch:
             with self._clock.bookkeeping("watch"):
@@ -235,6 +294,10 @@ class Driver:
     def certificate(self) -> dict[str, float]:
         """The current x's `duality_gap` or `optimality`, if that is known."""
         return self._certificates.get((self._method or self.start).updates, {})
+
+    def scores(self) -> np.ndarray:
+        """A x + intercept for every row, once a fit has ended."""
+        return self.proof.scores if self.proof else self.form.scores(self.workspace)
 
     def _log_unfinished_round(self) -> None:
         method = self._method
@@ -282,11 +345,15 @@ class Driver:
         findings = {
             "optimality": self.certificate().get("optimality"),
             "method": self.place.name_of(self.plan),
+            "message": self._messages.get(status, STALLED if status == "stalled" else None),
+            "newton_steps": self._newton_steps,
             **placed,
             "dual": self.form.is_dual,
             "epochs": checkpoint.updates / self.form.blocks,
             **(self._method.report() if self._method else {}),
         }
+        if separable := self._messages.get("converged"):
+            self._progress.warn(f"warning: {separable}")
         result = summarise(status, checkpoint, self.problem, self.plan, settled, findings)
         checkpoint = dataclasses.replace(checkpoint, result=result)
         if folder := self._around.folder:

@@ -132,7 +132,8 @@ class _Leg:
                     answers.append(self._solve(step, screen))
                     driver.restart()
                     starts.append(driver.start.pieces)
-                    if screen.note(self._lams[step]):
+                    dual = driver.proof.dual if driver.proof else driver.workspace.slopes()
+                    if screen.note(self._lams[step], dual):
                         break
                 driver.restart(pieces=starts[0])
                 right, has_room = screen.check()
@@ -164,7 +165,7 @@ class _Leg:
             row.objective,
             nonzeros=row.nonzeros,
         )
-        scores = driver.form.scores(driver.workspace)[self._fold.rows] if self._fold else None
+        scores = driver.scores()[self._fold.rows] if self._fold else None
         return _Answer(dataclasses.replace(fit, **driver.certificate()), scores)  # type: ignore[arg-type]
 
     def _start_for(self, lam: float) -> Pieces:

@@ -13,6 +13,7 @@ from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells
 from pcdm_ooc.storage.columns import Columns, copy_columns, index_type, owners_of, take_columns
 from pcdm_ooc.storage.manifest import ARRAYS, DATA, INDICES, INDPTR, TARGETS
 from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.shifts import subtract_shifts
 from pcdm_ooc.storage.sorter import sorting
 from pcdm_ooc.storage.writer import ProblemWriter
 
@@ -31,13 +32,14 @@ def as_scipy(problem: Problem) -> Any:
     return sparse.csc_array(tuple(arrays), shape=(problem.rows, problem.cols))
 
 
-def transposed_in_memory(problem: Problem, with_ones: bool = False) -> Problem:
-    """A.T, and perhaps a last row of ones, with zeros for targets."""
+def transposed_in_memory(problem: Problem, shifts: np.ndarray | None = None) -> Problem:
+    """A.T, with zeros for targets. With `shifts`: (A - shifts).T, and a last row of ones."""
     from scipy import sparse
 
     A = as_scipy(problem)
-    if with_ones:
+    if shifts is not None:
         A = sparse.hstack([A, sparse.csc_array(np.ones((problem.rows, 1), A.dtype))], "csc")
+        subtract_shifts(A.indptr, A.data, shifts)
     return Problem.from_arrays(A.tocsr().T, np.zeros(A.shape[1]))
 
 
@@ -63,19 +65,22 @@ def write_transposed(
     writer: ProblemWriter,
     spare_bytes: int,
     pulse: Pulse,
-    with_ones: bool = False,
+    shifts: np.ndarray | None = None,
 ) -> dict[str, Any]:
+    with_ones = shifts is not None
     problem, rows = reader.problem, reader.problem.cols + with_ones
     is_roomy = (3 + 2 * with_ones) * problem.nbytes <= spare_bytes
     if reader.mapped and problem.nnz <= _LARGEST_AT_ONCE and is_roomy:
         reader.require_checked(pulse)
-        return write_whole(transposed_in_memory(problem, with_ones), writer)
+        return write_whole(transposed_in_memory(problem, shifts), writer)
     if max(problem.rows, rows) > LARGEST_INDEX:
         raise InputError(f"a matrix with a side above {LARGEST_INDEX:,} cannot be transposed")
 
     def swapped(block: Block) -> Cells:
         (_, indices, data), span = block.columns, block.columns.entries
-        return Cells.of(block.first + owners_of(block.columns), indices[span], data[span])
+        owners = block.first + owners_of(block.columns)
+        values = data[span] if shifts is None else data[span] - shifts[owners]
+        return Cells.of(owners, indices[span], values)
 
     with sorting(writer, reader.team, spare_bytes // 2) as sorter:
         for number in range(reader.count):

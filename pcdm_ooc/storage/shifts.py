@@ -35,6 +35,11 @@ def column_shifts(reader: BlockReader, pulse: Pulse) -> np.ndarray:
     return shifts
 
 
+def subtract_shifts(indptr: np.ndarray, data: np.ndarray, shifts: np.ndarray) -> None:
+    for i in np.flatnonzero(shifts).tolist():
+        data[indptr[i] : indptr[i + 1]] -= shifts[i]
+
+
 def shifted_copy(columns: Columns, chosen: np.ndarray, shifts: np.ndarray) -> Columns:
     """columns[:, chosen], each less its shift."""
     arrays: dict[str, np.ndarray] = {}
@@ -43,8 +48,7 @@ def shifted_copy(columns: Columns, chosen: np.ndarray, shifts: np.ndarray) -> Co
         return arrays.setdefault(name, np.empty(count, dtype))
 
     copy = take_columns(columns, chosen, room)
-    for i in np.flatnonzero(shifts).tolist():
-        arrays["data"][copy.indptr[i] : copy.indptr[i + 1]] -= shifts[i]
+    subtract_shifts(copy.indptr, arrays["data"], shifts)
     return copy
 
 

@@ -17,7 +17,8 @@ def pull_noise(design: Design, chosen: np.ndarray, sizes: np.ndarray) -> np.ndar
     """How much of a pull rounding explains, where the dual point's entries have these sizes."""
     unit = float(sizes.max()) or 1.0
     squares, lengths = design.norms(chosen, (sizes / unit) ** 2)
-    return (64 + np.sqrt(lengths)) * EPSILON * unit * np.sqrt(lengths) * np.sqrt(squares)
+    noise = (64 + np.sqrt(lengths)) * EPSILON * unit * np.sqrt(lengths) * np.sqrt(squares)
+    return np.where(np.isfinite(noise), noise, 0.0)
 
 
 def _factored(design: Design, chosen: np.ndarray, weights: np.ndarray) -> Callable[..., np.ndarray]:

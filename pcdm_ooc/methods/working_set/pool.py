@@ -6,8 +6,9 @@ from pcdm_ooc.machine import pages
 from pcdm_ooc.methods.pieces import Piece
 from pcdm_ooc.objectives.groups import covered_blocks, touched_blocks, whole_blocks
 from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
+from pcdm_ooc.storage.array_file import ArrayInMemory
 from pcdm_ooc.storage.columns import Columns, copy_columns, lengths_of
-from pcdm_ooc.storage.manifest import DATA, INDICES
+from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS
 from pcdm_ooc.storage.problem import Problem
 
 COLUMN_WEIGHT = 10
@@ -68,6 +69,13 @@ class Pool:
     @property
     def columns(self) -> Columns:
         return Columns.of(self._indptr[: self.count + 1], self._indices, self._data)
+
+    def as_problem(self, targets: np.ndarray) -> Problem:
+        """A view, until the pool next changes."""
+        indptr = self._indptr[: self.count + 1]
+        entries = {INDICES: self._indices[: indptr[-1]], DATA: self._data[: indptr[-1]]}
+        arrays = {INDPTR: indptr, **entries, TARGETS: targets}
+        return Problem({name: ArrayInMemory(name, array) for name, array in arrays.items()})
 
     @property
     def penalty(self) -> SparsePenalty:

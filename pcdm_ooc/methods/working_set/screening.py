@@ -58,12 +58,12 @@ class Screen:
         self._start_afresh()
         self._scanner.fetch(needed_columns(self._unit, support))
 
-    def note(self, lam: float) -> bool:
-        """Keep the slopes of the pool's solution. Say whether it is time to check."""
+    def note(self, lam: float, dual: np.ndarray) -> bool:
+        """Keep the dual point of the pool's solution. Say whether it is time to check."""
         pool, rows = self.pool, self._workspace.problem.rows
         if not self._lams:
             self._slopes = pages.zeros(rows * self._width)
-        self._slopes[len(self._lams) :: self._width] = self._workspace.slopes()
+        self._slopes[len(self._lams) :: self._width] = dual
         self._lams.append(lam)
         self._support = np.union1d(self._support, pool.numbers[pool.is_in_support()])
         self._support_weight = pool.support_weight()

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,12 +15,16 @@ from pcdm_ooc.formats.groups import Grouping
 from pcdm_ooc.machine.team import Pulse, Team
 from pcdm_ooc.methods.base import Method
 from pcdm_ooc.methods.choice import Plan, Sizes
+from pcdm_ooc.methods.pieces import dense_from, nonzeros_of
+from pcdm_ooc.methods.second_order.certificate import Proof
+from pcdm_ooc.methods.second_order.design import Design
+from pcdm_ooc.methods.second_order.task import Task
 from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.objectives.centring import fill_moments, standard_scales
-from pcdm_ooc.objectives.factors import factors_of
+from pcdm_ooc.objectives.factors import Factors, factors_of
 from pcdm_ooc.objectives.groups import Group
 from pcdm_ooc.objectives.losses import CLASSIFIERS, SQUARE, Loss, Weighted, total_bound
-from pcdm_ooc.objectives.penalties import Penalty
+from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
 from pcdm_ooc.runs.checkpoint import Checkpoint
 from pcdm_ooc.runs.history import Row
 from pcdm_ooc.storage import rearranging
@@ -55,6 +60,7 @@ class Primal:
         self.classes = start.classes
         is_unpenalised = not start.options.has_lam or start.options.lam == 0
         self.may_fit_exactly = is_unpenalised or start.weights.has_free_columns
+        self._known_moments: tuple[np.ndarray | None, np.ndarray] | None = None
 
     @property
     def sizes(self) -> Sizes:
@@ -78,33 +84,33 @@ class Primal:
     def opened(self, means: Means) -> Iterator[Problem]:
         """The problem that the methods work on."""
         self._read_classes(means)
-        factors = [self._weights.penalty_weights, None]
-        if self._options.standardize:
-            factors[1] = standard_scales(*self._moments(means))
-        if self._grouping and (order := self._grouping.order) is not None:
-            factors = [None if own is None else own[order] for own in factors]
-        self._factors = factors_of(*factors)
         with _regrouped(self._problem, self._grouping, means) as problem:
             yield problem
+
+    def close(self) -> None:
+        """Let go of what refers back to the run."""
+        for name in ("_reader", "_pulse", "_design"):
+            vars(self).pop(name, None)
 
     def _read_classes(self, means: Means) -> None:
         if self._options.loss != "square":
             self.classes = read_classes(self._problem, self._weights.sample_weights, means.pulse)
 
-    def _moments(self, means: Means) -> np.ndarray:
-        """Each column's mean and variance, under the sample weights."""
-        loss, moments = _squares(self._weights.sample_weights), np.empty((2, self._problem.cols))
-        total = total_bound(loss, self._problem.rows)
+    def _moments(self, reader: BlockReader, weights: np.ndarray | None, pulse: Pulse) -> np.ndarray:
+        """Each column's mean and variance. Classes share them, but each fold has its own."""
+        if self._known_moments is None or self._known_moments[0] is not weights:
+            self._known_moments = weights, _moments_of(reader, weights, pulse)
+        return self._known_moments[1]
 
-        def fill(block: Block) -> None:
-            fill_moments(block.columns, loss, total, moments[0, block.span], moments[1, block.span])
-
-        for _ in source_reader(self._problem, means)[0].sweep(fill):
-            means.pulse()
-        moments[1] /= total
-        if not np.isfinite(moments).all():
-            raise InputError("a column's variance overflows: scale values above 1e150 down")
-        return moments
+    def _factors_for(
+        self, reader: BlockReader, weights: np.ndarray | None, pulse: Pulse
+    ) -> Factors:
+        given, scales = self._weights.penalty_weights, None
+        if given is not None and self._grouping and self._grouping.order is not None:
+            given = given[self._grouping.order]
+        if self._options.standardize:
+            scales = standard_scales(*self._moments(reader, weights, pulse))
+        return factors_of(given, scales)
 
     def _signs(self, label: float | None, weights: np.ndarray | None, pulse: Pulse) -> np.ndarray:
         assert self.classes
@@ -116,12 +122,18 @@ class Primal:
         self, reader: BlockReader, label: float | None, weights: np.ndarray | None, pulse: Pulse
     ) -> Workspace:
         """For one class against the rest, if a label is given, on rows with these weights."""
+        self._reader, self._pulse = reader, pulse
+        self._factors = self._factors_for(reader, weights, pulse)
         loss = _squares(weights)
         if self.classes:
             loss = CLASSIFIERS[self._options.loss](self._signs(label, weights, pulse))
         return Workspace(reader, loss, pulse, bool(self._options.intercept))
 
     def penalty(self, lam: float) -> Penalty:
+        """The one that the methods see."""
+        return self._users_penalty(lam)
+
+    def _users_penalty(self, lam: float) -> SparsePenalty:
         if self.bounds is None:
             return self._options.separable(lam)._replace(factors=self._factors)
         return Group(lam, self.bounds, self._factors)
@@ -156,11 +168,60 @@ class Primal:
     def with_solution(self, checkpoint: Checkpoint, workspace: Workspace) -> Checkpoint:
         return dataclasses.replace(checkpoint, intercept=workspace.intercept)
 
+    @functools.cached_property
+    def _design(self) -> Design:
+        return Design(self._reader, bool(self._options.intercept), self._pulse)
+
+    def task(self, method: Method, lam: float) -> Task:
+        """The method's fit. One that keeps to a pool is on those columns alone."""
+        workspace, pool, loss = method.workspace, method.setup.pool, method.workspace.loss
+        targets = self._targets(workspace)
+        if pool is None:
+            return Task(self._design, loss, self._users_penalty(lam), targets)
+        reader = BlockReader(pool.as_problem(targets), workspace.team)
+        design = Design(reader, workspace.has_intercept, self._pulse)
+        return Task(design, loss, pool.penalty, targets)
+
+    def guess(self, method: Method, lam: float) -> tuple[np.ndarray, float, np.ndarray]:
+        """The method's x, intercept and dual point, for its `task`."""
+        workspace, pool = method.workspace, method.setup.pool
+        x = pool.x.copy() if pool else dense_from(method.pieces(), self._problem.cols)
+        return x, workspace.intercept, workspace.slopes()
+
+    def state_at(self, proof: Proof, lam: float) -> dict[str, Any]:
+        """What a checkpoint holds of that answer."""
+        piece = nonzeros_of(proof.x)
+        return {"pieces": lambda: [piece], "intercept": proof.intercept}
+
+    def loss_at_zero(self, workspace: Workspace) -> tuple[float, float]:
+        """With the best intercept, and with none."""
+        workspace.go_to_zero()
+        value = workspace.loss_value()
+        return value, value + workspace.total_bound * np.square(workspace.intercept) / 2
+
+    def _targets(self, workspace: Workspace) -> np.ndarray:
+        if self.classes:
+            return np.copysign(1.0, workspace.loss[0], dtype=float)
+        return self._problem.arrays[TARGETS].read(slice(0, self._problem.rows))
+
     def scores(self, workspace: Workspace) -> np.ndarray:
         """A x + intercept, for every row, whatever its weight."""
-        if self.classes:
-            return np.copysign(1.0, workspace.loss[0]) - workspace.residual
-        return self._problem.arrays[TARGETS].read(slice(0, self._problem.rows)) - workspace.residual
+        return self._targets(workspace) - workspace.residual
+
+
+def _moments_of(reader: BlockReader, weights: np.ndarray | None, pulse: Pulse) -> np.ndarray:
+    loss, moments = _squares(weights), np.empty((2, reader.problem.cols))
+    total = total_bound(loss, reader.problem.rows)
+
+    def fill(block: Block) -> None:
+        fill_moments(block.columns, loss, total, moments[0, block.span], moments[1, block.span])
+
+    for _ in reader.sweep(fill):
+        pulse()
+    moments[1] /= total
+    if not np.isfinite(moments).all():
+        raise InputError("a column's variance overflows: scale values above 1e150 down")
+    return moments
 
 
 def _squares(weights: np.ndarray | None) -> Loss:
