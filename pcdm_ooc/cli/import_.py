@@ -20,4 +20,7 @@ def run(**arguments: Any) -> dict[str, Any]:
     from pcdm_ooc.formats.importing import import_file
     from pcdm_ooc.runs.describe import describe_problem
 
-    return describe_problem(import_file(**arguments))
+    report = describe_problem(import_file(**arguments))
+    origin = dict(report["origin"])
+    reading = origin.pop("reading")
+    return report | {"origin": origin} | reading

@@ -1,6 +1,7 @@
 """Matrices that binary files hold as arrays, dense or sparse: read in pieces, and never trusted."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, Protocol
 
@@ -163,13 +164,19 @@ def add_targets(request: Request, variable: Variable, source: str) -> None:
             )
 
 
+def _full_name(wanted: str, names: list[str]) -> str | None:
+    """An array in a group or a struct is also known as `Problem.A`, or `A` alone."""
+    dotted, last = [n.replace("/", ".") for n in names], [n.rpartition("/")[2] for n in names]
+    places = (find(wanted.strip("/"), spellings) for spellings in (names, dotted, last))
+    return next((names[place] for place in places if place is not None), None)
+
+
 def choose(request: Request, variables: Mapping[str, Variable], usual: str = "") -> str:
     """The one that --key names, or the format's usual one, or the only one that could be meant."""
     names = list(variables)
     if request.key is not None:
-        for spellings in (names, [name.rpartition("/")[2] for name in names]):
-            if (place := find(request.key.strip("/"), spellings)) is not None:
-                return names[place]
+        if (name := _full_name(request.key, names)) is not None:
+            return name
         raise InputError(f"{request.path} has no {shown(request.key)}, only {listed(names)}")
     fitting = [name for name in names if (1 in variables[name].shape) == request.is_for_targets]
     if usual in variables or len(fitting or names) == 1:
@@ -186,11 +193,14 @@ def read_chosen(
     """For a file of named arrays, any other of which may be the targets."""
     others = [name for name in variables if name != usual]
     variables = dict(variables)
+    if request.target is not None and not os.path.exists(request.target):
+        request.target = _full_name(request.target, others) or request.target
     if (place := request.take_target(others)) is not None:
         name = others[place]
         add_targets(request, variables.pop(name), f"{request.path}, {shown(name)}")
     name = choose(request, variables, usual)
     source = f"{request.path}, {shown(name)}" if name else str(request.path)
+    request.account.facts |= {"array": shown(name)} if name else {}
     if request.is_for_targets:
         add_targets(request, variables[name], source)
         return Matrix(source, format, request.targets.count, 0, ())

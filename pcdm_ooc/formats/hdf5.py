@@ -1,5 +1,6 @@
 """HDF5 files: AnnData's .h5ad, 10x Genomics' .h5, MATLAB's version 7.3, and plain datasets."""
 
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats import arrays
 from pcdm_ooc.formats.arrays import ELEMENTS_A_PIECE, Variable, blaming, words_of
 from pcdm_ooc.formats.reading import Matrix, Request
+from pcdm_ooc.formats.row_names import Names
 from pcdm_ooc.formats.text import decode, shown
 from pcdm_ooc.machine.team import spans
 
@@ -20,8 +22,11 @@ _NOT_MATRICES = ("char", "cell", "string", "function_handle")
 
 
 class Dataset:
-    def __init__(self, dataset: Any) -> None:
-        self._dataset, self.shape, self.dtype = dataset, dataset.shape, dataset.dtype
+    """With a `field`, that column of a dataset of records."""
+
+    def __init__(self, dataset: Any, field: str | None = None) -> None:
+        self._dataset = dataset.fields(field) if field else dataset
+        self.shape, self.dtype = dataset.shape, dataset.dtype[field] if field else dataset.dtype
 
     def read(self, span: slice) -> np.ndarray:
         if len(self.shape) == 1:
@@ -73,22 +78,57 @@ def _variables(group: Any, prefix: str = "") -> Iterator[tuple[str, Variable]]:
                 yield from _variables(node, f"{prefix}{name}/")
 
 
-def _names(node: Any, count: int) -> list[str] | None:
+def _column(node: Any) -> Dataset | None:
     if isinstance(node, h5py.Group):  # text that could have had gaps
         node = node.get("values")
-    if node is None or node.shape != (count,):
+    return None if node is None else Dataset(node)
+
+
+def _names(column: Dataset | None, count: int | None) -> Names | None:
+    if column is None or count is None or column.shape != (count,):
         return None
-    return words_of(Dataset(node), slice(0, count))
+
+    def names() -> Iterator[str]:
+        with blaming("the list of names"):
+            for span in spans(count, ELEMENTS_A_PIECE):
+                yield from words_of(column, span)
+
+    return names
 
 
-def _index(frame: Any) -> Any:
-    if not isinstance(frame, h5py.Group):
-        return None
-    return frame.get(_text(frame.attrs.get("_index", "_index")))
+def _listed(column: Dataset | None, count: int | None) -> list[str] | None:
+    return list(names()) if (names := _names(column, count)) else None
 
 
-def _add_annotation(request: Request, node: Any, source: str) -> None:
+def _index(frame: Any) -> Dataset | None:
+    """Before version 0.7, AnnData kept a frame as one dataset of records, its index first."""
+    if isinstance(frame, h5py.Group):
+        return _column(frame.get(_text(frame.attrs.get("_index", "_index"))))
+    return Dataset(frame, frame.dtype.names[0]) if frame is not None and frame.dtype.names else None
+
+
+def _add_categories(request: Request, codes: Dataset, categories: Any, source: str) -> None:
+    """The code -1 alone marks a missing one."""
+    column = _column(categories)
+    words = np.array([*(_listed(column, column and column.shape[0]) or []), ""])
+    for span in spans(codes.shape[0], ELEMENTS_A_PIECE):
+        request.targets.add_words(
+            words[codes.read(span).clip(min=-1)].tolist(),
+            lambda k, first=span.start: f"{source}, row {first + k + 1:,}",  # type: ignore[misc]
+            missing={""},
+        )
+
+
+def _add_annotation(request: Request, file: Any, name: str) -> None:
     """A column of AnnData's `obs`: plain, with a mask of missing values, or of categories."""
+    obs, source = file["obs"], f"{request.path}, {shown(name)}"
+    if isinstance(obs, h5py.Dataset):
+        if (categories := file.get(f"uns/{name}_categories")) is None:
+            arrays.add_targets(request, arrays.dense(Dataset(obs, name)), source)
+        else:
+            _add_categories(request, Dataset(obs, name), categories, source)
+        return
+    node = obs[name]
     is_group = isinstance(node, h5py.Group)
     if is_group and "mask" in node:
         for span in spans(len(node["mask"]), ELEMENTS_A_PIECE):
@@ -100,48 +140,58 @@ def _add_annotation(request: Request, node: Any, source: str) -> None:
         arrays.add_targets(request, arrays.dense(Dataset(node)), source)
         return
     categories = node["categories"] if is_group else node.file[node.attrs["categories"]]
-    count = len(categories["values"] if isinstance(categories, h5py.Group) else categories)
-    words, codes = np.array([*(_names(categories, count) or []), ""]), node
-    for span in spans(len(codes := node["codes"] if is_group else codes), ELEMENTS_A_PIECE):
-        request.targets.add_words(
-            words[codes[span].clip(min=-1)].tolist(),
-            lambda k, first=span.start: f"{source}, row {first + k + 1:,}",  # type: ignore[misc]
-        )
+    _add_categories(request, Dataset(node["codes"] if is_group else node), categories, source)
 
 
 def _read_anndata(request: Request, file: Any) -> Matrix:
     obs = file["obs"]
-    columns = (
-        [name for name in obs if name != "__categories"] if isinstance(obs, h5py.Group) else []
-    )
+    names = obs if isinstance(obs, h5py.Group) else obs.dtype.names or []
+    columns = [name for name in names if name != "__categories"]
     if (place := request.take_target(columns)) is not None:
-        _add_annotation(request, obs[columns[place]], f"{request.path}, {shown(columns[place])}")
+        _add_annotation(request, file, columns[place])
     variables = {
         name: variable
         for name, variable in _variables(file)
-        if name in ("X", "raw/X") or name.startswith(("layers/", "obsm/"))
+        if name in ("X", "raw/X", "raw.X") or name.startswith(("layers/", "obsm/"))
     }
     name = arrays.choose(request, variables, "X")
+    request.account.facts["array"] = shown(name)
     matrix = arrays.as_matrix(variables[name], f"{request.path}, {shown(name)}", "h5ad")
     if not name.startswith("obsm/"):
-        frame = file.get("raw/var" if name == "raw/X" else "var")
-        matrix.names = _names(_index(frame), matrix.cols or 0)
+        frame = file.get(name.removesuffix("X") + "var" if name.startswith("raw") else "var")
+        matrix.names = _listed(_index(frame), matrix.cols)
+    matrix.row_names = _names(_index(obs), matrix.rows)
     return matrix
+
+
+def _gene_names(group: Any, count: int | None, known: list[str] | None) -> list[str] | None:
+    """Their symbols. Genes that share one, here or in the training data, add their identifiers."""
+    symbols = _listed(_column(group.get("features/name", group.get("gene_names"))), count)
+    identifiers = _listed(_column(group.get("features/id", group.get("genes"))), count)
+    if not (symbols and identifiers):
+        return symbols
+    counts, in_training = Counter(symbols), set(known or [])
+    longer = (f"{symbol} ({own})" for symbol, own in zip(symbols, identifiers, strict=True))
+    return [
+        long if counts[symbol] > 1 or long in in_training else symbol
+        for symbol, long in zip(symbols, longer, strict=True)
+    ]
 
 
 def read(request: Request, path: Path) -> Matrix:
     with blaming(request.path):
         file = request.stack.enter_context(h5py.File(path, "r", locking=False))
-        if "obs" in file and "var" in file and not file.userblock_size:
+        with open(path, "rb") as start:
+            is_matlab = start.read(6) == b"MATLAB"
+        if "obs" in file and "var" in file and not is_matlab:
             return _read_anndata(request, file)
         variables = dict(_variables(file))
         counts = {name: own for name, own in variables.items() if f"{name}/barcodes" in file}
         if not counts:
-            kind = "matlab" if file.userblock_size else "hdf5"
-            return arrays.read_chosen(request, variables, kind)
+            return arrays.read_chosen(request, variables, "matlab" if is_matlab else "hdf5")
         request.wants_target([])
         name = arrays.choose(request, counts)
         matrix = arrays.as_matrix(counts[name], str(request.path), "10x")
-        names = file.get(f"{name}/features/name", file.get(f"{name}/gene_names"))
-        matrix.names = _names(names, matrix.cols or 0)
+        matrix.names = _gene_names(file[name], matrix.cols, request.known_names)
+        matrix.row_names = _names(_column(file[name]["barcodes"]), matrix.rows)
         return matrix

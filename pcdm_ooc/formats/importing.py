@@ -68,6 +68,7 @@ def import_file(
         origin: dict[str, Any] = {"kind": "imported", "format": matrix.format, "file": source.name}
         origin |= {"index_base": columns.start} if matrix.cols is None else {}
         origin |= {"target": request.found_target} if request.found_target else {}
+        origin |= {"reading": incoming.report()}
         lacks_targets = not has_targets or None
         writer.finish(
             incoming.names, **sizes, origin=origin, labels=labels, lacks_targets=lacks_targets

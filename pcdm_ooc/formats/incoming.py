@@ -5,15 +5,20 @@ import dataclasses
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.account import Account
+from pcdm_ooc.formats.decimals import DECIMAL_MARKS
 from pcdm_ooc.formats.layout import Layout
-from pcdm_ooc.formats.reading import Matrix, Request
+from pcdm_ooc.formats.reading import Matrix, Request, listed
 from pcdm_ooc.formats.recognition import read_matrix
-from pcdm_ooc.formats.tables import DECIMAL_MARKS
+from pcdm_ooc.formats.row_names import Names, is_count, pairing
+from pcdm_ooc.formats.table_layout import is_numeric
 from pcdm_ooc.formats.targets import Targets
+from pcdm_ooc.formats.text import shown
 from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.team import Team
 from pcdm_ooc.progress import Progress
@@ -39,21 +44,31 @@ def requesting(
             scratch,
             stack,
             Targets(stack.enter_context(open(scratch / "targets", "w+b"))),
-            note=lambda message: progress.warn(f"note: {path}: {message}"),
+            warn=progress.warn,
             key=key,
             target=None if target is None else str(target),
             decimal=decimal and parse_choice("decimal", decimal, DECIMAL_MARKS),
         )
 
 
+class _TargetFile(NamedTuple):
+    path: Path
+    account: Account
+    names: Names | None
+
+
 class Incoming:
     def __init__(self, request: Request, transpose: bool, like: Layout | None) -> None:
         self._request, self._like, self._wants_targets = request, like, request.target is not None
-        self._is_transposed = parse_switch("transpose", transpose)
-        request.usual_target = like.target if like else None
+        self._is_transposed = request.is_transposed = parse_switch("transpose", transpose)
+        if like:
+            request.usual_target = like.target
+            request.known_names = None if self._is_transposed else like.names
+            request.has_known_labels = any(map(is_numeric, like.labels or []))
         self.matrix, self._stream = read_matrix(request)
+        self._target_file = None
         if request.target is not None:
-            _read_target_file(request, Path(request.target))
+            self._target_file = _read_target_file(request, Path(request.target))
         if self._is_transposed and self.matrix.cols is None:
             raise InputError("--transpose is not for LIBSVM text, whose rows have their labels")
         own_names = None if self._is_transposed else self.matrix.names
@@ -80,13 +95,67 @@ class Incoming:
     def settled(self, seen: range) -> tuple[int, range]:
         """The rows, and the indices that become columns, given those seen in all the cells."""
         (rows, columns), targets = self._shape(seen), self._request.targets
-        targets.drop_heading(rows)
-        if self.has_targets and targets.count != rows:
-            hint = ". If its rows are features, give --transpose" * (targets.count == len(columns))
-            raise InputError(
-                f"{self._request.path} has {rows:,} rows, but {targets.count:,} targets{hint}"
-            )
+        if self._target_file:
+            self._pair(self._target_file, rows, len(columns))
+        elif self.has_targets:
+            self._require_count(rows, len(columns))
+        if lookalikes := targets.lookalikes():
+            self._request.note(f"labels that differ only in case stay apart: {listed(lookalikes)}")
+        if self._is_transposed and self.matrix.row_names and self.matrix.format == "table":
+            self._name_columns(list(self.matrix.row_names()))
         return rows, columns
+
+    def report(self) -> dict[str, str]:
+        """How the file was read, and any file of targets, once they are settled."""
+        request, file = self._request, self._target_file
+        target = "the labels that start the lines" if self.has_targets else "none"
+        if request.found_target is not None:
+            target = shown(request.found_target)
+        report = request.account.report() | {"target": f"file {file.path.name}" if file else target}
+        return report | {
+            f"target_{k}": v for k, v in (file.account.report() if file else {}).items()
+        }
+
+    def _require_count(self, rows: int, cols: int, hint: str = "") -> None:
+        if (count := self._request.targets.count) != rows:
+            hint = ". If its rows are features, give --transpose" if count == cols else hint
+            raise InputError(f"{self._request.path} has {rows:,} rows, but {count:,} targets{hint}")
+
+    def _pair(self, file: _TargetFile, rows: int, cols: int) -> None:
+        """Give each row its target from another file: by name, if both files name their rows."""
+        request, facts, matrix = self._request, file.account.facts, self.matrix
+        lacks_heading = facts.get("heading") == "none" and not file.names
+        if lacks_heading and (heading := request.targets.drop_heading(rows)) is not None:
+            facts["heading"] = f"the first row, {shown(heading)}"
+            request.warn(f"note: {file.path}: {shown(heading)} is taken as the heading")
+        surplus, hint = request.targets.count - rows, ""
+        if surplus == 1 and lacks_heading:
+            hint = f". If {file.path} starts with a heading, such as pandas' 0, delete that"
+        elif surplus == -1 and request.account.facts.get("heading") == "none":
+            hint = ". If it starts with a heading of numbers, put a word in that"
+        elif surplus < 0 and (skipped := file.account.report().get("skipped")):
+            hint = f". In {file.path} there is none on {skipped}"
+        self._require_count(rows, cols, hint)
+        names = matrix.row_names
+        if self._is_transposed:
+            names = matrix.names.copy if matrix.names else None
+        facts["paired"] = "by position"
+        if names and file.names:
+            request.targets.order, facts["paired"] = pairing(
+                names, file.names, (request.path, file.path)
+            )
+        if file.names and facts["paired"] != "by name" and (names or not is_count(file.names())):
+            request.note(f"its rows are paired with those of {file.path} {facts['paired']}")
+
+    def _name_columns(self, names: list[str]) -> None:
+        """From a transposed table's row names, which come too late to move its cells."""
+        if self._like is None:
+            self.names = None if is_count(names) else names
+        elif self.names and self.names != names and not is_count(names):
+            raise InputError(
+                f"{self._request.path} must name the training data's features, in their order: "
+                f"{listed(self.names)}"
+            )
 
     def _shape(self, seen: range) -> tuple[int, range]:
         matrix, like, path = self.matrix, self._like, self._request.path
@@ -117,19 +186,28 @@ def read_vector(path: Path) -> np.ndarray:
         return np.concatenate([np.empty(0), *pieces])
 
 
-def _read_target_file(request: Request, path: Path) -> None:
+def _read_target_file(request: Request, path: Path) -> _TargetFile:
     (scratch := request.scratch / "target file").mkdir()
     own = dataclasses.replace(
-        request, path=path, scratch=scratch, key=None, target=None, is_for_targets=True
+        request,
+        path=path,
+        scratch=scratch,
+        account=Account(),
+        key=None,
+        target=None,
+        known_names=None,
+        usual_target=None,
+        is_for_targets=True,
     )
     matrix = read_matrix(own)[0]
     if matrix.cols == 0:  # its reader adds the targets itself
         list(matrix.cells)
-        return
+        return _TargetFile(path, own.account, matrix.row_names)
     cells = matrix.cells if matrix.rows else _first_line_alone(matrix)
     if 1 not in (matrix.rows, matrix.cols):
         raise InputError(f"{path} has {matrix.cols:,} columns, but must be a vector")
     request.targets.add_vector(matrix.rows * (matrix.cols or 0), cells)
+    return _TargetFile(path, own.account, matrix.names.copy if matrix.names else None)
 
 
 def _first_line_alone(matrix: Matrix) -> list[Cells]:

@@ -44,8 +44,13 @@ class Layout:
         """Our number for each of another's columns, or `cols`. None where names do not tell."""
         if not (names and self.names) or names == self.names:
             return None
+        if [f"# {names[0]}", *names[1:]] == self.names:  # a stored name may keep a heading's #
+            return None
+        has_repeats = len(set(self.names)) < self.cols
+        if has_repeats and [name.partition(" (")[0] for name in names] == self.names:
+            return None  # genes that were stored by their symbols alone
         places = {name: place for place, name in enumerate(self.names)}
-        if len(places) < self.cols or len(set(names)) < len(names):
+        if has_repeats or len(shared := [n for n in names if n in places]) > len(set(shared)):
             raise InputError(f"{source} has other columns than the training data, and names repeat")
         if absent := sorted(places.keys() - set(names), key=places.__getitem__):
             if is_table or len(absent) == self.cols:

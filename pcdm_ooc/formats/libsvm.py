@@ -84,7 +84,8 @@ def _explain(text: bytes, place: int) -> str:
     return f"{quoted} is not of the form index:value, with a whole index that is not negative"
 
 
-def _parse(lines: Lines) -> tuple[Cells, np.ndarray]:
+def _parse(lines: Lines) -> tuple[Cells, np.ndarray, Lines, int]:
+    """The cells and the labels; and the lines, with the count of those that hold no row."""
     text = np.frombuffer(lines.text, np.uint8)
     cells, labels = Cells.empty(count_of(lines.text, b":")), np.empty(count_of(lines.text, b"\n"))
     places = np.empty(len(cells.values) + len(labels), np.int64)
@@ -93,7 +94,7 @@ def _parse(lines: Lines) -> tuple[Cells, np.ndarray]:
         raise BadText(fault, _explain(lines.text, fault))
     settle(lines.text, cells.values[:count], places)
     settle(lines.text, labels[:rows], places[len(cells.values) :])
-    return cells.part(slice(count)), labels[:rows]
+    return cells.part(slice(count)), labels[:rows], lines, len(labels) - rows
 
 
 def read(request: Request, text: Iterator[Lines]) -> Matrix:
@@ -101,7 +102,8 @@ def read(request: Request, text: Iterator[Lines]) -> Matrix:
 
     def parts() -> Iterator[Cells]:
         has_entries = False
-        for cells, labels in request.parsed(_parse, text):
+        for cells, labels, lines, skipped in request.parsed(_parse, text):
+            request.account.skip_comments(lines, b"#", skipped)
             cells.rows[:] += matrix.add_rows(len(labels))
             if has_own_targets:
                 request.targets.add(labels)

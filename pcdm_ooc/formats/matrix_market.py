@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.account import named_lines
 from pcdm_ooc.formats.numbers import BadText, read_grid
 from pcdm_ooc.formats.reading import Matrix, Request
-from pcdm_ooc.formats.text import Lines, decode, shown
+from pcdm_ooc.formats.text import Lines, count_of, decode, shown
 from pcdm_ooc.storage.cells import Cells
 
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
@@ -74,14 +75,15 @@ def _read_header(request: Request, text: Iterator[Lines]) -> tuple[Header, Lines
     raise InputError(f"{request.path} is cut short: it has no line of sizes")
 
 
-def _parse(header: Header, lines: Lines) -> np.ndarray:
+def _parse(header: Header, lines: Lines) -> tuple[np.ndarray, Lines, int]:
+    """The entries; and the lines, with the count of those that hold none."""
     table, places = read_grid(lines.text, header.index_count + header.has_values, ord("%"))
     sides = {"row": header.rows, "column": header.cols}
     for indices, (name, side) in zip(table.T[: header.index_count], sides.items(), strict=False):
         if len(bad := np.flatnonzero(indices != indices.round().clip(1, max(side, 1)))):
             cause = f"the {name} {indices[bad[0]]:.15g} is not a whole number from 1 to {side:,}"
             raise BadText(places[bad[0]], cause)
-    return table
+    return table, lines, count_of(lines.text, b"\n") - len(table)
 
 
 def _array_places(header: Header, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,7 +99,8 @@ def _array_places(header: Header, numbers: np.ndarray) -> tuple[np.ndarray, np.n
 def _cells(request: Request, header: Header, text: Iterator[Lines]) -> Iterator[Cells]:
     count, triangles = 0, set[bool]()
     stated = f"{request.path}, line {header.line}: it promises {header.entries:,} entries"
-    for table in request.parsed(lambda lines: _parse(header, lines), text):
+    for table, lines, skipped in request.parsed(lambda lines: _parse(header, lines), text):
+        request.account.skip_comments(lines, b"%", skipped)
         if (count := count + len(table)) > header.entries:
             raise InputError(f"{stated}, but the file has more")
         values = table[:, -1] if header.has_values else np.ones(len(table))
@@ -123,5 +126,6 @@ def _cells(request: Request, header: Header, text: Iterator[Lines]) -> Iterator[
 def read(request: Request, text: Iterator[Lines]) -> Matrix:
     request.wants_target([])
     header, rest = _read_header(request, text)
+    request.account.facts["heading"] = named_lines([[1, header.line]])
     cells = _cells(request, header, itertools.chain([rest], text))
     return Matrix(f"{request.path}, line {header.line}", "matrix-market", *header[:2], cells)

@@ -56,15 +56,27 @@ def read_npy(request: Request, file: Path) -> Matrix:
     return read_chosen(request, {"": array.as_variable()}, "npy")
 
 
+def _sparse_format(members: Mapping[str, Npy], prefix: str, rows: int, cols: int) -> str:
+    """Where none is stated, the count of offsets tells it, unless the sides are equal."""
+    if f"{prefix}format" in members:
+        return arrays.words_of(members[f"{prefix}format"], slice(0, 1))[0]
+    if f"{prefix}indptr" not in members:
+        return "coo"
+    if rows == cols:
+        raise ValueError("it is square, and does not say if it is CSR or CSC: add format='csr'")
+    return "csc" if members[f"{prefix}indptr"].shape == (cols + 1,) else "csr"
+
+
 def _sparse(members: Mapping[str, Npy], prefix: str) -> Variable:
-    [kind] = arrays.words_of(members[f"{prefix}format"], slice(0, 1))
-    if kind not in _SPARSE:
-        raise ValueError(f"it is in SciPy's {kind} format: save its .tocsr() instead")
-    make, names = _SPARSE[kind]
-    shape = members[f"{prefix}shape"]
+    if (shape := members.get(f"{prefix}shape")) is None:
+        raise ValueError("its sparse matrix has no shape: save it with scipy.sparse.save_npz")
     if math.prod(shape.shape) != 2 or shape.dtype.kind not in "iu":
         raise ValueError("it does not have 2 dimensions")
     rows, cols = shape.read(slice(0, 2)).tolist()
+    kind = _sparse_format(members, prefix, rows, cols)
+    if kind not in _SPARSE:
+        raise ValueError(f"it is in SciPy's {kind} format: save its .tocsr() instead")
+    make, names = _SPARSE[kind]
     return make((rows, cols), *(members[prefix + name] for name in names))
 
 
@@ -78,12 +90,14 @@ def variables_in(request: Request, file: Path) -> dict[str, Variable]:
             if name.endswith(".npy")
         }
         if not members:
-            raise InputError(
-                f"{request.path} is a zip file without arrays: unpack it, or if it is a "
-                "spreadsheet, save it as CSV"
-            )
+            if {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & set(archive.namelist()):
+                raise InputError(f"{request.path} is an Excel or other spreadsheet: save it as CSV")
+            raise InputError(f"{request.path} is a zip file without arrays: unpack it first")
         variables, used = {}, set()
-        for prefix in (n.removesuffix("format") for n in members if Path(n).name == "format"):
+        for prefix in (n.removesuffix("data") for n in members if Path(n).name == "data"):
+            marks = [("format",), *(names for _, names in _SPARSE.values())]
+            if not any(all(prefix + name in members for name in names) for names in marks):
+                continue
             variables[prefix.rstrip("/")] = _sparse(members, prefix)
             used |= {prefix + n for n in ("shape", "data", "indptr", "indices", "row", "col")}
     plain = (name for name in members if name not in used and len(members[name].shape) in (1, 2))

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.account import Account
 from pcdm_ooc.formats.numbers import BadText
+from pcdm_ooc.formats.row_names import Names
 from pcdm_ooc.formats.targets import Targets
 from pcdm_ooc.formats.text import Lines, shown
 from pcdm_ooc.machine.team import Team
@@ -33,6 +35,8 @@ class Matrix:
     cells: Iterable[Cells]
     names: list[str] | None = None
     fraction_read: float = 0.0
+    row_names: Names | None = None
+    """To be called once the cells have been read."""
 
     def __post_init__(self) -> None:
         if not all(0 <= side <= LARGEST_INDEX for side in (self.rows, self.cols or 0)):
@@ -57,7 +61,8 @@ class Request:
     """Keeps files open until the cells have been read."""
     targets: Targets
     """A reader adds the targets that its file holds."""
-    note: Callable[[str], None]
+    warn: Callable[[str], None]
+    account: Account = dataclasses.field(default_factory=Account)
     key: str | None = None
     target: str | None = None
     """Set to None by a reader that finds it."""
@@ -66,6 +71,19 @@ class Request:
     found_target: str | None = None
     decimal: str | None = None
     is_for_targets: bool = False
+    is_transposed: bool = False
+    known_names: list[str] | None = None
+    """Of the training data's columns."""
+    has_known_labels: bool = False
+    """Whether the training data's labels mix words and digits, so that digits are labels too."""
+
+    def note(self, message: str) -> None:
+        self.warn(f"note: {self.path}: {message}")
+
+    @property
+    def wants_row_names(self) -> bool:
+        """Whether they could pair targets from another file, or name the columns."""
+        return self.is_for_targets or self.is_transposed or self.target is not None
 
     def wants_target(self, names: Sequence[str]) -> bool:
         """Whether --target names a file, once it has proved to be none of these names."""
@@ -116,14 +134,19 @@ class Request:
 
 
 def find(wanted: str, names: Sequence[str]) -> int | None:
-    """Case counts only where it must."""
-    for fold in (str, str.casefold):
+    """Case, and the # that may start a heading, count only where they must."""
+    folds: tuple[Callable[[str], str], ...] = (str, str.casefold, _bare)
+    for fold in folds:
         places = [place for place, name in enumerate(names) if fold(name) == fold(wanted)]
         if len(places) > 1:
             raise InputError(f"{shown(wanted)} could be any of {len(places)} of the file's names")
         if places:
             return places[0]
     return None
+
+
+def _bare(name: str) -> str:
+    return name.lstrip("# ").casefold()
 
 
 def listed(names: Sequence[str]) -> str:

@@ -13,37 +13,85 @@ from pcdm_ooc.formats.text import Lines, lines_of
 _BINARY = {  # each is imported when needed, for h5py is slow to
     b"\x93NUMPY": "numpy_files.read_npy",
     b"PK\x03\x04": "numpy_files.read_npz",
-    b"\x89HDF\r\n\x1a\n": "hdf5.read",
     b"MATLAB 7.3 MAT": "hdf5.read",
     b"MATLAB 5.0 MAT": "matlab.read",
 }
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_HDF5_PLACES = (0, *(512 << power for power in range(12)))  # a user block may come first
+_AS_CSV, _UNPACK = "save it as CSV", "unpack it first"
+_UNREAD = {
+    rb"PAR1\x15": ("a Parquet file", _AS_CSV),
+    rb"ARROW1\0|FEA1\0|\xff{4}..\0\0": ("an Arrow or Feather file", _AS_CSV),
+    rb"ORC[\0-\x08\x11]|ORC\n.\n": ("an ORC file", _AS_CSV),
+    rb"Obj\x01": ("an Avro file", _AS_CSV),
+    rb"\xd0\xcf\x11\xe0": ("an Excel .xls or other Office file", _AS_CSV),
+    rb"SQLite format 3\0": ("an SQLite database", "save a table as CSV"),
+    rb".{8}DUCK.\0": ("a DuckDB database", "save a table as CSV"),
+    rb"RD[XAB][23]\n|[XB]\n.?\0\0": ("an R data file", _AS_CSV),
+    rb"<stata_dta>": ("a Stata file", _AS_CSV),
+    rb"\$FL[23]@": ("an SPSS file", _AS_CSV),
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": ("a SAS file", _AS_CSV),
+    rb"CDF[\x01\x02\x05]": ("a classic NetCDF file", "save it as NetCDF-4"),
+    rb"l\x1b[\0\x01]": ("a PLINK .bed file", "save its genotypes as a table"),
+    rb"\x80[\x02-\x05]": ("a Python pickle", "save it with numpy.save, or as CSV"),
+    rb"%PDF-": ("a PDF document", "save its table as CSV"),
+    rb"(?i)\s*<(\?xml|!doctype|html)": ("XML or a web page", "save its table as CSV"),
+    rb'\s*(\{\s*"|\[\s*[\[{])': ("JSON", _AS_CSV),
+    rb"(?i)(\s|%[^\n]*\n)*@relation\s": ("an ARFF file", _AS_CSV),
+    rb"version https://git-lfs": ("a Git LFS pointer", "fetch the data with git lfs pull"),
+    rb"\x28\xb5\x2f\xfd": ("compressed with Zstandard (.zst)", _UNPACK),
+    rb"\x04\x22\x4d\x18": ("compressed with LZ4", _UNPACK),
+    rb"\x1f\x8b|\xfd7zXZ\0|BZh\d1AY": ("compressed twice", _UNPACK),
+    rb"7z\xbc\xaf|Rar!\x1a": ("a 7-Zip or RAR archive", _UNPACK),
+    rb".{257}ustar(\0|  \0)": ("a tar archive", _UNPACK),
+}
 _MATRIX_MARKET = re.compile(rb"\s*%{1,2}matrixmarket\s", re.IGNORECASE)
 _LINE = re.compile(rb"^[ \t]*([^#\s][^#\n]{0,200})", re.MULTILINE)
-_PAIR = re.compile(rb"(^|[ \t])(-?\d+|qid):")
+_PAIR = re.compile(rb"(-?\d+|qid):[^:]*")
+_DATE = re.compile(rb"\d([-/.])\w+\1\d+$")
 _LABEL_ALONE = re.compile(rb"[-+.\deEdD]+\s*")
 _LINES_LOOKED_AT, _BYTES_LOOKED_AT = 200, 1 << 16
 
 
-def _is_libsvm(text: bytes, is_for_targets: bool) -> bool:
-    """Its first line with more than a label has index:value pairs. A table's title could too."""
-    lines = (found[1] for found in itertools.islice(_LINE.finditer(text), _LINES_LOOKED_AT))
-    telling = [line for line in lines if not _LABEL_ALONE.fullmatch(line)]
-    if is_for_targets:
-        return False
-    return (
-        not telling
-        or 2 * sum(bool(_PAIR.search(line)) for line in telling) > len(telling)
-        or (not telling[0][:1].isalpha() and bool(_PAIR.search(telling[0])))
-    )
+def _has_pairs(line: bytes) -> bool:
+    """Whether most words after its label are index:value. A time of day after a date is not."""
+    label, *words = line.split()
+    if not words:
+        return bool(re.fullmatch(rb"\d+:[-+.\deE]+", label))
+    pairs = sum(bool(_PAIR.fullmatch(word)) for word in words)
+    return 2 * (pairs - bool(_DATE.search(label))) > len(words)
+
+
+def _is_libsvm(text: bytes) -> bool:
+    """Its first line with more than a label has pairs, or most do. A table's title could too."""
+    lines = (found[1] for found in _LINE.finditer(text))
+    longer = (line for line in lines if not _LABEL_ALONE.fullmatch(line))
+    if not (telling := list(itertools.islice(longer, _LINES_LOOKED_AT))):
+        return bool(re.search(rb"(?m)^[^#\n]*:", text))  # or else one column of numbers
+    if 2 * sum(map(_has_pairs, telling)) > len(telling):
+        return True
+    return not telling[0][:1].isalpha() and _has_pairs(telling[0])
+
+
+def _binary_reader(stream: Stream) -> str | None:
+    """Raise an InputError for a well-known format that has no reader."""
+    for magic, reader in _BINARY.items():
+        if stream.head.startswith(magic):
+            return reader
+    if any(stream.head.startswith(_HDF5, place) for place in _HDF5_PLACES):
+        return "hdf5.read"
+    for signature, (kind, remedy) in _UNREAD.items():
+        if re.match(signature, stream.head[:_BYTES_LOOKED_AT], re.DOTALL):
+            raise InputError(f"{stream.path} is {kind}, which pcdm does not read: {remedy}")
+    return None
 
 
 def read_matrix(request: Request) -> tuple[Matrix, Stream]:
     stream = request.stack.enter_context(Stream.open(request.path))
-    for magic, reader in _BINARY.items():
-        if stream.head.startswith(magic):
-            module, _, name = reader.partition(".")
-            read = getattr(importlib.import_module(f"{__package__}.{module}"), name)
-            return read(request, stream.as_file(request.scratch / "copy")), stream
+    if reader := _binary_reader(stream):
+        module, _, name = reader.partition(".")
+        read = getattr(importlib.import_module(f"{__package__}.{module}"), name)
+        return read(request, stream.as_file(request.scratch / "copy")), stream
     if request.key is not None:
         raise InputError(f"--key is for files with several arrays, and {request.path} is text")
     text, start = lines_of(stream), list[Lines]()
@@ -54,5 +102,5 @@ def read_matrix(request: Request) -> tuple[Matrix, Stream]:
     head, text = b"".join(lines.text for lines in start), itertools.chain(start, text)
     if _MATRIX_MARKET.match(head):
         return matrix_market.read(request, text), stream
-    module_read = libsvm.read if _is_libsvm(head, request.is_for_targets) else tables.read
-    return module_read(request, text), stream
+    is_libsvm = not request.is_for_targets and _is_libsvm(head)
+    return (libsvm.read if is_libsvm else tables.read)(request, text), stream

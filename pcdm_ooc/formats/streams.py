@@ -2,6 +2,7 @@
 
 import bz2
 import contextlib
+import io
 import lzma
 import os
 import stat
@@ -15,11 +16,12 @@ from pcdm_ooc.errors import InputError
 
 STANDARD_INPUT = "-"
 _BYTES_A_READ = 1 << 21
-_HEAD_BYTES = 1 << 10
+_HEAD_BYTES = (1 << 20) + 8  # enough for HDF5's signature behind a large user block
+_PACKED_BYTES_A_READ = 1 << 16
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip_ng.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ\0": lzma.open,
+    b"BZh": lambda packed: _Unpacked(packed, bz2.BZ2Decompressor),
+    b"\xfd7zXZ\0": lambda packed: _Unpacked(packed, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ)),
 }
 _FAULTS: tuple[Any, ...] = (OSError, EOFError, zlib_ng.error, lzma.LZMAError)
 
@@ -37,16 +39,46 @@ class _Rewound:
     """A pipe, with the bytes that were already read put back."""
 
     def __init__(self, head: bytes, rest: BinaryIO) -> None:
-        self._head, self._rest = head, rest
+        self._head, self._rest = io.BytesIO(head), rest
 
     def read(self, size: int) -> bytes:
-        taken, self._head = self._head[:size], self._head[size:]
+        taken = self._head.read(size)
         return taken + self._rest.read(size - len(taken))
 
     def readinto(self, out: memoryview) -> int:
         content = self.read(len(out))
         out[: len(content)] = content
         return len(content)
+
+
+class _Unpacked:
+    """Every stream of a bzip2 or xz file, with any padding of zeros between them.
+
+    `bz2.open` and `lzma.open` take a later stream that they cannot start for the file's end.
+    """
+
+    def __init__(self, packed: BinaryIO, new_decompressor: Callable[[], Any]) -> None:
+        self._packed, self._new_decompressor = packed, new_decompressor
+        self._decompressor = new_decompressor()
+
+    def read(self, size: int) -> bytes:
+        parts = []
+        while size:
+            packed = b""
+            if self._decompressor.eof:
+                packed = self._decompressor.unused_data.lstrip(b"\0")
+                while not packed and (more := self._packed.read(_PACKED_BYTES_A_READ)):
+                    packed = more.lstrip(b"\0")
+                if not packed:
+                    break
+                self._decompressor = self._new_decompressor()
+            elif self._decompressor.needs_input:
+                packed = self._packed.read(_PACKED_BYTES_A_READ)
+                if not packed:
+                    raise EOFError("it ends within a compressed stream")
+            parts.append(self._decompressor.decompress(packed, size))
+            size -= len(parts[-1])
+        return b"".join(parts)
 
 
 class Stream:

@@ -2,105 +2,259 @@
 
 import contextlib
 import csv
+import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.reading import Request
+from pcdm_ooc.formats.row_names import is_count
 from pcdm_ooc.formats.targets import MISSING
+from pcdm_ooc.formats.text import shown
 
 Record = tuple[int, list[str]]
-"""A line's number, and its cells."""
+"""The number of a row's last line, and its cells."""
 
 BLANKS = " "
 TRUTH = {"true": "1", "false": "0"}
-_SEPARATORS = ("\t", ";", "|", ",", BLANKS)  # a comma may be a decimal's, so others come first
+# A comma may be a decimal's, so others come first.
+SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", BLANKS: "blanks"}
 _NUMERIC = re.compile(r"[-+\u2212]?[.,]?\d[\d.,\s']*([eEdD][-+]?\d+)?")
+_QUANTITY = re.compile(r"([A-Z]{3} )?\W*\d[\d.,\s']*\D*|\W*\d*[.,]\d+[^\d.,]\w*")  # $5, 3 kg, 2.x
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+_COMMENT_MARK = re.compile(r"#\s+(?!of )")
+_NO_VALUES = MISSING | {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity")}
+_ROWS_A_CLASS = 3
 
 
 class Layout(NamedTuple):
-    first_line: int
-    """Of the data."""
-    width: int
+    titles: list[Record]
+    heading: Record | None
     names: list[str] | None
-    kept: list[int]
-    """All columns but row names, and empty ones at the edges."""
-    is_text: list[bool]
-    has_row_names: bool
+    columns: list[Sequence[str]]
+    """The cells of the first rows of data."""
+    has_empty_corner: bool
+    """Whether the heading leaves the first column without a name, as it does row names."""
 
 
 def is_numeric(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell)) or cell.lower() in TRUTH
 
 
+def is_word(cell: str) -> bool:
+    return not is_numeric(cell) and cell.lower() not in _NO_VALUES
+
+
+def is_text(column: Sequence[str]) -> bool:
+    return sum(map(is_word, column)) > sum(map(is_numeric, column))
+
+
+def is_comment(cells: list[str], width: int) -> bool:
+    """A label or a row's name may start with # too."""
+    if not cells[0].startswith("#") or cells[0].lower() in MISSING:
+        return False
+    return len(cells) != width or not any(is_numeric(cell.strip()) for cell in cells)
+
+
+def could_name_rows(column: Sequence[str]) -> bool:
+    """Words or times that all differ, and are not numbers with a unit."""
+    are_words = all(map(is_word, column)) and not all(map(_QUANTITY.fullmatch, column))
+    return are_words and len(set(column)) == len(column)
+
+
 def reader(lines: Iterable[str], separator: str) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
 
 
+def _split(lines: list[str], separator: str) -> list[list[str]]:
+    """The rows that have the most usual number of cells, if that is more than one."""
+    rows = []
+    with contextlib.suppress(csv.Error):
+        for row in reader(lines, separator):
+            rows.append(row)
+    width = _usual_width(rows) if rows else 0
+    return [row for row in rows if len(row) == width > 1]
+
+
+def _usual_width(rows: list[list[str]]) -> int:
+    return Counter(map(len, rows[::-1])).most_common(1)[0][0]
+
+
 def find_separator(lines: list[str], is_for_targets: bool) -> str:
-    """The one that splits most lines, and the last, into one number of cells."""
-    if lines and (declared := _DECLARED.fullmatch(lines[0])) and declared[1] in _SEPARATORS:
+    """The one that splits most lines into one number of cells. A tab serves for one column."""
+    if lines and (declared := _DECLARED.fullmatch(lines[0])) and declared[1] in SEPARATORS:
         return declared[1]
-    lines = [line.strip(" \n") for line in lines if line.strip() and not line.startswith("#")]
-    shares = {"\t": 0.0}
-    for separator in _SEPARATORS:
-        rows = []
-        with contextlib.suppress(csv.Error):
-            for row in reader(lines, separator):
-                rows.append(row)
-        if rows and (width := Counter(map(len, rows[::-1])).most_common(1)[0][0]) > 1:
-            shares[separator] = sum(len(row) == width for row in rows) / len(lines)
-            if separator == BLANKS and not any(map(is_numeric, rows[-1])):
-                del shares[separator]  # labels of several words
-    for separator in _SEPARATORS[:3]:
-        if shares.get(separator, 0) >= 0.5:
+    lines = [line.strip(" \n") for line in lines if line.strip()]
+    lines = [line for line in lines if not line.startswith("#")] or lines
+    rows = {separator: _split(lines, separator) for separator in SEPARATORS}
+    has_numbers = {s: any(is_numeric(c.strip()) for r in rows[s][-5:] for c in r) for s in rows}
+    for separator in (";", "|"):
+        if (
+            has_numbers[","]
+            and not has_numbers[separator]
+            and len(rows[","]) >= len(rows[separator])
+        ):
+            rows[separator] = []  # it is part of the labels
+    starts = [row[0] for row in rows[BLANKS]]
+    if not has_numbers[BLANKS] or (
+        is_for_targets and is_text(starts) and len(set(starts)) < len(starts)
+    ):
+        rows[BLANKS] = [] if not any('"' in line for line in lines) else rows[BLANKS]
+    for separator in "\t;|":
+        if 2 * len(rows[separator]) >= len(lines):
             return separator
-    best = max(shares, key=shares.__getitem__)
-    return "\t" if is_for_targets and shares[best] < 1 else best
+    best = max(rows, key=lambda separator: len(rows[separator]))
+    if (
+        best == BLANKS
+        and has_numbers[","]
+        and len(rows[","]) >= max(len(lines) - 1, len(lines) / 2)
+    ):
+        best = ","  # blanks are part of names or times
+    # R writes no cell over the row names, which it quotes. Other such lines have decimal commas.
+    has_short_heading = len(lines) > 1 and not is_numeric(lines[-1])
+    if is_for_targets and len(rows[best]) < len(lines) - has_short_heading:
+        return "\t"
+    return best if 2 * len(rows[best]) >= len(lines) - 1 or has_numbers[best] else "\t"
 
 
-def find_layout(records: list[Record]) -> Layout:
-    """From some first records, none of them blank."""
-    width = Counter(len(cells) for _, cells in records[::-1]).most_common(1)[0][0]
-    full = [cells for _, cells in records if len(cells) == width]
-    filled = max(sum(map(bool, cells)) for cells in full)
-    while len(records) > 1 and _is_title(records[0][1], records[1][1], width, filled):
-        records = records[1:]
-    (number, first), rest = records[0], [cells for _, cells in records[1:] if len(cells) == width]
-    columns = list(zip(*(rest or [first]), strict=True))
-    is_text = [not any(map(is_numeric, own)) for own in columns]
-    if len(first) == width - 1 and rest and not any(map(is_numeric, first)):
-        first = ["", *first]  # R writes no cell over its row names
-    has_heading = len(first) == width and _is_heading(first, is_text, bool(rest))
-    names = first if has_heading else None
-    has_row_names = names is not None and width > 1 and not names[0]
-    is_used = [any(own) or bool(names and names[k]) for k, own in enumerate(columns)]
-    is_used[0] &= not has_row_names
-    used = [k for k in range(width) if is_used[k]] or [0]
-    kept = list(range(used[0], used[-1] + 1))
-    return Layout(number + has_heading, width, names, kept, is_text, has_row_names)
+def find_layout(records: list[Record], request: Request) -> Layout:
+    """From some first records, none of them blank, whose cells are stripped."""
+    rows = [cells for _, cells in records]
+    width = _usual_width([cells for cells in rows if not cells[0].startswith("#")] or rows)
+    start = 0
+    while start < len(rows) - 1 and _is_title(rows[start], rows[start + 1 :], width):
+        start += 1
+    first, rest = rows[start], [r for r in rows[start + 1 :] if not is_comment(r, width)]
+    if not any(map(is_numeric, first)):  # files that were joined repeat their heading
+        rest = [cells for cells in rest if cells != first] or rest
+    columns = _columns(rest, width)
+    names = _fitted(first, columns, width)
+    if names and _is_heading(names, columns, request, records[start][0]):
+        _refuse_units(records[start + 1 :], names, width, request)
+    else:
+        columns = _columns([first, *rest], width) or [[""]] * width
+        names = _names_in_comment(rows[start - 1], width) if start else None
+        start -= names is not None
+    heading = records[start] if names else None
+    has_empty_corner = bool(names and width > 1 and not names[0])
+    return Layout(records[:start], heading, names, columns or [[]] * width, has_empty_corner)
 
 
-def _is_title(cells: list[str], following: list[str], width: int, filled: int) -> bool:
-    words = [cell for cell in cells if cell]
-    if cells[0].startswith("#") or _DECLARED.fullmatch("".join(cells) + ";" * (len(cells) > 1)):
-        return len(cells) != width or not any(map(is_numeric, following))
-    if is_numeric(words[0]) or words[0].lower() in MISSING:
-        return False
-    if len(words) < filled and not any(map(is_numeric, following)):
+def _columns(rows: list[list[str]], width: int) -> list[Sequence[str]]:
+    return list(zip(*(cells for cells in rows if len(cells) == width), strict=True))
+
+
+def _is_title(cells: list[str], below: list[list[str]], width: int) -> bool:
+    if is_comment(cells, width) or _DECLARED.fullmatch("".join(cells) + ";" * (len(cells) > 1)):
         return True
-    return (len(words) == 1 and filled > 2) or len(cells) not in (width, width - 1)
+    words, following = [cell for cell in cells if cell], below[0]
+    if not (columns := _columns(below, width)):
+        return False
+    is_short = len(words) < sum(map(any, columns)) or len(cells) != width
+    has_numbers = any(is_numeric(column[-1]) for column in columns)
+    is_above_words = has_numbers and not any(map(is_numeric, following))
+    if is_short and is_above_words and any(map(is_word, following)):
+        return is_word(words[0]) or len(words) == 1
+    if not is_word(words[0]) or words[0] in columns[0]:
+        return False
+    if len(cells) > 1 and is_text(columns[0]) and any(map(is_numeric, cells)):
+        return False  # a row of data with too few cells, or too many
+    return (len(words) == 1 and sum(map(any, columns)) > 2) or not _fitted(cells, columns, width)
 
 
-def _is_heading(cells: list[str], is_text: list[bool], has_data: bool) -> bool:
-    if not has_data:
+def _fitted(cells: list[str], columns: list[Sequence[str]], width: int) -> list[str] | None:
+    """A name for each column, if these cells can give that."""
+    if len(cells) >= width:
+        return None if any(cells[width:]) else cells[:width]
+    if columns and not any(map(any, columns[len(cells) :])):  # separators end the rows of data
+        return cells + [""] * (width - len(cells))
+    if len(cells) == width - 1 and columns:  # R writes no cell over its row names
+        if not any(map(is_numeric, cells)) and len(set(columns[0])) > len(columns[0]) / 2:
+            return ["", *cells]
+        if is_count(cells) and (is_count(columns[0]) or could_name_rows(columns[0])):
+            return ["", *cells]
+    return None
+
+
+def _names_in_comment(cells: list[str], width: int) -> list[str] | None:
+    """The heading as numpy.savetxt writes it: after "# ", with any separator."""
+    if not cells[0].startswith("#"):
+        return None
+    if cells[0] != "#" or len(cells) != width:
+        mark = _COMMENT_MARK.match(cells[0])
+        cells = (
+            cells[1:] if cells[0] == "#" else [cells[0][mark.end() if mark else 0 :], *cells[1:]]
+        )
+    spellings = (cells, *(cells[0].split(mark) for mark in (",", None) if len(cells) == 1))
+    return next(([n.strip() for n in own] for own in spellings if len(own) == width), None)
+
+
+def _is_heading(
+    cells: list[str], columns: list[Sequence[str]], request: Request, line: int
+) -> bool:
+    if not columns:
         return not any(map(is_numeric, cells)) and len(cells) > 1
-    if len(cells) > 2 and [cell for cell in cells if cell] == [
-        str(k) for k in range(sum(map(bool, cells)))
-    ]:
-        return True  # as pandas numbers its columns
-    over_numbers = (cell for cell, own in zip(cells, is_text, strict=True) if not own)
-    words = [cell for cell in over_numbers if not is_numeric(cell)]
-    is_word = [cell.lower().lstrip("+-") not in {*MISSING, "inf", "infinity"} for cell in words]
-    return any(is_word) or (all(is_text) and len(cells) > 1)
+    pairs = list(zip(cells, columns, strict=True))
+    new_words = [(cell, own) for cell, own in pairs if is_word(cell) and cell not in own]
+    misplaced = [cell for cell, own in new_words if not is_text(own)]
+    numbers = [cell for cell in cells if is_numeric(cell)]
+    if not numbers:
+        return bool(misplaced) or (len(cells) > 1 and len(new_words) == sum(map(bool, cells)))
+    wanted = (request.target or request.usual_target or "").casefold()
+    is_by_number = wanted in map(str, range(1, len(cells) + 1))
+    names_target = any(cell.casefold() == wanted for cell, own in pairs if cell and cell not in own)
+    if (names_target and not is_by_number) or set(request.known_names or [None]) <= set(cells):
+        return True
+    if misplaced:
+        has_typos = all(map(_QUANTITY.fullmatch, misplaced))
+        is_heading = len(misplaced) > len(numbers) or not (has_typos or is_by_number > names_target)
+    else:
+        is_numbered = numbers[0] == "0" and is_count(numbers)  # as pandas names its columns
+        if not cells[0] and any(columns[0]):
+            is_heading = is_numbered or is_count(columns[0]) or could_name_rows(columns[0])
+        else:
+            is_heading = is_numbered and len(numbers) == sum(map(bool, cells)) and len(cells) > 2
+    if is_heading:
+        request.note(f"line {line} holds numbers, but is taken as the heading")
+    else:
+        _question_first_row(pairs, request, line)
+    return is_heading
+
+
+def _question_first_row(
+    pairs: list[tuple[str, Sequence[str]]], request: Request, line: int
+) -> None:
+    """Names that are numbers, such as wavelengths, are in order and unlike the values below."""
+    is_unlike, numbers = True, []
+    for cell, column in pairs:
+        with contextlib.suppress(ValueError):
+            number, *below = (float(own.replace(",", ".")) for own in (cell, *column))
+            is_unlike &= not min(below) <= number <= max(below)
+            numbers.append(number)
+    steps = {(a < b) - (a > b) for a, b in itertools.pairwise(numbers)}
+    is_ordered, rows = steps in ({1}, {-1}), len(pairs[0][1])
+    classes = ((cell, own) for cell, own in pairs if is_text(own) and cell not in own)
+    label = next((cell for cell, own in classes if _ROWS_A_CLASS * len(set(own)) <= rows), None)
+    if label and is_ordered and is_unlike:
+        raise InputError(
+            f"{request.path}, line {line}: it could be a heading of numbers, or the only row of "
+            f"{shown(label)}. Give --target {shown(label)} for a heading, or else add a heading"
+        )
+    is_odd = is_ordered and is_unlike and rows >= 2 * _ROWS_A_CLASS
+    if label or is_odd or [cell for cell, _ in pairs] == ["0", "1"]:
+        request.note(f"line {line} is taken as data. If it is a heading, put a word in it")
+
+
+def _refuse_units(records: list[Record], names: list[str], width: int, request: Request) -> None:
+    if len(records) < 2 or (cells := records[0][1]) == names or is_comment(cells, width):
+        return
+    pairs = zip(cells, _columns([own for _, own in records[1:]], width), strict=False)
+    over_numbers = [(cell, own) for cell, own in pairs if not is_text(own) and any(own)]
+    has_units = any(is_word(cell) and cell not in own for cell, own in over_numbers)
+    if has_units and len(over_numbers) > 1 and not any(map(is_numeric, cells)):
+        raise InputError(
+            f"{request.path}, line {records[0][0]}: it has no numbers, and looks like a row of "
+            "units or a second heading. Delete it, or start it with #"
+        )

@@ -1,7 +1,8 @@
 """The targets of an import, numbers or words, gathered on disk."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from typing import BinaryIO
 
 import numpy as np
@@ -20,20 +21,36 @@ class Targets:
     def __init__(self, spill: BinaryIO) -> None:
         self._spill, self._skipped, self.count = spill, 0, 0
         self._codes: dict[str, int] = {}
+        self.order: np.ndarray | None = None
+        """Each row's place among the targets, where that is not its own."""
 
     def add(self, values: np.ndarray) -> None:
         self._spill.write(np.ascontiguousarray(values, np.float64).data)
         self.count += len(values)
 
-    def add_words(self, words: Sequence[str], where: Callable[[int], str]) -> None:
+    def add_words(
+        self, words: Sequence[str], where: Callable[[int], str], missing: Set[str] = MISSING
+    ) -> None:
         """`where` describes the place of a word, for a message."""
         for word in (word for word in dict.fromkeys(words) if word not in self._codes):
-            if word.strip().lower() in MISSING:
+            is_sign = word == "-" and ("+" in self._codes or "+" in words)
+            if word.strip().lower() in missing and not is_sign:
                 raise InputError(f"{where(words.index(word))}: the target is missing")
             if len(self._codes) == MOST_LABELS:
-                raise InputError(f"{where(0)}: more labels than the limit of {MOST_LABELS:,}")
+                place = where(words.index(word))
+                raise InputError(f"{place}: more labels than the limit of {MOST_LABELS:,}")
             self._codes[word] = len(self._codes)
         self.add(np.array([self._codes[word] for word in words]))
+
+    def turn_to_words(self, spellings: list[str]) -> None:
+        """Make labels of the numbers so far, all of which are spelled here."""
+        words = {float(word): word for word in spellings}
+        numbers = sorted(words)
+        self._codes = {words[number]: code for code, number in enumerate(numbers)}
+        for span in spans(self.count, _ROWS_A_PIECE):
+            codes = np.searchsorted(numbers, self._read(span))
+            self._spill.seek(8 * span.start)
+            self._spill.write(codes.astype(np.float64).data)
 
     def add_vector(self, count: int, parts: Iterable[Cells]) -> None:
         """From a matrix of one row or one column."""
@@ -46,13 +63,24 @@ class Targets:
         self._spill.seek(8 * (span.start + self._skipped))
         return np.frombuffer(self._spill.read(8 * (span.stop - span.start)))
 
-    def drop_heading(self, rows: int) -> None:
-        """Over a column of words, only their count tells a heading: one too many, and unique."""
-        if self._codes and self.count == rows + 1:
-            rest = (slice(s.start + 1, s.stop + 1) for s in spans(rows, _ROWS_A_PIECE))
-            if all(self._read(span).all() for span in rest):
-                del self._codes[next(iter(self._codes))]
-                self._skipped, self.count = 1, rows
+    def drop_heading(self, rows: int) -> str | None:
+        """Drop and return a first target that is one too many, if it is unique and could be a name.
+
+        Only the count tells a word above words, or the 0 that pandas writes above a Series.
+        """
+        if self.count != rows + 1 or self._read(slice(0, 1))[0] != 0:
+            return None
+        rest = (slice(s.start + 1, s.stop + 1) for s in spans(rows, _ROWS_A_PIECE))
+        if not all(self._read(span).all() for span in rest):
+            return None
+        self._codes.pop(heading := next(iter(self._codes), "0"), None)
+        self._skipped, self.count = 1, rows
+        return heading
+
+    def lookalikes(self) -> list[str]:
+        """The labels that differ from another only in case."""
+        counts = Counter(map(str.casefold, self._codes))
+        return sorted(word for word in self._codes if counts[word.casefold()] > 1)
 
     def settled(self, known: list[str] | None) -> tuple[list[str] | None, Iterator[np.ndarray]]:
         """The words, in the order of their numbers, with `known` ones first; and the targets."""
@@ -68,8 +96,10 @@ class Targets:
         return labels, self._pieces(numbers)
 
     def _pieces(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
+        ordered = None if self.order is None else self._read(slice(0, self.count))[self.order]
         for span in spans(self.count, _ROWS_A_PIECE):
-            values = numbers[self._read(span).astype(int)] if self._codes else self._read(span)
+            values = self._read(span) if ordered is None else ordered[span]
+            values = numbers[values.astype(int)] if self._codes else values
             if not np.isfinite(values).all():
                 raise InputError("a target is above 1.8e308")
             yield values

@@ -60,7 +60,7 @@ def lines_of(stream: Stream) -> Iterator[Lines]:
     path, number, rest, after_return = stream.path, 1, b"", False
     for content in _decoded(stream):
         if b"\0" in content:
-            raise InputError(f"{path} is not a text file, or is damaged: it has NUL bytes")
+            raise InputError(f"{path} is not a text file, or in any known format: it has NUL bytes")
         content = content.removeprefix(b"\n") if after_return else content
         after_return = content.endswith(b"\r")
         if b"\r" in content:

@@ -1,0 +1,84 @@
+"""A table's cells as numbers, with a decimal point or a decimal comma."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.numbers import BadText, explain_number, read_grid
+from pcdm_ooc.formats.reading import Request
+from pcdm_ooc.formats.table_layout import TRUTH
+from pcdm_ooc.formats.text import shown
+
+DECIMAL_MARKS = {"point": ".", "comma": ","}
+
+
+class Decimals:
+    """Reads cells as numbers. Where `1,234` could be two numbers, it refuses to guess."""
+
+    def __init__(self, request: Request, separator: str) -> None:
+        self._given = request.decimal and DECIMAL_MARKS[request.decimal]
+        self._usual = "," if separator == ";" else "."
+        self._first: dict[str, str] = {}
+        self._is_settled = False
+
+    def read(self, cells: list[str], where: Callable[[int], str]) -> np.ndarray:
+        text = "\n".join(cells) + "\n"
+        if self._given:
+            text = _without_grouping(text, self._given)
+        else:
+            self._note_marks(text, cells, where)
+        if self._given != ".":
+            text = text.replace(",", ".") if not self._given else text.translate(_SWAP)
+        if (values := _numbers(text, len(cells))) is not None:
+            return values
+        plain = text.split("\n") if text.count("\n") == len(cells) else cells
+        plain = [TRUTH.get(c.strip().lower(), c.strip().replace("\u2212", "-")) for c in plain]
+        if (values := _numbers("\n".join(plain) + "\n", len(cells))) is not None:
+            return values
+        k = next(k for k, cell in enumerate(plain) if _numbers(cell + "\n", 1) is None)
+        if not cells[k].strip():
+            raise InputError(f"{where(k)}: the cell is empty. Write 0 if that is meant")
+        cause = explain_number(cells[k].encode()).partition(": decimals")[0]
+        is_grouped = not self._given and re.fullmatch(r"[-+]?\d[\d.,\s']*", cells[k])
+        raise InputError(f"{where(k)}: {cause}" + (f". {_ASK}" if is_grouped else ""))
+
+    def _note_marks(self, text: str, cells: list[str], where: Callable[[int], str]) -> None:
+        for mark in (mark for mark in ".," if mark in text):
+            if mark not in self._first:
+                k = next(k for k, cell in enumerate(cells) if mark in cell)
+                if not re.search(r"\d", cells[k]):
+                    return  # no number at all, as reading it will say
+                self._first[mark] = f"{where(k)}: {shown(cells[k])}"
+            if len(self._first) > 1:
+                raise InputError(f"{self._first[mark]} is among both commas and points. {_ASK}")
+            self._is_settled = (
+                self._is_settled
+                or mark == self._usual
+                or mark in re.sub(rf"(?m)^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}} *$", "", text)
+            )
+
+    def require_settled(self) -> None:
+        for example in self._first.values():
+            if not self._is_settled:
+                raise InputError(f"{example} could have decimals or thousands. {_ASK}")
+
+
+_ASK = "Give --decimal point or --decimal comma"
+_SWAP = str.maketrans(".,", ",.")
+
+
+def _without_grouping(text: str, mark: str) -> str:
+    between = "[" + ("," if mark == "." else ".") + " '\u00a0\u202f]"
+    grouped = rf"(?m)^[-+]?[1-9]\d{{0,2}}(?:{between}\d{{3}})+(?!\d)"
+    return re.sub(grouped, lambda found: re.sub(between, "", found[0]), text)
+
+
+def _numbers(text: str, count: int) -> np.ndarray | None:
+    """None unless each of so many lines is a number."""
+    try:
+        values = read_grid(text.encode(), 1)[0].ravel()
+    except BadText:
+        return None
+    return values if len(values) == count and text.count("\n") <= count + 1 else None
