@@ -23,10 +23,12 @@ from pcdm_ooc.cli import (
 from pcdm_ooc.cli.parsing import build_parser
 from pcdm_ooc.cli.printing import show
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine.address_space import require_address_space
 from pcdm_ooc.machine.signals import Stopped, StopRequest, handling_stops
 from pcdm_ooc.progress import tell
 
 _COMMANDS = (generate, import_, export, info, verify, solve, path, resume, predict, plot, reproduce)
+_LIBRARY_BYTES = 384 << 20  # of address space, for NumPy, SciPy, Numba and HDF5
 _EXITS = {"max-epochs": 3, "max-time": 3, "stalled": 3, "diverged": 3}
 
 
@@ -58,6 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(words: list[str], leader: object) -> int:
     arguments, stop = vars(build_parser(_COMMANDS).parse_args(words)), StopRequest()
     command, as_json = arguments.pop("command"), arguments.pop("json")
+    require_address_space(_LIBRARY_BYTES, "loading the libraries")
     if arguments.pop("distributed", False):
         arguments["leader"] = leader
     if command in (solve, path, resume):  # they stop at the next moment fit for a checkpoint

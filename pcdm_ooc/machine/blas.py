@@ -7,6 +7,10 @@ from contextlib import contextmanager
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
+from pcdm_ooc.machine.address_space import require_address_space
+
+_BUFFER_BYTES = 34 << 20  # OpenBLAS reserves one at its first large product
+
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
@@ -18,6 +22,7 @@ def blas_threads(count: int) -> Iterator[None]:
         The most threads. A lower limit that is already in force stays.
     """
     libraries = _blas_libraries()
+    require_address_space(len(libraries) * _BUFFER_BYTES, "BLAS")
     in_force = [library.num_threads for library in libraries.lib_controllers]
     with libraries.limit(limits=min([count, *in_force])):
         yield

@@ -1,14 +1,13 @@
 """Compiled kernels, kept on disk between processes.
 
 Numba's own cache misses edits to a helper in another file, fails where nothing is writable, and
-crashes on a cut-off file. Here each compiled signature is one checksummed file, named after all
-the sources that hold kernels and put in place by a rename. Any failure means compiling again.
+crashes on a cut-off file. Here each compiled signature is one checksummed file, named after its
+`fingerprint` and put in place by a rename. Any failure means compiling again.
 """
 
 import contextlib
 import functools
 import hashlib
-import importlib.util
 import os
 import pickle
 import sys
@@ -17,24 +16,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
-from numba.core import compiler, serialize
+import numpy as np
+from numba.core import compiler
 from numba.core.caching import NullCache
 
+from pcdm_ooc.machine.address_space import require_address_space
+from pcdm_ooc.machine.fingerprint import fingerprint
+
 _DIGEST_BYTES = hashlib.sha256().digest_size
-
-
-@functools.cache
-def _sources_digest() -> str:
-    digest = hashlib.sha256(f"{sys.version} {numba.__version__}".encode())
-    for package in ("pcdm_ooc", "pcdm_generator"):
-        spec = importlib.util.find_spec(package)
-        for root in (spec and spec.submodule_search_locations) or ():
-            for path in sorted(Path(root).rglob("*.py")):
-                source = path.read_bytes()
-                if b"numba" in source or b"machine.jit" in source:
-                    digest.update(source)
-    return digest.hexdigest()[:20]
+_LOADING_BYTES, _COMPILING_BYTES = 32 << 20, 160 << 20  # of address space
+_VERSIONS = f"{sys.version} {numba.__version__} {llvmlite.__version__} {np.__version__}"
 
 
 def _is_private(folder: Path) -> bool:
@@ -49,33 +42,45 @@ def _is_private(folder: Path) -> bool:
 def cache_folder() -> Path | None:
     """The first usable place for compiled code, if there is any."""
     name = f"pcdm-ooc-{os.getuid()}" if hasattr(os, "getuid") else "pcdm-ooc"
+    xdg_home = os.environ.get("XDG_CACHE_HOME", "")
     places: list[Callable[[], str | Path]] = [
-        lambda: os.environ["NUMBA_CACHE_DIR"],
-        lambda: os.environ["XDG_CACHE_HOME"],
+        lambda: os.environ.get("NUMBA_CACHE_DIR", ""),
+        lambda: xdg_home if os.path.isabs(xdg_home) else "",  # as the XDG specification asks
         lambda: Path.home() / ".cache",
         tempfile.gettempdir,
     ]
     for place in places:
-        with contextlib.suppress(KeyError, OSError, RuntimeError):
-            root = Path(place()).absolute() / name
+        with contextlib.suppress(OSError, RuntimeError):
+            if not (parent := place()):
+                continue
+            root = Path(parent).absolute() / name
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             if _is_private(root) and os.access(root, os.W_OK):
-                return root / _sources_digest()
+                return root / hashlib.sha256(_VERSIONS.encode()).hexdigest()[:20]
     return None
 
 
 class CodeCache(NullCache):
     """One kernel's compiled signatures, behind the interface that Numba's dispatcher calls."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__}.{function.__qualname__}"
+    def __init__(self, kernel: Any) -> None:
+        self._kernel = kernel
 
     def _path(self, signature: Any, codegen: Any) -> Path | None:
-        folder = cache_folder()
-        key = f"{signature} {codegen.magic_tuple()} {numba.config.BOUNDSCHECK}"
-        return folder and folder / f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:20]}"
+        config, function = numba.config, self._kernel.py_func
+        settings = codegen.magic_tuple(), config.BOUNDSCHECK, int(config.OPT)
+        folder, key = cache_folder(), fingerprint(self._kernel, signature, repr(settings))
+        if folder is None or key is None:
+            return None
+        return folder / f"{function.__module__}.{function.__qualname__}-{key[:32]}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        require_address_space(_LOADING_BYTES, "loading a kernel")
+        if (compiled := self._load(signature, context)) is None:
+            require_address_space(_COMPILING_BYTES, "compiling a kernel")
+        return compiled
+
+    def _load(self, signature: Any, context: Any) -> Any:
         path = self._path(signature, context.codegen())
         try:
             stored = path.read_bytes() if path else b""
@@ -84,14 +89,21 @@ class CodeCache(NullCache):
         digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
         if hashlib.sha256(payload).digest() != digest:
             return None
+        argument_types, parts = pickle.loads(payload)
+        if argument_types != signature:  # a class's name has passed to a copy of it
+            return None
         # Numba would refresh its context first: 0.3 s of imports that only compiling needs.
-        return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        return compiler.CompileResult._rebuild(context, *parts)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         path = self._path(signature, compiled.codegen)
         if path is None or compiled.library.has_dynamic_globals:
             return
-        payload = serialize.dumps(compiled._reduce())
+        try:
+            # Numba's pickler would store a copy of a script's class, which no argument matches.
+            payload = pickle.dumps((signature, compiled._reduce()))
+        except (pickle.PicklingError, AttributeError, TypeError):  # a class that has no global name
+            return
         with contextlib.suppress(OSError):
             path.parent.mkdir(exist_ok=True)
             with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as aside:

@@ -41,11 +41,11 @@ class Member:
     def __init__(self, mail: Mail) -> None:
         self.mail, self.rank, self.size = mail, mail.rank, mail.size
         self.agent: Any = None
-        neighbours = mail.on_this_machine(cores := own_cores())
+        neighbours = mail.on_this_machine(own_cores())
         self.neighbours = len(neighbours)
         """The ranks on this machine."""
-        self.cores = max(usable_cores() // sum(bool(cores & other) for other in neighbours), 1)
-        """Its fair share of them."""
+        self.cores = usable_cores(neighbours)
+        """Its fair share of the machine's cores."""
 
     def pulse(self) -> None:
         raise NotImplementedError

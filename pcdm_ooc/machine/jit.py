@@ -26,7 +26,7 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the code on disk."""
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
-        compiled._cache = CodeCache(function)
+        compiled._cache = CodeCache(compiled)
     return cast(Function, compiled)
 
 

@@ -5,11 +5,12 @@ import math
 import os
 import platform
 import resource
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import psutil
 
+from pcdm_ooc.machine.address_space import free_address_space, stack_bytes
 from pcdm_ooc.quantities import parse_count, parse_size
 
 MAX_THREADS = 1024
@@ -17,6 +18,7 @@ PROCESS_BYTES = 256 << 20
 """What Python, the libraries and the compiler take, before any data."""
 
 _DEFAULT_SHARE = 0.85
+_STACKS_SHARE = 0.25  # of the address space that is left
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 
@@ -45,15 +47,47 @@ def own_cores() -> set[int]:
     return os.sched_getaffinity(0) if has_affinity else set(range(os.cpu_count() or 1))
 
 
-def usable_cores() -> int:
-    cores = len(own_cores())
+def _counts_in(*variables: str) -> list[int]:
+    """Those of the environment variables that hold a positive count. OpenMP's may hold a list."""
+    words = [os.environ.get(name, "").partition(",")[0].strip() for name in variables]
+    return [int(word) for word in words if word.isdecimal() and int(word)]
+
+
+def _job_cores() -> list[int]:
+    """The limits on all of the job's processes on this machine together."""
+    limits = _counts_in("SLURM_CPUS_ON_NODE")
     for folder in _cgroup_folders("cpu"):
-        limit = _words(folder, "cpu.max") or (
+        quota = _words(folder, "cpu.max") or (
             _words(folder, "cpu.cfs_quota_us") + _words(folder, "cpu.cfs_period_us")
         )
-        if len(limit) == 2 and limit[0].isdigit():
-            cores = min(cores, math.ceil(int(limit[0]) / int(limit[1])))
-    return max(cores, 1)
+        if len(quota) == 2 and quota[0].isdigit():
+            limits.append(math.ceil(int(quota[0]) / int(quota[1])))
+    return limits
+
+
+def usable_cores(neighbours: Sequence[set[int]] = ()) -> int:
+    """The threads that this process should run, unless the user says otherwise.
+
+    Parameters
+    ----------
+    neighbours : sequence of set of int, optional
+        The `own_cores` of each of the job's processes on this machine, this one included.
+
+    Returns
+    -------
+    int
+        Its even share of what affinity, the cgroup and SLURM allow, within its own limits.
+    """
+    cores = own_cores()
+    neighbours = neighbours or [cores]
+    limits = [
+        len(cores) // sum(bool(cores & other) for other in neighbours),
+        *(limit // len(neighbours) for limit in _job_cores()),
+        # joblib gives each worker its share through the last two.
+        *_counts_in("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS"),
+        int(_STACKS_SHARE * free_address_space()) // stack_bytes(),
+    ]
+    return max(min(limits), 1)
 
 
 def thread_count(threads: object) -> int:
@@ -61,8 +95,15 @@ def thread_count(threads: object) -> int:
     return usable_cores() if threads is None else parse_count("threads", threads, most=MAX_THREADS)
 
 
-def usable_memory() -> int:
-    """Bytes that this process could still fill. The page cache counts as free."""
+def _slurm_memory() -> list[int]:
+    """The bytes of this node that SLURM allots to the job, if it says. It counts in MiB."""
+    cpus = [*_counts_in("SLURM_CPUS_ON_NODE", "SLURM_CPUS_PER_TASK"), 1][0]
+    by_cpu = [cpus * size for size in _counts_in("SLURM_MEM_PER_CPU")]
+    return [size << 20 for size in _counts_in("SLURM_MEM_PER_NODE") or by_cpu]
+
+
+def _job_memory() -> int:
+    """Bytes that the job's processes on this machine could still fill between them."""
     host = psutil.virtual_memory()
     room = int(host.available)
     for folder in _cgroup_folders("memory"):
@@ -71,19 +112,41 @@ def usable_memory() -> int:
         if limits and min(limits) < host.total:
             words = _words(folder, "memory.stat")
             usage = dict(zip(words[::2], words[1::2], strict=False))
-            room = min(room, min(limits) - int(usage.get("total_rss", usage.get("anon", 0))))
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        room = min(room, address_space - psutil.Process().memory_info().vms)
+            held = ("total_rss", "total_shmem") if "total_rss" in usage else ("anon", "shmem")
+            room = min(room, min(limits) - sum(int(usage.get(name, 0)) for name in held))
+    for limit in _slurm_memory():
+        own = psutil.Process().memory_info()
+        room = min(room, limit - own.rss + getattr(own, "shared", 0))
     return max(room, 0)
 
 
-def memory_budget(memory: object) -> int:
-    """The user's --memory, or most of what this process has and could get."""
+def usable_memory() -> int:
+    """Bytes that this process could still fill. The page cache counts as free, but not a tmpfs."""
+    return min(_job_memory(), free_address_space())
+
+
+def memory_budget(memory: object, threads: int = 1, processes: int = 1) -> int:
+    """The most memory that this process should hold.
+
+    Parameters
+    ----------
+    memory : int, str or None
+        The user's --memory.
+    threads : int, default 1
+        How many it will run. Their stacks count against `ulimit -v`.
+    processes : int, default 1
+        How many processes of the job share this machine.
+
+    Returns
+    -------
+    int
+        `memory` in bytes, or else most of what this process has and could get.
+    """
     if memory is not None:
         return parse_size("memory", memory)
     held = min(psutil.Process().memory_info().rss, PROCESS_BYTES)
-    return int(_DEFAULT_SHARE * (usable_memory() + held))
+    reservable = max(free_address_space() - (threads - 1) * stack_bytes(), 0)
+    return int(_DEFAULT_SHARE * min((_job_memory() + held) // processes, reservable + held))
 
 
 def peak_memory() -> int:

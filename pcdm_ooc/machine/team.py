@@ -6,15 +6,18 @@ Numba's own threading layers each fail under fork or under concurrent calls.
 import itertools
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from typing import Self, TypeVar
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from pcdm_ooc.errors import ResourceError
+from pcdm_ooc.machine.address_space import require_address_space, share_one_heap, stack_bytes
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+
+_WORKING_BYTES = 32 << 20  # of address space, for new threads to begin their work
 
 Pulse = Callable[[], None]
 """Called by long work, on its own thread, whenever it could stop. It may raise to stop it."""
@@ -36,12 +39,29 @@ def aligned_spans(count: int, length: int, cuts: np.ndarray | None) -> list[slic
     return [slice(start, stop) for start, stop in itertools.pairwise(ends) if start < stop]
 
 
+class Executor(ThreadPoolExecutor):
+    """Up to `count` threads. Where the system's limits forbid them, a `ResourceError` says so."""
+
+    def __init__(self, count: int, name: str) -> None:
+        if count:
+            share_one_heap()
+            size = count * stack_bytes() + _WORKING_BYTES
+            require_address_space(size, "starting threads", "lower --threads, or raise the limit")
+        super().__init__(max(count, 1), thread_name_prefix=name)
+
+    def submit(self, work: Callable[..., Outcome], /, *args: Any, **kwargs: Any) -> Future[Outcome]:
+        try:
+            return super().submit(work, *args, **kwargs)
+        except RuntimeError as error:
+            raise ResourceError(f"could not start a thread ({error}): lower --threads") from error
+
+
 class Team:
     """`size` threads, the caller among them. No call returns or raises while one still works."""
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self._pool = ThreadPoolExecutor(max(size - 1, 1), thread_name_prefix="pcdm")
+        self._pool = Executor(size - 1, "pcdm")
         self._caller_failed = False
 
     def __enter__(self) -> Self:
@@ -63,11 +83,7 @@ class Team:
         futures = []
         try:
             for _ in range(min(self.size, threads or self.size) - 1):
-                try:
-                    futures.append(self._pool.submit(work))
-                except RuntimeError as error:
-                    message = f"could not start {self.size} threads: lower --threads"
-                    raise ResourceError(message) from error
+                futures.append(self._pool.submit(work))
             meanwhile()
             return [work(), *(future.result() for future in futures)]
         except BaseException:

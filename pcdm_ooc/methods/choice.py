@@ -117,7 +117,8 @@ def _fastest(sizes: Sizes, is_sparse: bool, spare: int, mapped: bool) -> tuple[t
 def choose(
     sizes: Sizes, asked: str, is_sparse: bool, threads: int | None, memory: int | None
 ) -> Plan:
-    budget, workers, warnings = memory_budget(memory), thread_count(threads), list[str]()
+    workers, warnings = thread_count(threads), list[str]()
+    budget = memory_budget(memory, workers)
     spare = _spare_bytes(sizes, memory, budget, warnings)
     mapped = sizes.matrix_bytes <= _MAPPED_SHARE * spare
     method, reason = (

@@ -3,10 +3,12 @@
 import contextlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Self
 
 import numpy as np
+
+from pcdm_ooc.machine.team import Executor
 
 Arrays = list[np.ndarray]
 
@@ -24,7 +26,7 @@ class ReadAhead:
     ) -> None:
         self._read = read
         self._upcoming = iter(numbers)
-        self._pool = ThreadPoolExecutor(READS_IN_FLIGHT, thread_name_prefix="pcdm-read")
+        self._pool = Executor(READS_IN_FLIGHT, "pcdm-read")
         self._lock = threading.Lock()
         self._started: dict[int, tuple[Future[Arrays], Arrays]] = {}
         for buffer in buffers:

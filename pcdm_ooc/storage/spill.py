@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from pcdm_ooc.machine.files import DIRECT_ALIGNMENT, open_direct, read_at, write_at
 from pcdm_ooc.machine.pages import Room
+from pcdm_ooc.machine.team import Executor
 
 PAGE = DIRECT_ALIGNMENT // 8
 """In numbers. Each read and write starts at a multiple of it."""
@@ -63,7 +64,7 @@ def spilling(path: Path) -> Iterator[Spill]:
     with open(path, "w+b") as file:
         direct = open_direct(path, os.O_RDWR)
         try:
-            with ThreadPoolExecutor(1, thread_name_prefix="pcdm-spill") as behind:
+            with Executor(1, "pcdm-spill") as behind:
                 yield Spill(file.fileno(), direct, behind)
         finally:
             if direct is not None:

@@ -47,8 +47,9 @@ def plan_for(
     own = sizes._replace(
         nnz=sizes.nnz // member.size, matrix_bytes=sizes.matrix_bytes // member.size
     )
-    budget = memory or memory_budget(None) // member.neighbours
-    return choose(own, asked, False, threads or member.cores, budget)
+    threads = threads or member.cores
+    budget = memory_budget(memory, threads, member.neighbours)
+    return choose(own, asked, False, threads, budget)
 
 
 class Share:
