@@ -130,7 +130,8 @@ def test_fingerprints_are_equal_only_if_the_constants_are(one, other):
 
 def test_what_cannot_be_vouched_for_has_no_fingerprint():
     assert fingerprint(reading(object())) is None
-    assert fingerprint(function := reading(1))
+    function = reading(1)
+    assert fingerprint(function)
     function.__globals__["CONSTANT"] = 2
     assert fingerprint(function) is None
 

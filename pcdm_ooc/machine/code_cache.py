@@ -89,7 +89,10 @@ class CodeCache(NullCache):
         digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
         if hashlib.sha256(payload).digest() != digest:
             return None
-        argument_types, parts = pickle.loads(payload)
+        try:
+            argument_types, parts = pickle.loads(payload)
+        except (AttributeError, ImportError):  # a class has lost its global name
+            return None
         if argument_types != signature:  # a class's name has passed to a copy of it
             return None
         # Numba would refresh its context first: 0.3 s of imports that only compiling needs.

@@ -103,11 +103,11 @@ class _Walk:
             self._write(kind, value.dtype, value.shape, value.strides)
             self.digest.update(value.tobytes())
         elif isinstance(value, tuple | list):
-            self._write(len(value))
+            self._write("sequence", len(value))
             for item in value if kind is tuple else (kind, *value):
                 self.add(item)
         elif kind in (set, frozenset, dict):
-            self.add(sorted(value.items() if kind is dict else value, key=repr))
+            self.add((kind, list(value.items()) if kind is dict else sorted(value, key=repr)))
         elif isinstance(value, FunctionType | ModuleType | type):
             is_new = value not in self._numbers
             self._write("definition", self._numbers.setdefault(value, len(self._numbers)))
@@ -126,7 +126,9 @@ class _Walk:
             return
         if isinstance(value, FunctionType):
             self._add_function(value)
-        elif isinstance(value, ModuleType) or issubclass(value, tuple | enum.Enum | Exception):
+        elif isinstance(value, enum.EnumType):
+            self.add(dict(value.__members__))
+        elif isinstance(value, ModuleType) or issubclass(value, tuple | Exception):
             self._namespaces.append(value)
             self.add([getattr(value, name, None) for name in ("_fields", "_field_defaults")])
         else:

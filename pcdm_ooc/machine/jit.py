@@ -5,6 +5,7 @@ reference counts, which threads would otherwise fight over on every call that pa
 """
 
 import inspect
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -20,6 +21,7 @@ Class = TypeVar("Class", bound=type)
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "fastmath": {"reassoc", "contract"}}
 _exposed_methods: set[str] = set()
+_namesakes: Counter[str] = Counter()
 
 
 def kernel(function: Function) -> Function:
@@ -37,6 +39,10 @@ def helper(function: Function) -> Function:
 
 def with_kernel_methods(named_tuple: Class) -> Class:
     """Let kernels call a NamedTuple's methods. A kernel is specialised, and cached, per class."""
+    # Numba tells such classes apart by name and fields alone, and would run a namesake's methods.
+    _namesakes[named_tuple.__name__] += 1
+    if (count := _namesakes[named_tuple.__name__]) > 1:
+        named_tuple.__name__ += f"_{count}"
     for name, member in vars(named_tuple).items():
         if inspect.isfunction(member) and name[0] != "_" and name not in _exposed_methods:
             _exposed_methods.add(name)
