@@ -26,7 +26,7 @@ from pcdm_ooc.machine.address_space import require_address_space
 from pcdm_ooc.machine.fingerprint import fingerprint
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
-_LOADING_BYTES, _COMPILING_BYTES = 32 << 20, 160 << 20  # of address space
+_LOADING_BYTES, _COMPILING_BYTES, _BLAS_BYTES = 32 << 20, 64 << 20, 96 << 20  # of address space
 _VERSIONS = f"{sys.version} {numba.__version__} {llvmlite.__version__} {np.__version__}"
 
 
@@ -77,7 +77,8 @@ class CodeCache(NullCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         require_address_space(_LOADING_BYTES, "loading a kernel")
         if (compiled := self._load(signature, context)) is None:
-            require_address_space(_COMPILING_BYTES, "compiling a kernel")
+            imports = 0 if "scipy.linalg" in sys.modules else _BLAS_BYTES  # the compiler loads it
+            require_address_space(_COMPILING_BYTES + imports, "compiling a kernel")
         return compiled
 
     def _load(self, signature: Any, context: Any) -> Any:

@@ -70,10 +70,11 @@ def _globals_read(code: CodeType) -> list[str]:
     return sorted(set(names).union(*map(_globals_read, inner)))
 
 
-def _overloads() -> dict[object, list[Any]]:
-    """The templates of `overload` and its kin, by the id of the function or the attribute name."""
-    pairs = [(getattr(template, "_attr", ""), template) for template in builtin_registry.attributes]
-    for function, kind in builtin_registry.globals:
+@functools.lru_cache(1)
+def _overloads(functions: int, attributes: int) -> dict[object, list[Any]]:
+    """Numba's first so many overloads, by the id of the function or the name of the attribute."""
+    pairs = [(getattr(one, "_attr", ""), one) for one in builtin_registry.attributes[:attributes]]
+    for function, kind in builtin_registry.globals[:functions]:
         pairs += [(id(function), template) for template in getattr(kind, "templates", ())]
     found: dict[object, list[Any]] = {}
     for target, template in pairs:
@@ -85,7 +86,9 @@ def _overloads() -> dict[object, list[Any]]:
 class _Walk:
     def __init__(self) -> None:
         self.digest = hashlib.sha256()
-        self._overloads = _overloads()
+        self._overloads = _overloads(
+            len(builtin_registry.globals), len(builtin_registry.attributes)
+        )
         self._numbers: dict[object, int] = {}
         self._namespaces: list[type | ModuleType] = []
         self._names: set[str] = set()
@@ -99,6 +102,12 @@ class _Walk:
             self._write(value)
             if kind is str:
                 self._names.add(value)  # it may be an attribute's name
+        elif kind is CodeType:
+            self._write(value.co_argcount, value.co_kwonlyargcount, value.co_flags)
+            self._write(value.co_names, value.co_varnames, value.co_exceptiontable)
+            self.digest.update(value.co_code)
+            self._names.update(value.co_names)
+            self.add(value.co_consts)
         elif isinstance(value, np.ndarray | np.generic):
             self._write(kind, value.dtype, value.shape, value.strides)
             self.digest.update(value.tobytes())
@@ -114,7 +123,8 @@ class _Walk:
             if is_new:
                 self._add_definition(value)
         else:
-            self.add((kind.__name__, _parts(value)))
+            self._write(kind)
+            self.add(_parts(value))
 
     def _add_definition(self, value: Any) -> None:
         if isinstance(value, FunctionType):
@@ -177,16 +187,13 @@ class _Walk:
 def _parts(value: Any) -> object:
     """What defines a value that is not a constant, a container, a function, a class or a module."""
     match value:
-        case CodeType():
-            counts = value.co_argcount, value.co_kwonlyargcount, value.co_flags
-            bytecode = value.co_code, value.co_exceptiontable
-            return counts, bytecode, value.co_consts, value.co_names, value.co_varnames
         case Dispatcher():
             return value.py_func, value.targetoptions, dict(value.locals)
         case _Intrinsic():
             return value._defn
         case types.Type():
-            return value.name, value.key
+            # An array's name says all of it.
+            return value.name, None if isinstance(value, types.Array) else value.key
         case weakref.ref():
             return value()
         case enum.Enum():
