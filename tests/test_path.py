@@ -5,7 +5,11 @@ import signal
 
 import numpy as np
 import pytest
+from scipy.special import expit
+from scipy.stats import sem
 from sklearn.linear_model import Lasso
+from sklearn.metrics import log_loss
+from sklearn.preprocessing import label_binarize, normalize
 
 from oracle import value_at
 from pcdm_ooc import InputError, Problem, info, path, resume, solve
@@ -119,7 +123,7 @@ def test_validation_errors_are_those_of_models_that_never_saw_the_rows():
 
 @pytest.mark.parametrize("classes", [2, 3])
 @pytest.mark.parametrize("loss", ["logistic", "hinge"])
-def test_classifiers_are_validated_by_their_error_rate(classes, loss):
+def test_a_classifiers_validation_error_is_its_error_rate(classes, loss):
     A, b = data(classes)
     problem, options = Problem.from_arrays(A, b), {"loss": loss, "intercept": True, "tol": 1e-10}
     errors = path(problem, lams=[3, 0.3], folds=3, **options).path.validation_errors
@@ -129,6 +133,51 @@ def test_classifiers_are_validated_by_their_error_rate(classes, loss):
     assert errors[1, 1] == pytest.approx(
         ((scores > 0 if classes == 2 else scores.argmax(1)) != b[out]).mean()
     )
+
+
+def deviances_of(result):
+    return [row.get("validation_deviance", 0) for row in result.summary["path"]]
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize("loss", ["logistic", "squared-hinge"])
+def test_smooth_classifiers_are_chosen_by_their_deviance(classes, loss):
+    (A, b), weights = data(classes), 1.0 + np.arange(ROWS) % 2
+    problem, options = Problem.from_arrays(A, b), {"loss": loss, "intercept": True, "tol": 1e-10}
+    result = path(problem, lams=[30, 4, 1], folds=3, sample_weights=weights, **options)
+    expected = []
+    for out in folds_of(problem, list(range(classes))) == np.arange(3)[:, None]:
+        own = {"lam": 4 * weights[~out].sum() / weights.sum(), "sample_weights": weights[~out]}
+        model = solve(Problem.from_arrays(A[~out], b[~out]), **own, **options)
+        scores = A[out] @ np.atleast_2d(model.x.toarray()).T + model.intercept
+        if loss == "logistic":
+            chances = expit(scores) if classes == 2 else normalize(expit(scores), "l1")
+            expected.append(2 * log_loss(b[out], chances, sample_weight=weights[out]))
+        else:
+            margins = scores * label_binarize(b[out], classes=range(classes), neg_label=-1)
+            expected.append(np.average(((1 - margins).clip(0) ** 2).sum(1), weights=weights[out]))
+    row = result.summary["path"][1]
+    assert row["validation_deviance"] == pytest.approx(np.mean(expected), rel=1e-4)
+    assert row["deviance_standard_error"] == pytest.approx(sem(expected), rel=1e-3)
+    assert result.lam == result.path.lams[np.argmin(deviances_of(result))]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("loss", ["logistic", "squared-hinge"])
+def test_a_rare_class_keeps_its_telling_columns(seed, loss):
+    random = np.random.default_rng(seed)
+    A = random.normal(size=(2000, 20))
+    b = random.random(2000) < expit(0.8 * (A[:, 0] + A[:, 1]) - 4.5)
+    result = path(Problem.from_arrays(A, b), loss=loss, intercept=True, folds=5, n_lams=8)
+    assert (result.x.toarray()[:2] > 0).all()
+
+
+def test_one_mislabelled_outlier_does_not_empty_the_model():
+    A = np.random.default_rng(0).normal(size=(200, 1))
+    b = A[:, 0] > 0
+    A[0], b[0] = 40.0, False
+    result = path(Problem.from_arrays(A, b), loss="logistic", folds=5, n_lams=5, min_ratio=0.01)
+    assert result.nonzeros == 1
 
 
 @pytest.mark.parametrize(
@@ -164,6 +213,7 @@ def test_a_path_stopped_at_any_moment_goes_on(tmp_path, monkeypatch, options):
         assert result.path.validation_errors == pytest.approx(
             whole.path.validation_errors, rel=1e-4
         )
+        assert deviances_of(result) == pytest.approx(deviances_of(whole), rel=1e-4)
 
 
 def test_the_command_writes_restores_and_tightens_a_path(pcdm, tmp_path):
@@ -180,6 +230,24 @@ def test_the_command_writes_restores_and_tightens_a_path(pcdm, tmp_path):
     pcdm(*words[:-1], 4).assert_refused("another objective")
     tight = pcdm("resume", "run", "--tol", 1e-12, "--json").json["path"]
     assert len(tight) == 5 and all(row["duality_gap"] <= 1e-12 * row["objective"] for row in tight)
+
+
+def test_the_command_shows_the_deviance_beside_the_error_rate(pcdm, tmp_path):
+    flags = [
+        "--out",
+        "run",
+        "--loss",
+        "logistic",
+        "--n-lams",
+        "3",
+        "--min-ratio",
+        "0.1",
+        "--folds",
+        "2",
+    ]
+    assert "validation deviance" in pcdm("path", stored(tmp_path, *data(2)).path, *flags).out
+    table = np.genfromtxt("run/path.csv", delimiter=",", names=True)
+    assert (table["validation_deviance"] > table["validation_error"]).all()
 
 
 @pytest.mark.parametrize(

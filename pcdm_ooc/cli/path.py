@@ -13,7 +13,7 @@ def add_arguments(parser: Parser) -> None:
     add("--n-lams", metavar="N", help="how many lambdas, evenly spaced in logs (default 20)")
     add("--min-ratio", metavar="R", help="the last lambda over the largest (default 1e-3)")
     add("--lams", metavar="X,Y,...", help="your own lambdas instead")
-    add("--folds", metavar="K", help="cross-validate, and keep the lambda with the least error")
+    add("--folds", metavar="K", help="cross-validate, and keep the lambda that predicts best")
     solve.add_arguments(parser, for_one_lam=False)
 
 

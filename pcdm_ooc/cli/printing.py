@@ -33,7 +33,13 @@ _ROUGH = (
     "epochs_spread",
     "largest_deviation",
 )
-_PATH_COLUMNS = {"lam": ".6g", "nonzeros": ",", "validation_error": ".5g", "standard_error": ".3g"}
+_PATH_COLUMNS = {
+    "lam": ".6g",
+    "nonzeros": ",",
+    "validation_error": ".5g",
+    "standard_error": ".3g",
+    "validation_deviance": ".5g",
+}
 _TABLES = ("parallel", "ranks")
 _NAME_WIDTH = 20
 
@@ -66,7 +72,7 @@ def _text(name: str, value: Any) -> str:
 
 
 def _table(rows: list[dict[str, Any]]) -> str:
-    names = [name for name in _PATH_COLUMNS if rows[0][name] is not None]
+    names = [name for name in _PATH_COLUMNS if rows[0].get(name) is not None]
     cells = ([format(row[name], _PATH_COLUMNS[name]) for name in names] for row in rows)
     lines = [[name.replace("_", " ") for name in names], *cells]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]

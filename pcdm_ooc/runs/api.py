@@ -4,7 +4,7 @@ import contextlib
 import functools
 import inspect
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from pcdm_ooc.machine.crew import Leader, together
@@ -12,9 +12,14 @@ from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.signals import StopRequest, handling_stops
 from pcdm_ooc.quantities import parse_switch
 from pcdm_ooc.runs.checkpoint import Checkpoint
+from pcdm_ooc.runs.driver import Driver
+from pcdm_ooc.runs.fits import Fit
 from pcdm_ooc.runs.launch import resuming, solving
+from pcdm_ooc.runs.models import chosen_model
 from pcdm_ooc.runs.options import with_grid
 from pcdm_ooc.runs.result import Result
+from pcdm_ooc.runs.series import solve_all
+from pcdm_ooc.runs.validation import Split
 from pcdm_ooc.storage.problem import Problem
 
 
@@ -80,7 +85,7 @@ def path(
     """Solve for falling lambdas, each from the last. Keywords are `pcdm path`'s flags.
 
     `options` are those of `solve`, but for `lam`, `lam_ratio`, `target` and `init`. The result is
-    that of the lambda with the least validation error, or without `folds` the last. Its `path`
+    that of the lambda that cross-validation chooses, or without `folds` the last. Its `path`
     has them all.
     """
     known = inspect.signature(solve).parameters.keys() - {"lam", "lam_ratio", "target", "init"}
@@ -112,6 +117,27 @@ def resume(
     """
     given = {name: value for name, value in locals().items() if name not in _NOT_OPTIONS}
     return _result_of(distributed, functools.partial(resuming, run, problem, given, quiet=quiet))
+
+
+def solve_with_limit_per_fit(
+    problem: Problem,
+    given: dict[str, Any],
+    epochs_per_fit: float | None,
+    splits: Sequence[Split],
+    quiet: bool,
+) -> tuple[Result, float]:
+    """For the estimators: the result, and the most epochs that a class of its model took."""
+    fits: list[Fit] = []
+
+    def work(driver: Driver) -> str:
+        status = solve_all(driver, splits, epochs_per_fit)
+        if driver.start.series and (model := chosen_model(driver.start)):
+            fits.extend(model.fits)
+        return status
+
+    launch = functools.partial(solving, problem, None, given, quiet=quiet, work=work)
+    result = _result_of(False, launch)
+    return result, max((fit.epochs or 0.0 for fit in fits), default=result.epochs)
 
 
 _NOT_OPTIONS = ("problem", "out", "run", "distributed", "quiet", "given")

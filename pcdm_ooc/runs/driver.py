@@ -131,6 +131,11 @@ class Driver:
         if self.form.may_fit_exactly:
             self._losses_at_zero = self.form.loss_at_zero(self.workspace)
 
+    def limit_next_fit(self, epochs: float | None) -> None:
+        """Give it so many epochs of its own, in place of the run's limit. None changes nothing."""
+        if epochs is not None:
+            self._limit = self.start.updates + math.ceil(min(epochs * self.form.blocks, 2**61))
+
     def largest_lam(self) -> float:
         setup = self._setup(1.0, None)
         rules = self._options.rules_for(WorkingSet, self.form.blocks)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -35,6 +34,9 @@ class Fit:
     nonzeros: int | None = None
     validation_error: float | None = None
     """With several classes, only the last one's fit has it."""
+    validation_deviance: float | None = None
+    """Likewise, for the logistic loss and the squared hinge."""
+    epochs: float | None = None
 
 
 def fits_of(x: Any, intercepts: Any = 0.0) -> list[Fit]:
@@ -64,13 +66,17 @@ class Series:
                 models[fit.step].append(fit)
         return [model for model in models if len(model) == width]
 
-    def validation_errors(self, folds: int) -> np.ndarray:
-        """A row for each lambda, and a column for each fold. NaN marks what is still to come."""
-        errors = np.full((len(self.lams), folds), math.nan)
-        for fit in self.fits:
-            if fit.validation_error is not None:
-                errors[fit.step, fit.fold] = fit.validation_error
-        return errors
+    def validation(self, measure: str) -> np.ndarray | None:
+        """That field of the folds' fits: a row for each lambda, a column for each finished fold.
+
+        None if no fold is finished, or if one of them lacks the measure.
+        """
+        assessed = [fit for fit in self.fits if fit.validation_error is not None]
+        finished = {fit.fold for fit in assessed if fit.step == len(self.lams) - 1}
+        values = [getattr(fit, measure) for fit in assessed if fit.fold in finished]
+        if not values or None in values:
+            return None
+        return np.reshape(values, (len(finished), len(self.lams))).T
 
 
 class Shelf:

@@ -37,6 +37,7 @@ def solving(
     quiet: bool,
     watch: Callable[[Checkpoint], None] | None = None,
     leader: Leader | None = None,
+    work: Callable[[Driver], str] = solve_all,
 ) -> Iterator[Checkpoint]:
     """Solve, and yield the checkpoint that ends the run, whose x can be read inside the block."""
     options, problem = Options().changed(given), opened(problem)
@@ -65,7 +66,7 @@ def solving(
             )
             start = dataclasses.replace(start, is_dual=is_dual)
             start = stack.enter_context(started_from(given.get("init"), start, problem.cols))
-        yield stack.enter_context(_driven(problem, start, around))
+        yield stack.enter_context(_driven(problem, start, around, work))
 
 
 def _lam_of(problem: Problem, options: Options) -> float | None:
@@ -123,7 +124,12 @@ def _surroundings(
 
 
 @contextlib.contextmanager
-def _driven(problem: Problem, start: Checkpoint, around: Surroundings) -> Iterator[Checkpoint]:
+def _driven(
+    problem: Problem,
+    start: Checkpoint,
+    around: Surroundings,
+    work: Callable[[Driver], str] = solve_all,
+) -> Iterator[Checkpoint]:
     folder, paths = around.folder, []
     if folder and problem.path:
         place = problem.path.resolve()
@@ -133,7 +139,7 @@ def _driven(problem: Problem, start: Checkpoint, around: Surroundings) -> Iterat
     driver = Driver(problem, start, around)
     with contextlib.ExitStack() as stack:
         try:
-            ending = stack.enter_context(driver.run(solve_all))
+            ending = stack.enter_context(driver.run(work))
         except InputError:
             if folder and is_new and not driver.has_advanced:
                 folder.discard()

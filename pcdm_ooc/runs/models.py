@@ -48,19 +48,21 @@ def models_of(checkpoint: Checkpoint) -> list[Model]:
 
 def validation_errors(checkpoint: Checkpoint) -> np.ndarray | None:
     """A row for each lambda, and a column for each fold that is done, if any is."""
-    if checkpoint.series is None or not checkpoint.options.folds:
-        return None
-    errors = checkpoint.series.validation_errors(checkpoint.options.folds)
-    errors = errors[:, ~np.isnan(errors).any(axis=0)]
-    return errors if errors.size else None
+    return checkpoint.series.validation("validation_error") if checkpoint.series else None
+
+
+def _validation_deviances(checkpoint: Checkpoint) -> np.ndarray | None:
+    return checkpoint.series.validation("validation_deviance") if checkpoint.series else None
 
 
 def chosen_model(checkpoint: Checkpoint) -> Model | None:
-    """The one with the least validation error, or else the last."""
-    models, errors = models_of(checkpoint), validation_errors(checkpoint)
-    if not models:
+    """The one with the least validation deviance; or else the least error; or else the last."""
+    if not (models := models_of(checkpoint)):
         return None
-    return models[-1 if errors is None else int(errors.mean(axis=1).argmin())]
+    for measures in (_validation_deviances(checkpoint), validation_errors(checkpoint)):
+        if measures is not None:
+            return models[int(measures.mean(axis=1).argmin())]
+    return models[-1]
 
 
 def require_model(checkpoint: Checkpoint, run: object, lam: float | None = None) -> Model:
@@ -78,14 +80,21 @@ def require_model(checkpoint: Checkpoint, run: object, lam: float | None = None)
 
 def path_table(checkpoint: Checkpoint) -> list[dict[str, Any]]:
     """The rows of path.csv."""
-    errors, rows = validation_errors(checkpoint), []
+    errors, deviances, rows = validation_errors(checkpoint), _validation_deviances(checkpoint), []
     for step, model in enumerate(models_of(checkpoint)):
         row = {"lam": model.lam, **model.measures()}
         row["intercept"] = model.intercept if len(model.fits) == 1 else None
         row["validation_error"] = row["standard_error"] = None
         if errors is not None:
-            row["validation_error"] = float(errors[step].mean())
-            if (folds := errors.shape[1]) > 1:
-                row["standard_error"] = float(errors[step].std(ddof=1) / math.sqrt(folds))
+            row["validation_error"], row["standard_error"] = _mean_and_error(errors[step])
+        if deviances is not None:
+            mean, error = _mean_and_error(deviances[step])
+            row |= {"validation_deviance": mean, "deviance_standard_error": error}
         rows.append(row)
     return rows
+
+
+def _mean_and_error(values: np.ndarray) -> tuple[float, float | None]:
+    """Over the folds. One fold has no standard error."""
+    error = float(values.std(ddof=1) / math.sqrt(len(values))) if len(values) > 1 else None
+    return float(values.mean()), error

@@ -1,4 +1,4 @@
-"""A path's figure: the coefficients, and any validation error, against lambda."""
+"""A path's figure: the coefficients, and any measure that chose among them, against lambda."""
 
 from typing import Any
 
@@ -20,8 +20,11 @@ def draw_path(checkpoint: Checkpoint) -> Figure:
     panels: Any = figure.subplots(1, 1 + is_validated, squeeze=False)[0]
     _draw_coefficients(panels[0], checkpoint, lams)
     if is_validated and chosen:
-        errors = [row["validation_error"] for row in table]
-        spreads = [row["standard_error"] or 0.0 for row in table]
+        name = "error rate" if checkpoint.classes else "mean squared error"
+        mean, spread = "validation_error", "standard_error"
+        if "validation_deviance" in table[0]:
+            name, mean, spread = "deviance", "validation_deviance", "deviance_standard_error"
+        errors, spreads = [row[mean] for row in table], [row[spread] or 0.0 for row in table]
         label = "mean of the folds, ± its standard error"
         panels[1].errorbar(
             lams, errors, spreads, marker="o", markersize=3.5, capsize=2, label=label
@@ -29,9 +32,7 @@ def draw_path(checkpoint: Checkpoint) -> Figure:
         for panel in panels:
             line = panel.axvline(chosen.lam, color="black", linestyle="--", linewidth=1)
         line.set_label(f"chosen: λ = {chosen.lam:.4g}")
-        panels[1].set_ylabel(
-            "validation " + ("error rate" if checkpoint.classes else "mean squared error")
-        )
+        panels[1].set_ylabel(f"validation {name}")
         panels[1].legend(fontsize="small")
     for panel in panels:
         panel.set(xscale="log", xlabel="λ")

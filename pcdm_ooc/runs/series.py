@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +20,19 @@ from pcdm_ooc.runs.fits import Fit, Pieces, Series, Shelf
 from pcdm_ooc.runs.journal import Halt
 from pcdm_ooc.runs.models import labels_to_fit
 from pcdm_ooc.runs.starts import extrapolated, feasible_x, rescaled_dual
-from pcdm_ooc.runs.validation import Fold, draw_folds
+from pcdm_ooc.runs.validation import Fold, Split, drawn_splits
 
 _FRUITLESS_PASSES = 3  # after so many, a lambda is solved on its own
 
 
-def solve_all(driver: Driver) -> str:
-    """Return the run's status."""
+def solve_all(
+    driver: Driver, splits: Sequence[Split] = (), epochs_per_fit: float | None = None
+) -> str:
+    """Return the run's status.
+
+    `splits` stand in for --folds. A fit that uses up `epochs_per_fit` is kept as it is, and the
+    run goes on. No checkpoint holds either, so they are for runs without a folder.
+    """
     options, labels = driver.start.options, labels_to_fit(driver.form.classes)
     weights, series = driver.start.weights.sample_weights, driver.start.series
     if options.init and not driver.start.updates and not (series and series.lams):
@@ -33,19 +41,21 @@ def solve_all(driver: Driver) -> str:
         driver.aim(None, weights)
         if driver.start.lam is None:
             driver.restart(lam=(options.lam_ratio or 1.0) * (driver.largest_lam() or 1.0))
+        driver.limit_next_fit(epochs_per_fit)
         return driver.fit()
     series = series or Series()
     driver.restart(series=series)
-    if options.folds and "folds" not in series.arrays:
-        series.arrays["folds"] = draw_folds(driver.problem, driver.start)
+    parts = splits or drawn_splits(driver.problem, driver.start, series)
     series.lams = series.lams or _lams(driver, labels)
-    shelf, folds = Shelf(driver.scratch_folder), options.folds or 0
+    shelf, folds = Shelf(driver.scratch_folder), options.folds or len(splits)
     count = (folds + 1) * len(labels) * len(series.lams)
-    for number in (None, *range(folds)):
-        fold = None if number is None else Fold(number, driver.problem, driver.start, series)
+    for number, split in enumerate(itertools.chain([None], parts), -1):
+        fold = None if split is None else Fold(number, split, driver.problem, driver.start, series)
         for place in range(len(labels)):
-            _Leg(driver, series, shelf, fold, place, count).run()
+            _Leg(driver, series, shelf, fold, place, count, epochs_per_fit).run()
     series.guesses, series.arrays = [], {}
+    if any(fit.status == "max-epochs" for fit in series.fits):
+        return "max-epochs"
     return "converged" if all(fit.status == "converged" for fit in series.fits) else "stalled"
 
 
@@ -88,10 +98,12 @@ class _Leg:
         fold: Fold | None,
         place: int,
         count: int,
+        epochs_per_fit: float | None,
     ) -> None:
         """`place` is the class's, and `count` that of the whole run's fits."""
         self._driver, self._series, self._shelf, self._count = driver, series, shelf, count
         self._fold, self._label = fold, labels_to_fit(driver.form.classes)[place]
+        self._epochs_per_fit = epochs_per_fit
         self._name = [fold.number if fold else None, self._label]
         self._done = sum([fit.fold, fit.label] == self._name for fit in series.fits)
         self._lams = [lam * (fold.share if fold else 1.0) for lam in series.lams]
@@ -152,7 +164,10 @@ class _Leg:
         driver.journal.stage = len(self._series.fits) + step - self._done, self._count
         driver.restart()
         driver.restart(lam=lam, pieces=self._start_for(lam))
-        if (status := driver.fit(screen)) not in ("converged", "stalled"):
+        driver.limit_next_fit(self._epochs_per_fit)
+        updates, status = driver.start.updates, driver.fit(screen)
+        is_cut_short = status == "max-epochs" and self._epochs_per_fit is not None
+        if status not in ("converged", "stalled") and not is_cut_short:
             raise Halt(status)
         end, row = driver.checkpoint(), driver.journal.history[-1]
         fit = Fit(
@@ -164,6 +179,7 @@ class _Leg:
             status,
             row.objective,
             nonzeros=row.nonzeros,
+            epochs=(end.updates - updates) / driver.form.blocks,
         )
         scores = driver.scores()[self._fold.rows] if self._fold else None
         return _Answer(dataclasses.replace(fit, **driver.certificate()), scores)  # type: ignore[arg-type]
@@ -185,7 +201,6 @@ class _Leg:
     def _accept(self, answer: _Answer) -> None:
         fit, scores = answer
         if self._fold and scores is not None:
-            error = self._fold.error(scores, fit.step, fit.label)
-            fit = dataclasses.replace(fit, validation_error=error)
+            fit = self._fold.assessed(fit, scores)
         self._series.fits.append(fit)
         self._done += 1
