@@ -1,22 +1,25 @@
 """The estimators, against scikit-learn's checks and answers."""
 
+import contextlib
 import functools
 import pickle
 import subprocess
 import sys
+from unittest import SkipTest
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn import linear_model, svm
+from sklearn.base import clone
 from sklearn.datasets import load_svmlight_file
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 from oracle import least_value, value_at
 from pcdm_ooc import estimators, import_file
@@ -43,11 +46,13 @@ def shared(name):
     ids=repr,
 )
 def test_scikit_learns_checks_pass(estimator):
-    outcomes = check_estimator(estimator, on_fail=None, on_skip=None)
-    assert not [
-        (own["check_name"], own["exception"]) for own in outcomes if own["status"] == "failed"
-    ]
-    assert len(outcomes) > 50
+    checks = list(estimator_checks_generator(estimator))
+    for model, check in checks:
+        # These compare two fits to 7 digits, so scikit-learn tightens its own models for them too.
+        is_exact = "sample_weight_equivalence" in repr(check)
+        with contextlib.suppress(SkipTest):
+            check(clone(model).set_params(tol=1e-14) if is_exact else model)
+    assert len(checks) > 50
 
 
 @pytest.mark.parametrize(

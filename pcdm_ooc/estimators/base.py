@@ -4,58 +4,84 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.estimators.parameters import RULES, Rule, check_parameters
 from pcdm_ooc.formats.layout import Layout
 from pcdm_ooc.formats.weights import read_numbers
 from pcdm_ooc.machine.resources import usable_cores
 from pcdm_ooc.machine.team import Team
 from pcdm_ooc.progress import Progress
-from pcdm_ooc.runs.api import solve
+from pcdm_ooc.quantities import flag
+from pcdm_ooc.runs.api import solve_with_limit_per_fit
 from pcdm_ooc.runs.fits import fits_of
 from pcdm_ooc.runs.result import Result
 from pcdm_ooc.runs.scoring import Scores
+from pcdm_ooc.runs.validation import Split
 from pcdm_ooc.storage.manifest import TARGETS
 from pcdm_ooc.storage.problem import Problem, opened
 
-_TINY_ENTRIES, _TINY_EPOCHS = 2000, 2000
 _SPARSE = ["csc", "csr"]
 
 
+class Solved(NamedTuple):
+    """A solve's result, and the most epochs that any class of its model took."""
+
+    result: Result
+    n_iter: int
+
+
 def is_problem(X: Any) -> bool:
+    """Whether X is a `Problem` or its folder, rather than a matrix."""
     return isinstance(X, Problem | str | os.PathLike)
 
 
 def targets_of(problem: Problem) -> np.ndarray:
-    """As the user knows them."""
+    """The problem's targets, with any labels as the user wrote them."""
     problem.require_targets()
     values, words = problem.arrays[TARGETS].read(slice(0, problem.rows)), Layout.of(problem).labels
     return np.array(words)[values.astype(int)] if words else values
 
 
-def require_number(name: str, value: Any, most: float = math.inf) -> float:
-    if not (isinstance(value, numbers.Real) and 0 <= float(value) <= most):
-        raise InputError(f"{name} must be a number from 0 to {most:g}, not {value!r}")
-    return float(value)
+def sizes_of(name: str, given: Any) -> np.ndarray:
+    """The argument of that name, as a new vector of finite numbers that are at least 0."""
+    try:
+        values = read_numbers(name, given)
+    except InputError as error:  # which names the argument as a flag
+        raise InputError(str(error).replace(flag(name), name)) from None
+    if (values < 0).any():
+        raise InputError(f"{name} must not be negative, but holds {values.min():g}")
+    return values
 
 
-def mixed_penalty(lam: float, l1_ratio: Any) -> dict[str, Any]:
-    """As `solve` takes it."""
-    share = require_number("l1_ratio", l1_ratio, 1)
-    if share in (0, 1):
-        return {"penalty": "l1" if share else "l2", "lam": lam}
-    return {"penalty": "elastic-net", "lam": lam, "l1_ratio": share}
+def mixed_penalty(lam: float, l1_ratio: float) -> dict[str, Any]:
+    """The options of `solve` for that mix of the L1 and L2 penalties."""
+    if l1_ratio in (0, 1):
+        return {"penalty": "l1" if l1_ratio else "l2", "lam": lam}
+    return {"penalty": "elastic-net", "lam": lam, "l1_ratio": l1_ratio}
+
+
+def _warning_of(result: Result, max_iter: int | None, tol: float) -> str | None:
+    reasons = [result.summary.get("message")]
+    if result.status == "max-epochs":
+        reasons.insert(0, f"max_iter={max_iter} ran out before tol={tol:g} was met: raise it")
+    elif result.status != "converged":
+        reasons.insert(0, f"the solver stopped short of tol={tol:g}: {result.status}")
+    return "; ".join(filter(None, reasons)) or None
 
 
 class LinearModel(BaseEstimator):
+    """The estimators' base. A subclass has `_fit`, which returns its solves, and `_metric`."""
+
+    _rules: ClassVar[Mapping[str, Rule]] = RULES
     coef_: np.ndarray
     intercept_: Any
 
@@ -85,38 +111,34 @@ class LinearModel(BaseEstimator):
     @staticmethod
     def _weights(sample_weight: Any, rows: int) -> np.ndarray:
         if sample_weight is None or isinstance(sample_weight, numbers.Real):
-            return np.full(rows, 1.0 if sample_weight is None else sample_weight, float)
-        weights = read_numbers("sample_weights", sample_weight)
+            sample_weight = np.full(rows, 1.0 if sample_weight is None else sample_weight, float)
         if np.asarray(sample_weight).shape != (rows,):
             raise InputError(f"sample_weight must have one number for each of the {rows:,} rows")
+        weights = sizes_of("sample_weight", sample_weight)
         if not weights.any():
             raise InputError("sample_weight is all zero: at least one row needs a weight")
         return weights
 
-    def _solve(self, problem: Problem, call: Callable[..., Result] = solve, **own: Any) -> Result:
+    def _solve(self, problem: Problem, splits: Sequence[Split] = (), **own: Any) -> Solved:
         options = {
             "intercept": self.fit_intercept,
-            "tol": require_number("tol", self.tol),
-            "max_epochs": self.max_iter,
+            "tol": self.tol,
             "threads": self._threads(),
-            "seed": self.random_state if isinstance(self.random_state, numbers.Integral) else 0,
+            "seed": self._seed(),
             "memory": self.memory,
-            "quiet": not getattr(self, "verbose", False),
         } | own
-        if problem.nnz <= _TINY_ENTRIES and self.max_iter is None:
-            # Every digit costs little here, and makes equal problems give equal coefficients.
-            result = call(problem, **options | {"tol": 0, "max_epochs": _TINY_EPOCHS})
-            if result.status in ("converged", "stalled"):
-                return result
-        result = call(problem, **options)
+        quiet = not getattr(self, "verbose", False)
+        result, epochs = solve_with_limit_per_fit(problem, options, self.max_iter, splits, quiet)
         if result.status == "diverged":
             raise InputError("the objective overflowed: scale the data down")
-        if result.x is None:
-            raise InputError(f"max_iter={self.max_iter} ran out before each class had a model")
-        if result.status != "converged":
-            message = f"the solver stopped short of tol={self.tol:g}: {result.status}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return result
+        return Solved(result, max(math.ceil(epochs), 1))
+
+    def _seed(self) -> int:
+        if self.random_state is None or isinstance(self.random_state, numbers.Integral):
+            return int(self.random_state or 0)
+        if isinstance(self.random_state, np.random.Generator):
+            return int(self.random_state.integers(2**31))
+        return int(check_random_state(self.random_state).randint(2**31))
 
     def _threads(self) -> int | None:
         jobs = self.n_jobs
@@ -143,11 +165,49 @@ class LinearModel(BaseEstimator):
         return np.asarray(X @ coefficients.T + self.intercept_)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """X is an array, a sparse matrix or a frame; or, without y, a problem or its folder."""
-        self._fit(X, y, sample_weight)
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame, Problem or path
+            The data, with a row for each example. A path names a problem's folder, which may be
+            larger than memory.
+        y : array of shape (n_samples,), default=None
+            The targets. Leave them out for a problem, which has its own. `Lasso`, `ElasticNet`
+            and `GroupLasso` also take a column for each of several targets.
+        sample_weight : float or array of shape (n_samples,), default=None
+            A factor for each row's loss: 2 repeats the row, and 0 drops it.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If a fit stopped short of `tol`, or if the solver found a reason to doubt the model,
+            such as classes that can be separated with no penalty to hold the coefficients.
+        """
+        check_parameters(self.get_params(deep=False), self._rules)
+        solves = self._fit(X, y, sample_weight)
+        messages = (_warning_of(own.result, self.max_iter, self.tol) for own in solves)
+        for message in dict.fromkeys(filter(None, messages)):
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """R squared, or accuracy. A problem needs no y."""
+        """Measure how well the model predicts y.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+            R squared for a regressor, and accuracy for a classifier.
+        """
         y = targets_of(opened(X)) if y is None and is_problem(X) else y
         return float(self._metric(y, self.predict(X), sample_weight=sample_weight))
