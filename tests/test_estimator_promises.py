@@ -26,7 +26,7 @@ from pcdm_ooc.estimators import (
     LogisticRegression,
 )
 from pcdm_ooc.runs import driver
-from support import ROOT
+from support import ROOT, random_problem, stored
 
 BINARY = datasets.make_classification(200, 20, random_state=0)
 FOUR_CLASSES = datasets.make_blobs(80, 3, centers=4, cluster_std=4, random_state=0)
@@ -163,6 +163,15 @@ def test_max_iter_limits_the_folds():
         short = LassoCV(alphas=5, cv=3, max_iter=1).fit(*CORRELATED)
     full = LassoCV(alphas=5, cv=3, max_iter=10_000).fit(*CORRELATED)
     assert short.n_iter_ == 1 and not np.allclose(short.mse_path_, full.mse_path_, rtol=1e-3)
+
+
+def test_folds_beyond_memory_give_the_same_errors_and_keep_the_limit(tmp_path):
+    A, b = random_problem(0, 90, 3000, 0.1)
+    problem, model = stored(tmp_path, A, b), LassoCV(alphas=5, eps=0.3, cv=2, tol=1e-10)
+    whole = model.fit(A, b).mse_path_
+    assert model.set_params(memory="200K").fit(problem).mse_path_ == pytest.approx(whole, rel=1e-4)
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        assert model.set_params(max_iter=1).fit(problem).mse_path_.shape == whole.shape
 
 
 @pytest.mark.parametrize(

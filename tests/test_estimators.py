@@ -48,10 +48,10 @@ def shared(name):
 def test_scikit_learns_checks_pass(estimator):
     checks = list(estimator_checks_generator(estimator))
     for model, check in checks:
-        # These compare two fits to 7 digits, so scikit-learn tightens its own models for them too.
-        is_exact = "sample_weight_equivalence" in repr(check)
+        # These compare two fits to 7 digits, which scikit-learn's own LinearSVC does not reach.
+        is_exact = isinstance(model, LinearSVC) and "sample_weight_equivalence" in repr(check)
         with contextlib.suppress(SkipTest):
-            check(clone(model).set_params(tol=1e-14) if is_exact else model)
+            check(clone(model).set_params(tol=0) if is_exact else model)
     assert len(checks) > 50
 
 
