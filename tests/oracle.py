@@ -4,61 +4,67 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+
 
 def _members(groups):
     return [np.flatnonzero(groups == label) for label in np.unique(groups)]
 
 
-def _deviations(A, weights):
+def deviations(A, weights):
     A = sparse.csc_array(A).toarray()
     means = np.average(A, axis=0, weights=weights)
-    deviations = np.sqrt(np.average((A - means) ** 2, axis=0, weights=weights))
-    return np.where(deviations > 1e-12 * np.abs(means), deviations, np.abs(means) + (means == 0))
+    spreads = np.sqrt(np.average((A - means) ** 2, axis=0, weights=weights))
+    return np.where(spreads > 1e-12 * np.abs(means), spreads, np.abs(means) + (means == 0))
 
 
-def expression(
-    A,
-    b,
-    x,
-    constant,
-    loss="square",
-    penalty=None,
-    lam=0,
-    l1_ratio=0.5,
-    groups=None,
-    lower=None,
-    upper=None,
-    intercept=False,
-    standardize=False,
-    sample_weights=None,
-    penalty_weights=None,
-):
-    """F(x), and the constraints."""
+def fit(b, scores, loss="square", sample_weights=None, **_):
     rows = np.ones(len(b)) if sample_weights is None else sample_weights
-    columns = np.ones(A.shape[1]) if penalty_weights is None else penalty_weights
-    scores = A @ x + (constant if intercept else 0)
     margins = cp.multiply(np.where(b == b.max(), 1, -1), scores)
-    fit = {
+    losses = {
         "square": lambda: cp.square(scores - b) / 2,
         "logistic": lambda: cp.logistic(-margins),
         "squared-hinge": lambda: cp.square(cp.pos(1 - margins)) / 2,
         "hinge": lambda: cp.pos(1 - margins),
-    }[loss]()
-    z = cp.multiply(_deviations(A, rows), x) if standardize else x
-    cost = {
+    }
+    return rows @ losses[loss]()
+
+
+def cost(
+    A,
+    x,
+    penalty=None,
+    lam=0,
+    l1_ratio=0.5,
+    groups=None,
+    standardize=False,
+    sample_weights=None,
+    penalty_weights=None,
+    **_,
+):
+    columns = np.ones(A.shape[1]) if penalty_weights is None else penalty_weights
+    z = cp.multiply(deviations(A, sample_weights), x) if standardize else x
+    costs = {
         "l1": lambda: columns @ cp.abs(z),
         "l2": lambda: columns @ cp.square(z) / 2,
         "elastic-net": lambda: columns @ (l1_ratio * cp.abs(z) + (1 - l1_ratio) * cp.square(z) / 2),
         "group": lambda: sum(columns[g[0]] * cp.norm2(z[g]) for g in _members(np.asarray(groups))),
-    }.get(penalty or "l1", lambda: 0)()
-    limits = [x >= lower] if lower is not None else []
-    return rows @ fit + lam * cost, limits + ([x <= upper] if upper is not None else [])
+    }
+    return lam * costs.get(penalty or "l1", lambda: 0)()
+
+
+def expression(A, b, x, constant, lower=None, upper=None, intercept=False, **objective):
+    """F(x), and the constraints."""
+    scores = A @ x + (constant if intercept else 0)
+    limits = ([x >= lower] if lower is not None else []) + (
+        [x <= upper] if upper is not None else []
+    )
+    return fit(b, scores, **objective) + cost(A, x, **objective), limits
 
 
 def least_value(A, b, **objective):
     value, constraints = expression(A, b, cp.Variable(A.shape[1]), cp.Variable(), **objective)
-    tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-    return cp.Problem(cp.Minimize(value), constraints).solve(cp.CLARABEL, **tight)
+    return cp.Problem(cp.Minimize(value), constraints).solve(cp.CLARABEL, **TIGHT)
 
 
 def value_at(A, b, x, constant=0.0, **objective):

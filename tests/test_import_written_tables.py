@@ -126,7 +126,7 @@ def test_a_table_with_its_targets_reads_back(tmp_path_factory, frame, style):
     style = write(frame, folder / "table", style)
     place = list(frame).index("y") + 1 + style.has_row_names
     A, b, said = read_back(folder, "y" if style.has_heading else place)
-    first = [cell for cell in next(frame.itertuples(index=style.has_row_names))]
+    first = list(next(frame.itertuples(index=style.has_row_names)))
     if not style.has_heading and len(first) > 2 and first == list(range(len(first))):
         assert "line 1" in said  # it is just what pandas writes as a heading
     elif A is None:

@@ -110,7 +110,7 @@ def _index(frame: Any) -> Dataset | None:
 def _add_categories(request: Request, codes: Dataset, categories: Any, source: str) -> None:
     """The code -1 alone marks a missing one."""
     column = _column(categories)
-    words = np.array([*(_listed(column, column and column.shape[0]) or []), ""])
+    words = np.array([*(_listed(column, column.shape[0] if column else None) or []), ""])
     for span in spans(codes.shape[0], ELEMENTS_A_PIECE):
         request.targets.add_words(
             words[codes.read(span).clip(min=-1)].tolist(),

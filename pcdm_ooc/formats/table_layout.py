@@ -205,7 +205,8 @@ def _is_heading(
     wanted = (request.target or request.usual_target or "").casefold()
     is_by_number = wanted in map(str, range(1, len(cells) + 1))
     names_target = any(cell.casefold() == wanted for cell, own in pairs if cell and cell not in own)
-    if (names_target and not is_by_number) or set(request.known_names or [None]) <= set(cells):
+    has_known_names = bool(request.known_names) and set(request.known_names or ()) <= set(cells)
+    if (names_target and not is_by_number) or has_known_names:
         return True
     if misplaced:
         has_typos = all(map(_QUANTITY.fullmatch, misplaced))

@@ -1,0 +1,210 @@
+"""Small, nasty problems, solved here and by CVXPY. `scripts/differential` runs many.
+
+CVXPY gets each problem centred and scaled, since it is not accurate on the raw one. Both answers
+are then valued on the raw data, in extended precision. CVXPY's value is at least F*, so a run that
+is further above it than its tolerance has made a false claim.
+"""
+
+import argparse
+import collections
+import contextlib
+import io
+import multiprocessing
+import time
+import warnings
+from fractions import Fraction
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+import oracle
+from pcdm_ooc import Problem, solve
+
+TOL = 1e-6
+LOSSES = ["square", "logistic", "squared-hinge", "hinge"]
+PENALTIES = ["l1", "l2", "elastic-net", "group", "box", "none"]
+METHODS = ["async", "sync", "working-set", "shrinking", "stream"]
+SHAPES = ["tall", "wide", "rank-deficient", "exactly fitted"]
+
+
+class Case(NamedTuple):
+    A: np.ndarray
+    b: np.ndarray
+    objective: dict
+    method: str
+    """One that is tried beside the default."""
+
+
+class Verdict(NamedTuple):
+    seed: int
+    method: str
+    status: str
+    message: str | None
+    excess: float
+    """Over CVXPY's value, in units of what the tolerance allows."""
+    overclaim: float
+    """How far that is beyond the gap that the run reported, in the same units."""
+    seconds: float
+
+    @property
+    def is_false(self):
+        return (self.status == "converged" and self.excess > 1) or self.overclaim > 0.1
+
+
+def _data(random, shape, loss, has_intercept):
+    rows = int(random.integers(5, 20) if shape == "wide" else random.integers(20, 120))
+    cols = int(random.integers(rows, 3 * rows) if shape == "wide" else random.integers(1, 16))
+    A = random.normal(size=(rows, cols)) + random.choice([0, 0, 3]) * random.normal(size=(rows, 1))
+    A *= random.random((rows, cols)) < random.choice([0.3, 1, 1])
+    if shape == "rank-deficient":  # repeats, an empty column, and all the levels of a category
+        levels = random.integers(3, size=(rows, 1)) == np.arange(3)
+        A = np.c_[A, A[:, random.integers(cols, size=2)], np.zeros(rows), levels]
+    cols = A.shape[1]
+    b = A @ (random.normal(size=cols) * (random.random(cols) < 0.6))
+    if shape != "exactly fitted" or not np.ptp(b):
+        b += random.choice([0.01, 1]) * random.normal(size=rows)
+    if loss == "square":
+        b = (b + has_intercept * random.choice([0, 1e3])) * 10 ** random.uniform(-3, 3)
+    else:
+        b = 1.0 * (b > np.quantile(b, random.uniform(0.2, 0.8)))
+        b[:2] = b[:2] if np.ptp(b) else (0, 1)
+    # Powers of 2, from 1e-6 to 1e6, keep dependent columns exactly so.
+    scales = 2.0 ** random.integers(-20, 21, cols) if random.random() < 0.7 else np.ones(cols)
+    means = np.minimum(scales * 10 ** random.uniform(0, 9, cols), 1e9).round()
+    return A * scales + has_intercept * means * (random.random(cols) < random.choice([0, 0.3])), b
+
+
+def draw(seed):
+    random = np.random.default_rng(seed)
+    loss, has_intercept = LOSSES[seed % 4], bool(random.random() < 0.6)
+    penalty = "l2" if loss == "hinge" else PENALTIES[seed // 4 % 6]
+    A, b = _data(random, random.choice(SHAPES), loss, has_intercept)
+    (rows, cols), objective = A.shape, {"loss": loss, "penalty": penalty}
+    objective["intercept"] = has_intercept
+    if random.random() < 0.2:
+        objective["sample_weights"] = random.integers(0, 4, rows) + 1.0 * (b != np.roll(b, 1))
+    groups = random.integers(max(cols // 3, 1), size=cols) if penalty == "group" else range(cols)
+    if penalty == "group":
+        objective["groups"] = groups
+    if penalty == "box" or (penalty not in ("group", "none") and loss != "hinge" and random.random() < 0.1):
+        objective |= random.choice([{"lower": 0}, {"lower": -1, "upper": 2}, {"upper": 0.5}])
+    if penalty not in ("box", "none"):
+        objective["standardize"] = bool(random.random() < 0.3)
+        if random.random() < 0.2:
+            objective["penalty_weights"] = random.choice([0, 1, 1, 2.5], cols)[groups]
+            objective["penalty_weights"][np.equal(groups, groups[0])] = 1
+        objective["lam"] = _largest_lam(A, b, objective) * 10 ** random.uniform(-8, 0.3)
+    is_sparse = penalty in ("l1", "elastic-net", "group")
+    method = random.choice([own for own in METHODS if is_sparse or own != "working-set"])
+    return Case(A, b, objective, str(method))
+
+
+def _largest_lam(A, b, objective):
+    """Of the LASSO, about."""
+    pulls = np.abs((b - objective["intercept"] * b.mean()) @ A)
+    return (pulls / (oracle.deviations(A, None) if objective["standardize"] else 1)).max() or 1.0
+
+
+def _centred(case):
+    means = case.A.mean(axis=0) * case.objective["intercept"]
+    return case.A.astype(np.longdouble) - means, means
+
+
+def _value(case, x, centred_intercept):
+    objective, b = case.objective, case.b
+    rows, scores = objective.get("sample_weights", np.ones(len(b))), _centred(case)[0] @ x
+    scores += centred_intercept
+    margins = np.where(b == b.max(), scores, -scores)
+    fit = {
+        "square": lambda: (scores - b) ** 2 / 2,
+        "logistic": lambda: np.logaddexp(0, -margins),
+        "squared-hinge": lambda: np.maximum(1 - margins, 0) ** 2 / 2,
+        "hinge": lambda: np.maximum(1 - margins, 0),
+    }[objective["loss"]]()
+    cost = oracle.cost(case.A, cp.Constant(x), **objective)
+    return float(rows @ fit) + float(getattr(cost, "value", cost))
+
+
+def least_value(case):
+    """The best that CVXPY finds, or infinity."""
+    (A, _), objective, is_square = (
+        _centred(case),
+        case.objective,
+        case.objective["loss"] == "square",
+    )
+    A, offset = A.astype(float), case.b.mean() * objective["intercept"] * is_square
+    unit = (np.abs(case.b - offset).max() or 1.0) if is_square else 1.0
+    sizes = unit / np.where(A.any(axis=0), np.abs(A).max(axis=0), unit)
+    z, constant, least = cp.Variable(A.shape[1]), cp.Variable(), np.inf
+    x = cp.multiply(sizes, z)
+    scores = (A * sizes) @ z + unit * constant * objective["intercept"]
+    value = oracle.fit(case.b - offset, scores, **objective) + oracle.cost(case.A, x, **objective)
+    lower, upper = objective.get("lower", -np.inf), objective.get("upper", np.inf)
+    limits = [z >= lower / sizes] * (lower > -np.inf) + [z <= upper / sizes] * (upper < np.inf)
+    scale = unit**2
+    for _ in range(2):  # the second time, scaled so that a small F* is found to all its digits
+        with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
+            warnings.simplefilter("ignore")
+            cp.Problem(cp.Minimize(value / scale), limits).solve(cp.CLARABEL, **oracle.TIGHT)
+            if z.value is not None:
+                intercept = np.longdouble(offset) + unit * constant.value * objective["intercept"]
+                least = min(least, _value(case, np.clip(x.value, lower, upper), intercept))
+        scale = min(max(least, 1e-12 * scale), scale)
+    return least
+
+
+def judge(seed, case, method, least):
+    began, objective = time.perf_counter(), case.objective
+    with contextlib.redirect_stderr(io.StringIO()):
+        problem = Problem.from_arrays(case.A, case.b)
+        result = solve(problem, **objective, method=method, tol=TOL, threads=1, quiet=True)
+    seconds, x = time.perf_counter() - began, result.x.toarray()
+    terms = zip([*_centred(case)[1], 1], [*x, result.intercept], strict=True)
+    intercept = sum(Fraction(mean) * Fraction(own) for mean, own in terms)
+    value = _value(
+        case, x, np.longdouble(float(intercept)) + float(intercept - Fraction(float(intercept)))
+    )
+    # An exact fit is within the tolerance once the residual is that small against the first.
+    is_square = objective["loss"] == "square"
+    first = np.average(case.b, weights=objective.get("sample_weights"))
+    exact = TOL**2 * _value(case, 0 * x, first * is_square * objective["intercept"])
+    may_be_exact = "lam" not in objective or not np.all(objective.get("penalty_weights", 1))
+    allowed = exact if may_be_exact and value <= exact else TOL * value
+    gap = np.inf if result.duality_gap is None else result.duality_gap
+    excesses = (value - least) / allowed, (value - least - gap) / allowed
+    return Verdict(seed, method, result.status, result.summary["message"], *excesses, seconds)
+
+
+def verdicts(seed, with_named_method=True):
+    least = least_value(case := draw(seed))
+    return [judge(seed, case, own, least) for own in ["auto", case.method][: 1 + with_named_method]]
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="scripts/differential", description=__doc__)
+    parser.add_argument("--problems", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=0)
+    arguments, found = parser.parse_args(), []
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.problems)
+    with multiprocessing.Pool() as pool:
+        for pair in pool.imap_unordered(verdicts, seeds):
+            found += pair
+            for own in pair:
+                if own.is_false or (own.method == "auto" and own.status != "converged"):
+                    print(own, flush=True)
+    for method in ["auto", *METHODS]:
+        own = [verdict for verdict in found if verdict.method == method]
+        statuses = dict(collections.Counter(verdict.status for verdict in own))
+        print(method, statuses, f"longest {max((v.seconds for v in own), default=0):.1f} s")
+    false = sum(own.is_false for own in found)
+    silent = sum(own.status != "converged" and not own.message for own in found)
+    sharp = sum(own.method == "auto" and own.excess >= -1 for own in found)
+    print(f"{false} false claims; {silent} runs fell short without saying why")
+    print(f"CVXPY came within the tolerance of the default method, or below it, on {sharp}")
+    converged = sum(own.method == "auto" and own.status == "converged" for own in found)
+    raise SystemExit(bool(false or silent or converged < 0.99 * len(seeds)))
+
+
+if __name__ == "__main__":
+    main()
