@@ -87,7 +87,9 @@ def draw(seed):
     groups = random.integers(max(cols // 3, 1), size=cols) if penalty == "group" else range(cols)
     if penalty == "group":
         objective["groups"] = groups
-    if penalty == "box" or (penalty not in ("group", "none") and loss != "hinge" and random.random() < 0.1):
+    if penalty == "box" or (
+        penalty not in ("group", "none") and loss != "hinge" and random.random() < 0.1
+    ):
         objective |= random.choice([{"lower": 0}, {"lower": -1, "upper": 2}, {"upper": 0.5}])
     if penalty not in ("box", "none"):
         objective["standardize"] = bool(random.random() < 0.3)

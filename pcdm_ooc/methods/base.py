@@ -72,6 +72,8 @@ class Method(abc.ABC):
     patience: ClassVar[int]
     """How many calls of `advance` may bring nothing before the run counts as stalled."""
     default_rules: ClassVar[Rules]
+    narrowest_column: ClassVar[float] = 0.2
+    """The least range of a column, against its mean, that it copes with beside an intercept."""
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         self.workspace, self.setup = workspace, setup

@@ -13,6 +13,7 @@ from pcdm_ooc.methods.in_memory import InMemory
 from pcdm_ooc.methods.subproblems.descent import SWEEPS_A_ROUND, Pace
 from pcdm_ooc.methods.subproblems.subproblem import MOST_ROUNDS, Subproblem
 from pcdm_ooc.methods.workspace import Workspace
+from pcdm_ooc.objectives.centring import CENTRED_NARROWEST
 from pcdm_ooc.objectives.duals import LogisticDual
 from pcdm_ooc.objectives.groups import Group
 from pcdm_ooc.objectives.penalties import CoordinatePenalty, total_cost
@@ -39,6 +40,7 @@ def _fill_slacks(penalty: CoordinatePenalty, x: np.ndarray, pulls: np.ndarray) -
 class Shrinking(InMemory):
     name = "shrinking"
     patience = 10
+    narrowest_column = CENTRED_NARROWEST
     default_rules = Rules(block_norm="gram")
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:

@@ -17,6 +17,8 @@ from pcdm_ooc.storage.columns import Columns
 _MOST_STEPS = 200
 _SMALL_STEP = 1e-9  # what is left after it is of the order of its square
 _ROUNDING = 1e-13
+CENTRED_NARROWEST = 1e-4
+"""A centred pull's error grows as the square of a column's mean over its range."""
 
 
 @with_kernel_methods

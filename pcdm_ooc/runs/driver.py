@@ -16,10 +16,11 @@ from pcdm_ooc.methods.working_set.screening import Screen
 from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.objectives.gap import Objective
 from pcdm_ooc.runs.checkpoint import Checkpoint
-from pcdm_ooc.runs.finishing import STALLED, Finisher, exact_fit_level
+from pcdm_ooc.runs.finishing import STALLED, Finisher
 from pcdm_ooc.runs.fits import Shelf
+from pcdm_ooc.runs.formulations.copies import Means
 from pcdm_ooc.runs.formulations.dual import Dual
-from pcdm_ooc.runs.formulations.primal import Means, Primal
+from pcdm_ooc.runs.formulations.primal import Primal
 from pcdm_ooc.runs.history import Row
 from pcdm_ooc.runs.journal import Halt, Journal, Surroundings
 from pcdm_ooc.runs.measures import measure
@@ -186,7 +187,7 @@ class Driver:
             row, status = self._assess(method)
             if status or is_new:
                 self._log(row, method)
-            if status in (None, "stalled") and self._is_newtons_turn(status):
+            if status in (None, "stalled", "diverged") and self._is_newtons_turn(status):
                 status = self._solve_by_newton(method, status)
             if status:
                 if message := self._finisher.message(status, self.proof):
@@ -202,9 +203,7 @@ class Driver:
     def _assess(self, method: Method) -> tuple[Row, str | None]:
         row = self._measure(method)
         if self.form.may_fit_exactly:
-            self._rule.exact_fit = exact_fit_level(
-                self._options, self.workspace, *self._losses_at_zero
-            )
+            self._rule.exact_fit = self._finisher.exact_fit(*self._losses_at_zero)
         if self._trend.has_diverged(row):
             return row, "diverged"
         at_limit = method.updates >= self._limit
@@ -336,7 +335,7 @@ class Driver:
         if (method := self._method) is None:
             return checkpoint
         return dataclasses.replace(
-            self.form.with_solution(checkpoint, self.workspace),
+            self.form.with_solution(checkpoint, method),
             method=method.name,
             updates=method.updates,
             notes=method.notes(),

@@ -9,12 +9,10 @@ from pcdm_ooc.methods.base import Method
 from pcdm_ooc.methods.second_order.certificate import BYTES_A_COLUMN, BYTES_A_ROW, Proof, Prover
 from pcdm_ooc.methods.second_order.projection import EPSILON
 from pcdm_ooc.methods.second_order.task import Task
-from pcdm_ooc.methods.workspace import Workspace
 from pcdm_ooc.quantities import format_size
 from pcdm_ooc.runs.checkpoint import Checkpoint
 from pcdm_ooc.runs.formulations.primal import Primal
 from pcdm_ooc.runs.history import Row
-from pcdm_ooc.runs.options import Options
 from pcdm_ooc.runs.stopping import HOPELESS_EPOCHS, StoppingRule, Trend
 
 _LEAST_ROOM = 16 << 20  # within what the process is allowed for itself
@@ -34,23 +32,6 @@ _SEPARABLE = (
     "columns that nothing penalises separate {rows}, so the best coefficients are infinite or "
     "not unique, and their sizes here mean nothing: add a penalty"
 )
-
-
-def exact_fit_level(options: Options, workspace: Workspace, at_zero: float, raw: float) -> float:
-    """The F that counts as 0, from the loss at zero with the best intercept and with none.
-
-    Least squares can leave a tiny F* that is still worth finding, so it goes on to rounding.
-    """
-    square = (options.tol or 1e-6) ** 2
-    if options.loss != "square":
-        return square * at_zero
-    rounding = (64 * EPSILON) ** 2 * raw + _intercept_error(workspace) ** 2
-    return min(square * at_zero, max(square**2 * at_zero, rounding))
-
-
-def _intercept_error(workspace: Workspace) -> float:
-    """The length of the residual's rounding, where the intercept cancels large means."""
-    return 4 * EPSILON * np.abs(workspace.intercept) * math.sqrt(workspace.total_bound)
 
 
 class Finisher:
@@ -73,13 +54,29 @@ class Finisher:
     def _task(self) -> Task:
         return self._form.task(self._method, self._lam)
 
+    def exact_fit(self, at_zero: float, without_intercept: float) -> float:
+        """The F that counts as 0, given the losses at x = 0.
+
+        Least squares can leave a tiny F* that is still worth finding, so it goes on to rounding.
+        """
+        square = (self._rule.tol or 0.0) ** 2
+        if self._options.loss != "square":
+            return square * at_zero
+        rounding = (64 * EPSILON) ** 2 * without_intercept + np.square(self._intercept_error())
+        return min(square * at_zero, max(square**2 * at_zero, rounding))
+
+    def _intercept_error(self) -> float:
+        """The length of the residual's rounding, where the intercept cancels large means."""
+        size = abs(self._form.intercept_of(self._method))
+        return 4 * EPSILON * size * math.sqrt(self._method.workspace.total_bound)
+
     def doubts(self, row: Row) -> bool:
         """Whether the method's gap is only an estimate."""
         if not self._form.has_gap(self._method):
             return True
         if not self._method.workspace.has_intercept:
             return False
-        error = _intercept_error(self._method.workspace) * math.sqrt(abs(row.objective))
+        error = self._intercept_error() * math.sqrt(abs(row.objective))
         return error > 0.1 * self._rule.gap_allowed(row.objective)
 
     def review(self, row: Row, seems_met: bool) -> tuple[bool, Proof | None]:

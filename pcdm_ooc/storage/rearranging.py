@@ -8,12 +8,13 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.team import Pulse, spans
+from pcdm_ooc.storage.array_file import ArrayInMemory
 from pcdm_ooc.storage.blocks import Block, BlockReader
 from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells
 from pcdm_ooc.storage.columns import Columns, copy_columns, index_type, owners_of, take_columns
 from pcdm_ooc.storage.manifest import ARRAYS, DATA, INDICES, INDPTR, TARGETS
 from pcdm_ooc.storage.problem import Problem
-from pcdm_ooc.storage.shifts import subtract_shifts
+from pcdm_ooc.storage.shifts import shifted_copy, subtract_shifts
 from pcdm_ooc.storage.sorter import sorting
 from pcdm_ooc.storage.writer import ProblemWriter
 
@@ -47,8 +48,15 @@ def reordered_in_memory(problem: Problem, order: np.ndarray) -> Problem:
     return Problem.from_arrays(as_scipy(problem)[:, order], problem.arrays[TARGETS].mapped)
 
 
+def shifted_in_memory(problem: Problem, shifts: np.ndarray) -> Problem:
+    """Only the values are copied."""
+    data = problem.arrays[DATA].mapped.copy()
+    subtract_shifts(problem.columns.indptr, data, shifts)
+    return Problem({**problem.arrays, DATA: ArrayInMemory(DATA, data)})
+
+
 def write_whole(problem: Problem, writer: ProblemWriter) -> dict[str, Any]:
-    """Store a problem that is in memory. Return the manifest's sizes, as the next two do."""
+    """Store a problem that is in memory. Return the manifest's sizes, as the other writers do."""
     require_disk(writer.folder, problem.nbytes)
     for name in ARRAYS:
         array = problem.arrays[name].mapped
@@ -122,12 +130,36 @@ def write_reordered(
             strict=True,
         ):
             output.write(int(indptr[first]), part)
-    targets = problem.arrays[TARGETS]
-    targets.read_and_check(pulse)
-    output = writer.array(TARGETS, problem.rows, np.float64)
-    for start in range(0, problem.rows, _ROWS_A_PIECE):
-        output.write(start, targets.read(slice(start, min(start + _ROWS_A_PIECE, problem.rows))))
+    _copy_array(problem, TARGETS, writer, pulse)
     return _sizes(problem)
+
+
+def write_shifted(
+    reader: BlockReader, shifts: np.ndarray, writer: ProblemWriter, pulse: Pulse
+) -> dict[str, Any]:
+    problem = reader.problem
+    require_disk(writer.folder, problem.nbytes)
+    outputs = [writer.array(n, problem.nnz, problem.arrays[n].dtype) for n in (INDICES, DATA)]
+
+    def shifted(block: Block) -> Columns:
+        return shifted_copy(block.columns, np.arange(block.columns.cols), shifts[block.span])
+
+    for number in range(reader.count):
+        [[(_, indices, data)]] = reader.sweep(shifted, [number])
+        outputs[0].write(reader.offsets[number], indices.view(problem.arrays[INDICES].dtype))
+        outputs[1].write(reader.offsets[number], data)
+        pulse()
+    for name in (INDPTR, TARGETS):
+        _copy_array(problem, name, writer, pulse)
+    return _sizes(problem)
+
+
+def _copy_array(problem: Problem, name: str, writer: ProblemWriter, pulse: Pulse) -> None:
+    source = problem.arrays[name]
+    source.read_and_check(pulse)
+    output = writer.array(name, source.count, source.dtype)
+    for span in spans(source.count, _ROWS_A_PIECE):
+        output.write(span.start, source.read(span))
 
 
 def _gather(

@@ -9,30 +9,56 @@ from fractions import Fraction
 
 import numpy as np
 
+from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.team import Pulse
 from pcdm_ooc.storage.blocks import Block, BlockReader
 from pcdm_ooc.storage.columns import Columns, take_columns
+from pcdm_ooc.storage.manifest import INDPTR
+
+
+@kernel
+def _fill_shifts(columns: Columns, rows: int, shifts: np.ndarray, spreads: np.ndarray) -> None:
+    indptr, _, data = columns
+    for i in range(len(shifts)):
+        if indptr[i + 1] - indptr[i] != rows or data[indptr[i]] == 0.0:
+            continue
+        first, least, most = np.float64(data[indptr[i]]), 1.0, 1.0
+        for k in range(indptr[i], indptr[i + 1]):
+            least, most = min(least, data[k] / first), max(most, data[k] / first)
+            if not (least > 0.5 and most < 2.0):
+                break
+        if least > 0.5 and most < 2.0:
+            shifts[i], spreads[i] = first, most - least
 
 
 def shift_of(values: np.ndarray) -> float:
     """What can be taken off each of these numbers."""
     first = float(values[0])
     low, high = sorted((first / 2, first * 2))
-    return first if low <= float(values.min()) and float(values.max()) <= high else 0.0
+    return first if low < float(values.min()) and float(values.max()) < high else 0.0
 
 
-def column_shifts(reader: BlockReader, pulse: Pulse) -> np.ndarray:
-    """Only blocks that are long enough to hold a full column are read."""
+def column_shifts(reader: BlockReader, pulse: Pulse) -> tuple[np.ndarray, float]:
+    """With the least range, as a share of its shift, of a column that is not constant.
+
+    Only the blocks that hold a full column are read.
+    """
     rows, shifts = reader.problem.rows, np.zeros(reader.problem.cols)
 
-    def fill(block: Block) -> None:
-        indptr, _, data = block.columns
-        for i in np.flatnonzero(np.diff(indptr) == rows).tolist():
-            shifts[block.first + i] = shift_of(data[indptr[i] : indptr[i + 1]])
+    def has_full_column(number: int) -> bool:
+        span = slice(reader.firsts[number], reader.firsts[number + 1] + 1)
+        return rows in np.diff(reader.problem.arrays[INDPTR].read(span))
 
-    for _ in reader.sweep(fill, np.flatnonzero(np.diff(reader.offsets) >= rows).tolist()):
+    def fill(block: Block) -> float:
+        spreads = np.zeros(block.columns.cols)
+        _fill_shifts(block.columns, rows, shifts[block.span], spreads)
+        return float(spreads.min(where=spreads > 0, initial=np.inf))
+
+    long_enough, narrowest = np.flatnonzero(np.diff(reader.offsets) >= rows).tolist(), np.inf
+    for spreads in reader.sweep(fill, list(filter(has_full_column, long_enough))):
+        narrowest = min(narrowest, *spreads)
         pulse()
-    return shifts
+    return shifts, narrowest
 
 
 def subtract_shifts(indptr: np.ndarray, data: np.ndarray, shifts: np.ndarray) -> None:

@@ -15,11 +15,20 @@ from pcdm_ooc.storage.shifts import column_shifts, shifted_copy
 class Design:
     """`chosen` always holds ascending numbers of columns. Only their blocks are read."""
 
-    def __init__(self, reader: BlockReader, has_intercept: bool, pulse: Pulse) -> None:
+    def __init__(
+        self,
+        reader: BlockReader,
+        has_intercept: bool,
+        pulse: Pulse,
+        taken: np.ndarray | None = None,
+    ) -> None:
+        """`taken` are the shifts that the reader's columns have lost already."""
         self._reader, self.has_intercept, self.pulse = reader, has_intercept, pulse
         self.rows, self.features = reader.problem.rows, reader.problem.cols
         self.cols, self.threads = self.features + has_intercept, reader.team.size
-        self.shifts = column_shifts(reader, pulse) if has_intercept else np.zeros(self.features)
+        is_due = has_intercept and taken is None
+        self._due = column_shifts(reader, pulse)[0] if is_due else np.zeros(self.features)
+        self.shifts = self._due if taken is None else taken
 
     def _visit(self, chosen: np.ndarray, work: Callable[[Columns, slice], None]) -> None:
         """`work` gets some of the chosen columns, and their places among the chosen."""
@@ -27,7 +36,7 @@ class Design:
 
         def visit(block: Block) -> None:
             places, columns = slice(*cuts[block.number : block.number + 2]), block.columns
-            own, shifts = chosen[places] - block.first, self.shifts[chosen[places]]
+            own, shifts = chosen[places] - block.first, self._due[chosen[places]]
             if len(own) < columns.cols or shifts.any():
                 columns = shifted_copy(columns, own, shifts)
             work(columns, places)

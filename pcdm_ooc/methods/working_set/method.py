@@ -14,6 +14,7 @@ from pcdm_ooc.methods.working_set.active import ActiveSet
 from pcdm_ooc.methods.working_set.pool import Pool, needed_columns
 from pcdm_ooc.methods.working_set.scans import Scan, Scanner
 from pcdm_ooc.methods.workspace import Workspace
+from pcdm_ooc.objectives.centring import CENTRED_NARROWEST
 from pcdm_ooc.objectives.penalties import SparsePenalty
 
 _NONZEROS_A_PIECE = 1 << 17
@@ -25,6 +26,7 @@ _MOST_WORK_A_SCAN = 50  # in scans, so that the log goes on
 class WorkingSet(Method):
     name = "working-set"
     patience = 4
+    narrowest_column = CENTRED_NARROWEST
     default_rules = Rules(block_norm="gram")
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:

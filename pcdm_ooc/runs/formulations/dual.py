@@ -41,7 +41,8 @@ from pcdm_ooc.objectives.losses import (
 from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.objectives.products import correlate, dot
 from pcdm_ooc.runs.checkpoint import Checkpoint
-from pcdm_ooc.runs.formulations.primal import Means, Primal, source_reader
+from pcdm_ooc.runs.formulations.copies import Means, source_reader
+from pcdm_ooc.runs.formulations.primal import Primal
 from pcdm_ooc.runs.history import Row
 from pcdm_ooc.runs.options import Options
 from pcdm_ooc.storage import rearranging
@@ -188,9 +189,9 @@ class Dual(Primal):
             self._intercept = moved_intercept(0.0 - slopes[-1], self._design.shifts, slopes[:-1])
         return len(indices)
 
-    def with_solution(self, checkpoint: Checkpoint, workspace: Workspace) -> Checkpoint:
-        if workspace.is_consistent:
-            self._take_solution(workspace)
+    def with_solution(self, checkpoint: Checkpoint, method: Method) -> Checkpoint:
+        if method.workspace.is_consistent:
+            self._take_solution(method.workspace)
         return dataclasses.replace(checkpoint, solution=self._solution, intercept=self._intercept)
 
     def task(self, method: Method, lam: float) -> Task:

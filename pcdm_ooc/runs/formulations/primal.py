@@ -3,18 +3,15 @@
 import contextlib
 import dataclasses
 import functools
-import hashlib
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.groups import Grouping
-from pcdm_ooc.machine.team import Pulse, Team
+from pcdm_ooc.machine.team import Pulse
 from pcdm_ooc.methods.base import Method
-from pcdm_ooc.methods.choice import Plan, Sizes
+from pcdm_ooc.methods.choice import Sizes
 from pcdm_ooc.methods.pieces import dense_from, nonzeros_of
 from pcdm_ooc.methods.second_order.certificate import Proof
 from pcdm_ooc.methods.second_order.design import Design
@@ -26,26 +23,16 @@ from pcdm_ooc.objectives.groups import Group
 from pcdm_ooc.objectives.losses import CLASSIFIERS, SQUARE, Loss, Weighted, total_bound
 from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
 from pcdm_ooc.runs.checkpoint import Checkpoint
+from pcdm_ooc.runs.fits import Pieces
+from pcdm_ooc.runs.formulations.copies import Means, regrouped, without_large_means
 from pcdm_ooc.runs.history import Row
-from pcdm_ooc.storage import rearranging
 from pcdm_ooc.storage.blocks import Block, BlockReader
-from pcdm_ooc.storage.derived import derived
 from pcdm_ooc.storage.labels import read_classes, read_signs
 from pcdm_ooc.storage.manifest import TARGETS
 from pcdm_ooc.storage.problem import Problem
-from pcdm_ooc.storage.writer import ProblemWriter
+from pcdm_ooc.storage.shifts import moved_intercept
 
 _FOLD_BYTES = 40  # for each row, while the folds are drawn or a fit is scored
-
-
-class Means(NamedTuple):
-    """What a formulation may use to make its problem."""
-
-    team: Team
-    plan: Plan
-    run: Path | None
-    pulse: Pulse
-    say: Callable[[str], None]
 
 
 class Primal:
@@ -60,6 +47,7 @@ class Primal:
         self.classes = start.classes
         is_unpenalised = not start.options.has_lam or start.options.lam == 0
         self.may_fit_exactly = is_unpenalised or start.weights.has_free_columns
+        self._shifts: np.ndarray | None = None
         self._known_moments: tuple[np.ndarray | None, np.ndarray] | None = None
 
     @property
@@ -84,7 +72,10 @@ class Primal:
     def opened(self, means: Means) -> Iterator[Problem]:
         """The problem that the methods work on."""
         self._read_classes(means)
-        with _regrouped(self._problem, self._grouping, means) as problem:
+        with contextlib.ExitStack() as stack:
+            problem = stack.enter_context(regrouped(self._problem, self._grouping, means))
+            if self._options.intercept:
+                problem, self._shifts = stack.enter_context(without_large_means(problem, means))
             yield problem
 
     def close(self) -> None:
@@ -143,7 +134,17 @@ class Primal:
 
     def begin(self, workspace: Workspace, start: Checkpoint) -> None:
         """Before a method is made."""
-        workspace.intercept = start.intercept
+        workspace.intercept = self._moved(start.intercept, start.pieces, 1.0)
+
+    def intercept_of(self, method: Method) -> float:
+        """The user's, which is not the method's if the columns are shifted."""
+        return self._moved(method.workspace.intercept, method.pieces, -1.0)
+
+    def _moved(self, intercept: float, pieces: Pieces, direction: float) -> float:
+        if self._shifts is None:
+            return intercept
+        x = dense_from(pieces(), self._problem.cols)
+        return moved_intercept(intercept, direction * self._shifts, x)
 
     def advance(self, method: Method, epoch_end: int, limit: float) -> None:
         """Methods that leave no gap behind know nothing of the intercept, so it is fitted here."""
@@ -165,12 +166,12 @@ class Primal:
         """That row, as the log shows it."""
         return row
 
-    def with_solution(self, checkpoint: Checkpoint, workspace: Workspace) -> Checkpoint:
-        return dataclasses.replace(checkpoint, intercept=workspace.intercept)
+    def with_solution(self, checkpoint: Checkpoint, method: Method) -> Checkpoint:
+        return dataclasses.replace(checkpoint, intercept=self.intercept_of(method))
 
     @functools.cached_property
     def _design(self) -> Design:
-        return Design(self._reader, bool(self._options.intercept), self._pulse)
+        return Design(self._reader, bool(self._options.intercept), self._pulse, self._shifts)
 
     def task(self, method: Method, lam: float) -> Task:
         """The method's fit. One that keeps to a pool is on those columns alone."""
@@ -179,14 +180,15 @@ class Primal:
         if pool is None:
             return Task(self._design, loss, self._users_penalty(lam), targets)
         reader = BlockReader(pool.as_problem(targets), workspace.team)
-        design = Design(reader, workspace.has_intercept, self._pulse)
+        taken = None if self._shifts is None else self._shifts[pool.numbers]
+        design = Design(reader, workspace.has_intercept, self._pulse, taken)
         return Task(design, loss, pool.penalty, targets)
 
     def guess(self, method: Method, lam: float) -> tuple[np.ndarray, float, np.ndarray]:
         """The method's x, intercept and dual point, for its `task`."""
         workspace, pool = method.workspace, method.setup.pool
         x = pool.x.copy() if pool else dense_from(method.pieces(), self._problem.cols)
-        return x, workspace.intercept, workspace.slopes()
+        return x, self.intercept_of(method), workspace.slopes()
 
     def state_at(self, proof: Proof, lam: float) -> dict[str, Any]:
         """What a checkpoint holds of that answer."""
@@ -226,30 +228,3 @@ def _moments_of(reader: BlockReader, weights: np.ndarray | None, pulse: Pulse) -
 
 def _squares(weights: np.ndarray | None) -> Loss:
     return SQUARE if weights is None else Weighted(weights)
-
-
-def source_reader(source: Problem, means: Means) -> tuple[BlockReader, int]:
-    """For rearranging, which has the budget to itself. With the memory that it may fill."""
-    plan = means.plan
-    spare = plan.spare_bytes + plan.mapped * source.nbytes
-    reader = BlockReader(
-        source, means.team, mapped=4 * source.nbytes <= spare, entries=plan.block_entries
-    )
-    return reader, spare
-
-
-@contextlib.contextmanager
-def _regrouped(source: Problem, grouping: Grouping | None, means: Means) -> Iterator[Problem]:
-    order = grouping.order if grouping else None
-    if order is None or source.path is None:
-        yield source if order is None else rearranging.reordered_in_memory(source, order)
-        return
-
-    def write(writer: ProblemWriter) -> dict[str, Any]:
-        means.say(f"bringing each group together in {writer.folder}, for later runs too")
-        reader, spare = source_reader(source, means)
-        return rearranging.write_reordered(reader, order, writer, spare, means.pulse)
-
-    name = f"grouped-{hashlib.sha256(order.data).hexdigest()[:16]}"
-    with derived(source, name, means.run, write, means.pulse) as problem:
-        yield problem
