@@ -171,7 +171,7 @@ def test_folds_beyond_memory_give_the_same_errors_and_keep_the_limit(tmp_path):
     whole = model.fit(A, b).mse_path_
     assert model.set_params(memory="200K").fit(problem).mse_path_ == pytest.approx(whole, rel=1e-4)
     with pytest.warns(ConvergenceWarning, match="max_iter"):
-        assert model.set_params(max_iter=1).fit(problem).mse_path_.shape == whole.shape
+        assert model.set_params(max_iter=1, eps=0.01).fit(problem).mse_path_.shape == whole.shape
 
 
 @pytest.mark.parametrize(

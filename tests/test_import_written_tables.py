@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from hypothesis import event, given, settings
+from hypothesis import assume, event, given, settings
 from hypothesis import strategies as st
 
 from pcdm_ooc import InputError, import_file
@@ -142,6 +142,8 @@ def test_targets_from_another_file_find_their_rows(
 ):
     folder, features = tmp_path_factory.mktemp("pair"), frame.drop(columns="y")
     style = write(features, folder / "table", style)
+    # Where no label comes twice, nobody could tell the first one from a heading.
+    assume(len(frame) > 3 or frame["y"].dtype.kind in "if")
     other = write(frame[["y"]], folder / "y", other)
     is_named = [s.has_row_names and not has_column_of_counts(frame, s) for s in (style, other)]
     if is_shuffled := is_shuffled and all(is_named):

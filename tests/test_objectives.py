@@ -60,12 +60,14 @@ def test_every_pair_agrees_with_cvxpy(loss, penalty, method):
     assert result.status == "converged" and result.nonzeros == np.count_nonzero(x) > 0
     assert value_at(A, b, x, **objective) == pytest.approx(best, rel=1e-8)
     assert result.objective == pytest.approx(best, rel=1e-8)
+    assert 0 <= result.duality_gap <= 1e-9 * best * (1 + 1e-8)
     if penalty in ("none", "half box"):
-        assert result.duality_gap is None and result.optimality <= 1e-9
+        assert result.optimality <= 1e-9
     else:
-        assert result.optimality is None and result.duality_gap <= 1e-9 * best
-        gaps, excess = result.history["duality_gap"], result.history["objective"] - best
-        assert not (gaps < excess - 1e-8 * best).any()
+        assert result.optimality is None
+    gaps, excess = result.history["duality_gap"], result.history["objective"] - best
+    is_certified = np.isfinite(gaps)
+    assert is_certified[-1] and (gaps >= excess - 1e-8 * best)[is_certified].all()
 
 
 @pytest.mark.parametrize(("loss", "penalty"), [case[:2] for case in CASES if case[2] == "sync"])

@@ -57,7 +57,8 @@ def test_stored_paths_resume_and_predict(sample):
     assert contents(sample / "finished-path") == before
     resumed = pcdm_ooc.resume(sample / "path")
     assert resumed.objective == pytest.approx(stored.objective, rel=1e-5)
-    assert resumed.path.validation_errors == pytest.approx(stored.path.validation_errors)
+    # Version 1 standardised a fold with its test rows too, which shows at the largest lambda.
+    assert resumed.path.validation_errors[1:] == pytest.approx(stored.path.validation_errors[1:])
     for run in ("path", "finished-path"):
         report = pcdm_ooc.predict(sample / run, sample / "named")
         assert set(report["predictions"]) == {"low", "middle", "high"} and report["accuracy"] > 0.7

@@ -4,7 +4,6 @@ import shlex
 from typing import Any
 
 from pcdm_ooc.progress import tell
-from pcdm_ooc.runs.finishing import STALLED
 
 _ADVICE = {
     "interrupted": "stopped by a signal, and saved. Continue with: {resume}",
@@ -19,6 +18,8 @@ _ADVICE = {
 def report(result: dict[str, Any] | None, folder: str) -> dict[str, Any]:
     assert result is not None
     if advice := _ADVICE.get(result["status"]):
+        from pcdm_ooc.runs.finishing import STALLED  # NumPy would slow --help
+
         resume = f"pcdm resume {shlex.quote(folder)}"
         tell("pcdm: " + advice.format(resume=resume, message=result.get("message") or STALLED))
     return result

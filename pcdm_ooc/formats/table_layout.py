@@ -98,9 +98,10 @@ def find_separator(lines: list[str], is_for_targets: bool) -> str:
         ):
             rows[separator] = []  # it is part of the labels
     starts = [row[0] for row in rows[BLANKS]]
-    if not has_numbers[BLANKS] or (
-        is_for_targets and is_text(starts) and len(set(starts)) < len(starts)
-    ):
+    has_names = len(set(starts)) == len(starts)
+    has_classes = is_for_targets and len({row[-1] for row in rows[BLANKS]}) < len(starts)
+    is_one_label = is_for_targets and is_text(starts) and not has_names
+    if is_one_label or not (has_numbers[BLANKS] or (has_names and has_classes)):
         rows[BLANKS] = [] if not any('"' in line for line in lines) else rows[BLANKS]
     for separator in "\t;|":
         if 2 * len(rows[separator]) >= len(lines):
@@ -123,6 +124,8 @@ def find_layout(records: list[Record], request: Request) -> Layout:
     """From some first records, none of them blank, whose cells are stripped."""
     rows = [cells for _, cells in records]
     width = _usual_width([cells for cells in rows if not cells[0].startswith("#")] or rows)
+    if len(rows[0]) == width - 1 and request.target in filter(is_word, rows[0]):
+        rows[0] = _fitted(rows[0], _columns(rows[1:], width), width) or ["", *rows[0]]
     start = 0
     while start < len(rows) - 1 and _is_title(rows[start], rows[start + 1 :], width):
         start += 1
@@ -152,6 +155,8 @@ def _is_title(cells: list[str], below: list[list[str]], width: int) -> bool:
     words, following = [cell for cell in cells if cell], below[0]
     if not (columns := _columns(below, width)):
         return False
+    if _COMMENT_MARK.match(cells[0]) and all(map(is_numeric, columns[0])):
+        return True  # numpy.savetxt's heading, even if the names are numbers
     is_short = len(words) < sum(map(any, columns)) or len(cells) != width
     has_numbers = any(is_numeric(column[-1]) for column in columns)
     is_above_words = has_numbers and not any(map(is_numeric, following))
@@ -173,7 +178,10 @@ def _fitted(cells: list[str], columns: list[Sequence[str]], width: int) -> list[
     if len(cells) == width - 1 and columns:  # R writes no cell over its row names
         if not any(map(is_numeric, cells)) and len(set(columns[0])) > len(columns[0]) / 2:
             return ["", *cells]
-        if is_count(cells) and (is_count(columns[0]) or could_name_rows(columns[0])):
+        if is_count(cells) and could_name_rows(columns[0]):
+            return ["", *cells]
+        has_names = is_count(cells) or any(map(is_word, cells))
+        if has_names and is_count(columns[0]) and not is_count([cells[0], *columns[0]]):
             return ["", *cells]
     return None
 
@@ -197,7 +205,7 @@ def _is_heading(
     if not columns:
         return not any(map(is_numeric, cells)) and len(cells) > 1
     pairs = list(zip(cells, columns, strict=True))
-    new_words = [(cell, own) for cell, own in pairs if is_word(cell) and cell not in own]
+    new_words = [(cell, own) for cell, own in pairs if is_word(cell) and _is_new(cell, own)]
     misplaced = [cell for cell, own in new_words if not is_text(own)]
     numbers = [cell for cell in cells if is_numeric(cell)]
     if not numbers:
@@ -222,6 +230,12 @@ def _is_heading(
     else:
         _question_first_row(pairs, request, line)
     return is_heading
+
+
+def _is_new(cell: str, column: Sequence[str]) -> bool:
+    """Whether a word is unlike those below it. "s0" is like "s1" and "s2"."""
+    shapes = {re.sub(r"\d+", "0", own) for own in (cell, *column)}
+    return cell not in column and len(shapes) > 1
 
 
 def _question_first_row(

@@ -207,7 +207,8 @@ class Driver:
         if self._trend.has_diverged(row):
             return row, "diverged"
         at_limit = method.updates >= self._limit
-        is_idle = self._trend.idle_rounds >= method.patience
+        is_hopeless = self._is_hopeless(method)
+        is_idle = is_hopeless or self._trend.idle_rounds >= method.patience
         is_last, is_cheap = at_limit or is_idle, self.place.passes_are_cheap
         # A dual run knows the user's objective only with its gap.
         is_wanted = (is_last or is_cheap) if self.form.is_dual else (is_last and is_cheap)
@@ -222,7 +223,8 @@ class Driver:
         self.journal.note(row, self._rule.fraction_done((self._history or [row])[0], row))
         if self._rule.is_met(row) and not at_limit and self._rule.waits_for_support(row):
             return row, None
-        is_met, has_stalled = self._rule.is_met(row), self._has_stalled(method)
+        is_met = self._rule.is_met(row)
+        has_stalled = is_hopeless or self._trend.idle_rounds > method.patience
         if has_stalled or (is_met and self._finisher.doubts(row)):
             is_met, self.proof = self._finisher.review(row, is_met)
         if is_met or has_stalled:
@@ -235,10 +237,9 @@ class Driver:
         self.proof = None
         return row, "max-epochs" if at_limit else None
 
-    def _has_stalled(self, method: Method) -> bool:
+    def _is_hopeless(self, method: Method) -> bool:
         epochs_left = (self._limit - method.updates) / self.form.blocks
-        is_hopeless = min(self._trend.epochs_to_go, epochs_left) > HOPELESS_EPOCHS
-        return is_hopeless or self._trend.idle_rounds > method.patience
+        return min(self._trend.epochs_to_go, epochs_left) > HOPELESS_EPOCHS
 
     def _is_newtons_turn(self, status: str | None) -> bool:
         is_free_to = self._options.method_asked == "auto" and not self._around.leader

@@ -127,13 +127,16 @@ class Trend:
             is_target_met = self._rule.target_is_met(row)
             gap = self._best_gap if is_target_met else self._best
             passed.append(_Milestone(effort, gap, self._best))
-            self.epochs_to_go = self._projection(self._rule.gap_wanted(row.objective))
+            # Progress comes in bursts, so one slow stretch is not enough to give up on.
+            goal = self._rule.gap_wanted(row.objective)
+            self.epochs_to_go = min(self._projection(own, goal) for own in (passed, passed[:-1]))
 
-    def _projection(self, goal: float) -> float:
+    @staticmethod
+    def _projection(milestones: list[_Milestone], goal: float) -> float:
         """The gap can lag, so the pace at which F's gains die away counts too."""
-        if len(self._milestones) < 3:
+        if len(milestones) < 3:
             return 0.0
-        first, second, last = self._milestones[-3:]
+        first, second, last = milestones[-3:]
         if not 0 < goal < last.gap:
             return 0.0
         span = last.effort - second.effort
