@@ -73,6 +73,7 @@ REFUSED = {
     "a short first row": ("a,1\nb,1,2,3\na,4,5,6\nb,7,8,9\n", 1, "line 1"),
     "numbers over labels": ("kind,400,410\n" + "oak,1,2\nelm,2,3\n" * 4, 1, "heading"),
     "units": ("u,v,y\nkg,cm,s\n1,2,3\n4,5,6\n", "y", "units"),
+    "dashes for units": ("u,v,y\n-,-,-\n1,2,3\n4,5,6\n", "y", "units"),
     "an empty column": ("u,v,y\n1,,3\n4,,6\n", "y", "column 'v'.*empty"),
     "an empty file": ("", "y", "empty"),
     "SQLite": (b"SQLite format 3\0" + bytes(200), None, "SQLite"),

@@ -51,7 +51,7 @@ def test_a_columns_mean_changes_only_the_intercept(loss, standardize):
     A, b = two_classes(0)
     A = np.round(A * [12, 15000, 1, 2])
     objective = SVM | {"loss": loss, "standardize": standardize}
-    result = solved(A + [45, 52000, 1e9, 2020], b, **objective)
+    result = solved(A + np.array([45, 52000, 1e9, 2020]), b, **objective)
     assert result.objective == pytest.approx(least_value(A, b, **objective), rel=2e-6)
 
 

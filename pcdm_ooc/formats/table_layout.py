@@ -262,12 +262,16 @@ def _question_first_row(
         request.note(f"line {line} is taken as data. If it is a heading, put a word in it")
 
 
+def _is_unit(cell: str) -> bool:
+    return is_word(cell) or cell == "-"  # a dash marks a quantity that has no unit
+
+
 def _refuse_units(records: list[Record], names: list[str], width: int, request: Request) -> None:
     if len(records) < 2 or (cells := records[0][1]) == names or is_comment(cells, width):
         return
     pairs = zip(cells, _columns([own for _, own in records[1:]], width), strict=False)
     over_numbers = [(cell, own) for cell, own in pairs if not is_text(own) and any(own)]
-    has_units = any(is_word(cell) and cell not in own for cell, own in over_numbers)
+    has_units = any(_is_unit(cell) and cell not in own for cell, own in over_numbers)
     if has_units and len(over_numbers) > 1 and not any(map(is_numeric, cells)):
         raise InputError(
             f"{request.path}, line {records[0][0]}: it has no numbers, and looks like a row of "

@@ -205,9 +205,10 @@ class _Table:
         where = f"{self._request.path}, line {number}"
         if len(cells) < filled or not _is_blank(cells[len(self._names) :]):
             is_text = not any(is_numeric(cell.strip()) for cell in cells)
+            own = "its one cell does" if len(cells) == 1 else f"its {len(cells):,} cells do"
             raise InputError(
-                f"{where}: its {len(cells):,} cells do not fit the {filled:,} columns of the other "
-                "lines" + ". If it is a remark, delete it or start it with #" * is_text
+                f"{where}: {own} not fit the {filled:,} columns of the other lines"
+                + ". If it is a remark, delete it or start it with #" * is_text
             )
         for k in self._empty:
             if k < len(cells) and cells[k].strip():

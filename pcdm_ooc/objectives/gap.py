@@ -3,9 +3,10 @@
 The dual point is s times the loss's slopes, where s <= 1 makes it feasible. With g = A.T @ slopes,
 the LASSO's gap is (1 - s) ** 2 * ||slopes|| ** 2 / 2 + sum(lam * |x| - s * x * g).
 
-No scale can do that for a free column, which nothing penalises. The gap is then that of the other
-columns, with the free ones held, plus F(x) * sqrt(sum(L_i * t_i ** 2) / (2 * F(x))), where t_i is
-the step that free column i would take alone. An intercept adds nothing: it is fitted exactly.
+No scale can do that for a free column, which nothing penalises. The figure is then only an
+estimate, which tells a run when to ask `second_order.certificate` for a proof: the gap of the
+other columns, plus F(x) * sqrt(sum(L_i * t_i ** 2) / (2 * F(x))), where t_i is the step that free
+column i would take alone. An intercept adds nothing: it is fitted exactly.
 """
 
 import math

@@ -127,7 +127,7 @@ class Result:
     suboptimality: float | None
     duality_gap: float | None
     optimality: float | None
-    """What --tol bounds, where the objective has no duality gap."""
+    """The relative gap, given only where some column is free of any penalty."""
     nonzeros: int | None
     epochs: float
     seconds: float
