@@ -124,7 +124,7 @@ def find_layout(records: list[Record], request: Request) -> Layout:
     """From some first records, none of them blank, whose cells are stripped."""
     rows = [cells for _, cells in records]
     width = _usual_width([cells for cells in rows if not cells[0].startswith("#")] or rows)
-    if len(rows[0]) == width - 1 and request.target in filter(is_word, rows[0]):
+    if len(rows[0]) == width - 1 and (request.target or "") in filter(is_word, rows[0]):
         rows[0] = _fitted(rows[0], _columns(rows[1:], width), width) or ["", *rows[0]]
     start = 0
     while start < len(rows) - 1 and _is_title(rows[start], rows[start + 1 :], width):
