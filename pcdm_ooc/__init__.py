@@ -8,13 +8,13 @@ from pcdm_ooc.version import VERSION
 
 if TYPE_CHECKING:
     from pcdm_ooc import theory
+    from pcdm_ooc.api import path, resume, solve
     from pcdm_ooc.experiments.convergence import plot
     from pcdm_ooc.formats.importing import import_file
-    from pcdm_ooc.runs.api import path, resume, solve
-    from pcdm_ooc.runs.describe import info
-    from pcdm_ooc.runs.predicting import predict
-    from pcdm_ooc.runs.published import export_file
-    from pcdm_ooc.runs.result import Result
+    from pcdm_ooc.results.describe import info
+    from pcdm_ooc.results.predicting import predict
+    from pcdm_ooc.results.published import export_file
+    from pcdm_ooc.results.result import Result
     from pcdm_ooc.storage.problem import Problem
     from pcdm_ooc.storage.verification import verify
 
@@ -39,15 +39,15 @@ __all__ = [
 # Imported on first use, so that `pcdm --help` does not wait for Numba.
 _HOMES = {
     "Problem": "storage.problem",
-    "Result": "runs.result",
-    "export_file": "runs.published",
+    "Result": "results.result",
+    "export_file": "results.published",
     "import_file": "formats.importing",
-    "info": "runs.describe",
+    "info": "results.describe",
     "plot": "experiments.convergence",
-    "path": "runs.api",
-    "predict": "runs.predicting",
-    "resume": "runs.api",
-    "solve": "runs.api",
+    "path": "api",
+    "predict": "results.predicting",
+    "resume": "api",
+    "solve": "api",
     "verify": "storage.verification",
 }
 

@@ -1,9 +1,39 @@
 """The failures that users see. Each message names the cause and, where there is one, the remedy."""
 
+import re
 
-class InputError(ValueError):
+# A command in backticks and a user's text in quotes stay as they are.
+_FLAG = re.compile(
+    r"`[^`]*`|(?<!\w)'[^']*'|(?<![^\s(])--(?:(loss|penalty|method|sampling|step-rule|decimal) "
+    r"(?!(?:takes|is|and|or)\b)([\w-]+)|([a-z][a-z0-9-]*)(?![\w/]|\.\w))"
+)
+
+
+def _as_keyword(match: re.Match[str]) -> str:
+    if not (name := match[1] or match[3]):
+        return match[0]
+    return name.replace("-", "_") + (f"={match[2]!r}" if match[2] else "")
+
+
+class _NamesOptions(Exception):
+    """Messages are written with flags, as the shell has them. In Python they read as keywords."""
+
+    def __str__(self) -> str:
+        return _FLAG.sub(_as_keyword, self.with_flags())
+
+    def with_flags(self) -> str:
+        """The message as the command prints it."""
+        return super().__str__()
+
+
+class InputError(_NamesOptions, ValueError):
     """Bad usage or bad input. The command exits with 2."""
 
 
-class ResourceError(OSError):
+class ResourceError(_NamesOptions, OSError):
     """Too little disk or memory. The command exits with 1."""
+
+
+def with_flags(error: BaseException) -> str:
+    """Any error's message, for the shell or for passing on inside another error."""
+    return error.with_flags() if isinstance(error, _NamesOptions) else str(error)

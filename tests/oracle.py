@@ -18,11 +18,12 @@ def deviations(A, weights):
     return np.where(spreads > 1e-12 * np.abs(means), spreads, np.abs(means) + (means == 0))
 
 
-def fit(b, scores, loss="square", sample_weights=None, **_):
+def fit(b, scores, loss="square", sample_weights=None, huber_delta=1.0, **_):
     rows = np.ones(len(b)) if sample_weights is None else sample_weights
     margins = cp.multiply(np.where(b == b.max(), 1, -1), scores)
     losses = {
         "square": lambda: cp.square(scores - b) / 2,
+        "huber": lambda: cp.huber(scores - b, huber_delta) / 2,
         "logistic": lambda: cp.logistic(-margins),
         "squared-hinge": lambda: cp.square(cp.pos(1 - margins)) / 2,
         "hinge": lambda: cp.pos(1 - margins),

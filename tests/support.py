@@ -15,7 +15,20 @@ from scipy import sparse
 from pcdm_ooc import import_file
 
 ROOT = Path(__file__).parents[1]
+SAMPLINGS = [
+    "serial",
+    "nice",
+    "independent",
+    "binomial:0.4",
+    "doubly-uniform:0.5,0,0.2,0.3",
+    "tau-uniform",
+    "nonoverlapping",
+    "full",
+    "0.25*serial+0.75*nice:5",
+    "0.5*nonoverlapping:2+0.3*independent+0.2*full",
+]
 METHODS = ("async", "working-set", "stream")
+ALL_METHODS = (*METHODS, "sync", "shrinking")
 PCDM = (sys.executable, "-m", "pcdm_ooc")
 
 

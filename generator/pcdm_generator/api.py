@@ -9,7 +9,7 @@ from typing import Any
 from pcdm_generator.design import Design
 from pcdm_generator.writing import write_problem
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.machine.crew import Leader, together
+from pcdm_ooc.machine.ranks import Leader, together
 from pcdm_ooc.machine.resources import thread_count
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.quantities import parse_switch

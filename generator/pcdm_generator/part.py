@@ -14,14 +14,14 @@ from pcdm_generator import construction
 from pcdm_generator.construction import Made
 from pcdm_generator.design import Design
 from pcdm_generator.row_lengths import RowLengths, row_lengths
-from pcdm_ooc.machine.crew import Member
+from pcdm_ooc.machine.ranks import Member
 from pcdm_ooc.machine.resources import usable_cores
-from pcdm_ooc.machine.team import Team, spans
+from pcdm_ooc.machine.threads import ThreadPool, spans
+from pcdm_ooc.matrices.sparse import index_type
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.storage import optimum
 from pcdm_ooc.storage.array_file import aligned_buffer
 from pcdm_ooc.storage.checksums import Checksum
-from pcdm_ooc.storage.columns import index_type
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS
 from pcdm_ooc.storage.writer import ArrayWriter, ProblemWriter
 
@@ -69,11 +69,11 @@ class Part:
         self._rank, self._ranks = (member.rank, member.size) if member else (0, 1)
         threads = threads or (member.cores if member else usable_cores())
         # Spare threads keep the cores busy while others wait for the disk.
-        self._team = Team(threads + min(threads + 1, 4))
+        self._thread_pool = ThreadPool(threads + min(threads + 1, 4))
         self._profile, self._recipe = design.build()
         self._cores = threading.Semaphore(threads)
         self._own = threading.local()
-        entries = min(_ENTRIES_IN_ALL_CHUNKS // self._team.size, 1 << 20)
+        entries = min(_ENTRIES_IN_ALL_CHUNKS // self._thread_pool.size, 1 << 20)
         self._chunk_cols = max(entries // (design.col_nnz + 4), 1)
         first, self._stop = (
             begun.cols + (design.cols - begun.cols) * rank // self._ranks
@@ -103,14 +103,14 @@ class Part:
         return {name: file.checksum for name, file in self._files.items()}
 
     def close(self) -> None:
-        self._team.close()
+        self._thread_pool.close()
         for file in [] if self.writer else self._files.values():
             file.close()
 
     def _map(
         self, work: Callable[[Item], Outcome], items: Sequence[Item], start: float, stop: float
     ) -> list[Outcome]:
-        """Team.map, taking the progress bar from `start` to `stop`."""
+        """ThreadPool.map, taking the progress bar from `start` to `stop`."""
         caller = threading.current_thread()
 
         def work_and_show(place: int) -> Outcome:
@@ -118,12 +118,12 @@ class Part:
                 self._show(start + (stop - start) * place / len(items))
             return work(items[place])
 
-        return self._team.map(work_and_show, range(len(items)))
+        return self._thread_pool.map(work_and_show, range(len(items)))
 
     def _show(self, fraction: float) -> None:
         self.progress.show(fraction)
         if self._member:
-            self._member.pulse()
+            self._member.heartbeat()
 
     def _count(self, chunk: slice) -> tuple[int, int]:
         with self._cores:
@@ -153,7 +153,7 @@ class Part:
         """Write all but b and y*."""
         design, caller = self._design, threading.current_thread()
         rows = self._rows = row_lengths(
-            design, self._profile, self._recipe, self._cores, self._team
+            design, self._profile, self._recipe, self._cores, self._thread_pool
         )
         rows.add_written(self._files[INDICES], self._begun.entries if self.writer else 0)
         is_written, saved = [False] * (len(self._chunks) + 1), 0
@@ -183,7 +183,7 @@ class Part:
 
     def longest_row(self) -> int:
         """Omega is the largest of the ranks' answers. All must be asked at once."""
-        return self._rows.longest_of_all(self._member.mail if self._member else None)
+        return self._rows.longest_of_all(self._member.messages if self._member else None)
 
     def _write_chunk(self, number: int, rows: RowLengths) -> None:
         chunk = self._chunks[number]
@@ -252,6 +252,6 @@ class Part:
             self._files[TARGETS].write(first_row + piece.start, targets[piece])
 
         pieces = spans(len(targets), _ROWS_A_PIECE)
-        self._team.map(start_from_residual, pieces)
-        self._team.map(add_support, spans(self._design.support, self._chunk_cols))
-        self._team.map(write, pieces)
+        self._thread_pool.map(start_from_residual, pieces)
+        self._thread_pool.map(add_support, spans(self._design.support, self._chunk_cols))
+        self._thread_pool.map(write, pieces)

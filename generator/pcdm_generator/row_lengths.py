@@ -9,10 +9,10 @@ import numpy as np
 from pcdm_generator.construction import Recipe, draw_band
 from pcdm_generator.design import Design
 from pcdm_generator.profiles import BANDED, Profile, band_start
-from pcdm_ooc.machine.mail import Mail
-from pcdm_ooc.machine.team import Team, spans
-from pcdm_ooc.storage.columns import index_type
-from pcdm_ooc.storage.row_counts import RowCounts
+from pcdm_ooc.machine.messages import Messages
+from pcdm_ooc.machine.threads import ThreadPool, spans
+from pcdm_ooc.matrices.row_counts import RowCounts
+from pcdm_ooc.matrices.sparse import index_type
 from pcdm_ooc.storage.writer import ArrayWriter
 
 _ENTRIES_AT_ONCE = 1 << 18
@@ -28,13 +28,13 @@ class _AsWritten(RowCounts):
     def tasks(self) -> list[Callable[[], None]]:
         return []
 
-    def longest_of_all(self, mail: Mail | None) -> int:
+    def longest_of_all(self, messages: Messages | None) -> int:
         """On rank 0, with the other ranks' entries."""
-        if mail is None:
+        if messages is None:
             return self.longest()
         longest = 0
         for lengths in self.lengths():
-            mail.add_up(lengths)
+            messages.add_up(lengths)
             longest = max(longest, int(lengths.max()))
         return longest
 
@@ -43,9 +43,14 @@ class _ByBands:
     """Draws one band of rows again at a time: cheaper than the cache misses of counting all."""
 
     def __init__(
-        self, design: Design, recipe: Recipe, cores: threading.Semaphore, team: Team
+        self, design: Design, recipe: Recipe, cores: threading.Semaphore, thread_pool: ThreadPool
     ) -> None:
-        self._design, self._recipe, self._cores, self._team = design, recipe, cores, team
+        self._design, self._recipe, self._cores, self._thread_pool = (
+            design,
+            recipe,
+            cores,
+            thread_pool,
+        )
         self._longest: list[int] = []
 
     def add(self, indices: np.ndarray) -> None:
@@ -67,10 +72,10 @@ class _ByBands:
                 places = room[: span.stop - span.start]
                 draw_band(self._recipe, band, width, span.start, places)
                 counts.add(places)
-                self._team.check()
+                self._thread_pool.check()
             self._longest.append(counts.longest())
 
-    def longest_of_all(self, mail: Mail | None) -> int:
+    def longest_of_all(self, messages: Messages | None) -> int:
         return max(self._longest, default=0)
 
 
@@ -78,8 +83,12 @@ RowLengths = _AsWritten | _ByBands
 
 
 def row_lengths(
-    design: Design, profile: Profile, recipe: Recipe, cores: threading.Semaphore, team: Team
+    design: Design,
+    profile: Profile,
+    recipe: Recipe,
+    cores: threading.Semaphore,
+    thread_pool: ThreadPool,
 ) -> RowLengths:
     if isinstance(profile, BANDED):
-        return _ByBands(design, recipe, cores, team)
+        return _ByBands(design, recipe, cores, thread_pool)
     return _AsWritten(design.rows)

@@ -7,8 +7,8 @@ import numpy as np
 
 from pcdm_generator.design import Design
 from pcdm_generator.part import Part, Written, layout
-from pcdm_ooc.machine.crew import Leader
 from pcdm_ooc.machine.files import require_disk
+from pcdm_ooc.machine.ranks import Leader
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.storage.checksums import Checksum
 from pcdm_ooc.storage.writer import ProblemWriter

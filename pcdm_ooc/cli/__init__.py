@@ -22,7 +22,7 @@ from pcdm_ooc.cli import (
 )
 from pcdm_ooc.cli.parsing import build_parser
 from pcdm_ooc.cli.printing import show
-from pcdm_ooc.errors import InputError
+from pcdm_ooc.errors import InputError, with_flags
 from pcdm_ooc.machine.address_space import require_address_space
 from pcdm_ooc.machine.signals import Stopped, StopRequest, handling_stops
 from pcdm_ooc.progress import tell
@@ -40,14 +40,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         with contextlib.ExitStack() as stack:
             member = None
             if "--distributed" in words:
-                from pcdm_ooc.machine import crew
+                from pcdm_ooc.machine import ranks
 
                 # Only the leader reads the words, so a mistake in them is reported once.
-                if isinstance(member := crew.join(), crew.Follower):
+                if isinstance(member := ranks.join(), ranks.Follower):
                     importlib.import_module("pcdm_ooc.runs.launch")  # while the leader does so too
                     member.serve()
                     return 0
-                stack.enter_context(crew.leading(member))
+                stack.enter_context(ranks.leading(member))
             return _run(words, member)
     except (InputError, OSError, MemoryError, Stopped) as error:
         message, code = _explain(error)
@@ -82,7 +82,7 @@ def _explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, MemoryError):
         return f"error: out of memory. {error}".rstrip(), 1
     is_bad_path = isinstance(error, FileNotFoundError | NotADirectoryError | PermissionError)
-    return f"error: {error}", 2 if isinstance(error, InputError) or is_bad_path else 1
+    return f"error: {with_flags(error)}", 2 if isinstance(error, InputError) or is_bad_path else 1
 
 
 def _occupy_closed_streams() -> None:

@@ -18,7 +18,7 @@ _ADVICE = {
 def report(result: dict[str, Any] | None, folder: str) -> dict[str, Any]:
     assert result is not None
     if advice := _ADVICE.get(result["status"]):
-        from pcdm_ooc.runs.finishing import STALLED  # NumPy would slow --help
+        from pcdm_ooc.solving.finishing import STALLED  # NumPy would slow --help
 
         resume = f"pcdm resume {shlex.quote(folder)}"
         tell("pcdm: " + advice.format(resume=resume, message=result.get("message") or STALLED))

@@ -18,7 +18,7 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(**arguments: Any) -> dict[str, Any]:
-    from pcdm_ooc.runs.published import export_file
+    from pcdm_ooc.results.published import export_file
 
     export_file(**arguments)
     return {"file": arguments["file"], "target": arguments.get("target")}

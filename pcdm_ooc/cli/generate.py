@@ -23,6 +23,6 @@ def add_arguments(parser: Parser) -> None:
 
 def run(**arguments: Any) -> dict[str, Any]:
     from pcdm_generator.api import generate_with
-    from pcdm_ooc.runs.describe import describe_problem
+    from pcdm_ooc.results.describe import describe_problem
 
     return describe_problem(generate_with(**arguments))

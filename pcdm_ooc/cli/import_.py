@@ -18,7 +18,7 @@ def add_arguments(parser: Parser) -> None:
 
 def run(**arguments: Any) -> dict[str, Any]:
     from pcdm_ooc.formats.importing import import_file
-    from pcdm_ooc.runs.describe import describe_problem
+    from pcdm_ooc.results.describe import describe_problem
 
     report = describe_problem(import_file(**arguments))
     origin = dict(report["origin"])

@@ -12,6 +12,6 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(path: str) -> dict[str, Any]:
-    from pcdm_ooc.runs.describe import info
+    from pcdm_ooc.results.describe import info
 
     return info(path)

@@ -7,6 +7,8 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.options.declared import help_for, options_of
+from pcdm_ooc.quantities import flag
 from pcdm_ooc.version import VERSION
 
 
@@ -69,20 +71,10 @@ def add_reading_flags(parser: Parser) -> None:
     add("--decimal", metavar="point|comma", help="for a table whose numbers could be either")
 
 
-def add_run_flags(parser: Parser, *, target: bool = True) -> None:
-    """What may change when a run is resumed."""
-    add = parser.add_argument
-    add(
-        "--method",
-        metavar="NAME",
-        help="auto (default), async, sync, working-set, shrinking or stream",
-    )
-    add("--tol", metavar="X", help="stop at duality gap <= X * objective (default 1e-6)")
-    if target:
-        text = "stop at F(x) - F* <= X (default 1e-13, where F* is known)"
-        add("--target", metavar="X", help=text)
+def add_options(parser: Parser, command: str) -> None:
+    """The flags of `solve`, `path` or `resume`."""
+    for own in options_of(command):
+        takes: Any = {"metavar": own.kind.metavar} if own.kind.metavar else {"action": "store_true"}
+        parser.add_argument(flag(own.name), help=help_for(own, command), **takes)
     add_distributed_flag(parser)
-    add("--max-epochs", metavar="E", help="stop after this many, counted over the whole run")
-    add("--max-time", metavar="DURATION", help="stop and save within, say, 90, 10m or 01:30:00")
-    add("--checkpoint-every", metavar="DURATION", help="default: a minute, or more if x is large")
-    add_work_flags(parser, memory=True)
+    parser.add_argument("--quiet", action="store_true", help="show no progress")

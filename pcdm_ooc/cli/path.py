@@ -9,15 +9,10 @@ EXAMPLE = "pcdm path train --out run --loss logistic --intercept --folds 5"
 
 
 def add_arguments(parser: Parser) -> None:
-    add = parser.add_argument
-    add("--n-lams", metavar="N", help="how many lambdas, evenly spaced in logs (default 20)")
-    add("--min-ratio", metavar="R", help="the last lambda over the largest (default 1e-3)")
-    add("--lams", metavar="X,Y,...", help="your own lambdas instead")
-    add("--folds", metavar="K", help="cross-validate, and keep the lambda that predicts best")
-    solve.add_arguments(parser, for_one_lam=False)
+    solve.add_arguments(parser, "path")
 
 
 def run(**arguments: Any) -> dict[str, Any]:
-    from pcdm_ooc.runs.options import with_grid
+    from pcdm_ooc.options.declared import with_grid
 
     return solve.run(**with_grid(arguments))  # type: ignore[arg-type]

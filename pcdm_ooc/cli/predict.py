@@ -19,6 +19,6 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(**arguments: Any) -> dict[str, Any]:
-    from pcdm_ooc.runs.predicting import report_on
+    from pcdm_ooc.results.predicting import report_on
 
     return report_on(**arguments)

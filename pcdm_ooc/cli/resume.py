@@ -3,7 +3,7 @@
 from typing import Any
 
 from pcdm_ooc.cli.endings import report
-from pcdm_ooc.cli.parsing import Parser, add_run_flags
+from pcdm_ooc.cli.parsing import Parser, add_options
 from pcdm_ooc.machine.signals import StopRequest
 
 EXAMPLE = "pcdm resume run --threads 8 --max-time 2h"
@@ -12,7 +12,7 @@ EXAMPLE = "pcdm resume run --threads 8 --max-time 2h"
 def add_arguments(parser: Parser) -> None:
     parser.add_argument("folder", metavar="RUN")
     parser.add_argument("--problem", metavar="DIR", help="where the problem is, if it was moved")
-    add_run_flags(parser)
+    add_options(parser, "resume")
 
 
 def run(

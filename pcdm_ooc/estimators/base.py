@@ -13,19 +13,18 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
+from pcdm_ooc.api import solve_with_limit_per_fit
+from pcdm_ooc.checkpointing.fits import fits_of
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.estimators.parameters import RULES, Rule, check_parameters
 from pcdm_ooc.formats.layout import Layout
 from pcdm_ooc.formats.weights import read_numbers
 from pcdm_ooc.machine.resources import usable_cores
-from pcdm_ooc.machine.team import Team
+from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.progress import Progress
-from pcdm_ooc.quantities import flag
-from pcdm_ooc.runs.api import solve_with_limit_per_fit
-from pcdm_ooc.runs.fits import fits_of
-from pcdm_ooc.runs.result import Result
-from pcdm_ooc.runs.scoring import Scores
-from pcdm_ooc.runs.validation import Split
+from pcdm_ooc.results.result import Result
+from pcdm_ooc.results.scoring import Scores
+from pcdm_ooc.selection.validation import Split
 from pcdm_ooc.storage.manifest import TARGETS
 from pcdm_ooc.storage.problem import Problem, opened
 
@@ -53,10 +52,7 @@ def targets_of(problem: Problem) -> np.ndarray:
 
 def sizes_of(name: str, given: Any) -> np.ndarray:
     """The argument of that name, as a new vector of finite numbers that are at least 0."""
-    try:
-        values = read_numbers(name, given)
-    except InputError as error:  # which names the argument as a flag
-        raise InputError(str(error).replace(flag(name), name)) from None
+    values = read_numbers(name, given)
     if (values < 0).any():
         raise InputError(f"{name} must not be negative, but holds {values.min():g}")
     return values
@@ -151,8 +147,8 @@ class LinearModel(BaseEstimator):
     def _scores_of(self, problem: Problem, x: Any, intercepts: Any) -> Scores:
         """`x` has a row for each model."""
         scores = Scores(fits_of(x, intercepts), self._layout)
-        with Team(self._threads() or usable_cores()) as team:
-            scores.add_problem(problem, team, Progress("", quiet=True))
+        with ThreadPool(self._threads() or usable_cores()) as thread_pool:
+            scores.add_problem(problem, thread_pool, Progress("", quiet=True))
         return scores
 
     def _scores(self, X: Any) -> np.ndarray:

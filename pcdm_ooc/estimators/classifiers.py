@@ -14,7 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.estimators.base import LinearModel, Solved, mixed_penalty, sizes_of
 from pcdm_ooc.estimators.parameters import FRACTION, RULES, one_of, or_none, with_shared_text
-from pcdm_ooc.runs.predicting import log_probabilities, winners
+from pcdm_ooc.results.predicting import log_probabilities, winners
 from pcdm_ooc.storage.problem import Problem
 
 # Stands for minus infinity, which scikit-learn's metrics refuse as a score.

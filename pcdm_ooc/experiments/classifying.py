@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.experiments.curves import Curve
 from pcdm_ooc.experiments.report import literal
@@ -17,11 +18,10 @@ from pcdm_ooc.experiments.study import Study
 from pcdm_ooc.experiments.synthetic import Shape, classification_problem
 from pcdm_ooc.formats.importing import import_file
 from pcdm_ooc.machine.files import replace_text
-from pcdm_ooc.machine.team import Team
-from pcdm_ooc.methods.pieces import Piece, joined
+from pcdm_ooc.machine.threads import ThreadPool
+from pcdm_ooc.matrices.pieces import Piece, joined
 from pcdm_ooc.objectives.products import subtract_columns
 from pcdm_ooc.quantities import parse_count
-from pcdm_ooc.runs.checkpoint import Checkpoint
 from pcdm_ooc.storage.blocks import Block, BlockReader
 from pcdm_ooc.storage.labels import read_classes
 from pcdm_ooc.storage.manifest import MANIFEST, TARGETS
@@ -35,8 +35,8 @@ class Examples:
 
     def __init__(self, problem: Problem, train: Problem, classes: list[float]) -> None:
         self.problem, self._shift = problem, _index_base(train) - _index_base(problem)
-        with Team(1) as team:
-            self._reader = BlockReader(problem, team)
+        with ThreadPool(1) as thread_pool:
+            self._reader = BlockReader(problem, thread_pool)
         labels = problem.arrays[TARGETS].read(slice(0, problem.rows))
         if not (is_known := np.isin(labels, classes)).all():
             raise InputError(

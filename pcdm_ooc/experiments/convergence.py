@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from pcdm_ooc.checkpointing.history import as_table, read_log
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.files import Place, make_folder, written_aside
-from pcdm_ooc.runs.folder import LOG, require_run
-from pcdm_ooc.runs.history import as_table, read_log
+from pcdm_ooc.results.folder import LOG, require_run
 
 _SIGNATURE = "pcdm-ooc plot"
 _SIGNATURE_FIELDS = {"png": "Software", "svg": "Creator", "pdf": "Creator"}

@@ -13,13 +13,13 @@ from pcdm_ooc.experiments.report import NOT_MEASURED, Report
 from pcdm_ooc.experiments.study import Study
 from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.resources import usable_memory
-from pcdm_ooc.machine.team import Team, no_pulse
-from pcdm_ooc.methods.choice import Sizes, memory_needs
+from pcdm_ooc.machine.threads import ThreadPool, no_heartbeat
+from pcdm_ooc.matrices.row_counts import RowCounts
+from pcdm_ooc.matrices.sparse import index_type
 from pcdm_ooc.quantities import format_size, parse_count
+from pcdm_ooc.solvers.choice import Sizes, memory_needs
 from pcdm_ooc.storage.blocks import BlockReader
-from pcdm_ooc.storage.columns import index_type
 from pcdm_ooc.storage.problem import Problem
-from pcdm_ooc.storage.row_counts import RowCounts
 from pcdm_ooc.theory.samplings import nice_beta
 
 PAPER_EPOCHS = {1: 34, 2: 34, 4: 37, 8: 34, 16: 37, 24: 35}
@@ -144,10 +144,10 @@ def _speedup_figure(taus: Sequence[int], speedups: Mapping[str, np.ndarray]) -> 
 
 def _histogram(problem: Problem, threads: int) -> Any:
     counts = RowCounts(problem.rows)
-    with Team(threads) as team:
-        reader = BlockReader(problem, team)
-        reader.require_checked(no_pulse)
-        list(reader.sweep(lambda block: counts.add(block.columns.indices[block.columns.entries])))
+    with ThreadPool(threads) as thread_pool:
+        reader = BlockReader(problem, thread_pool)
+        reader.require_checked(no_heartbeat)
+        list(reader.sweep(lambda block: counts.add(block.columns.row_numbers())))
     rows = counts.histogram()
     figure, [[panel]] = panels()
     panel.bar(range(len(rows)), rows)

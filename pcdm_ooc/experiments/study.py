@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.machine.files import ASIDE_SUFFIX, make_folder, replace_text
 from pcdm_ooc.machine.locks import sole_writer
 from pcdm_ooc.machine.resources import thread_count
 from pcdm_ooc.machine.signals import Stopped, StopRequest, handling_stops
 from pcdm_ooc.progress import tell
-from pcdm_ooc.runs.checkpoint import Checkpoint
-from pcdm_ooc.runs.folder import is_run
+from pcdm_ooc.results.folder import is_run
+from pcdm_ooc.results.result import Result
 from pcdm_ooc.runs.launch import solving
-from pcdm_ooc.runs.result import Result
 from pcdm_ooc.storage.problem import Problem
 
 SETTINGS = "experiment.json"

@@ -12,7 +12,6 @@ from pcdm_ooc.experiments.report import NOT_MEASURED, Report
 from pcdm_ooc.experiments.study import Study
 from pcdm_ooc.experiments.synthetic import RCV1
 from pcdm_ooc.quantities import parse_count
-from pcdm_ooc.storage.manifest import INDPTR
 from pcdm_ooc.theory.samplings import nice_beta
 
 PAPER_ACCURACY = {1.0: "92%", 1e-3: "95.3%", 1e-5: "97.8%"}
@@ -68,7 +67,7 @@ def _speedups(curves: Sequence[Curve], across: str) -> np.ndarray:
 
 def _report(study: Study, data: Data, runs: Mapping[float, list[Curve]]) -> dict[str, Any]:
     problem, lines = data.train.problem, []
-    omega = int(np.diff(problem.arrays[INDPTR].mapped).max())
+    omega = int(problem.column_lengths(slice(0, problem.cols)).max())
     for lam, curves in runs.items():
         speedups = (_speedups(curves, across) for across in ("iterations", "seconds"))
         for curve, in_iterations, in_time in zip(curves, *speedups, strict=True):

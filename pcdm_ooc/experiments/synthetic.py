@@ -45,15 +45,14 @@ KDDB = Shape(19_264_097, 29_890_095, 30, 75, 3.0, False, 0.5)
 
 def _examples(shape: Shape, count: int, random: np.random.Generator) -> sparse.csr_array:
     draws = random.gamma(3, shape.mean_draws / 3, count).round().clip(1, shape.most_draws)
-    indptr = np.concatenate([[0], np.cumsum(draws)]).astype(np.int32)
+    owners = np.repeat(np.arange(count, dtype=np.int32), draws.astype(int))
     span = np.log1p(shape.cols / shape.offset)
-    ranks = (shape.offset * np.expm1(span * random.random(indptr[-1]))).astype(np.int32)
+    ranks = (shape.offset * np.expm1(span * random.random(len(owners)))).astype(np.int32)
     values = np.log(2 + ranks / shape.offset) * random.uniform(1, 2, len(ranks))
-    rows = sparse.csr_array((values, ranks.clip(0, shape.cols - 1), indptr), (count, shape.cols))
+    rows = sparse.csr_array((values, (owners, ranks.clip(0, shape.cols - 1))), (count, shape.cols))
     rows.sum_duplicates()
     if shape.is_text:
-        lengths = np.sqrt(np.add.reduceat(rows.data**2, rows.indptr[:-1]))
-        rows.data /= np.repeat(lengths, np.diff(rows.indptr))
+        rows.data /= np.sqrt(rows.power(2).sum(axis=1))[rows.tocoo().row]
     else:
         rows.data[:] = 1
     return rows.astype(np.float32)

@@ -10,7 +10,7 @@ import numpy as np
 from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.formats.reading import Matrix, Request, find, listed
 from pcdm_ooc.formats.text import decode, shown
-from pcdm_ooc.machine.team import spans
+from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.storage.cells import Cells
 
 ELEMENTS_A_PIECE = 1 << 19

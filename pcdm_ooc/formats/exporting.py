@@ -9,7 +9,7 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 from numpy.lib import format as npy
@@ -18,13 +18,13 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.numpy_files import TARGETS_NAME
 from pcdm_ooc.machine.files import Place, make_folder, written_aside
 from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_count
-from pcdm_ooc.machine.team import Team, no_pulse, spans
+from pcdm_ooc.machine.threads import ThreadPool, no_heartbeat, spans
+from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.storage.blocks import Block, BlockReader
-from pcdm_ooc.storage.columns import owners_of
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS
 from pcdm_ooc.storage.problem import Problem, opened
-from pcdm_ooc.storage.rearranging import write_transposed
+from pcdm_ooc.storage.rearranging import as_sparse, write_transposed
 from pcdm_ooc.storage.writer import new_problem
 
 _ELEMENTS_A_PIECE = 1 << 17
@@ -33,13 +33,13 @@ _COMPRESSORS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.ope
 
 class Job(NamedTuple):
     problem: Problem
-    team: Team
+    thread_pool: ThreadPool
     folder: Path
     spare_bytes: int
     progress: Progress
 
     def blocks(self, problem: Problem, text_of: Callable[[Block], bytes]) -> Iterator[bytes]:
-        reader = BlockReader(problem, self.team, mapped=False, entries=_ELEMENTS_A_PIECE)
+        reader = BlockReader(problem, self.thread_pool, mapped=False, entries=_ELEMENTS_A_PIECE)
         for texts in reader.sweep(text_of):
             yield from texts
             self.progress.show(reader.bytes_read / problem.nbytes)
@@ -56,7 +56,7 @@ def _write_libsvm(job: Job, out: IO[bytes]) -> None:
     is_last_empty = problem.first_entry(problem.cols - 1) == problem.nnz
 
     def text_of(block: Block) -> bytes:
-        (indptr, indices, data), span = block.columns, block.columns.entries
+        (indptr, indices, data), span = cast(Sparse, block.columns), block.columns.entries
         pairs = list(
             map("{}:{}".format, (indices[span] + np.int64(1)).tolist(), _numbers(data[span]))
         )
@@ -69,15 +69,17 @@ def _write_libsvm(job: Job, out: IO[bytes]) -> None:
 
     with tempfile.TemporaryDirectory(dir=job.folder, prefix=".pcdm-") as scratch:
         with new_problem(Path(scratch)) as writer:
-            reader = BlockReader(problem, job.team, mapped=False, entries=_ELEMENTS_A_PIECE)
-            writer.finish(**write_transposed(reader, writer, job.spare_bytes, no_pulse), origin={})
+            reader = BlockReader(problem, job.thread_pool, mapped=False, entries=_ELEMENTS_A_PIECE)
+            writer.finish(
+                **write_transposed(reader, writer, job.spare_bytes, no_heartbeat), origin={}
+            )
         out.writelines(job.blocks(Problem.open(scratch), text_of))
 
 
 def _write_matrix_market(job: Job, out: IO[bytes]) -> None:
     def text_of(block: Block) -> bytes:
-        (_, indices, data), span = block.columns, block.columns.entries
-        places = indices[span] + np.int64(1), owners_of(block.columns) + block.first + 1
+        (_, indices, data), span = cast(Sparse, block.columns), block.columns.entries
+        places = indices[span] + np.int64(1), block.columns.column_numbers() + block.first + 1
         lines = map("{} {} {}\n".format, *(own.tolist() for own in places), _numbers(data[span]))
         return "".join(lines).encode()
 
@@ -88,7 +90,7 @@ def _write_matrix_market(job: Job, out: IO[bytes]) -> None:
 
 def _write_npz(job: Job, out: IO[bytes]) -> None:
     problem = job.problem
-    BlockReader(problem, job.team, mapped=False).require_checked(no_pulse)
+    BlockReader(problem, job.thread_pool, mapped=False).require_checked(no_heartbeat)
     stored = {Path(name).stem: problem.arrays[name] for name in (INDPTR, INDICES, DATA)}
     stored |= {TARGETS_NAME: problem.arrays[TARGETS]} if _has_targets(problem) else {}
     small = {"format": b"csc", "shape": (problem.rows, problem.cols), "_is_array": True}
@@ -136,7 +138,7 @@ def export_problem(
     threads: int | str | None,
     quiet: bool,
 ) -> None:
-    source = opened(problem)
+    source = as_sparse(opened(problem))
     suffix = path.suffix.lower()
     kind = Path(path.stem).suffix.lower() if suffix in _COMPRESSORS else suffix
     if kind not in _WRITERS or (kind == ".npz" and suffix != kind):
@@ -150,13 +152,16 @@ def export_problem(
     require_free([own for own, _ in outputs], force)
     source.arrays[TARGETS].read_and_check()
     spare = memory_budget(memory) - PROCESS_BYTES
-    with Progress("export", quiet=quiet) as progress, Team(thread_count(threads)) as team:
+    with (
+        Progress("export", quiet=quiet) as progress,
+        ThreadPool(thread_count(threads)) as thread_pool,
+    ):
         for own, write in outputs:
             with contextlib.ExitStack() as stack:
                 stack.enter_context(make_folder(own.parent))
                 aside = stack.enter_context(written_aside(own))
                 out = stack.enter_context(_COMPRESSORS.get(own.suffix.lower(), open)(aside, "wb"))
-                write(Job(source, team, own.parent, spare, progress), out)
+                write(Job(source, thread_pool, own.parent, spare, progress), out)
         if kind == ".mtx" and target is None and _has_targets(source):
             progress.say("Matrix Market has no place for the targets: --target FILE writes them")
 

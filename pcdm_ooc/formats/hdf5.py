@@ -14,7 +14,7 @@ from pcdm_ooc.formats.arrays import ELEMENTS_A_PIECE, Variable, blaming, words_o
 from pcdm_ooc.formats.reading import Matrix, Request
 from pcdm_ooc.formats.row_names import Names
 from pcdm_ooc.formats.text import decode, shown
-from pcdm_ooc.machine.team import spans
+from pcdm_ooc.machine.threads import spans
 
 _COMPRESSED = ("indptr", "indices", "data")
 _DEEPEST = 4

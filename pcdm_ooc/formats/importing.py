@@ -13,7 +13,7 @@ from pcdm_ooc.formats.targets import Targets
 from pcdm_ooc.formats.text import shown
 from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_count
-from pcdm_ooc.machine.team import Team
+from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.storage.manifest import TARGETS
 from pcdm_ooc.storage.problem import Problem, opened
@@ -45,10 +45,12 @@ def import_file(
     with contextlib.ExitStack() as stack:
         progress = stack.enter_context(Progress("import", quiet=quiet))
         writer = stack.enter_context(new_problem(Path(path)))
-        team = stack.enter_context(Team(workers))
-        sorter = stack.enter_context(sorting(writer, team, spare - workers * _BYTES_A_THREAD))
+        thread_pool = stack.enter_context(ThreadPool(workers))
+        sorter = stack.enter_context(
+            sorting(writer, thread_pool, spare - workers * _BYTES_A_THREAD)
+        )
         reading = requesting(
-            source, team, writer.scratch, progress, target=target, key=key, decimal=decimal
+            source, thread_pool, writer.scratch, progress, target=target, key=key, decimal=decimal
         )
         request = stack.enter_context(reading)
         incoming = Incoming(request, transpose, layout)

@@ -20,7 +20,7 @@ from pcdm_ooc.formats.table_layout import is_numeric
 from pcdm_ooc.formats.targets import Targets
 from pcdm_ooc.formats.text import shown
 from pcdm_ooc.machine.files import Place
-from pcdm_ooc.machine.team import Team
+from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.quantities import parse_choice, parse_switch
 from pcdm_ooc.storage.cells import Cells
@@ -29,7 +29,7 @@ from pcdm_ooc.storage.cells import Cells
 @contextlib.contextmanager
 def requesting(
     path: Path,
-    team: Team,
+    thread_pool: ThreadPool,
     scratch: Path,
     progress: Progress,
     *,
@@ -40,7 +40,7 @@ def requesting(
     with contextlib.ExitStack() as stack:
         yield Request(
             path,
-            team,
+            thread_pool,
             scratch,
             stack,
             Targets(stack.enter_context(open(scratch / "targets", "w+b"))),
@@ -176,8 +176,8 @@ def read_vector(path: Path) -> np.ndarray:
     """Numbers, from any file that --target takes."""
     with (
         tempfile.TemporaryDirectory() as scratch,
-        Team(1) as team,
-        requesting(path, team, Path(scratch), Progress("", quiet=True)) as request,
+        ThreadPool(1) as thread_pool,
+        requesting(path, thread_pool, Path(scratch), Progress("", quiet=True)) as request,
     ):
         _read_target_file(request, path)
         labels, pieces = request.targets.settled(None)

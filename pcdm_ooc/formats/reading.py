@@ -14,7 +14,7 @@ from pcdm_ooc.formats.numbers import BadText
 from pcdm_ooc.formats.row_names import Names
 from pcdm_ooc.formats.targets import Targets
 from pcdm_ooc.formats.text import Lines, shown
-from pcdm_ooc.machine.team import Team
+from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells
 
 Outcome = TypeVar("Outcome")
@@ -55,7 +55,7 @@ class Matrix:
 @dataclasses.dataclass
 class Request:
     path: Path
-    team: Team
+    thread_pool: ThreadPool
     scratch: Path
     stack: contextlib.ExitStack
     """Keeps files open until the cells have been read."""
@@ -118,14 +118,14 @@ class Request:
         def read_on() -> None:
             nonlocal coming
             try:
-                coming = list(itertools.islice(text, _PIECES_A_THREAD * self.team.size))
+                coming = list(itertools.islice(text, _PIECES_A_THREAD * self.thread_pool.size))
             except InputError as fault:
                 coming = []
                 faults.append(fault)
 
         read_on()
         while coming:
-            for outcome in self.team.map(attempt, coming, meanwhile=read_on):
+            for outcome in self.thread_pool.map(attempt, coming, meanwhile=read_on):
                 if isinstance(outcome, InputError):
                     raise outcome
                 yield outcome

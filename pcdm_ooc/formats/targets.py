@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.machine.team import spans
+from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.storage.cells import Cells
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", "-"])

@@ -43,8 +43,8 @@ def with_kernel_methods(named_tuple: Class) -> Class:
     _namesakes[named_tuple.__name__] += 1
     if (count := _namesakes[named_tuple.__name__]) > 1:
         named_tuple.__name__ += f"_{count}"
-    for name, member in vars(named_tuple).items():
-        if inspect.isfunction(member) and name[0] != "_" and name not in _exposed_methods:
+    for name, member in inspect.getmembers(named_tuple, inspect.isfunction):
+        if name[0] != "_" and name not in _exposed_methods:
             _exposed_methods.add(name)
             _expose_method(name, member)
     return named_tuple

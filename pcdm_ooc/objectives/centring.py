@@ -11,22 +11,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel, with_kernel_methods
+from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.objectives.losses import Loss
-from pcdm_ooc.storage.columns import Columns
 
 _MOST_STEPS = 200
 _SMALL_STEP = 1e-9  # what is left after it is of the order of its square
 _ROUNDING = 1e-13
 CENTRED_NARROWEST = 1e-4
-"""A centred pull's error grows as the square of a column's mean over its range."""
+"""A centred correlation's error grows as the square of a column's mean over its range."""
 
 
 @with_kernel_methods
 class Uncentred(NamedTuple):
     unused: float = 0.0
 
-    def centred(self, i: int, pull: float, norm: float) -> tuple[float, float]:
-        return pull, norm
+    def centred(self, i: int, correlation: float, norm: float) -> tuple[float, float]:
+        return correlation, norm
 
     def note_move(self, i: int, move: float) -> None: ...
 
@@ -43,10 +43,10 @@ class Centring(NamedTuple):
     residual_mean: np.ndarray
     """One number."""
 
-    def centred(self, i: int, pull: float, norm: float) -> tuple[float, float]:
+    def centred(self, i: int, correlation: float, norm: float) -> tuple[float, float]:
         if self.norms[i] == 0.0:
             return 0.0, 0.0
-        return pull - self.residual_mean[0] * self.total * self.means[i], self.norms[i]
+        return correlation - self.residual_mean[0] * self.total * self.means[i], self.norms[i]
 
     def note_move(self, i: int, move: float) -> None:
         self.residual_mean[0] -= move * self.means[i]
@@ -57,22 +57,22 @@ UNCENTRED = Uncentred()
 
 @kernel
 def fill_moments(
-    columns: Columns, loss: Loss, total: float, means: np.ndarray, norms: np.ndarray
+    columns: Matrix, loss: Loss, total: float, means: np.ndarray, norms: np.ndarray
 ) -> None:
-    """Each column's mean, and its squared distance from that, weighted by the loss's bounds.
+    """Each column's mean and its squared distance from that, weighted by `loss.lipschitz`.
 
-    `total` is the sum of the bounds. Entries are measured from the column's first, so a large mean
+    `total` is the sum of those. Entries are measured from the column's first, so a large mean
     costs no accuracy, and a constant column has a distance of exactly zero.
     """
-    indptr, indices, data = columns
     for i in range(len(means)):
+        start, stop = columns.start_of(i), columns.start_of(i + 1)
         pivot = weight = offsets = squares = 0.0
-        for k in range(indptr[i], indptr[i + 1]):
-            pivot = np.float64(data[k])
-            if loss.bound(indices[k]) > 0.0:
+        for k in range(start, stop):
+            pivot = np.float64(columns.entry(k))
+            if loss.lipschitz(columns.row_of(k, start)) > 0.0:
                 break
-        for k in range(indptr[i], indptr[i + 1]):
-            own, offset = loss.bound(indices[k]), data[k] - pivot
+        for k in range(start, stop):
+            own, offset = loss.lipschitz(columns.row_of(k, start)), columns.entry(k) - pivot
             weight, offsets = weight + own, offsets + own * offset
             squares += own * offset * offset
         drift = offsets / weight if weight > 0.0 else 0.0
@@ -91,25 +91,30 @@ def standard_scales(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
 def intercept_sums(
     loss: Loss, residual: np.ndarray, shift: float, first_row: int
 ) -> tuple[float, float]:
-    """The intercept's pull and curvature, were it larger by `shift`."""
-    pull = curvature = 0.0
+    """The intercept's correlation and curvature, were it larger by `shift`."""
+    correlation = curvature = 0.0
     for k in range(len(residual)):
-        pull += loss.slope(residual[k] - shift, first_row + k)
-        curvature += loss.curvature(residual[k] - shift, first_row + k)
-    return pull, curvature
+        correlation += loss.derivative(residual[k] - shift, first_row + k)
+        curvature += loss.second_derivative(residual[k] - shift, first_row + k)
+    return correlation, curvature
 
 
-def best_shift(sums_at: Callable[[float], Any]) -> float:
-    """Where a classifier's intercept has no pull: Newton's method, kept within a bracket."""
+def best_shift(sums_at: Callable[[float], Any], scale: float) -> float:
+    """The root of the intercept's correlation, by Newton's method within a bracket.
+
+    `scale` is the loss's `residual_scale`.
+    """
     shift, low, high = 0.0, -math.inf, math.inf
     for _ in range(_MOST_STEPS):
-        pull, curvature = sums_at(shift)
-        if pull == 0 or not math.isfinite(pull):
+        correlation, curvature = sums_at(shift)
+        if correlation == 0 or not math.isfinite(correlation):
             break
-        low, high = (shift, high) if pull > 0 else (low, shift)
-        reach = 4 + 2 * abs(shift)
-        step = math.copysign(min(abs(pull) / curvature, reach) if curvature else reach, pull)
-        if abs(step) <= _SMALL_STEP * max(1.0, _SMALL_STEP * abs(shift)):
+        low, high = (shift, high) if correlation > 0 else (low, shift)
+        reach = 4 * scale + 2 * abs(shift)
+        step = math.copysign(
+            min(abs(correlation) / curvature, reach) if curvature else reach, correlation
+        )
+        if shift + step == shift or abs(step) <= _SMALL_STEP * max(scale, _SMALL_STEP * abs(shift)):
             return shift + step
         shift = shift + step if low < shift + step < high else (low + high) / 2
     return shift

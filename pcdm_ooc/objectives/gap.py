@@ -1,7 +1,8 @@
 """The duality gap, put together from any split of the columns and free of cancellation.
 
-The dual point is s times the loss's slopes, where s <= 1 makes it feasible. With g = A.T @ slopes,
-the LASSO's gap is (1 - s) ** 2 * ||slopes|| ** 2 / 2 + sum(lam * |x| - s * x * g).
+The dual point is s times the loss's derivatives, where s <= 1 makes it feasible. For the LASSO
+they are the residual r. With g = A.T @ r, its gap is
+(1 - s) ** 2 * ||r|| ** 2 / 2 + sum(lam * |x| - s * x * g).
 
 No scale can do that for a free column, which nothing penalises. The figure is then only an
 estimate, which tells a run when to ask `second_order.certificate` for a proof: the gap of the
@@ -11,15 +12,13 @@ column i would take alone. An intercept adds nothing: it is fitted exactly.
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.objectives.groups import Group
 from pcdm_ooc.objectives.losses import Loss
-from pcdm_ooc.objectives.penalties import Penalty
-from pcdm_ooc.objectives.separable import Separable
+from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
 
 
 class Objective(NamedTuple):
@@ -31,25 +30,27 @@ class Objective(NamedTuple):
 
 
 @kernel
-def penalty_terms(penalty: Penalty, x: np.ndarray, pulls: np.ndarray) -> tuple[float, float, float]:
+def penalty_terms(
+    penalty: Penalty, x: np.ndarray, correlations: np.ndarray
+) -> tuple[float, float, float]:
     """The first three of `GapTerms`."""
     largest = total = alignment = 0.0
     for i in range(penalty.block_count(len(x))):
-        share, excessive = penalty.gap_share(i, x, pulls)
+        share, excessive = penalty.fenchel_gap(i, x, correlations)
         largest, total = max(largest, excessive), total + share
     for k in range(len(x)):
-        alignment += x[k] * pulls[k]
+        alignment += x[k] * correlations[k]
     return largest, total, alignment
 
 
 @kernel
 def _squared_steps(
-    lower: float, upper: float, x: np.ndarray, pulls: np.ndarray, norms: np.ndarray
+    lower: float, upper: float, x: np.ndarray, correlations: np.ndarray, norms: np.ndarray
 ) -> float:
     total = 0.0
     for i in range(len(x)):
         if norms[i] != 0.0:
-            step = min(max(pulls[i] / norms[i], lower - x[i]), upper - x[i])
+            step = min(max(correlations[i] / norms[i], lower - x[i]), upper - x[i])
             total += norms[i] * step * step
     return total
 
@@ -58,7 +59,7 @@ class GapTerms(NamedTuple):
     """What some columns contribute."""
 
     largest_correlation: float
-    """The level of those that the scale must bring down to the penalty's threshold."""
+    """The dual norm of those that the scale must bring down to the penalty's threshold."""
     unscaled_gap: float = 0.0
     alignment: float = 0.0
     """x @ g"""
@@ -75,12 +76,11 @@ class GapTerms(NamedTuple):
     ) -> Self:
         if penalty.has_gap:
             return cls(*penalty_terms(penalty, x, correlations))
-        assert isinstance(penalty, Separable | Group)
+        penalty = cast(SparsePenalty, penalty)  # a dual's always has a gap
         is_free, steps = penalty.is_free(), 0.0
         if np.any(is_free):
-            box = penalty[2:4] if isinstance(penalty, Separable) else (-math.inf, math.inf)
-            pulls = correlations if is_free is True else correlations * is_free
-            steps = _squared_steps(*box, x, pulls, curvatures())
+            free = correlations if is_free is True else correlations * is_free
+            steps = _squared_steps(*penalty.box, x, free, curvatures())
         if is_free is True:
             return cls(0.0, squared_steps=steps)
         others = (np.where(is_free, 0.0, values) for values in (x, correlations))
@@ -95,7 +95,7 @@ class GapTerms(NamedTuple):
         (loss, penalty), largest = objective, self.largest_correlation
         scale = 1.0 if largest <= penalty.threshold else penalty.threshold / largest
         penalty_share = self.unscaled_gap + (1.0 - scale) * self.alignment
-        gap = loss.dual_gap(loss_value, scale, offset) + max(penalty_share, 0.0)
+        gap = loss.scaled_gap(loss_value, scale, offset) + max(penalty_share, 0.0)
         if not penalty.has_gap:
             gap += math.sqrt(loss_value / 2) * math.sqrt(self.squared_steps)
         return math.inf if math.isnan(gap) else gap

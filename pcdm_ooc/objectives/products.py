@@ -1,6 +1,6 @@
 """Products of columns with the residual: the inner loops that every method shares.
 
-They wait for memory, not arithmetic, so each read of the residual also asks for one to come.
+On scattered rows they wait for memory, not arithmetic, so each read also asks for one to come.
 """
 
 from typing import Any
@@ -9,8 +9,8 @@ import numpy as np
 
 from pcdm_ooc.machine.intrinsics import fetch_add, prefetch_far
 from pcdm_ooc.machine.jit import helper, kernel
+from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.objectives.losses import SQUARE, Loss
-from pcdm_ooc.storage.columns import Columns
 
 CACHED_ROWS = 1 << 17
 """A residual this short stays near the core, where prefetching would only cost time."""
@@ -19,114 +19,117 @@ SHARED_ROWS = 1 << 17
 """On fewer rows, atomic updates make two threads slower than one."""
 
 ENTRIES_AHEAD = np.uint64(160)
-_ROWS_AHEAD = np.uint64(32)
+"""About as many entries as take one wait for memory, once those waits overlap."""
+_ROWS_AHEAD = np.uint64(32)  # fewer, where each row has a cache line of vectors
 ONE: Any = np.uint64(1)
 
 
 @helper
-def correlation(
-    columns: Columns,
-    i: int,
-    loss: Loss,
-    residual: np.ndarray,
-    ahead: int,
-    ahead_stop: int,
+def misses_cache(columns: Matrix, residual: np.ndarray) -> bool:
+    """Whether the rows of coming entries are worth prefetching."""
+    return columns.is_scattered() and len(residual) > CACHED_ROWS
+
+
+@helper
+def column_dot(
+    columns: Matrix, i: int, loss: Loss, residual: np.ndarray, ahead: int, ahead_stop: int
 ) -> tuple[float, float]:
-    """a_i @ slopes and L_i, prefetching for as many entries from `ahead` to `ahead_stop`.
+    """Column i's correlation and L_i, prefetching for entries from `ahead` to `ahead_stop`.
 
     L_i costs nothing while the loop waits, and is compiled away where it is not used.
     """
-    indptr, indices, data = columns
-    start, stop = indptr[i], indptr[i + 1]
+    start, stop = columns.start_of(i), columns.start_of(i + 1)
     total = norm = 0.0
-    if len(residual) <= CACHED_ROWS:
+    if not misses_cache(columns, residual):
         for k in range(start, stop):
-            total += data[k] * loss.slope(residual[indices[k]], indices[k])
-            norm += np.float64(data[k]) * data[k] * loss.bound(indices[k])
+            row, value = columns.row_of(k, start), np.float64(columns.entry(k))
+            total += value * loss.derivative(residual[row], row)
+            norm += value * value * loss.lipschitz(row)
         return total, norm
     shift, last = ahead - start, max(ahead_stop, ONE) - ONE
     for k in range(start, stop):
-        coming = indices[min(k + shift, last)]
+        coming = columns.row_of(min(k + shift, last), start)
         prefetch_far(residual, coming)
-        loss.fetch_row(coming)
-        total += data[k] * loss.slope(residual[indices[k]], indices[k])
-        norm += np.float64(data[k]) * data[k] * loss.bound(indices[k])
+        loss.prefetch_row(coming)
+        row, value = columns.row_of(k, start), np.float64(columns.entry(k))
+        total += value * loss.derivative(residual[row], row)
+        norm += value * value * loss.lipschitz(row)
     return total, norm
 
 
 @helper
-def correlation_in_order(columns: Columns, i: int, slopes: np.ndarray) -> tuple[float, float]:
-    indptr = columns.indptr
-    return correlation(columns, i, SQUARE, slopes, indptr[i] + ENTRIES_AHEAD, indptr[-1])
+def column_dot_in_order(columns: Matrix, i: int, vector: np.ndarray) -> tuple[float, float]:
+    """a_i @ vector and ||a_i|| ** 2, where the next column will be i + 1."""
+    ahead = columns.start_of(i) + ENTRIES_AHEAD
+    return column_dot(columns, i, SQUARE, vector, ahead, columns.start_of(-1))
 
 
 @helper
 def subtract_column(
-    columns: Columns, i: int, weight: float, residual: np.ndarray, shared: bool
+    columns: Matrix, i: int, weight: float, residual: np.ndarray, shared: bool
 ) -> None:
     """residual -= weight * a_i. Where threads share it, a plain += would lose updates."""
-    indptr, indices, data = columns
+    start, stop = columns.start_of(i), columns.start_of(i + 1)
     if shared:
-        for k in range(indptr[i], indptr[i + 1]):
-            fetch_add(residual, indices[k], -weight * data[k])
+        for k in range(start, stop):
+            fetch_add(residual, columns.row_of(k, start), -weight * columns.entry(k))
     else:
-        for k in range(indptr[i], indptr[i + 1]):
-            residual[indices[k]] -= weight * data[k]
+        for k in range(start, stop):
+            residual[columns.row_of(k, start)] -= weight * columns.entry(k)
 
 
 @kernel
 def subtract_columns(
-    columns: Columns, chosen: np.ndarray, weights: np.ndarray, residual: np.ndarray, shared: bool
+    columns: Matrix, chosen: np.ndarray, weights: np.ndarray, residual: np.ndarray, shared: bool
 ) -> None:
     """residual -= A[:, chosen] @ weights"""
     for place, i in enumerate(chosen):
-        if len(residual) > CACHED_ROWS:
+        if misses_cache(columns, residual):
             later = chosen[min(place + 2, len(chosen) - 1)]
-            for k in range(columns.indptr[later], columns.indptr[later + 1]):
-                prefetch_far(residual, columns.indices[k])
+            start = columns.start_of(later)
+            for k in range(start, columns.start_of(later + 1)):
+                prefetch_far(residual, columns.row_of(k, start))
         subtract_column(columns, i, weights[place], residual, shared)
 
 
 @kernel
-def correlate(columns: Columns, slopes: np.ndarray, out: np.ndarray) -> None:
-    """out = A.T @ slopes"""
+def correlate(columns: Matrix, vector: np.ndarray, out: np.ndarray) -> None:
+    """out = A.T @ vector"""
     for i in range(len(out)):
-        out[i] = correlation_in_order(columns, i, slopes)[0]
+        out[i] = column_dot_in_order(columns, i, vector)[0]
 
 
 @kernel
-def correlate_many(columns: Columns, flat: np.ndarray, out: np.ndarray) -> None:
-    """out = A.T @ slopes, for a flattened matrix of them: one wait for memory serves a row."""
-    indptr, indices, data = columns
-    width = np.uint64(out.shape[1])
-    last = max(indptr[-1], ONE) - ONE
+def correlate_many(columns: Matrix, flat: np.ndarray, out: np.ndarray) -> None:
+    """out = A.T @ vectors, for a flattened matrix of them: one wait for memory serves a row."""
+    width, last = np.uint64(out.shape[1]), max(columns.start_of(-1), ONE) - ONE
     for i in range(len(out)):
-        out[i] = 0.0
-        for k in range(indptr[i], indptr[i + 1]):
-            prefetch_far(flat, width * indices[min(k + _ROWS_AHEAD, last)])
-            start, value = width * indices[k], np.float64(data[k])
+        out[i], start = 0.0, columns.start_of(i)
+        for k in range(start, columns.start_of(i + 1)):
+            prefetch_far(flat, width * columns.row_of(min(k + _ROWS_AHEAD, last), start))
+            first, value = width * columns.row_of(k, start), np.float64(columns.entry(k))
             for j in range(width):
-                out[i, j] += value * flat[start + j]
+                out[i, j] += value * flat[first + j]
 
 
 @kernel
 def correlate_chosen(
-    columns: Columns, chosen: np.ndarray, slopes: np.ndarray, out: np.ndarray
+    columns: Matrix, chosen: np.ndarray, vector: np.ndarray, out: np.ndarray
 ) -> None:
-    """out = A[:, chosen].T @ slopes"""
-    indptr = columns.indptr
+    """out = A[:, chosen].T @ vector"""
     for place, i in enumerate(chosen):
         soon = chosen[min(place + 4, len(chosen) - 1)]
-        out[place] = correlation(columns, i, SQUARE, slopes, indptr[soon], indptr[soon + 1])[0]
+        ahead, ahead_stop = columns.start_of(soon), columns.start_of(soon + 1)
+        out[place] = column_dot(columns, i, SQUARE, vector, ahead, ahead_stop)[0]
 
 
 @kernel
-def squared_norms(columns: Columns, loss: Loss, out: np.ndarray) -> None:
-    """L_i: each column's squared norm, weighted by the loss's bounds."""
+def squared_norms(columns: Matrix, loss: Loss, out: np.ndarray) -> None:
+    """L_i: each column's squared norm, weighted by the rows' Lipschitz constants."""
     for i in range(len(out)):
-        total = 0.0
-        for k in range(columns.indptr[i], columns.indptr[i + 1]):
-            total += np.float64(columns.data[k]) ** 2 * loss.bound(columns.indices[k])
+        total, start = 0.0, columns.start_of(i)
+        for k in range(start, columns.start_of(i + 1)):
+            total += np.float64(columns.entry(k)) ** 2 * loss.lipschitz(columns.row_of(k, start))
         out[i] = total
 
 

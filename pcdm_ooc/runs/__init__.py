@@ -1,1 +1,1 @@
-"""The one driver loop, with its stopping rules, log, checkpoints and signals."""
+"""Starting a run, or finding where it left off."""

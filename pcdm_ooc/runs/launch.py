@@ -7,24 +7,23 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.groups import read_groups
 from pcdm_ooc.formats.layout import Layout
 from pcdm_ooc.formats.weights import read_weights
-from pcdm_ooc.machine.crew import Leader
 from pcdm_ooc.machine.files import Place
+from pcdm_ooc.machine.ranks import Leader
 from pcdm_ooc.machine.signals import StopRequest
-from pcdm_ooc.objectives.losses import HINGE
+from pcdm_ooc.options.declared import Options
 from pcdm_ooc.progress import Progress
-from pcdm_ooc.runs.checkpoint import Checkpoint
-from pcdm_ooc.runs.driver import Driver
-from pcdm_ooc.runs.folder import RunFolder, is_run, require_run
-from pcdm_ooc.runs.formulations.dual import prefers_dual
-from pcdm_ooc.runs.journal import Surroundings
-from pcdm_ooc.runs.models import labels_to_fit
-from pcdm_ooc.runs.options import Options
-from pcdm_ooc.runs.series import solve_all
-from pcdm_ooc.runs.starts import started_from
+from pcdm_ooc.results.folder import RunFolder, is_run, require_run
+from pcdm_ooc.results.models import labels_to_fit
+from pcdm_ooc.selection.series import solve_all
+from pcdm_ooc.solving.driver import Driver
+from pcdm_ooc.solving.formulations.dual import prefers_dual
+from pcdm_ooc.solving.journal import RunContext
+from pcdm_ooc.solving.starts import started_from
 from pcdm_ooc.storage.problem import Problem, opened
 
 
@@ -46,27 +45,27 @@ def solving(
     grouping = None if options.groups is None else read_groups(given["groups"], problem.cols)
     weights = read_weights(given, problem.rows, problem.cols, grouping)
     with contextlib.ExitStack() as stack:
-        around = stack.enter_context(_surroundings(out, stop, quiet, leader))
-        around = dataclasses.replace(around, watch=watch)
+        context = stack.enter_context(_context_for(out, stop, quiet, leader))
+        context = dataclasses.replace(context, watch=watch)
         identity = problem.identity if out or options.init else ""
         start = Checkpoint(identity, [], options, lam, grouping=grouping, weights=weights)
-        if around.folder and is_run(around.folder.path):
-            saved = stack.enter_context(around.folder.newest_checkpoint())
-            _require_same_problem(saved, problem, around.folder.path)
-            _require_same_objective(saved, start, around.folder.path)
+        if context.folder and is_run(context.folder.path):
+            saved = stack.enter_context(context.folder.newest_checkpoint())
+            _require_same_problem(saved, problem, context.folder.path)
+            _require_same_objective(saved, start, context.folder.path)
             if _is_finished(saved, options):
-                around.folder.restore_outcome(saved)
+                context.folder.restore_outcome(saved)
                 yield saved
                 return
             start = _continued(saved, options)
         else:
-            run = around.folder.path if around.folder else None
-            is_dual = options.loss == HINGE or (
+            run = context.folder.path if context.folder else None
+            is_dual = not options.loss_class.is_smooth or (
                 not leader and prefers_dual(problem, options, lam, run)
             )
             start = dataclasses.replace(start, is_dual=is_dual)
             start = stack.enter_context(started_from(given.get("init"), start, problem.cols))
-        yield stack.enter_context(_driven(problem, start, around, work))
+        yield stack.enter_context(_driven(problem, start, context, work))
 
 
 def _lam_of(problem: Problem, options: Options) -> float | None:
@@ -92,9 +91,9 @@ def resuming(
     """Like `solving`, with the run's own problem and options, apart from those given."""
     require_run(Path(run))
     with contextlib.ExitStack() as stack:
-        around = stack.enter_context(_surroundings(run, stop, quiet, leader))
-        assert around.folder is not None
-        saved = stack.enter_context(around.folder.newest_checkpoint())
+        context = stack.enter_context(_context_for(run, stop, quiet, leader))
+        assert context.folder is not None
+        saved = stack.enter_context(context.folder.newest_checkpoint())
         options = saved.options
         if saved.result and saved.result["status"] == "max-epochs":
             options = dataclasses.replace(options, max_epochs=None)
@@ -103,40 +102,40 @@ def resuming(
             problem = opened(problem)
             _require_same_problem(saved, problem, Path(run))
         if _is_finished(saved, options):
-            around.folder.restore_outcome(saved)
+            context.folder.restore_outcome(saved)
             yield saved
             return
         start = _continued(saved, options)
         yield stack.enter_context(
-            _driven(problem or _find_problem(saved, Path(run)), start, around)
+            _driven(problem or _find_problem(saved, Path(run)), start, context)
         )
 
 
 @contextlib.contextmanager
-def _surroundings(
+def _context_for(
     out: Place | None, stop: StopRequest, quiet: bool, leader: Leader | None
-) -> Iterator[Surroundings]:
+) -> Iterator[RunContext]:
     started = time.monotonic()
     with Progress("solve", quiet=quiet) as progress:
         folder = None if out is None else RunFolder(Path(out), progress.warn)
         with folder.claimed() if folder else contextlib.nullcontext():
-            yield Surroundings(folder, progress, stop, started, leader)
+            yield RunContext(folder, progress, stop, started, leader)
 
 
 @contextlib.contextmanager
 def _driven(
     problem: Problem,
     start: Checkpoint,
-    around: Surroundings,
+    context: RunContext,
     work: Callable[[Driver], str] = solve_all,
 ) -> Iterator[Checkpoint]:
-    folder, paths = around.folder, []
+    folder, paths = context.folder, []
     if folder and problem.path:
         place = problem.path.resolve()
         paths = [str(place), os.path.relpath(place, folder.path.resolve())]
     is_new = folder is not None and not is_run(folder.path)
     start = dataclasses.replace(start, problem_paths=paths, layout=Layout.of(problem), result=None)
-    driver = Driver(problem, start, around)
+    driver = Driver(problem, start, context)
     with contextlib.ExitStack() as stack:
         try:
             ending = stack.enter_context(driver.run(work))

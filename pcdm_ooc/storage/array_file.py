@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.files import DIRECT_ALIGNMENT, open_direct, read_at
-from pcdm_ooc.machine.team import Pulse, no_pulse, spans
+from pcdm_ooc.machine.threads import Heartbeat, no_heartbeat, spans
 from pcdm_ooc.storage.checksums import Checksum
 from pcdm_ooc.storage.manifest import damaged
 
@@ -113,11 +113,11 @@ class ArrayFile:
         if read_at(descriptor, target.data, offset, wanted) < wanted:
             raise damaged(self.path, "it was truncated while in use")
 
-    def read_and_check(self, pulse: Pulse = no_pulse) -> None:
+    def read_and_check(self, heartbeat: Heartbeat = no_heartbeat) -> None:
         checksum = self.start_checksum()
         for span in spans(self.count, _ELEMENTS_A_CHECK):
             checksum.add(self.offset_of(span.start), self.read(span))
-            pulse()
+            heartbeat()
         self.require_checksum(checksum)
 
     def start_checksum(self) -> Checksum:
@@ -143,7 +143,7 @@ class ArrayInMemory:
         out[:] = self.mapped[span]
         return out
 
-    def read_and_check(self, pulse: Pulse = no_pulse) -> None:
+    def read_and_check(self, heartbeat: Heartbeat = no_heartbeat) -> None:
         pass
 
 

@@ -6,15 +6,16 @@ The first pass also adds up the files' checksums, so damage is found without a p
 import contextlib
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pcdm_ooc.machine.pages import read_only
-from pcdm_ooc.machine.team import Pulse, Team, aligned_spans, spans
+from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, aligned_spans, spans
+from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.sparse import Sparse, are_finite, is_ascending, rows_are_valid
 from pcdm_ooc.storage.array_file import ArrayFile, aligned_buffer
 from pcdm_ooc.storage.checksums import Checksum
-from pcdm_ooc.storage.columns import Columns, are_finite, is_ascending, rows_are_valid
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS, damaged
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.read_ahead import READS_IN_FLIGHT, Arrays, ReadAhead
@@ -31,7 +32,7 @@ class Block(NamedTuple):
     number: int
     first: int
     """The problem's number for column 0 of `columns`."""
-    columns: Columns
+    columns: Matrix
 
     @property
     def span(self) -> slice:
@@ -47,7 +48,7 @@ def _plan(
     problem: Problem, entries: int, mapped: bool, cuts: np.ndarray | None, share: slice
 ) -> tuple[list[int], list[int]]:
     """Each block's first column and first entry, and the ends, from a few samples of indptr."""
-    stride = max(entries * problem.cols // (problem.nnz + problem.cols), 1)
+    stride = max(entries * problem.cols // (problem.entries + problem.cols), 1)
     first_entry = problem.arrays[INDPTR].mapped.item if mapped else problem.first_entry
     first, width = share.start, share.stop - share.start
     firsts, offsets = [first], [first_entry(first)]
@@ -55,7 +56,7 @@ def _plan(
     ends = [first + span.stop for span in reversed(own)]
     while ends:
         offset = first_entry(ends[-1])
-        if not 0 <= offsets[-1] <= offset <= problem.nnz:
+        if not 0 <= offsets[-1] <= offset <= problem.entries:
             raise damaged(problem.arrays[INDPTR].path, "its offsets do not rise")
         middle = (firsts[-1] + ends[-1]) // 2
         if cuts is not None:
@@ -79,12 +80,12 @@ def _batches(count: int, threads: int) -> Iterator[slice]:
 
 
 class BlockReader:
-    """Hands blocks to a team's threads: views of the mapped files, or copies read ahead."""
+    """Hands blocks to a pool's threads: views of the mapped files, or copies read ahead."""
 
     def __init__(
         self,
         problem: Problem,
-        team: Team,
+        thread_pool: ThreadPool,
         *,
         mapped: bool = True,
         entries: int | None = None,
@@ -95,9 +96,11 @@ class BlockReader:
 
         With a `share` of the columns, it reads no others, and leaves its checksums to be joined.
         """
-        self.problem, self.team, self._is_whole = problem, team, share is None
+        self.problem, self.thread_pool, self._is_whole = problem, thread_pool, share is None
         self.mapped = mapped or problem.path is None
-        self.entries = entries or usual_block_entries(problem.nnz, problem.cols, team.size)
+        self.entries = entries or usual_block_entries(
+            problem.entries, problem.cols, thread_pool.size
+        )
         self._files = {n: a for n, a in problem.arrays.items() if isinstance(a, ArrayFile)}
         self.require_whole()
         self.firsts, self.offsets = _plan(
@@ -119,10 +122,10 @@ class BlockReader:
     def all_checked(self) -> bool:
         return not self._unchecked
 
-    def require_checked(self, pulse: Pulse) -> None:
+    def require_checked(self, heartbeat: Heartbeat) -> None:
         """Make sure that the files match their checksums, reading only what no pass has seen."""
         for _ in self.sweep(lambda _: None, sorted(self._unchecked)):
-            pulse()
+            heartbeat()
 
     def _require_checksums(self, checksums: dict[str, Checksum]) -> None:
         for name in _MATRIX:
@@ -155,10 +158,10 @@ class BlockReader:
                 with borrow(number) as arrays:
                     return visit(self._block(number, arrays))
 
-            for span in _batches(len(numbers), self.team.size):
+            for span in _batches(len(numbers), self.thread_pool.size):
                 self.require_whole()
                 was_checked = self.all_checked
-                outcomes = self.team.map(visit_number, numbers[span])
+                outcomes = self.thread_pool.map(visit_number, numbers[span])
                 if self.all_checked and not was_checked and self._is_whole:
                     self._require_checksums(self.checksums)
                 self.bytes_read += sum(map(self._bytes_of, numbers[span]))
@@ -184,17 +187,21 @@ class BlockReader:
                     raise damaged(file.path, "it holds NaN or infinity")
 
         pieces = spans(len(out), _ROWS_A_PIECE)
-        for batch in _batches(len(pieces), self.team.size):
-            self.team.map(read, pieces[batch])
+        for batch in _batches(len(pieces), self.thread_pool.size):
+            self.thread_pool.map(read, pieces[batch])
             yield
         if file and checksum:
             file.require_checksum(checksum)
         self.bytes_read += out.nbytes
 
     def _block(self, number: int, arrays: Arrays) -> Block:
-        """From a block's spans of the three arrays."""
-        indptr, indices, data = arrays
+        """From a block's spans of the stored arrays."""
         unchecked = number in self._unchecked
+        if self.mapped and not unchecked:
+            return Block(
+                number, self.firsts[number], self.problem.columns.part(self.span_of(number))
+            )
+        indptr, indices, data = arrays
         if unchecked:
             # The last offset is also the next block's first.
             own = [
@@ -208,13 +215,13 @@ class BlockReader:
             columns = self.problem.columns.part(self.span_of(number))
         else:
             indptr -= self.offsets[number]
-            columns = Columns.of(indptr, indices, data)
+            columns = Sparse.of(indptr, indices, data)
         if unchecked:
             self.require_sound(columns, len(indices))
             self._unchecked.remove(number)
         return Block(number, self.firsts[number], columns)
 
-    def require_sound(self, columns: Columns, entries: int) -> None:
+    def require_sound(self, columns: Any, entries: int) -> None:
         """Refuse columns, which should hold so many entries, that a kernel could not trust."""
         arrays, span = self.problem.arrays, columns.entries
         if span.stop - span.start != entries or not is_ascending(columns.indptr):
@@ -237,7 +244,7 @@ class BlockReader:
         return [self._files[name].read_uncached(span, room) for name, span, room in parts]
 
     def _view(self, number: int) -> contextlib.AbstractContextManager[Arrays]:
-        parts = zip(_MATRIX, self._spans(number), strict=True)
+        parts = zip(self._files and _MATRIX, self._spans(number), strict=False)
         return contextlib.nullcontext([self.problem.arrays[n].mapped[span] for n, span in parts])
 
     @contextlib.contextmanager
@@ -250,7 +257,7 @@ class BlockReader:
         parts = list(zip(_MATRIX, self._buffer_lengths(), strict=True))
         # Taken, not shared: a sweep may start while another is paused between batches.
         buffers, self._buffers = self._buffers, []
-        while len(buffers) < min(self.team.size + READS_IN_FLIGHT, len(numbers)):
+        while len(buffers) < min(self.thread_pool.size + READS_IN_FLIGHT, len(numbers)):
             buffers.append([aligned_buffer(count, self._files[n].dtype) for n, count in parts])
         paused = self._ahead
         try:

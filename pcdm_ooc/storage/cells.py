@@ -7,7 +7,7 @@ import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.storage.columns import is_ascending
+from pcdm_ooc.matrices.sparse import is_ascending
 
 LARGEST_INDEX = 2**32 - 1
 _WIDEST_DIGIT = 11

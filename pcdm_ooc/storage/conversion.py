@@ -6,7 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.storage.columns import float32_holds, index_type
+from pcdm_ooc.machine.threads import spans
+from pcdm_ooc.matrices.sparse import float32_holds, index_type
+from pcdm_ooc.storage.checksums import Checksum, checksum_of
+from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS
+
+_LEAST_DENSE_SHARE = 0.2  # a dense loop vectorises, and so takes about a fifth as long an entry
+_SAMPLED_A_SIDE = 200
+_CELLS_AT_ONCE = 1 << 20
 
 
 def _real_array(name: str, values: Any) -> np.ndarray:
@@ -20,7 +27,8 @@ def _real_array(name: str, values: Any) -> np.ndarray:
 
 
 def _require_finite(name: str, values: np.ndarray) -> None:
-    if not np.isfinite(values).all():
+    parts = (values[span] for span in spans(len(values), _CELLS_AT_ONCE))
+    if not all(np.isfinite(part).all() for part in parts):
         raise InputError(f"{name} holds NaN or infinity: remove or replace those values")
 
 
@@ -48,12 +56,7 @@ def _require_sound_structure(A: Any) -> None:
 
 
 def _canonical_matrix(A: Any) -> Any:
-    if not sparse.issparse(A):
-        A = _real_array("A", A)
-    if A.ndim != 2 or 0 in A.shape:
-        raise InputError(f"A must be a matrix with rows and columns, but its shape is {A.shape}")
-    if not sparse.issparse(A):
-        return sparse.csc_array(A.astype(np.float64, copy=False))
+    """Of a SciPy sparse matrix."""
     if A.format not in ("csc", "csr", "coo"):
         A = A.tocoo()
     _require_sound_structure(A)
@@ -72,19 +75,61 @@ def _canonical_matrix(A: Any) -> Any:
     return A
 
 
-def canonical_arrays(A: Any, b: Any) -> tuple[np.ndarray, ...]:
-    """indptr, indices, data and b, with the types and order that a problem folder has."""
-    A = _canonical_matrix(A)
-    rows, nnz = A.shape[0], int(A.indptr[-1])
-    targets = _real_array("b", b.toarray() if sparse.issparse(b) else b)
+def _is_mostly_zeros(A: np.ndarray) -> bool:
+    steps = [max(side // _SAMPLED_A_SIDE, 1) | 1 for side in A.shape]  # odd, against even patterns
+    sample = A[:: steps[0], :: steps[1]]
+    return int(np.count_nonzero(sample)) < _LEAST_DENSE_SHARE * sample.size
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values, np.float32 if float32_holds(values) else np.float64)
+
+
+def _dense_arrays(A: np.ndarray) -> dict[str, np.ndarray]:
+    values = A.ravel("F")
+    if not (A.flags.f_contiguous and A.dtype in (np.float32, np.float64)):
+        values = _narrowed(values)
+    return {INDPTR: np.arange(A.shape[1] + 1) * A.shape[0], DATA: values}
+
+
+def _sparse_arrays(A: Any) -> dict[str, np.ndarray]:
+    nnz = int(A.indptr[-1])
+    return {
+        INDPTR: np.ascontiguousarray(A.indptr, np.int64),
+        INDICES: np.ascontiguousarray(A.indices[:nnz], index_type(A.shape[0])),
+        DATA: _narrowed(A.data[:nnz]),
+    }
+
+
+def canonical_arrays(A: Any, b: Any) -> dict[str, np.ndarray]:
+    """A problem's arrays, by the names of their files. A dense matrix has no indices."""
+    if not sparse.issparse(A):
+        A = _real_array("A", A)
+    if A.ndim != 2 or 0 in A.shape:
+        raise InputError(f"A must be a matrix with rows and columns, but its shape is {A.shape}")
+    if sparse.issparse(A):
+        arrays = _sparse_arrays(_canonical_matrix(A))
+    elif _is_mostly_zeros(A):
+        arrays = _sparse_arrays(sparse.csc_array(A.astype(np.float64, copy=False)))
+    else:
+        arrays = _dense_arrays(A)
+    rows, targets = A.shape[0], _real_array("b", b.toarray() if sparse.issparse(b) else b)
     if targets.shape not in ((rows,), (rows, 1)):
         raise InputError(f"b must hold one value for each of A's {rows:,} rows: {targets.shape=}")
-    values = A.data[:nnz]
-    _require_finite("A", values)
+    _require_finite("A", arrays[DATA])
     _require_finite("b", targets)
-    return (
-        np.ascontiguousarray(A.indptr, np.int64),
-        np.ascontiguousarray(A.indices[:nnz], index_type(rows)),
-        np.ascontiguousarray(values, np.float32 if float32_holds(values) else np.float64),
-        np.ascontiguousarray(targets.ravel(), np.float64),
-    )
+    return arrays | {TARGETS: np.ascontiguousarray(targets.ravel(), np.float64)}
+
+
+def sparse_checksums(A: np.ndarray) -> list[str]:
+    """Those that a dense matrix's offsets, indices and values would have, were it sparse."""
+    value_type = np.float32 if float32_holds(A.ravel("K")) else np.float64
+    counts, indices, values, written = [np.zeros(1, np.int64)], Checksum(), Checksum(), 0
+    for span in spans(A.shape[1], _CELLS_AT_ONCE // len(A) + 1):
+        owners, rows = np.nonzero(part := A[:, span].T)
+        counts.append(np.bincount(owners, minlength=len(part)))
+        arrays = rows.astype(index_type(len(A))), part[owners, rows].astype(value_type)
+        for checksum, array in zip((indices, values), arrays, strict=True):
+            checksum.add(written * array.itemsize, array)
+        written += len(rows)
+    return [checksum_of(np.cumsum(np.concatenate(counts))), indices.text(), values.text()]

@@ -11,7 +11,7 @@ from typing import Any
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.locks import has_writer
-from pcdm_ooc.machine.team import Pulse
+from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.storage.manifest import DERIVED, MANIFEST
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.writer import ProblemWriter, new_problem
@@ -42,7 +42,7 @@ def derived(
     name: str,
     run: Path | None,
     write: Callable[[ProblemWriter], dict[str, Any]],
-    pulse: Pulse,
+    heartbeat: Heartbeat,
 ) -> Iterator[Problem]:
     """Find it, or write it: beside its source, else in the run, else to a temporary folder."""
     with contextlib.ExitStack() as stack:
@@ -50,7 +50,7 @@ def derived(
             home = next(filter(_is_writable, _homes(source, run)), None)
             folder = (home or Path(stack.enter_context(tempfile.TemporaryDirectory()))) / name
             if _is_being_written(folder):
-                pulse()
+                heartbeat()
                 time.sleep(_SECONDS_BETWEEN_LOOKS)
                 continue
             if (folder / MANIFEST).exists() and not find_derived(source, name, run):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.machine.team import Pulse, no_pulse, spans
+from pcdm_ooc.machine.threads import Heartbeat, no_heartbeat, spans
 from pcdm_ooc.storage.manifest import TARGETS
 from pcdm_ooc.storage.problem import Problem
 
@@ -13,11 +13,11 @@ _REMEDY = "For numbers, use --loss square"
 
 
 def read_classes(
-    problem: Problem, weights: np.ndarray | None = None, pulse: Pulse = no_pulse
+    problem: Problem, weights: np.ndarray | None = None, heartbeat: Heartbeat = no_heartbeat
 ) -> list[float]:
     """The ascending labels of the rows that have any weight."""
     targets, labels = problem.arrays[TARGETS], np.empty(0)
-    targets.read_and_check(pulse)
+    targets.read_and_check(heartbeat)
     for span in spans(problem.rows, _ROWS_A_PIECE):
         values = targets.read(span) if weights is None else targets.read(span)[weights[span] > 0]
         if not len(values):
@@ -33,7 +33,7 @@ def read_classes(
             )
         if len(labels) > MOST_CLASSES:
             raise InputError(f"more classes than the limit of {MOST_CLASSES:,}. {_REMEDY}")
-        pulse()
+        heartbeat()
     if len(labels) == 1:
         rows = "target" if weights is None else "target with a weight"
         raise InputError(f"this loss needs two classes, but every {rows} is {labels[0]:g}")
@@ -41,11 +41,11 @@ def read_classes(
 
 
 def read_signs(
-    problem: Problem, positive: float, weights: np.ndarray | None, pulse: Pulse
+    problem: Problem, positive: float, weights: np.ndarray | None, heartbeat: Heartbeat
 ) -> np.ndarray:
     """1 for that label and -1 for the rest, times any weights."""
     targets, signs = problem.arrays[TARGETS], np.empty(problem.rows, np.int8)
     for span in spans(problem.rows, _ROWS_A_PIECE):
         signs[span] = 2 * (targets.read(span) == positive).view(np.int8) - 1
-        pulse()
+        heartbeat()
     return signs if weights is None else np.copysign(weights, signs)

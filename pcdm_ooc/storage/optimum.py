@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pcdm_ooc.machine.team import Pulse, no_pulse
+from pcdm_ooc.machine.threads import Heartbeat, no_heartbeat
 from pcdm_ooc.storage.array_file import ArrayFile
 from pcdm_ooc.storage.manifest import Manifest
 from pcdm_ooc.storage.problem import Problem
@@ -45,9 +45,9 @@ class KnownOptimum:
     def __reduce__(self) -> tuple[Any, ...]:
         return KnownOptimum, self._source
 
-    def require_checksums(self, pulse: Pulse = no_pulse) -> None:
+    def require_checksums(self, heartbeat: Heartbeat = no_heartbeat) -> None:
         for array in (self.support, self.values, self.residual_signs, self.correlations):
-            array.read_and_check(pulse)
+            array.read_and_check(heartbeat)
 
     def sign_words(self, rows: slice) -> np.ndarray:
         """The bits of some rows, the first of which is a multiple of 8, in 64-bit words."""

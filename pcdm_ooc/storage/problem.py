@@ -9,9 +9,13 @@ import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.files import Place
+from pcdm_ooc.machine.threads import no_heartbeat
+from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.dense import Dense
+from pcdm_ooc.matrices.pieces import count_nonzeros
+from pcdm_ooc.matrices.sparse import Sparse, index_type
 from pcdm_ooc.storage.array_file import ArrayFile, ArrayInMemory, StoredArray
 from pcdm_ooc.storage.checksums import checksum_of
-from pcdm_ooc.storage.columns import Columns, index_type
 from pcdm_ooc.storage.manifest import (
     ARRAYS,
     DATA,
@@ -22,7 +26,6 @@ from pcdm_ooc.storage.manifest import (
     damaged,
     read_manifest,
 )
-from pcdm_ooc.storage.row_counts import RowCounts
 
 
 class Problem:
@@ -41,7 +44,10 @@ class Problem:
         self.arrays, self.path, self.manifest = arrays, path, manifest
         self.rows = arrays[TARGETS].count
         self.cols = arrays[INDPTR].count - 1
-        self.nnz = arrays[INDICES].count
+        self.entries = arrays[DATA].count
+        """As stored, so a dense matrix's zeros count."""
+        self.layout: type[Sparse | Dense] = Sparse if INDICES in arrays else Dense
+        self.matrix_files = [name for name in (INDPTR, INDICES, DATA) if name in arrays]
         self.lam = manifest.lam if manifest else None
 
     @classmethod
@@ -72,8 +78,18 @@ class Problem:
         """
         from pcdm_ooc.storage.conversion import canonical_arrays  # SciPy is slow to import
 
-        arrays = zip(ARRAYS, canonical_arrays(A, b), strict=True)
-        return cls({name: ArrayInMemory(name, array) for name, array in arrays})
+        return cls._of_arrays(canonical_arrays(A, b))
+
+    @classmethod
+    def _of_arrays(cls, arrays: dict[str, np.ndarray]) -> Self:
+        return cls({name: ArrayInMemory(name, array) for name, array in arrays.items()})
+
+    @classmethod
+    def _of_columns(cls, columns: Matrix, targets: np.ndarray) -> Self:
+        """A view of columns that are known to be sound."""
+        own = columns.trimmed()._asdict().items()  # type: ignore[attr-defined]
+        signed = {n: a.view(f"i{a.itemsize}") if a.dtype.kind == "u" else a for n, a in own}
+        return cls._of_arrays({f"{name}.npy": a for name, a in signed.items()} | {TARGETS: targets})
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A stored problem goes to another process as its path."""
@@ -84,26 +100,44 @@ class Problem:
         return f"<Problem {self.rows:,} x {self.cols:,}, {self.nnz:,} nonzeros, in {place}>"
 
     @functools.cached_property
+    def nnz(self) -> int:
+        """The number of nonzeros."""
+        return self.entries if self.layout is Sparse else count_nonzeros(self.arrays[DATA].mapped)
+
+    @functools.cached_property
     def omega(self) -> int:
+        """The number of nonzeros in the longest row."""
         if self.manifest:
             return self.manifest.omega
-        counts = RowCounts(self.rows)
-        counts.add(self.columns.indices)
-        return counts.longest()
+        return self.columns.longest_row(self.rows, no_heartbeat)
 
     @functools.cached_property
     def identity(self) -> str:
-        """Equal for equal arrays, wherever they were moved."""
+        """Equal for equal matrices and targets, wherever they are and whatever their layout."""
         if self.manifest:
             checksums = [self.manifest.checksums[name] for name in ARRAYS]
-        else:
+        elif self.layout is Sparse:
             checksums = [checksum_of(self.arrays[name].mapped) for name in ARRAYS]
+        else:
+            from pcdm_ooc.storage.conversion import sparse_checksums
+
+            checksums = sparse_checksums(self.columns.to_scipy(self.rows))
+            checksums.append(checksum_of(self.arrays[TARGETS].mapped))
         return " ".join([f"{self.rows}x{self.cols}", str(self.nnz), *checksums])
 
     @functools.cached_property
-    def columns(self) -> Columns:
+    def columns(self) -> Matrix:
         """The whole matrix, mapped. No kernel may use it before a `BlockReader` has checked it."""
-        return Columns.of(*(self.arrays[name].mapped for name in (INDPTR, INDICES, DATA)))
+        return self.layout.of(*(self.arrays[name].mapped for name in self.matrix_files))
+
+    @property
+    def no_columns(self) -> Matrix:
+        """An empty matrix of the same layout and types."""
+        return self.layout.of(*(np.zeros(1, self.arrays[n].dtype) for n in self.matrix_files))
+
+    def column_lengths(self, span: slice) -> np.ndarray:
+        """How many entries each of these columns has."""
+        return np.diff(self.arrays[INDPTR].read(slice(span.start, span.stop + 1)))
 
     @functools.cached_property
     def nbytes(self) -> int:
@@ -111,7 +145,7 @@ class Problem:
 
     @property
     def entry_bytes(self) -> int:
-        return self.arrays[INDICES].dtype.itemsize + self.arrays[DATA].dtype.itemsize
+        return sum(self.arrays[name].dtype.itemsize for name in self.matrix_files[1:])
 
     def require_targets(self) -> None:
         if self.manifest and self.manifest.lacks_targets:

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from pcdm_ooc.machine.team import Executor
+from pcdm_ooc.machine.threads import Executor
 
 Arrays = list[np.ndarray]
 

@@ -11,7 +11,7 @@ def share_of(problem: Problem, rank: int, ranks: int, cuts: np.ndarray | None) -
     """Balanced by nonzeros, with one more for each column. It starts only at one of any `cuts`."""
 
     def start_of(place: int) -> int:
-        wanted = (problem.nnz + problem.cols) * place // ranks
+        wanted = (problem.entries + problem.cols) * place // ranks
         column = bisect.bisect_left(
             range(problem.cols), wanted, key=lambda column: problem.first_entry(column) + column
         )

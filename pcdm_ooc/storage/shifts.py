@@ -10,21 +10,20 @@ from fractions import Fraction
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.machine.team import Pulse
+from pcdm_ooc.machine.threads import Heartbeat
+from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.storage.blocks import Block, BlockReader
-from pcdm_ooc.storage.columns import Columns, take_columns
-from pcdm_ooc.storage.manifest import INDPTR
 
 
 @kernel
-def _fill_shifts(columns: Columns, rows: int, shifts: np.ndarray, spreads: np.ndarray) -> None:
-    indptr, _, data = columns
+def _fill_shifts(columns: Matrix, rows: int, shifts: np.ndarray, spreads: np.ndarray) -> None:
     for i in range(len(shifts)):
-        if indptr[i + 1] - indptr[i] != rows or data[indptr[i]] == 0.0:
+        start, stop = columns.start_of(i), columns.start_of(i + 1)
+        if stop - start != rows or columns.entry(start) == 0.0:
             continue
-        first, least, most = np.float64(data[indptr[i]]), 1.0, 1.0
-        for k in range(indptr[i], indptr[i + 1]):
-            least, most = min(least, data[k] / first), max(most, data[k] / first)
+        first, least, most = np.float64(columns.entry(start)), 1.0, 1.0
+        for k in range(start, stop):
+            least, most = min(least, columns.entry(k) / first), max(most, columns.entry(k) / first)
             if not (least > 0.5 and most < 2.0):
                 break
         if least > 0.5 and most < 2.0:
@@ -38,7 +37,7 @@ def shift_of(values: np.ndarray) -> float:
     return first if low < float(values.min()) and float(values.max()) < high else 0.0
 
 
-def column_shifts(reader: BlockReader, pulse: Pulse) -> tuple[np.ndarray, float]:
+def column_shifts(reader: BlockReader, heartbeat: Heartbeat) -> tuple[np.ndarray, float]:
     """With the least range, as a share of its shift, of a column that is not constant.
 
     Only the blocks that hold a full column are read.
@@ -46,8 +45,7 @@ def column_shifts(reader: BlockReader, pulse: Pulse) -> tuple[np.ndarray, float]
     rows, shifts = reader.problem.rows, np.zeros(reader.problem.cols)
 
     def has_full_column(number: int) -> bool:
-        span = slice(reader.firsts[number], reader.firsts[number + 1] + 1)
-        return rows in np.diff(reader.problem.arrays[INDPTR].read(span))
+        return rows in reader.problem.column_lengths(reader.span_of(number))
 
     def fill(block: Block) -> float:
         spreads = np.zeros(block.columns.cols)
@@ -57,25 +55,16 @@ def column_shifts(reader: BlockReader, pulse: Pulse) -> tuple[np.ndarray, float]
     long_enough, narrowest = np.flatnonzero(np.diff(reader.offsets) >= rows).tolist(), np.inf
     for spreads in reader.sweep(fill, list(filter(has_full_column, long_enough))):
         narrowest = min(narrowest, *spreads)
-        pulse()
+        heartbeat()
     return shifts, narrowest
 
 
-def subtract_shifts(indptr: np.ndarray, data: np.ndarray, shifts: np.ndarray) -> None:
+def shifted(columns: Matrix, shifts: np.ndarray) -> Matrix:
+    """Each column less its shift. Only the values are copied."""
+    values, offsets = columns.values().copy(), columns.indptr - columns.indptr[0]
     for i in np.flatnonzero(shifts).tolist():
-        data[indptr[i] : indptr[i + 1]] -= shifts[i]
-
-
-def shifted_copy(columns: Columns, chosen: np.ndarray, shifts: np.ndarray) -> Columns:
-    """columns[:, chosen], each less its shift."""
-    arrays: dict[str, np.ndarray] = {}
-
-    def room(name: str, count: int, dtype: np.dtype) -> np.ndarray:
-        return arrays.setdefault(name, np.empty(count, dtype))
-
-    copy = take_columns(columns, chosen, room)
-    subtract_shifts(copy.indptr, arrays["data"], shifts)
-    return copy
+        values[offsets[i] : offsets[i + 1]] -= shifts[i]
+    return columns.with_values(values)
 
 
 def moved_intercept(intercept: float, shifts: np.ndarray, x: np.ndarray, more: float = 0) -> float:

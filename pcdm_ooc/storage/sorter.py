@@ -10,11 +10,11 @@ import numpy as np
 from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.pages import Room, Scratch
-from pcdm_ooc.machine.team import Team, spans
+from pcdm_ooc.machine.threads import ThreadPool, spans
+from pcdm_ooc.matrices.row_counts import RowCounts
+from pcdm_ooc.matrices.sparse import float32_holds, index_type
 from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells, canonical, extent
-from pcdm_ooc.storage.columns import float32_holds, index_type
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR
-from pcdm_ooc.storage.row_counts import RowCounts
 from pcdm_ooc.storage.spill import PAGE, Spill, aligned_room, spilling, whole_pages
 from pcdm_ooc.storage.writer import ArrayWriter, ProblemWriter
 
@@ -43,13 +43,13 @@ class Sorter:
     """Repeated cells add up, and zeros are dropped."""
 
     def __init__(
-        self, writer: ProblemWriter, spills: list[Spill], team: Team, spare_bytes: int
+        self, writer: ProblemWriter, spills: list[Spill], thread_pool: ThreadPool, spare_bytes: int
     ) -> None:
-        self._writer, self._team, self._room = writer, team, Scratch()
+        self._writer, self._thread_pool, self._room = writer, thread_pool, Scratch()
         self._spills = spills
-        self._rooms = [Room() for _ in range(team.size)]
+        self._rooms = [Room() for _ in range(thread_pool.size)]
         """For each run of a spill. They outlast its threads' work, until they are on disk."""
-        fitting = spare_bytes // (_BYTES_AN_ENTRY * team.size)
+        fitting = spare_bytes // (_BYTES_AN_ENTRY * thread_pool.size)
         self._at_once = min(max(fitting, _FEWEST_ENTRIES), _MOST_ENTRIES)
         self._waiting: list[list[Cells]] = [[]]
         self._waiting_size = self._spilled = 0
@@ -63,7 +63,7 @@ class Sorter:
         self._waiting[-1].append(cells)
         self._waiting_size += len(cells.values) + 1
         if self._waiting_size >= self._at_once:
-            if len(self._waiting) == self._team.size:
+            if len(self._waiting) == self._thread_pool.size:
                 self._spill()
             else:
                 self._waiting.append([])
@@ -87,7 +87,7 @@ class Sorter:
             map(whole_pages, sizes), initial=self._spilled
         )
         tasks = zip(groups, self._rooms, starts, sizes, strict=False)
-        for run, left, right in self._team.map(lambda task: self._write_run(*task), tasks):
+        for run, left, right in self._thread_pool.map(lambda task: self._write_run(*task), tasks):
             self._runs += [run] if run.rows else []
             self._columns = min(self._columns[0], left), max(self._columns[1], right)
 
@@ -131,7 +131,7 @@ class Sorter:
         for numbers, firsts, *entries in self._merged(columns, convert):
             started = self._write_offsets(indptr, started, numbers, written + firsts)
             parts = zip((indices, data), entries, itertools.repeat(written))
-            self._team.map(lambda part: self._write_uncached(*part), parts)
+            self._thread_pool.map(lambda part: self._write_uncached(*part), parts)
             written += len(entries[0])
             show(written / totals.nnz)
         self._write_offsets(indptr, started, np.array([cols]), np.array([written]))
@@ -190,8 +190,10 @@ class Sorter:
             cells = canonical(cells, _cells(self._room, "spare", len(cells.values)))
             return use(cells) if len(cells.values) else None
 
-        for batch in spans(len(windows), self._team.size):
-            yield from (part for part in self._team.map(merge, windows[batch]) if part is not None)
+        for batch in spans(len(windows), self._thread_pool.size):
+            yield from (
+                part for part in self._thread_pool.map(merge, windows[batch]) if part is not None
+            )
 
     def _read_window(self, first: int, stop: int) -> Cells:
         """The cells of all runs, with keys from `first` to `stop`."""
@@ -242,6 +244,6 @@ def _most_in_a_row(rows: np.ndarray, top: int, counts: np.ndarray) -> int:
 
 
 @contextlib.contextmanager
-def sorting(writer: ProblemWriter, team: Team, spare_bytes: int) -> Iterator[Sorter]:
+def sorting(writer: ProblemWriter, thread_pool: ThreadPool, spare_bytes: int) -> Iterator[Sorter]:
     with spilling(writer.scratch / "keys") as keys, spilling(writer.scratch / "values") as values:
-        yield Sorter(writer, [keys, values], team, spare_bytes)
+        yield Sorter(writer, [keys, values], thread_pool, spare_bytes)

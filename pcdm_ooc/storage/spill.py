@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from pcdm_ooc.machine.files import DIRECT_ALIGNMENT, open_direct, read_at, write_at
 from pcdm_ooc.machine.pages import Room
-from pcdm_ooc.machine.team import Executor
+from pcdm_ooc.machine.threads import Executor
 
 PAGE = DIRECT_ALIGNMENT // 8
 """In numbers. Each read and write starts at a multiple of it."""

@@ -5,7 +5,7 @@ It shares no arithmetic with the solver or the generator: the products here are 
 
 import math
 import os
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -13,13 +13,14 @@ from scipy import sparse
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.resources import thread_count
-from pcdm_ooc.machine.team import Team, spans
+from pcdm_ooc.machine.threads import ThreadPool, spans
+from pcdm_ooc.matrices.row_counts import RowCounts
+from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.storage.blocks import Block, BlockReader
 from pcdm_ooc.storage.manifest import MANIFEST, TARGETS, damaged, read_names
 from pcdm_ooc.storage.optimum import CORRELATION_STEPS, KnownOptimum, known_optimum
 from pcdm_ooc.storage.problem import Problem
-from pcdm_ooc.storage.row_counts import RowCounts
 
 _ROWS_A_PIECE = 1 << 20
 
@@ -41,7 +42,7 @@ class _OptimalityCheck:
             raise InputError(f"{self._problem.path}/optimum does not hold the optimum: {cause}")
 
     def visit(self, block: Block) -> None:
-        optimum, (indptr, indices, data) = self._optimum, block.columns
+        optimum, (indptr, indices, data) = self._optimum, cast(Sparse, block.columns)
         entries, cols = block.columns.entries, block.columns.cols
         offsets, rows = indptr.astype(np.int64) - entries.start, indices[entries].astype(np.int64)
         shape = self._problem.rows, cols
@@ -84,13 +85,16 @@ def verify(
     assert problem.path is not None and problem.manifest is not None
     read_names(problem.path, problem.manifest)
     optimum, row_counts = known_optimum(problem), RowCounts(problem.rows)
-    with Progress("verify", quiet=quiet) as progress, Team(thread_count(threads)) as team:
-        reader = BlockReader(problem, team, mapped=False)
+    with (
+        Progress("verify", quiet=quiet) as progress,
+        ThreadPool(thread_count(threads)) as thread_pool,
+    ):
+        reader = BlockReader(problem, thread_pool, mapped=False)
         optimality = optimum and _OptimalityCheck(problem, optimum)
         faults: list[InputError] = []
 
         def visit(block: Block) -> None:
-            row_counts.add(block.columns.indices[block.columns.entries])
+            row_counts.add(block.columns.row_numbers())
             try:
                 if optimality and not faults:
                     optimality.visit(block)

@@ -10,9 +10,10 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.groups import read_groups
 from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.hashing import stream_key
-from pcdm_ooc.machine.team import Team, no_pulse
-from pcdm_ooc.objectives.losses import CLASSIFIERS, SQUARE, smoothness
+from pcdm_ooc.machine.threads import ThreadPool, no_heartbeat
+from pcdm_ooc.objectives.losses import SQUARE
 from pcdm_ooc.objectives.products import squared_norms
+from pcdm_ooc.objectives.registry import LOSSES, loss_class
 from pcdm_ooc.quantities import parse_choice, parse_count
 from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.problem import Problem, opened
@@ -73,17 +74,19 @@ def _grouped(
 ) -> Iterator[tuple[BlockReader, np.ndarray | None]]:
     problem = opened(problem)
     grouping = None if groups is None else read_groups(groups, problem.cols)
-    with Team(1) as team:
+    with ThreadPool(1) as thread_pool:
         if grouping and grouping.order is not None:
-            BlockReader(problem, team).require_checked(no_pulse)
+            BlockReader(problem, thread_pool).require_checked(no_heartbeat)
             problem = reordered_in_memory(problem, grouping.order)
         bounds = grouping.bounds if grouping else None
-        yield BlockReader(problem, team, cuts=bounds), bounds
+        yield BlockReader(problem, thread_pool, cuts=bounds), bounds
 
 
 def _lipschitz(reader: BlockReader, bounds: np.ndarray | None, loss: str) -> np.ndarray:
-    factor = smoothness(parse_choice("loss", loss, ("square", *CLASSIFIERS)))
-    reader.require_checked(no_pulse)
+    factor = loss_class(
+        parse_choice("loss", loss, [n for n in LOSSES if loss_class(n).is_smooth])
+    ).curvature
+    reader.require_checked(no_heartbeat)
     columns = reader.problem.columns
     if bounds is not None:
         return factor * block_norms(columns, bounds, SQUARE, "identity").spectrum[bounds[:-1]]
@@ -94,7 +97,7 @@ def _lipschitz(reader: BlockReader, bounds: np.ndarray | None, loss: str) -> np.
 def omega(problem: Problem | Place, *, groups: Any = None) -> int:
     """The most blocks that one row touches."""
     with _grouped(problem, groups) as (reader, bounds):
-        return MatrixStructure(reader, bounds, no_pulse).omega
+        return MatrixStructure(reader, bounds, no_heartbeat).omega
 
 
 def lipschitz(problem: Problem | Place, *, loss: str = "square", groups: Any = None) -> np.ndarray:
@@ -115,7 +118,7 @@ def step_sizes(
     """A (beta, w) that satisfies the expected separable overapproximation: the one `sync` uses."""
     parse_choice("step_rule", step_rule, STEP_RULES)
     with _grouped(problem, groups) as (reader, bounds):
-        structure = MatrixStructure(reader, bounds, no_pulse)
+        structure = MatrixStructure(reader, bounds, no_heartbeat)
         law = parse_sampling(sampling, structure.blocks, parse_count("tau", tau, most=MOST_TAU))
         beta, factors = steps_for(law, structure, step_rule)
         return StepSizes(beta, factors * _lipschitz(reader, bounds, loss))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.objectives.losses import Loss
-from pcdm_ooc.storage.columns import Columns
 
 BLOCK_NORMS = ("identity", "gram", "diagonal")
 WIDEST_GRAM = 256
@@ -31,7 +31,7 @@ class BlockNorms(NamedTuple):
 
 @kernel
 def _add_products(
-    columns: Columns,
+    columns: Matrix,
     loss: Loss,
     firsts: np.ndarray,
     room: np.ndarray,
@@ -43,36 +43,42 @@ def _add_products(
     Or out[g, 0] += its diagonal bound. Entries are chained by a hash of their row, so only pairs
     that share a row are met. `room` has 6 places for each entry of a group, and 6 more.
     """
-    indptr, indices, data = columns
     width = out.shape[2]
     for g in range(len(firsts)):
-        start = np.int64(indptr[firsts[g]])
-        count, slots = np.int64(indptr[firsts[g] + width]) - start, 2
+        origin = columns.start_of(firsts[g])
+        count, slots = np.int64(columns.start_of(firsts[g] + width) - origin), 2
         while slots < 2 * count:
             slots *= 2
         heads, links, owners = room[:slots], room[slots:], room[slots + count :]
         heads[:] = -1
         for column in range(width):
-            i = firsts[g] + column
-            for k in range(np.int64(indptr[i]), np.int64(indptr[i + 1])):
-                row, bound = indices[k], loss.bound(indices[k])
-                slot, value = np.int64(row) & slots - 1, np.float64(data[k])
+            start = columns.start_of(firsts[g] + column)
+            for k in range(start, columns.start_of(firsts[g] + column + 1)):
+                row, value = columns.row_of(k, start), np.float64(columns.entry(k))
+                if value == 0.0:
+                    continue
+                bound, slot, own = (
+                    loss.lipschitz(row),
+                    np.int64(row) & slots - 1,
+                    np.int64(k - origin),
+                )
                 out[g, 0 if is_diagonal else column, column] += bound * value * value
                 other = heads[slot]
-                links[k - start], owners[k - start], heads[slot] = other, column, k - start
+                links[own], owners[own], heads[slot] = other, column, own
                 while other >= 0:
-                    if indices[start + other] == row:
-                        partner = np.float64(data[start + other])
+                    entry, owner = origin + np.uint64(other), owners[other]
+                    if columns.row_of(entry, columns.start_of(firsts[g] + owner)) == row:
+                        partner = np.float64(columns.entry(entry))
                         if is_diagonal:
                             out[g, 0, column] += bound * value * value
-                            out[g, 0, owners[other]] += bound * partner * partner
+                            out[g, 0, owner] += bound * partner * partner
                         else:
-                            out[g, column, owners[other]] += bound * value * partner
+                            out[g, column, owner] += bound * value * partner
                     other = links[other]
 
 
 def block_norms(
-    columns: Columns,
+    columns: Matrix,
     bounds: np.ndarray,
     loss: Loss,
     kind: str,
@@ -80,9 +86,9 @@ def block_norms(
     shifts: np.ndarray | None = None,
 ) -> BlockNorms:
     """Of the columns divided by `scales`. Centring takes shifts * shifts.T off a Gram matrix."""
-    widths, offsets = np.diff(bounds), columns.indptr.view(np.int64)
+    widths = np.diff(bounds)
     spectrum, starts = np.empty(columns.cols), np.full(len(widths), -1)
-    room = np.empty(6 * int(np.diff(offsets[bounds]).max(initial=0)) + 6, np.int64)
+    room = np.empty(6 * int(columns.block_lengths(bounds).max(initial=0)) + 6, np.int64)
     bases, filled = [np.empty(0)], 0
     for width in np.flatnonzero(np.bincount(widths)).tolist():
         alike = np.flatnonzero(widths == width)

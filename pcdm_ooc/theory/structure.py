@@ -9,15 +9,15 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.machine.team import Pulse
+from pcdm_ooc.machine.threads import Heartbeat
+from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.storage.blocks import BlockReader
-from pcdm_ooc.storage.columns import Columns
 
 
 @kernel
 def _count_blocks_in_rows(
-    columns: Columns,
-    starts: np.ndarray,
+    columns: Matrix,
+    bounds: np.ndarray,
     first: int,
     part_size: int,
     latest: np.ndarray,
@@ -26,25 +26,29 @@ def _count_blocks_in_rows(
 ) -> None:
     """Count, for each row, the blocks of one part that touch it; `most` keeps each part's largest.
 
-    Block first + k starts at entry starts[k]. `latest` is one more than a row's last block.
+    Block first + k starts at column bounds[k]. `latest` is one more than a row's last block.
     """
-    for k in range(len(starts) - 1):
-        block = first + k
+    for place in range(len(bounds) - 1):
+        block = first + place
         part = block // part_size
-        for row in columns.indices[starts[k] : starts[k + 1]]:
-            if latest[row] <= block:
-                counts[row] = counts[row] + 1 if latest[row] > part * part_size else 1
-                latest[row] = block + 1
-                most[part] = max(most[part], counts[row])
+        for i in range(bounds[place], bounds[place + 1]):
+            start = columns.start_of(i)
+            for k in range(start, columns.start_of(i + 1)):
+                row = columns.row_of(k, start)
+                if latest[row] <= block and columns.entry(k) != 0.0:
+                    counts[row] = counts[row] + 1 if latest[row] > part * part_size else 1
+                    latest[row] = block + 1
+                    most[part] = max(most[part], counts[row])
 
 
 @kernel
-def _mean_row_lengths(columns: Columns, lengths: np.ndarray, out: np.ndarray) -> None:
+def _mean_row_lengths(columns: Matrix, lengths: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         total = weight = 0.0
-        for k in range(columns.indptr[i], columns.indptr[i + 1]):
-            square = np.float64(columns.data[k]) ** 2
-            total += square * lengths[columns.indices[k]]
+        start = columns.start_of(i)
+        for k in range(start, columns.start_of(i + 1)):
+            square = np.float64(columns.entry(k)) ** 2
+            total += square * lengths[columns.row_of(k, start)]
             weight += square
         out[i] = total / weight if weight > 0.0 else 1.0
 
@@ -52,8 +56,10 @@ def _mean_row_lengths(columns: Columns, lengths: np.ndarray, out: np.ndarray) ->
 class MatrixStructure:
     """Of a mapped problem. `bounds` are those of its groups, if it has any."""
 
-    def __init__(self, reader: BlockReader, bounds: np.ndarray | None, pulse: Pulse) -> None:
-        self._reader, self._bounds, self._pulse = reader, bounds, pulse
+    def __init__(
+        self, reader: BlockReader, bounds: np.ndarray | None, heartbeat: Heartbeat
+    ) -> None:
+        self._reader, self._bounds, self._heartbeat = reader, bounds, heartbeat
         self._problem = reader.problem
         self.blocks = reader.problem.cols if bounds is None else len(bounds) - 1
 
@@ -74,10 +80,10 @@ class MatrixStructure:
         return means
 
     def _spans(self) -> Iterator[slice]:
-        self._reader.require_checked(self._pulse)
+        self._reader.require_checked(self._heartbeat)
         for number in range(self._reader.count):
             yield self._reader.span_of(number)
-            self._pulse()
+            self._heartbeat()
 
     def _count(self, part_size: int) -> tuple[np.ndarray, np.ndarray]:
         columns, bounds = self._problem.columns, self._bounds
@@ -85,10 +91,10 @@ class MatrixStructure:
         most = np.zeros(-(-self.blocks // part_size), np.int64)
         for span in self._spans():
             if bounds is None:
-                first, starts = span.start, columns.part(span).indptr
+                first, starts = span.start, np.arange(span.start, span.stop + 1)
             else:
                 first, last = np.searchsorted(bounds, [span.start, span.stop]).tolist()
-                starts = pages.read_only(columns.indptr[bounds[first : last + 1]])
+                starts = bounds[first : last + 1]
             _count_blocks_in_rows(columns, starts, first, part_size, latest, counts, most)
         return most, counts
 

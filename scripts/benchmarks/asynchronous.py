@@ -14,9 +14,9 @@ import pcdm_generator
 from benchmarks import yardsticks
 from benchmarks.confirm import confirm_with_scipy
 from benchmarks.harness import print_table, run_pcdm, spread
+from pcdm_ooc.checkpointing.history import read_log
 from pcdm_ooc.machine.resources import usable_cores
 from pcdm_ooc.quantities import parse_count
-from pcdm_ooc.runs.history import read_log
 from pcdm_ooc.storage.problem import Problem
 
 Figures = dict[str, list[float]]

@@ -15,8 +15,8 @@ from pathlib import Path
 
 from benchmarks.confirm import confirm_with_scipy
 from benchmarks.harness import print_table, run_pcdm
+from pcdm_ooc.checkpointing.history import read_log
 from pcdm_ooc.machine.locks import has_writer
-from pcdm_ooc.runs.history import read_log
 
 _SOLVES = {
     "async": ("--method", "async"),

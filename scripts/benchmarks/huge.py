@@ -7,8 +7,8 @@ from pathlib import Path
 from benchmarks import yardsticks
 from benchmarks.confirm import confirm_with_scipy
 from benchmarks.harness import Finished, print_table, problem_files, run_pcdm
+from pcdm_ooc.checkpointing.history import read_log
 from pcdm_ooc.quantities import format_size
-from pcdm_ooc.runs.history import read_log
 from pcdm_ooc.storage.problem import Problem
 
 CASES = ("beyond-ram", "billion")

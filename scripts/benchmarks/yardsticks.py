@@ -1,6 +1,7 @@
 """What the solver is measured against: the memory, a plain loop, and the disk."""
 
 import contextlib
+import functools
 import os
 import time
 from collections.abc import Iterable
@@ -13,7 +14,7 @@ from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.files import open_direct, read_at, reserve, write_at
 from pcdm_ooc.machine.hashing import random_below
 from pcdm_ooc.machine.intrinsics import prefetch, prefetch_far
-from pcdm_ooc.machine.team import Team, spans
+from pcdm_ooc.machine.threads import ThreadPool, spans
 from pcdm_ooc.storage.problem import Problem
 
 _READS_AHEAD = 128
@@ -22,7 +23,7 @@ _TRANSFERS_AT_ONCE = 2
 
 
 @numba.njit(nogil=True)
-def _gather(vector: np.ndarray, key: int, reads: int, far: bool) -> float:
+def _gather(vector: np.ndarray, reads: int, far: bool, key: int) -> float:
     coming = np.zeros(_READS_AHEAD, np.uint64)
     total = 0.0
     for k in range(reads):
@@ -40,10 +41,11 @@ def gather_floor(vector: np.ndarray, threads: int, reads: int = 10**8) -> float:
     """Seconds for each prefetched random read, with whichever kind of prefetch is faster here."""
     _gather(vector, 0, 1, True)
     times = []
-    with Team(threads) as team:
+    with ThreadPool(threads) as thread_pool:
         for far in (False, True):
             began = time.perf_counter()
-            team.map(lambda key, f=far: _gather(vector, key, reads // threads, f), range(threads))  # type: ignore[misc]
+            gather = functools.partial(_gather, vector, reads // threads, far)
+            thread_pool.map(gather, range(threads))
             times.append(time.perf_counter() - began)
     return min(times) / reads
 
@@ -82,9 +84,9 @@ def plain_update(problem: Problem, threads: int) -> float:
         array[::512].sum()  # maps every page
     x, residual, lam = np.full(problem.cols, 0.0), np.load(problem.path / "b.npy"), problem.lam
     _plain_loop(matrix, x, residual, lam, 1)
-    with Team(threads) as team:
+    with ThreadPool(threads) as thread_pool:
         began = time.perf_counter()
-        team.run(lambda: _plain_loop(matrix, x, residual, lam, problem.cols // threads))
+        thread_pool.run(lambda: _plain_loop(matrix, x, residual, lam, problem.cols // threads))
         return (time.perf_counter() - began) / problem.cols
 
 
@@ -107,7 +109,9 @@ def _transfer(path: Path, size: int, writing: bool) -> None:
         stack.callback(os.close, descriptor)
         if writing:
             reserve(descriptor, size)
-        stack.enter_context(Team(_TRANSFERS_AT_ONCE)).map(move, spans(size, _BYTES_A_TRANSFER))
+        stack.enter_context(ThreadPool(_TRANSFERS_AT_ONCE)).map(
+            move, spans(size, _BYTES_A_TRANSFER)
+        )
         os.fsync(descriptor)
 
 

@@ -1,0 +1,187 @@
+"""`solve`, `path` and `resume`, for Python callers."""
+
+import contextlib
+import functools
+import signal
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint
+from pcdm_ooc.checkpointing.fits import Fit
+from pcdm_ooc.machine.files import Place
+from pcdm_ooc.machine.ranks import Leader, together
+from pcdm_ooc.machine.signals import StopRequest, handling_stops
+from pcdm_ooc.options.declared import with_grid
+from pcdm_ooc.options.keywords import takes_options
+from pcdm_ooc.quantities import parse_switch
+from pcdm_ooc.results.models import chosen_model
+from pcdm_ooc.results.result import Result
+from pcdm_ooc.runs.launch import resuming, solving
+from pcdm_ooc.selection.series import solve_all
+from pcdm_ooc.selection.validation import Split
+from pcdm_ooc.solving.driver import Driver
+from pcdm_ooc.storage.problem import Problem
+
+
+@takes_options
+def solve(
+    problem: Problem | Place,
+    out: Place | None = None,
+    *,
+    distributed: bool = False,
+    quiet: bool = False,
+    **options: Any,
+) -> Result:
+    """Minimise a loss plus a penalty: by default, the LASSO.
+
+    On Ctrl-C the run is saved and KeyboardInterrupt is raised; on SIGTERM, SIGHUP or SIGUSR1,
+    SystemExit. Reaching a limit raises nothing, so check `Result.status`.
+
+    Parameters
+    ----------
+    problem : Problem or path
+        The data, or its folder.
+    out : path, optional
+        A folder for the log, the checkpoints and the solution. The same call then continues the
+        run. Without it, nothing is stored.
+    **options
+    distributed : bool, optional
+        Share the work among the ranks of `mpiexec`. Every rank must make the same call.
+    quiet : bool, optional
+        Show no progress.
+
+    Returns
+    -------
+    Result
+        The solution, its certificate and the log.
+
+    Examples
+    --------
+    >>> from pcdm_ooc import Problem, solve
+    >>> result = solve(Problem.from_arrays([[1, 0], [0, 2]], [3, 0.25]), lam=1, quiet=True)
+    >>> result.status, result.x.toarray().round(3)
+    ('converged', array([2., 0.]))
+    """
+    return _result_of(distributed, functools.partial(solving, problem, out, options, quiet=quiet))
+
+
+@takes_options
+def path(
+    problem: Problem | Place,
+    out: Place | None = None,
+    *,
+    distributed: bool = False,
+    quiet: bool = False,
+    **options: Any,
+) -> Result:
+    """Solve for falling lambdas, each from the last, and choose one by cross-validation.
+
+    Parameters
+    ----------
+    problem : Problem or path
+        The data, or its folder.
+    out : path, optional
+        A folder for the log, the checkpoints and the solutions. The same call then continues the
+        run. Without it, nothing is stored.
+    **options
+    distributed : bool, optional
+        Share the work among the ranks of `mpiexec`. Every rank must make the same call.
+    quiet : bool, optional
+        Show no progress.
+
+    Returns
+    -------
+    Result
+        That of the lambda that cross-validation chooses, or without `folds` the last. Its `path`
+        has them all.
+
+    Examples
+    --------
+    >>> from pcdm_ooc import Problem, path
+    >>> result = path(Problem.from_arrays([[1, 0], [0, 1]], [3, 2]), lams=[2.5, 1], quiet=True)
+    >>> result.path.x.toarray().round(3)
+    array([[0.5, 0. ],
+           [2. , 1. ]])
+    """
+    given = with_grid(options)
+    return _result_of(distributed, functools.partial(solving, problem, out, given, quiet=quiet))
+
+
+@takes_options
+def resume(
+    run: Place,
+    *,
+    problem: Problem | Place | None = None,
+    distributed: bool = False,
+    quiet: bool = False,
+    **options: Any,
+) -> Result:
+    """Continue a run from its checkpoint, with its own options apart from those given.
+
+    Parameters
+    ----------
+    run : path
+        The folder that was given as `out`.
+    problem : Problem or path, optional
+        Needed only if the problem was moved, or was made from arrays.
+    **options
+    distributed : bool, optional
+        Share the work among the ranks of `mpiexec`. Every rank must make the same call.
+    quiet : bool, optional
+        Show no progress.
+
+    Returns
+    -------
+    Result
+        As from `solve` or `path`. A finished run gives its result at once.
+
+    Examples
+    --------
+    >>> import pcdm_generator, pcdm_ooc
+    >>> problem = pcdm_generator.generate("problem", 1000, quiet=True)
+    >>> pcdm_ooc.solve(problem, "run", method="async", max_epochs=1, quiet=True).status
+    'max-epochs'
+    >>> pcdm_ooc.resume("run", quiet=True).status
+    'converged'
+    """
+    return _result_of(distributed, functools.partial(resuming, run, problem, options, quiet=quiet))
+
+
+def solve_with_limit_per_fit(
+    problem: Problem,
+    given: dict[str, Any],
+    epochs_per_fit: float | None,
+    splits: Sequence[Split],
+    quiet: bool,
+) -> tuple[Result, float]:
+    """For the estimators: the result, and the most epochs that a class of its model took."""
+    fits: list[Fit] = []
+
+    def work(driver: Driver) -> str:
+        status = solve_all(driver, splits, epochs_per_fit)
+        if driver.start.series and (model := chosen_model(driver.start)):
+            fits.extend(model.fits)
+        return status
+
+    launch = functools.partial(solving, problem, None, given, quiet=quiet, work=work)
+    result = _result_of(False, launch)
+    return result, max((fit.epochs or 0.0 for fit in fits), default=result.epochs)
+
+
+Launch = Callable[..., contextlib.AbstractContextManager[Checkpoint]]
+
+
+def _result_of(distributed: bool, start: Launch) -> Result:
+    return together(parse_switch("distributed", distributed), functools.partial(_lead, start))
+
+
+def _lead(start: Launch, leader: Leader | None) -> Result:
+    stop = StopRequest()
+    with handling_stops(stop.note_or_interrupt), start(stop=stop, leader=leader) as ending:
+        result = None if stop.number else Result._of(ending)
+    if stop.number == signal.SIGINT:
+        raise KeyboardInterrupt
+    if stop.number:
+        raise SystemExit(128 + stop.number)
+    assert result is not None
+    return result

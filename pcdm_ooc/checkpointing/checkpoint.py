@@ -1,0 +1,144 @@
+"""checkpoint.h5: all that a run needs to go on. Its random state is the seed and `updates`."""
+
+import contextlib
+import dataclasses
+import functools
+import json
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from pcdm_ooc.checkpointing.fits import Fit, Pieces, Series
+from pcdm_ooc.checkpointing.history import Row, as_rows, as_table
+from pcdm_ooc.checkpointing.sealed import (
+    read_nonzeros,
+    reading_sealed,
+    write_nonzeros,
+    write_vectors,
+    writing_sealed,
+)
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.groups import Grouping
+from pcdm_ooc.formats.layout import Layout
+from pcdm_ooc.formats.weights import Weights
+from pcdm_ooc.matrices.pieces import Piece, joined
+from pcdm_ooc.options.declared import Options
+
+FORMAT_VERSION = 1
+_NO_WEIGHTS = Weights()
+_LISTS_OF_FITS = ("fits", "guesses")
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    problem_identity: str
+    problem_paths: list[str]
+    """Where to look for the problem: as it was, then relative to the run."""
+    options: Options
+    lam: float | None
+    """None until a --lam-ratio has been worked out."""
+    is_dual: bool = False
+    grouping: Grouping | None = None
+    weights: Weights = _NO_WEIGHTS
+    layout: Layout | None = None
+    classes: list[float] | None = None
+    series: Series | None = None
+    """With one, `lam` and x are those of the fit that is under way."""
+    intercept: float = 0.0
+    method: str | None = None
+    outgrown: int = 0
+    """The memory budget that the working set outgrew, if it did."""
+    updates: int = 0
+    bytes_read: int = 0
+    seconds: float = 0.0
+    wall_seconds: float = 0.0
+    result: dict[str, Any] | None = None
+    """What result.json holds, if the run ended here."""
+    history: list[Row] = dataclasses.field(default_factory=list)
+    notes: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    pieces: Pieces = tuple
+    """The method's x: in the order of the groups, or the dual's."""
+    solution: Pieces = tuple
+    """Of a dual run only: the user's x."""
+
+    def users_x(self) -> Iterable[Piece]:
+        if self.is_dual:
+            return self.solution()
+        if self.grouping is None or self.grouping.order is None:
+            return self.pieces()
+        places, values = joined(self.pieces())
+        numbers = self.grouping.order[places]
+        ranks = np.argsort(numbers, kind="stable")
+        return [(numbers[ranks], values[ranks])]
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    state: dict[str, Any] = vars(checkpoint) | {"options": vars(checkpoint.options)}
+    with writing_sealed(path) as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        write_nonzeros(file, state.pop("pieces")())
+        solution, grouping = state.pop("solution"), state.pop("grouping")
+        if checkpoint.is_dual:
+            write_nonzeros(file.create_group("solution"), solution())
+        file.create_group("weights").update(state.pop("weights").arrays())
+        if layout := state.pop("layout"):
+            file["layout"] = json.dumps(vars(layout))
+        if series := state.pop("series"):
+            _write_series(file.create_group("series"), series)
+        if grouping:
+            file.create_group("groups").update(grouping.arrays())
+        file["history"] = as_table(state.pop("history"))
+        file.create_group("notes").update(state.pop("notes"))
+        file["state"] = json.dumps(state)
+
+
+@contextlib.contextmanager
+def open_checkpoint(path: Path) -> Iterator[Checkpoint]:
+    """Its `pieces` are read on demand, while it is open."""
+    with reading_sealed(path) as file:
+        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {version}, but this release reads only up to "
+                f"{FORMAT_VERSION}: upgrade pcdm-ooc"
+            )
+        if "state" not in file:
+            raise InputError(f"{path} is not a checkpoint")
+        state = json.loads(file["state"][()])
+        groups = _arrays(file, "groups")
+        yield Checkpoint(
+            **state | {"options": Options(**state["options"])},
+            history=as_rows(file["history"][()]),
+            notes=_arrays(file, "notes"),
+            weights=Weights(**_arrays(file, "weights")),
+            layout=Layout(**json.loads(file["layout"][()])) if "layout" in file else None,
+            series=_read_series(file["series"]) if "series" in file else None,
+            pieces=lambda: read_nonzeros(file),
+            solution=lambda: read_nonzeros(file["solution"]),
+            grouping=Grouping(groups["bounds"], groups.get("order")) if groups else None,
+        )
+
+
+def _arrays(file: h5py.Group, group: str) -> dict[str, np.ndarray]:
+    return {name: dataset[()] for name, dataset in file.get(group, {}).items()}
+
+
+def _write_series(file: h5py.Group, series: Series) -> None:
+    state = dict(vars(series))
+    file.create_group("arrays").update(state.pop("arrays"))
+    for name in _LISTS_OF_FITS:
+        write_vectors(file.create_group(name), (fit.pieces() for fit in state[name]))
+        state[name] = [{n: v for n, v in vars(fit).items() if n != "pieces"} for fit in state[name]]
+    file["state"] = json.dumps(state)
+
+
+def _read_series(file: h5py.Group) -> Series:
+    state = json.loads(file["state"][()])
+    for name in _LISTS_OF_FITS:
+        state[name] = [
+            Fit(functools.partial(read_nonzeros, file[name], place), **fields)
+            for place, fields in enumerate(state[name])
+        ]
+    return Series(**state, arrays=_arrays(file, "arrays"))

@@ -1,0 +1,104 @@
+"""Finished solutions, and a run that is a series of them: classes, lambdas and folds."""
+
+import dataclasses
+import functools
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pcdm_ooc.machine.files import naming_failures
+from pcdm_ooc.matrices.pieces import Piece
+
+Pieces = Callable[[], Iterable[Piece]]
+_STORE_BYTES = 1 << 23
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    pieces: Pieces
+    """The user's x. A fold keeps none."""
+    intercept: float
+    step: int = 0
+    """Which of the lambdas."""
+    label: float | None = None
+    """The class that stands against the rest, where there are more than two."""
+    fold: int | None = None
+    status: str | None = None
+    objective: float | None = None
+    duality_gap: float | None = None
+    optimality: float | None = None
+    nonzeros: int | None = None
+    validation_error: float | None = None
+    """With several classes, only the last one's fit has it."""
+    validation_deviance: float | None = None
+    """Likewise, for the logistic loss and the squared hinge."""
+    epochs: float | None = None
+
+
+def fits_of(x: Any, intercepts: Any = 0.0) -> list[Fit]:
+    """From a canonical CSR matrix with a row for each."""
+    cuts = np.searchsorted(x.tocoo().row, np.arange(1, x.shape[0]))
+    pieces = zip(np.split(x.indices.astype(np.int64), cuts), np.split(x.data, cuts), strict=True)
+    pairs = zip(pieces, np.broadcast_to(intercepts, x.shape[:1]).tolist(), strict=True)
+    return [Fit(functools.partial(list, [piece]), intercept) for piece, intercept in pairs]
+
+
+@dataclasses.dataclass
+class Series:
+    lams: list[float] = dataclasses.field(default_factory=list)
+    fits: list[Fit] = dataclasses.field(default_factory=list)
+    guesses: list[Fit] = dataclasses.field(default_factory=list)
+    """Where fits still to come should start."""
+    leg: list[Any] | None = None
+    """The fold and the label that the checkpoint's x belongs to."""
+    arrays: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """What cross-validation keeps."""
+
+    def models(self, width: int) -> list[list[Fit]]:
+        """For each lambda that all `width` classes have reached, their fits to all rows."""
+        models: list[list[Fit]] = [[] for _ in self.lams]
+        for fit in self.fits:
+            if fit.fold is None:
+                models[fit.step].append(fit)
+        return [model for model in models if len(model) == width]
+
+    def validation(self, measure: str) -> np.ndarray | None:
+        """That field of the folds' fits: a row for each lambda, a column for each finished fold.
+
+        None if no fold is finished, or if one of them lacks the measure.
+        """
+        assessed = [fit for fit in self.fits if fit.validation_error is not None]
+        finished = {fit.fold for fit in assessed if fit.step == len(self.lams) - 1}
+        values = [getattr(fit, measure) for fit in assessed if fit.fold in finished]
+        if not values or None in values:
+            return None
+        return np.reshape(values, (len(finished), len(self.lams))).T
+
+
+class SolutionStore:
+    """Keeps vectors: the first few megabytes in memory, and the rest in a file without a name."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = folder or Path(tempfile.gettempdir())
+        self._file = tempfile.SpooledTemporaryFile(_STORE_BYTES, dir=str(self._folder))  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def keep(self, pieces: Iterable[Piece]) -> Pieces:
+        places = []
+        for indices, values in pieces:
+            places.append((self._file.seek(0, 2), len(indices)))
+            with naming_failures(self._folder / "(the solutions so far)"):
+                self._file.write(indices.tobytes() + values.tobytes())
+                self._file.flush()
+
+        def read() -> Iterator[Piece]:
+            for start, count in places:
+                self._file.seek(start)
+                words = np.frombuffer(bytearray(self._file.read(16 * count)), np.int64)
+                yield words[:count], words[count:].view(np.float64)
+
+        return read

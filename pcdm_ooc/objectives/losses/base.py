@@ -1,0 +1,118 @@
+"""The interface of a loss."""
+
+import math
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from pcdm_ooc.machine.intrinsics import prefetch_far
+from pcdm_ooc.machine.jit import helper
+
+
+class RowWeights(NamedTuple):
+    """The fields of a loss that has no parameter."""
+
+    weights: np.ndarray
+
+
+@helper
+def side(signed_weight: float) -> float:
+    """A classifier's label, -1 or 1, from its row's weight."""
+    return math.copysign(1.0, signed_weight)
+
+
+class Loss(Protocol):
+    """The sum over rows j of f_j(r_j), where f_j is convex and r = b - A x is the residual.
+
+    No f_j is negative, and each comes as near to 0 as one likes. A loss is a named tuple that
+    subclasses this protocol and is marked `with_kernel_methods`. Methods that take a `row` are
+    compiled into kernels. The others run in Python, and most have a default.
+
+    A classifier's b holds its labels y = ±1, so that y * r = 1 - y * A x.
+    """
+
+    is_classifier: ClassVar[bool] = False
+    is_quadratic: ClassVar[bool] = False
+    """Solvers minimise any other loss through Newton's quadratic models of it."""
+    is_smooth: ClassVar[bool] = True
+    """A loss with a kink has no derivative for a sweep, and is solved through its dual."""
+    is_log_likelihood: ClassVar[bool] = False
+    """Whether A x is the log of the odds, so that a prediction is a probability."""
+    derivative_is_residual: ClassVar[bool] = False
+    """Solvers then keep one vector for both."""
+    curvature: ClassVar[float] = 1.0
+    """The largest second derivative of a row whose weight is 1."""
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each row's weight, times its label in a classifier. Unit weights take a byte each."""
+
+    def value(self, residual: float, row: int) -> float:
+        """f_j(residual)"""
+
+    def derivative(self, residual: float, row: int) -> float:
+        """f_j'(residual). A column's product with these is minus the partial derivative."""
+
+    def second_derivative(self, residual: float, row: int) -> float:
+        """f_j''(residual): the Hessian's diagonal."""
+
+    def lipschitz(self, row: int) -> float:
+        """The Lipschitz constant of f_j'. It gives the step sizes, and safe screening."""
+        return 1.0 * abs(self.weights[row])
+
+    def value_difference(self, residual: float, change: float, row: int) -> float:
+        """f_j(residual + change) - f_j(residual), accurate even for a tiny change."""
+
+    def fenchel_gap(self, residual: float, dual: float, row: int) -> float:
+        """f_j(residual) + conjugate(dual) - residual * dual, where the conjugate is finite."""
+
+    def prefetch_row(self, row: int) -> None:
+        """Start to fetch what the loss keeps for a row."""
+        prefetch_far(self.weights, row)
+
+    @classmethod
+    def parameters(cls) -> tuple[str, ...]:
+        """Its fields after `weights`. Each takes the value of the option of that name."""
+        return cls._fields[1:]  # type: ignore[attr-defined]
+
+    @classmethod
+    def build(cls, weights: np.ndarray | None, rows: int, options: Any) -> "Loss":
+        """The loss of so many rows, whose weights may be left out."""
+        parameters = map(options.value_of, cls.parameters())
+        return cls(np.ones(rows, np.int8) if weights is None else weights, *parameters)  # type: ignore[call-arg]
+
+    @property
+    def largest_derivative(self) -> float:
+        """The most that |f_j'| can be for a unit of weight: the edge of the conjugate's domain."""
+        return math.inf
+
+    @property
+    def residual_scale(self) -> float:
+        """A change in the residual that is large enough to alter the second derivative."""
+        return 1.0
+
+    def scaled_gap(self, value: float, scale: float, offset: float) -> float:
+        """At least the sum of the Fenchel gaps, at a dual point of `scale` times the derivatives.
+
+        `value` is the whole loss. The sum is convex in the scale, `value` at 0, and nothing at 1.
+        Only a loss whose derivative is its residual is given an `offset` other than 0.
+        """
+        return (1.0 - scale) * value
+
+    def dual_penalty(self, lam: float) -> Any:
+        """The `Penalty` of the dual problem under an L2 penalty, or None if no solver has one."""
+        return None
+
+    def for_rows(self, rows: np.ndarray | slice) -> Self:
+        """The loss of some rows, numbered from 0."""
+        return self._replace(weights=self.weights[rows])  # type: ignore[attr-defined]
+
+    @property
+    def uneven_weights(self) -> np.ndarray | None:
+        """`weights`, or None where each has a size of 1."""
+        return self.weights if self.weights.dtype.kind == "f" else None
+
+    def total_lipschitz(self, rows: int) -> float:
+        """The sum of the rows' Lipschitz constants, which is that of an intercept."""
+        weights = self.uneven_weights
+        return self.curvature * (rows if weights is None else float(np.abs(weights).sum()))

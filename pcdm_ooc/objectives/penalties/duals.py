@@ -1,0 +1,133 @@
+"""Classifiers with an L2 penalty, as duals: least squares on A.T, with a penalty on each example.
+
+The dual minimises ||A.T @ u|| ** 2 / 2 + sum(penalty(u_j)), and w = A.T @ u. An example's
+penalty is conjugate_of_loss(-lam * y_j * u_j) / lam. Values and gaps are the primal's, divided
+by lam. An example's correlation is -A_j @ w.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pcdm_ooc.machine.jit import helper, with_kernel_methods
+from pcdm_ooc.objectives.losses.base import side
+from pcdm_ooc.objectives.penalties.base import Penalty
+
+_NEWTON_STEPS = 100
+_SMALL_STEP = 1e-3  # the error left is of the order of its square, and x's moves only get smaller
+
+
+@helper
+def negative_entropy(chance: float) -> float:
+    if not 0.0 < chance < 1.0:
+        return 0.0
+    return chance * math.log(chance) + (1.0 - chance) * math.log1p(-chance)
+
+
+class _HingeDualFields(NamedTuple):
+    signs: np.ndarray
+    l2: float
+    most: float
+
+
+@with_kernel_methods
+class HingeDual(_HingeDualFields, Penalty):
+    """The penalty -y * u + l2 * u ** 2 / 2, for 0 <= y * u <= most * weight.
+
+    The hinge has no l2, and the squared hinge no finite most. Only the hinge has weights.
+    """
+
+    def prox(self, i: int, before: float, correlation: float, curvature: float) -> float:
+        sign = side(self.signs[i])
+        move = (1.0 + sign * (correlation - self.l2 * before)) / (curvature + self.l2)
+        return sign * min(max(sign * before + move, 0.0), self.most_of(i))
+
+    def most_of(self, i: int) -> float:
+        return self.most * abs(self.signs[i])
+
+    def subdifferential_margin(self, i: int, x: float, correlation: float) -> float:
+        push = 1.0 + side(self.signs[i]) * (correlation - self.l2 * x)
+        return min(-push if abs(x) < self.most_of(i) else np.inf, push if x != 0.0 else np.inf)
+
+    def value(self, i: int, x: np.ndarray) -> float:
+        return x[i] * (0.5 * self.l2 * x[i] - side(self.signs[i]))
+
+    def value_difference(self, i: int, x: np.ndarray, moves: np.ndarray) -> float:
+        return moves[i] * (self.l2 * (x[i] + 0.5 * moves[i]) - side(self.signs[i]))
+
+    def fenchel_gap(self, i: int, x: np.ndarray, correlations: np.ndarray) -> tuple[float, float]:
+        size, shortfall = abs(x[i]), 1.0 + side(self.signs[i]) * correlations[i]
+        if shortfall <= 0.0:
+            return size * (0.5 * self.l2 * size - shortfall), 0.0
+        if self.l2 == 0.0:
+            return (self.most_of(i) - size) * shortfall, 0.0
+        return 0.5 * (shortfall - self.l2 * size) ** 2 / self.l2, 0.0
+
+    def for_columns(self, numbers: np.ndarray | slice) -> Self:
+        return self._replace(signs=self.signs[numbers])
+
+    def smooth_range(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ends = self.signs * self.most
+        return np.minimum(ends, 0.0), np.maximum(ends, 0.0)
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return self.l2 * x - np.sign(self.signs)
+
+    def hessian_diagonal(self, x: np.ndarray) -> np.ndarray | float:
+        return self.l2
+
+
+@helper
+def _solve_for_chance(right_side: float, weight: float, start: float) -> float:
+    """sigmoid(t), where t + weight * sigmoid(t) = right_side <= weight / 2, so that t <= 0.
+
+    The left side is convex there, so Newton's method cannot go astray.
+    """
+    t, chance = min(start, 0.0), 0.0
+    for _ in range(_NEWTON_STEPS):
+        odds = math.exp(t)
+        chance = odds / (1.0 + odds)
+        rate = chance * (1.0 - chance)
+        step = (right_side - t - weight * chance) / (1.0 + weight * rate)
+        if abs(step) < _SMALL_STEP:
+            return chance + rate * step
+        t = min(t + step, 0.0)
+    return chance
+
+
+class _LogisticDualFields(NamedTuple):
+    signs: np.ndarray
+    lam: float
+
+
+@with_kernel_methods
+class LogisticDual(_LogisticDualFields, Penalty):
+    """The penalty (a * log(a) + (1 - a) * log(1 - a)) / lam, where a = lam * y * u."""
+
+    has_newton_model = False  # it is too curved, and its sweeps are quick
+
+    def prox(self, i: int, before: float, correlation: float, curvature: float) -> float:
+        sign, weight = self.signs[i], curvature / self.lam
+        start = sign * correlation  # the root itself, once x is optimal
+        right_side = start + curvature * abs(before)
+        flip = -1.0 if right_side > 0.5 * weight else 1.0
+        chance = _solve_for_chance(min(right_side, weight - right_side), weight, flip * start)
+        return sign * (chance if flip > 0.0 else 1.0 - chance) / self.lam
+
+    def subdifferential_margin(self, i: int, x: float, correlation: float) -> float:
+        return -1.0
+
+    def value(self, i: int, x: np.ndarray) -> float:
+        return negative_entropy(self.lam * abs(x[i])) / self.lam
+
+    def value_difference(self, i: int, x: np.ndarray, moves: np.ndarray) -> float:
+        return negative_entropy(self.lam * abs(x[i] + moves[i])) / self.lam - self.value(i, x)
+
+    def fenchel_gap(self, i: int, x: np.ndarray, correlations: np.ndarray) -> tuple[float, float]:
+        minus_margin = self.signs[i] * correlations[i]
+        loss = max(minus_margin, 0.0) + math.log(1.0 + math.exp(-abs(minus_margin)))
+        return loss / self.lam + self.value(i, x) - x[i] * correlations[i], 0.0
+
+    def for_columns(self, numbers: np.ndarray | slice) -> Self:
+        return self._replace(signs=self.signs[numbers])

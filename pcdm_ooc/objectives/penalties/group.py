@@ -1,0 +1,133 @@
+"""The group penalty, on runs of consecutive columns."""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pcdm_ooc.machine.jit import with_kernel_methods
+from pcdm_ooc.objectives.penalties.base import SparsePenalty
+from pcdm_ooc.objectives.penalties.factors import EVEN, Factors
+from pcdm_ooc.objectives.penalties.parts import Parts
+
+
+class _GroupFields(NamedTuple):
+    lam: float
+    bounds: np.ndarray
+    factors: Factors = EVEN
+
+
+@with_kernel_methods
+class Group(_GroupFields, SparsePenalty):
+    """The penalty lam * ||x[bounds[i] : bounds[i + 1]]||, summed over i."""
+
+    def block_count(self, cols: int) -> int:
+        return len(self.bounds) - 1
+
+    def threshold_of(self, i: int) -> float:
+        return self.lam * self.factors.weight_of(self.bounds[i])
+
+    def length_of(self, i: int, x: np.ndarray) -> float:
+        total = 0.0
+        for k in range(self.bounds[i], self.bounds[i + 1]):
+            total += (self.factors.scale_of(k) * x[k]) ** 2
+        return math.sqrt(total)
+
+    def dual_norm_of(self, i: int, size: float) -> float:
+        """`size` is the length of the group's correlations, each divided by its scale."""
+        return size / self.factors.weight_of(self.bounds[i]) if size != 0.0 else 0.0
+
+    def value(self, i: int, x: np.ndarray) -> float:
+        return self.threshold_of(i) * self.length_of(i, x)
+
+    def value_difference(self, i: int, x: np.ndarray, moves: np.ndarray) -> float:
+        growth = after = 0.0
+        for k in range(self.bounds[i], self.bounds[i + 1]):
+            before, move = self.factors.scale_of(k) * x[k], self.factors.scale_of(k) * moves[k]
+            growth += move * (2.0 * before + move)
+            after += (before + move) ** 2
+        lengths = self.length_of(i, x) + math.sqrt(after)
+        return self.threshold_of(i) * growth / lengths if lengths != 0.0 else 0.0
+
+    def fenchel_gap(self, i: int, x: np.ndarray, correlations: np.ndarray) -> tuple[float, float]:
+        alignment = squares = 0.0
+        for k in range(self.bounds[i], self.bounds[i + 1]):
+            alignment += x[k] * correlations[k]
+            squares += (correlations[k] / self.factors.scale_of(k)) ** 2
+        return self.value(i, x) - alignment, self.dual_norm_of(i, math.sqrt(squares))
+
+    @property
+    def threshold(self) -> float:
+        return self.lam
+
+    @property
+    def has_gap(self) -> bool:
+        return not self.factors.has_zeros
+
+    def for_columns(self, numbers: np.ndarray | slice) -> Self:
+        """A slice must hold whole groups. In an array, each group's columns must be together."""
+        if isinstance(numbers, slice):
+            first, last = np.searchsorted(self.bounds, [numbers.start, numbers.stop])
+            bounds = self.bounds[first : last + 1] - numbers.start
+        else:
+            owners = np.searchsorted(self.bounds, numbers, side="right")
+            bounds = np.flatnonzero(np.diff(owners, prepend=-1, append=-2))
+        return self._replace(bounds=bounds, factors=self.factors.for_columns(numbers))
+
+    def is_free(self) -> np.ndarray | bool:
+        return self.factors.weights == 0
+
+    def parts(self, cols: int) -> Parts:
+        weights, scales, _ = self.factors
+        blocks = np.repeat(np.arange(self.block_count(cols)), np.diff(self.bounds))
+        return Parts.of(blocks, self.lam * weights, scales, 0.0, -math.inf, math.inf)
+
+    def dual_norms(self, correlations: np.ndarray) -> np.ndarray:
+        lengths = np.sqrt(self._sums((correlations / self.factors.scales) ** 2))
+        return lengths / np.where(self.is_free(), np.inf, self.factors.weights)
+
+    def _sums(self, terms: np.ndarray) -> np.ndarray:
+        """For each column, the sum over its group."""
+        return _over_blocks(np.add, self.bounds, terms)
+
+    def smooth_range(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        reach = np.where(self._sums(x * x) > 0, np.inf, 0.0)
+        return -reach, reach
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return x * self.hessian_diagonal(x)
+
+    def hessian_diagonal(self, x: np.ndarray) -> np.ndarray | float:
+        weights, scales, _ = self.factors
+        return self.lam * weights * scales**2 / np.sqrt(self._sums((scales * x) ** 2))
+
+    def hessian_product(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        outward = self.factors.scales**2 * x
+        along = self._sums(outward * direction) / self._sums(outward * x)
+        return self.hessian_diagonal(x) * (direction - x * along)
+
+
+def _over_blocks(operation: np.ufunc, bounds: np.ndarray | None, values: np.ndarray) -> np.ndarray:
+    if bounds is None or not values.size:
+        return values
+    return np.repeat(operation.reduceat(values, bounds[:-1], axis=-1), np.diff(bounds), axis=-1)
+
+
+def touched_blocks(bounds: np.ndarray | None, is_marked: np.ndarray) -> np.ndarray:
+    """Marks all columns of each block that has a marked one."""
+    return _over_blocks(np.logical_or, bounds, is_marked)
+
+
+def covered_blocks(bounds: np.ndarray | None, is_marked: np.ndarray) -> np.ndarray:
+    """Keeps the marks only of blocks that are marked throughout."""
+    return _over_blocks(np.logical_and, bounds, is_marked)
+
+
+def whole_blocks(bounds: np.ndarray | None, numbers: np.ndarray) -> np.ndarray:
+    """All columns of the blocks that hold these ascending ones."""
+    if bounds is None:
+        return numbers
+    owners = np.searchsorted(bounds, numbers, side="right") - 1
+    owners = owners[np.diff(owners, prepend=-1) > 0]
+    widths = bounds[owners + 1] - bounds[owners]
+    return np.repeat(bounds[owners + 1] - np.cumsum(widths), widths) + np.arange(widths.sum())

@@ -1,0 +1,128 @@
+"""Every penalty on single coordinates: none, L1, L2, elastic net and box are all one formula."""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pcdm_ooc.machine.jit import with_kernel_methods
+from pcdm_ooc.objectives.penalties.base import SparsePenalty
+from pcdm_ooc.objectives.penalties.factors import EVEN, Factors
+from pcdm_ooc.objectives.penalties.parts import Parts
+
+
+class _SeparableFields(NamedTuple):
+    l1: float = 0.0
+    l2: float = 0.0
+    lower: float = -math.inf
+    upper: float = math.inf
+    factors: Factors = EVEN
+
+
+@with_kernel_methods
+class Separable(_SeparableFields, SparsePenalty):
+    """The penalty l1 * |x| + l2 * x ** 2 / 2, for lower <= x <= upper."""
+
+    def shares_of(self, i: int) -> tuple[float, float]:
+        """l1 and l2, for one column."""
+        scale = self.factors.scale_of(i)
+        factor = self.factors.weight_of(i) * scale
+        return self.l1 * factor, self.l2 * factor * scale
+
+    def threshold_of(self, i: int) -> float:
+        return self.shares_of(i)[0]
+
+    def prox(self, i: int, before: float, correlation: float, curvature: float) -> float:
+        l1, l2 = self.shares_of(i)
+        step = 1.0 / (curvature + l2)
+        point, shrink = before + (correlation - l2 * before) * step, l1 * step
+        after = max(point - shrink, 0.0) + min(point + shrink, 0.0) if step < np.inf else 0.0
+        return min(max(after, self.lower), self.upper)
+
+    def subdifferential_margin(self, i: int, x: float, correlation: float) -> float:
+        l1, l2 = self.shares_of(i)
+        least = l2 * x + (l1 if x > 0.0 else -l1) if x > self.lower else -np.inf
+        most = l2 * x + (l1 if x >= 0.0 else -l1) if x < self.upper else np.inf
+        return min(most - correlation, correlation - least)
+
+    def value(self, i: int, x: np.ndarray) -> float:
+        l1, l2 = self.shares_of(i)
+        return abs(x[i]) * (l1 + 0.5 * l2 * abs(x[i]))
+
+    def value_difference(self, i: int, x: np.ndarray, moves: np.ndarray) -> float:
+        l1, l2 = self.shares_of(i)
+        before, move = x[i], moves[i]
+        if before * (before + move) > 0.0:
+            growth = move if before > 0.0 else -move
+        else:
+            growth = abs(before + move) - abs(before)
+        return l1 * growth + l2 * move * (before + 0.5 * move)
+
+    def fenchel_gap(self, i: int, x: np.ndarray, correlations: np.ndarray) -> tuple[float, float]:
+        """`best` is where the conjugate's maximum lies."""
+        l1, l2 = self.shares_of(i)
+        value, correlation = x[i], correlations[i]
+        excess = max(correlation - l1, 0.0) + min(correlation + l1, 0.0)
+        best = min(max(excess / l2 if excess != 0.0 else 0.0, self.lower), self.upper)
+        if best == 0.0 or not abs(best) < np.inf:
+            rate = l1 - (correlation if value > 0.0 else -correlation) + 0.5 * l2 * abs(value)
+            return abs(value) * rate, 0.0 if best == 0.0 else self.dual_norm_of(i, abs(correlation))
+        side, distance = math.copysign(1.0, best), best - value
+        share = l1 * (abs(value) - side * value) + 0.5 * l2 * distance * distance
+        if best == self.lower or best == self.upper:
+            share += (correlation - l1 * side - l2 * best) * distance
+        return share, 0.0
+
+    def dual_norm_of(self, i: int, size: float) -> float:
+        return size / (self.factors.weight_of(i) * self.factors.scale_of(i)) if size != 0.0 else 0.0
+
+    @property
+    def box(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
+    @property
+    def threshold(self) -> float:
+        return self.l1
+
+    @property
+    def has_gap(self) -> bool:
+        is_penalised = (self.l1 > 0 or self.l2 > 0) and not self.factors.has_zeros
+        return is_penalised or math.isfinite(self.upper - self.lower)
+
+    def for_columns(self, numbers: np.ndarray | slice) -> Self:
+        factors = self.factors.for_columns(numbers)
+        return self if factors is self.factors else self._replace(factors=factors)
+
+    def is_free(self) -> np.ndarray | bool:
+        return not (self.l1 or self.l2) or self.factors.weights == 0
+
+    def parts(self, cols: int) -> Parts:
+        weights, scales, _ = self.factors
+        l1, l2 = self.l1 * weights, self.l2 * weights * scales**2
+        return Parts.of(np.arange(cols), l1, scales, l2, self.lower, self.upper)
+
+    def dual_norms(self, correlations: np.ndarray) -> np.ndarray:
+        """A bound at zero withstands any correlation towards it."""
+        if not (self.lower and self.upper):
+            correlations.clip(
+                -np.inf if self.lower else 0, np.inf if self.upper else 0, correlations
+            )
+        np.abs(correlations, out=correlations)
+        if self.factors is not EVEN:
+            correlations /= np.where(self.is_free(), np.inf, self._factor)
+        return correlations
+
+    @property
+    def _factor(self) -> np.ndarray | float:
+        return self.factors.weights * self.factors.scales
+
+    def smooth_range(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        is_smooth = self.l1 * self.factors.weights == 0
+        least = np.where((x < 0) | is_smooth, self.lower, 0.0)
+        return least, np.where((x > 0) | is_smooth, self.upper, 0.0)
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return self.l1 * self._factor * np.sign(x) + self.hessian_diagonal(x) * x
+
+    def hessian_diagonal(self, x: np.ndarray) -> np.ndarray | float:
+        return self.l2 * self._factor * self.factors.scales

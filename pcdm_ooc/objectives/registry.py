@@ -1,0 +1,34 @@
+"""The losses and penalties by name. It imports none of them, so that `pcdm --help` stays quick."""
+
+import importlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pcdm_ooc.objectives.losses import Loss
+
+LOSSES = {
+    "square": "square.WeightedSquare",
+    "logistic": "logistic.Logistic",
+    "squared-hinge": "squared_hinge.SquaredHinge",
+    "hinge": "hinge.Hinge",
+    "huber": "huber.Huber",
+}
+"""Each loss's class, within `pcdm_ooc.objectives.losses`."""
+
+GROUP = "group"
+SHARES_OF_LAM: dict[str, Callable[[float], tuple[float, float]]] = {
+    "l1": lambda _: (1.0, 0.0),
+    "l2": lambda _: (0.0, 1.0),
+    "elastic-net": lambda l1_ratio: (l1_ratio, 1.0 - l1_ratio),
+    "box": lambda _: (0.0, 0.0),
+    "none": lambda _: (0.0, 0.0),
+}
+"""`Separable`'s l1 and l2 at a lambda of 1, given the L1 ratio."""
+PENALTIES = (*SHARES_OF_LAM, GROUP)
+
+
+def loss_class(name: str) -> "type[Loss]":
+    """The class of the loss that users know by this name."""
+    module, own = LOSSES[name].split(".")
+    return getattr(importlib.import_module(f"pcdm_ooc.objectives.losses.{module}"), own)

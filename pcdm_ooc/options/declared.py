@@ -1,0 +1,270 @@
+"""Every option of a solve, each declared once. Its field's name is its key in a checkpoint.
+
+Nothing here imports NumPy until it is called, so that `pcdm --help` stays quick.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+from pcdm_ooc.objectives.registry import GROUP, LOSSES, PENALTIES, SHARES_OF_LAM, loss_class
+from pcdm_ooc.options import kinds
+from pcdm_ooc.options.kinds import (
+    NOT_NEGATIVE,
+    POSITIVE,
+    SWITCH,
+    Declaration,
+    choice,
+    count,
+    data,
+    option,
+)
+from pcdm_ooc.quantities import flag
+
+if TYPE_CHECKING:
+    from pcdm_ooc.objectives.losses import Loss
+    from pcdm_ooc.solvers.base import Method, Rules
+
+_ANY_START = "solve path resume"
+RULES = ("sampling", "tau", "pcdm2", "step_rule", "block_norm")
+"""The options that only some methods take."""
+ASYNC_SAMPLINGS = ("independent", "shuffled")
+
+
+def _term(kind: kinds.Kind, help: str, commands: str = "solve path", **more: Any) -> Any:
+    """An option that a run must keep when it is continued, since it defines the objective."""
+    return option(kind, help, commands, defines_objective=True, **more)
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """None leaves the choice to the problem or the machine, afresh at each start."""
+
+    loss: str = _term(choice(LOSSES), f"One of {', '.join(LOSSES)}.", default="square")
+    huber_delta: float | None = _term(POSITIVE, "Where the Huber loss turns linear.", usual=1.0)
+    penalty: str = _term(
+        choice(PENALTIES),
+        f"One of {', '.join(PENALTIES)}. The default is l1, or l2 for the hinge loss.",
+        default="l1",
+        shown_default=None,
+    )
+    lam: float | None = option(
+        NOT_NEGATIVE, "Lambda, the penalty's factor. A generated problem has its own.", "solve"
+    )
+    lam_ratio: float | None = option(
+        POSITIVE, "Lambda as a share of the smallest one whose solution is zero.", "solve"
+    )
+    l1_ratio: float | None = _term(NOT_NEGATIVE, "The L1 share of the elastic net.", usual=0.5)
+    groups: str | None = option(
+        data("int, path or array-like", "FILE|SIZE"),
+        "The groups of the group penalty: a label for each column, or a size for runs of "
+        "consecutive columns. In Python, lists of column numbers will do too.",
+    )
+    lower: float | None = _term(
+        kinds.LOWER, "A lower bound on every coefficient: 0 keeps them from being negative."
+    )
+    upper: float | None = _term(kinds.UPPER, "An upper bound on every coefficient.")
+    intercept: bool | None = _term(SWITCH, "Fit a constant term too, which is not penalised.")
+    standardize: bool | None = _term(
+        SWITCH, "Penalise as if each column had variance 1. Coefficients stay in the data's units."
+    )
+    sample_weights: str | None = option(
+        data("path or array-like", "FILE"), "A factor of the loss for each row."
+    )
+    penalty_weights: str | None = option(
+        data("path or array-like", "FILE"),
+        "A factor of lambda for each column, or each group. 0 leaves it unpenalised.",
+    )
+    init: str | None = option(
+        data("path, Result or array-like", "RUN"),
+        "Start from that run's solution. In Python, it may also be a Result, or x itself.",
+        "solve",
+    )
+    n_lams: int | None = _term(
+        count("N", kinds.MOST_LAMS), "How many lambdas, evenly spaced in logs.", "path", usual=20
+    )
+    min_ratio: float | None = _term(
+        POSITIVE, "The last lambda as a share of the largest.", "path", usual=1e-3
+    )
+    lams: list[float] | None = _term(kinds.LAMS, "Your own lambdas instead.", "path")
+    folds: int | None = _term(
+        count("K", 10_000, least=2),
+        "Cross-validate with so many folds, and keep the lambda that predicts best.",
+        "path",
+    )
+    method: str = option(
+        choice("solvers.choice:METHODS", "auto"),
+        "The solver: auto, which chooses, or async, sync, working-set, shrinking or stream.",
+        _ANY_START,
+        default="auto",
+    )
+    sampling: str | None = option(
+        kinds.SAMPLING,
+        "How coordinates are drawn. For async: independent (the default) or shuffled. For sync: "
+        "nice (the default), serial, independent, binomial:P, doubly-uniform:Q1,Q2,..., "
+        "tau-uniform, nonoverlapping, full, or a mixture such as 0.9*nice+0.1*serial.",
+    )
+    tau: int | None = option(
+        count("T", "theory.notation:MOST_TAU"), "For sync: blocks in an iteration.", usual=16
+    )
+    pcdm2: bool | None = option(SWITCH, "For sync: undo an iteration if the objective rose.")
+    step_rule: str | None = option(
+        choice("theory.samplings:STEP_RULES"),
+        "For sync: the step sizes, which are paper (the default), uniform or rows.",
+    )
+    block_norm: str | None = option(
+        choice("theory.block_norms:BLOCK_NORMS"),
+        "The norm of a group's step: identity, gram or diagonal. Each method has its own default.",
+    )
+    threads: int | None = option(
+        count("T", "machine.resources:MAX_THREADS"),
+        "How many threads to run. The default is one for each usable core.",
+        _ANY_START,
+    )
+    tol: float | None = option(
+        NOT_NEGATIVE,
+        "Stop once the duality gap is at most this share of the objective. The default is 1e-6, "
+        "unless the optimum is known.",
+        _ANY_START,
+    )
+    target: float | None = option(
+        NOT_NEGATIVE,
+        "Stop once F(x) - F* is at most this. It is for generated problems, whose optimum is "
+        "known, and there the default is 1e-13.",
+        "solve resume",
+    )
+    max_epochs: float | None = option(
+        NOT_NEGATIVE, "Stop after so many epochs, counted over the whole run.", _ANY_START
+    )
+    max_time: float | None = option(
+        kinds.DURATION, "Stop and save within this time, such as 90, 10m or 01:30:00.", _ANY_START
+    )
+    checkpoint_every: float | None = option(
+        kinds.DURATION,
+        "The time between checkpoints. The default is a minute, or more if x is large.",
+        _ANY_START,
+    )
+    memory: int | None = option(
+        kinds.SIZE, "A memory budget, such as 8G. The default is what this job may use.", _ANY_START
+    )
+    seed: int = option(
+        count("N", 2**64 - 1, least=0), "The seed of every random choice, folds too.", default=0
+    )
+
+    def __post_init__(self) -> None:
+        from pcdm_ooc.options.conflicts import refuse_conflicts
+
+        refuse_conflicts(self)
+
+    def changed(self, given: Mapping[str, object]) -> Self:
+        """With these values, as typed or passed. A new stopping rule or method replaces the old."""
+        stated = {name: value for name, value in given.items() if value is not None}
+        changes = {name: DECLARED[name].kind.parse(name, value) for name, value in stated.items()}
+        if "loss" in changes and not loss_class(changes["loss"]).is_smooth:
+            changes = {"penalty": "l2"} | changes
+        if changes.keys() & {"tol", "target"}:
+            changes = {"tol": None, "target": None} | changes
+        if changes.get("method", self.method_asked) != self.method_asked:
+            changes = dict.fromkeys(set(RULES) - {"block_norm"}) | changes
+        return dataclasses.replace(self, **changes)
+
+    def value_of(self, name: str) -> Any:
+        """The option's value, or else its usual one."""
+        return DECLARED[name].usual if getattr(self, name) is None else getattr(self, name)
+
+    @property
+    def loss_class(self) -> "type[Loss]":
+        return loss_class(self.loss)
+
+    @property
+    def method_asked(self) -> str:
+        """Some options are for one method only, and so choose it."""
+        if self.method != "auto":
+            return self.method
+        is_for_async = self.sampling in (None, *ASYNC_SAMPLINGS)
+        if self.tau or self.pcdm2 or self.step_rule or not is_for_async:
+            return "sync"
+        return "async" if self.sampling else "auto"
+
+    def rules_for(self, method: "type[Method]", blocks: int) -> "Rules":
+        defaults = method.default_rules
+        given = {name: getattr(self, name) for name in RULES if getattr(self, name) is not None}
+        if defaults.tau:
+            given = {"tau": min(defaults.tau, blocks)} | given
+        if self.penalty != GROUP:
+            given["block_norm"] = None
+        return dataclasses.replace(defaults, **given)
+
+    @property
+    def shares_of_lam(self) -> tuple[float, float]:
+        """Those of the norm, of single coordinates or of groups, and of the squared L2 term."""
+        own = SHARES_OF_LAM["l1" if self.penalty == GROUP else self.penalty]
+        return own(self.value_of("l1_ratio"))
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        lower = -math.inf if self.lower is None else self.lower
+        return lower, math.inf if self.upper is None else self.upper
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    @property
+    def has_lam(self) -> bool:
+        return any(self.shares_of_lam)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.lam != 0 and self.shares_of_lam[0] > 0
+
+    @property
+    def is_path(self) -> bool:
+        return bool(self.n_lams or self.lams)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the objective is one loss and one penalty, with nothing added or weighted."""
+        extras = self.intercept, self.standardize, self.sample_weights, self.penalty_weights
+        return not (any(extras) or self.is_path)
+
+    @property
+    def is_lasso(self) -> bool:
+        is_l1 = self.penalty != GROUP and self.shares_of_lam == (1.0, 0.0) and not self.has_bounds
+        return self.loss == "square" and self.is_plain and is_l1
+
+    def objective_flags(self) -> str:
+        """Equal for equal objectives, apart from lambda, the groups and the weights."""
+        terms = ((own, getattr(self, own.name)) for own in DECLARED.values())
+        return " ".join(
+            f"{flag(own.name)} {value}".removesuffix(" True")
+            for own, value in terms
+            if own.defines_objective and value is not None
+            if value != own.usual or own.commands == ("path",)
+        )
+
+
+DECLARED = {
+    field.name: Declaration(field.name, *field.metadata["declaration"])
+    for field in dataclasses.fields(Options)
+}
+
+
+def options_of(command: str) -> list[Declaration]:
+    """Those that `solve`, `path` or `resume` takes."""
+    return [own for own in DECLARED.values() if command in own.commands]
+
+
+def help_for(own: Declaration, command: str) -> str:
+    """With its default, unless the command keeps the run's own value."""
+    default = own.usual or own.shown_default
+    is_shown = command != "resume" and default is not None and default is not False
+    return own.help + f" The default is {default}." * is_shown
+
+
+def with_grid(given: Mapping[str, object]) -> dict[str, object]:
+    """The options of a path."""
+    stated = {name: value for name, value in given.items() if value is not None}
+    usual = {name: DECLARED[name].usual for name in ("n_lams", "min_ratio")}
+    return stated if "lams" in stated else usual | stated

@@ -1,0 +1,120 @@
+"""What an option is: a field of `Options`, whose flag, keyword, help and check follow from it."""
+
+import dataclasses
+import functools
+import importlib
+import math
+import numbers
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from pcdm_ooc import quantities
+from pcdm_ooc.errors import InputError
+
+MOST_LAMS = 10_000
+
+
+class Kind(NamedTuple):
+    """A type of value."""
+
+    annotation: str
+    """As a docstring gives it."""
+    metavar: str | None
+    """As --help gives it. None is a flag that takes no value."""
+    parse: Callable[[str, Any], Any]
+    """From the option's name and a value as typed or passed, to the value as stored."""
+
+
+class Declaration(NamedTuple):
+    name: str
+    kind: Kind
+    help: str
+    commands: tuple[str, ...]
+    usual: Any
+    """What stands in for None."""
+    shown_default: Any
+    """The keyword's."""
+    defines_objective: bool
+
+
+def option(
+    kind: Kind,
+    help: str,
+    commands: str = "solve path",
+    *,
+    default: Any = None,
+    usual: Any = None,
+    defines_objective: bool = False,
+    **keyword: Any,
+) -> Any:
+    """A dataclass field. `default` is stored if the option is not given; `usual` is only used."""
+    shown = keyword.get("shown_default", False if kind.metavar is None else default)
+    own = kind, help, tuple(commands.split()), usual, shown, defines_objective
+    return dataclasses.field(default=default, metadata={"declaration": own})
+
+
+def _later(path: str) -> Any:
+    """Something that would bring NumPy with it, and so slow --help."""
+    module, name = path.split(":")
+    return getattr(importlib.import_module(f"pcdm_ooc.{module}"), name)
+
+
+def count(metavar: str, most: int | str, least: int = 1) -> Kind:
+    """A whole number. `most` may be the place of a constant, as "module:name"."""
+
+    def parse(name: str, value: Any) -> int:
+        limit = _later(most) if isinstance(most, str) else most
+        return quantities.parse_count(name, value, least, limit)
+
+    return Kind("int", metavar, parse)
+
+
+def choice(names: Any, *more: str) -> Kind:
+    """One of some words. `names` may be their place, as "module:name"."""
+
+    def parse(name: str, value: Any) -> str:
+        own = _later(names) if isinstance(names, str) else names
+        return quantities.parse_choice(name, value, [*more, *own])
+
+    return Kind("str", "NAME", parse)
+
+
+def bound(absent: float) -> Kind:
+    """A number, or the infinity that stands for no bound."""
+    return Kind("float", "X", functools.partial(quantities.parse_bound, absent=absent))
+
+
+def data(annotation: str, metavar: str) -> Kind:
+    """A file or an array. Only a description is stored here: the checkpoint holds the contents."""
+
+    def describe(_: str, given: Any) -> str:
+        is_plain = isinstance(given, str | os.PathLike | numbers.Integral)
+        return str(given) if is_plain else "an array"
+
+    return Kind(annotation, metavar, describe)
+
+
+def _parse_sampling(_: str, text: Any) -> Any:
+    if not (isinstance(text, str) and text in _later("theory.draws:DRAWS")):
+        _later("theory.notation:parse_sampling")(text, _later("theory.notation:MOST_TAU"), 1)
+    return text
+
+
+def _parse_lams(name: str, given: Any) -> list[float]:
+    import numpy as np
+
+    values = given.split(",") if isinstance(given, str) else np.ravel(given).tolist()
+    if not 0 < len(values) <= MOST_LAMS:
+        raise InputError(f"--lams takes from 1 to {MOST_LAMS:,} numbers, not {len(values):,}")
+    return sorted({quantities.parse_real(name, value) for value in values}, reverse=True)
+
+
+POSITIVE = Kind("float", "X", quantities.parse_real)
+NOT_NEGATIVE = Kind("float", "X", functools.partial(quantities.parse_real, zero_allowed=True))
+LOWER, UPPER = bound(-math.inf), bound(math.inf)
+SWITCH = Kind("bool", None, lambda name, value: quantities.parse_switch(name, value) or None)
+DURATION = Kind("float or str", "DURATION", quantities.parse_duration)
+SIZE = Kind("int or str", "SIZE", quantities.parse_size)
+SAMPLING = Kind("str", "NAME", _parse_sampling)
+LAMS = Kind("array-like", "X,Y,...", _parse_lams)

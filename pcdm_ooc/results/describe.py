@@ -1,0 +1,80 @@
+"""What `pcdm info` tells of a problem or a run."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from pcdm_ooc.checkpointing.history import read_log
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine.locks import has_writer
+from pcdm_ooc.progress import tell
+from pcdm_ooc.results.folder import LOG, RunFolder, is_run
+from pcdm_ooc.solvers.choice import Sizes, memory_needs
+from pcdm_ooc.storage.manifest import DATA, INDICES, MANIFEST
+from pcdm_ooc.storage.optimum import known_optimum
+from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.theory.samplings import nice_beta
+
+_CORES = (2, 4, 8, 16, 32, 64)
+
+
+def info(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """A problem's shape, size and memory needs, or a run's state, even while it runs."""
+    folder = Path(path)
+    if is_run(folder) and not (folder / MANIFEST).exists():
+        return _describe_run(folder)
+    return describe_problem(Problem.open(folder))
+
+
+def describe_problem(problem: Problem) -> dict[str, Any]:
+    assert problem.manifest is not None
+    optimum = known_optimum(problem)
+    return {
+        "kind": "problem",
+        "path": str(problem.path),
+        "rows": problem.rows,
+        "cols": problem.cols,
+        "nnz": problem.nnz,
+        "omega": problem.omega,
+        "bytes": problem.nbytes,
+        "index_type": str(problem.arrays[INDICES].dtype),
+        "value_type": str(problem.arrays[DATA].dtype),
+        "has_targets": not problem.manifest.lacks_targets,
+        "labels": problem.manifest.labels,
+        "lam": problem.lam,
+        "f_star": optimum and optimum.f_star,
+        "support": optimum and optimum.support.count,
+        "memory_bytes": memory_needs(Sizes.of(problem)),
+        "parallel": [_forecast(problem, cores) for cores in _CORES],
+        "origin": problem.manifest.origin,
+    }
+
+
+def _forecast(problem: Problem, cores: int) -> dict[str, float]:
+    """What the theory predicts for the paper's method, with a coordinate on each core."""
+    beta = nice_beta(problem.omega, cores, problem.cols)
+    return {"cores": cores, "beta": beta, "predicted_speedup": min(cores, problem.cols) / beta}
+
+
+def _describe_run(folder: Path) -> dict[str, Any]:
+    is_live = has_writer(folder)
+    with RunFolder(folder, tell).newest_checkpoint() as saved:
+        known = {"kind": "run", "path": str(folder.absolute())}
+        if saved.result and not is_live:
+            return known | saved.result
+    rows = saved.history
+    with contextlib.suppress(InputError):
+        rows = read_log(folder / LOG)
+    latest = rows[-1]._asdict() if rows else {"epoch": 0}
+    return known | {
+        "status": "running" if is_live else "unfinished",
+        "method": saved.method,
+        "epochs": latest.pop("epoch"),
+        **{name: value if math.isfinite(value) else None for name, value in latest.items()},
+        "checkpoint_updates": saved.updates,
+        "lam": saved.lam,
+        "options": vars(saved.options),
+        "problem": {"path": next(iter(saved.problem_paths), None)},
+    }

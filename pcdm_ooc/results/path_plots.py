@@ -1,0 +1,85 @@
+"""A path's figure: the coefficients, and any measure that chose among them, against lambda."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint
+from pcdm_ooc.checkpointing.fits import Fit
+from pcdm_ooc.formats.layout import Layout
+from pcdm_ooc.results.models import chosen_model, models_of, path_table
+
+_NAMED, _DRAWN, _LONGEST_NAME = 10, 200, 24
+
+
+def draw_path(checkpoint: Checkpoint) -> Figure:
+    table, chosen = path_table(checkpoint), chosen_model(checkpoint)
+    lams, is_validated = [row["lam"] for row in table], table[0]["validation_error"] is not None
+    figure = Figure((7.0 + 4.5 * is_validated, 4.4), layout="constrained")
+    panels: Any = figure.subplots(1, 1 + is_validated, squeeze=False)[0]
+    _draw_coefficients(panels[0], checkpoint, lams)
+    if is_validated and chosen:
+        name = "error rate" if checkpoint.classes else "mean squared error"
+        mean, spread = "validation_error", "standard_error"
+        if "validation_deviance" in table[0]:
+            name, mean, spread = "deviance", "validation_deviance", "deviance_standard_error"
+        errors, spreads = [row[mean] for row in table], [row[spread] or 0.0 for row in table]
+        label = "mean of the folds, ± its standard error"
+        panels[1].errorbar(
+            lams, errors, spreads, marker="o", markersize=3.5, capsize=2, label=label
+        )
+        for panel in panels:
+            line = panel.axvline(chosen.lam, color="black", linestyle="--", linewidth=1)
+        line.set_label(f"chosen: λ = {chosen.lam:.4g}")
+        panels[1].set_ylabel(f"validation {name}")
+        panels[1].legend(fontsize="small")
+    for panel in panels:
+        panel.set(xscale="log", xlabel="λ")
+        panel.invert_xaxis()
+        panel.grid(alpha=0.3)
+    return figure
+
+
+def _draw_coefficients(panel: Any, checkpoint: Checkpoint, lams: list[float]) -> None:
+    """Those that are largest along the path as a whole, of any class."""
+    layout, lines = checkpoint.layout, []
+    assert layout is not None
+    for fits in zip(*(model.fits for model in models_of(checkpoint)), strict=True):
+        numbers = np.unique(np.concatenate([_largest(fit) for fit in fits]))
+        values = np.array([_values_at(fit, numbers) for fit in fits]).T
+        lines += [(own, number, fits[0].label) for own, number in zip(values, numbers, strict=True)]
+        lines = sorted(lines, key=lambda line: -np.abs(line[0]).sum())[:_DRAWN]
+    for own, _, _ in lines[_NAMED:]:
+        panel.plot(lams, own, color="0.75", linewidth=0.6)
+    named = [panel.plot(lams, own, linewidth=1.4)[0] for own, _, _ in lines[:_NAMED]]
+    if names := [_name(layout, number, label) for _, number, label in lines[:_NAMED]]:
+        legend = panel.legend(
+            named, names, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    panel.set_ylabel("coefficient" + f" (the {_DRAWN} largest)" * (len(lines) == _DRAWN))
+
+
+def _largest(fit: Fit) -> np.ndarray:
+    numbers, sizes = np.empty(0, np.int64), np.empty(0)
+    for indices, values in fit.pieces():
+        numbers, sizes = np.append(numbers, indices), np.append(sizes, np.abs(values))
+        best = np.argsort(-sizes)[:_DRAWN]
+        numbers, sizes = numbers[best], sizes[best]
+    return numbers
+
+
+def _values_at(fit: Fit, numbers: np.ndarray) -> np.ndarray:
+    found = np.zeros(len(numbers))
+    for indices, values in fit.pieces():
+        _, places, own = np.intersect1d(numbers, indices, assume_unique=True, return_indices=True)
+        found[places] = values[own]
+    return found
+
+
+def _name(layout: Layout, number: int, label: float | None) -> str:
+    name = layout.names[number] if layout.names else f"feature {number + (layout.index_base or 0)}"
+    name = name[:_LONGEST_NAME]
+    return name if label is None else f"{name} ({str(layout.label_of(label))[:_LONGEST_NAME]})"

@@ -1,0 +1,80 @@
+"""A run's model, for use outside the run: opened, or written as a table of coefficients."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats import exporting
+from pcdm_ooc.formats.layout import Layout
+from pcdm_ooc.formats.spreadsheets import cell_of
+from pcdm_ooc.machine.files import Place, make_folder, written_aside
+from pcdm_ooc.progress import tell
+from pcdm_ooc.quantities import parse_real
+from pcdm_ooc.results.folder import RunFolder, is_run, require_run
+from pcdm_ooc.results.models import Model, require_model
+from pcdm_ooc.storage.manifest import MANIFEST
+from pcdm_ooc.storage.problem import Problem
+
+
+@contextlib.contextmanager
+def opened_model(run: Place, lam: float | str | None) -> Iterator[tuple[Checkpoint, Layout, Model]]:
+    """The chosen model, or the one at that lambda."""
+    require_run(Path(run))
+    with RunFolder(Path(run), tell).newest_checkpoint() as saved:
+        wanted = None if lam is None else parse_real("lam", lam, zero_allowed=True)
+        model = require_model(saved, run, wanted)
+        if (status := saved.result["status"] if saved.result else "unfinished") != "converged":
+            tell(f"warning: {run} has not converged ({status}), so its model is rough")
+        assert saved.layout is not None
+        yield saved, saved.layout, model
+
+
+def export_file(
+    source: Problem | Place,
+    file: Place,
+    *,
+    target: Place | None = None,
+    lam: float | str | None = None,
+    force: bool = False,
+    memory: int | str | None = None,
+    threads: int | str | None = None,
+    quiet: bool = False,
+) -> None:
+    """Write a problem in the format of the file's extension, or a run's coefficients as CSV.
+
+    `target` is a text file for a problem's targets alone. `lam` picks a model of a path.
+    """
+    if not isinstance(source, str | Path) or not _is_run_alone(Path(source)):
+        if lam is not None:
+            raise InputError("--lam is for a run's coefficients, not for a problem")
+        exporting.export_problem(source, Path(file), target, force, memory, threads, quiet)
+        return
+    if (path := Path(file)).suffix.lower() != ".csv" or target is not None:
+        raise InputError(f"{source} is a run: its coefficients go to a .csv, without --target")
+    exporting.require_free([path], force)
+    with (
+        opened_model(source, lam) as (saved, layout, model),
+        make_folder(path.parent),
+        written_aside(path) as aside,
+        open(aside, "w", encoding="utf-8", errors="backslashreplace", newline="") as out,
+    ):
+        out.writelines(_lines(model, layout, bool(saved.options.intercept)))
+
+
+def _is_run_alone(folder: Path) -> bool:
+    return is_run(folder) and not (folder / MANIFEST).exists()
+
+
+def _lines(model: Model, layout: Layout, has_intercept: bool) -> Iterator[str]:
+    """The nonzeros. A column without a name goes by its index in the user's file."""
+    yield "class," * (len(model.fits) > 1) + "column,name,coefficient\n"
+    for fit in model.fits:
+        start = "" if fit.label is None else cell_of(layout.label_of(fit.label)) + ","
+        if has_intercept:
+            yield f"{start},(intercept),{fit.intercept!r}\n"
+        for numbers, values in fit.pieces():
+            for number, value in zip(numbers.tolist(), values.tolist(), strict=True):
+                name = layout.names[number] if layout.names else number + (layout.index_base or 0)
+                yield f"{start}{number},{cell_of(name)},{value!r}\n"

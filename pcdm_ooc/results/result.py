@@ -1,0 +1,174 @@
+"""How a run ended: as result.json has it, and as Python callers get it."""
+
+import dataclasses
+import math
+import platform
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numba
+import numpy as np
+
+from pcdm_ooc.checkpointing.checkpoint import FORMAT_VERSION, Checkpoint
+from pcdm_ooc.checkpointing.fits import Fit
+from pcdm_ooc.checkpointing.history import as_table
+from pcdm_ooc.machine.resources import describe_hardware, peak_memory
+from pcdm_ooc.matrices.pieces import joined
+from pcdm_ooc.results.models import chosen_model, models_of, path_table, validation_errors
+from pcdm_ooc.solvers.choice import Plan
+from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.version import VERSION
+
+_MEASURES = ("objective", "suboptimality", "duality_gap", "nonzeros")
+
+
+def measures_at(checkpoint: Checkpoint) -> dict[str, Any]:
+    """None stands for what was not computed for the checkpoint's x."""
+    current = [
+        row._asdict() for row in checkpoint.history[-1:] if row.updates == checkpoint.updates
+    ]
+    values = current[0] if current else dict.fromkeys(_MEASURES, math.nan)
+    return {name: values[name] if math.isfinite(values[name]) else None for name in _MEASURES}
+
+
+def summarise(
+    status: str,
+    checkpoint: Checkpoint,
+    problem: Problem,
+    plan: Plan,
+    settled: Mapping[str, object],
+    findings: Mapping[str, object],
+) -> dict[str, Any]:
+    """`settled` has the options as they were worked out; `findings`, the run's other figures."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "status": status,
+        "method": findings["method"],
+        "method_reason": plan.reason,
+        **measures_at(checkpoint),
+        **findings,
+        **_model_of(checkpoint),
+        "updates": checkpoint.updates,
+        "passes": checkpoint.bytes_read / problem.nbytes,
+        "seconds": checkpoint.seconds,
+        "wall_seconds": checkpoint.wall_seconds,
+        "peak_memory_bytes": peak_memory(),
+        "options": {
+            **vars(checkpoint.options),
+            **settled,
+            "threads": plan.threads,
+            "memory": plan.budget,
+        },
+        "problem": {
+            "path": problem.path and str(problem.path),
+            "rows": problem.rows,
+            "cols": problem.cols,
+            "nnz": problem.nnz,
+        },
+        "versions": {
+            "pcdm-ooc": VERSION,
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "numba": numba.__version__,
+        },
+        "hardware": describe_hardware(),
+    }
+
+
+def _model_of(checkpoint: Checkpoint) -> dict[str, Any]:
+    """A series reports its chosen model, not the fit that it ended on."""
+    options, model, layout = checkpoint.options, chosen_model(checkpoint), checkpoint.layout
+    classes = checkpoint.classes
+    told: dict[str, Any] = {
+        "lam": model.lam if model and options.has_lam else None,
+        "intercept": model.intercept if model and options.intercept else None,
+        "classes": list(map(layout.label_of, classes)) if layout and classes else None,
+    }
+    if checkpoint.series:
+        told |= model.measures() if model else dict.fromkeys([*_MEASURES, "optimality"])
+    if options.is_path:
+        table = path_table(checkpoint)
+        errors = [row["validation_error"] for row in table if row["lam"] == told["lam"]]
+        told |= {"validation_error": next(iter(errors), None), "path": table}
+    return told
+
+
+class Solutions(NamedTuple):
+    """Along a path: an item, or a row, for each lambda."""
+
+    lams: np.ndarray
+    x: list[Any]
+    intercepts: np.ndarray
+    validation_errors: np.ndarray | None
+    """With a column for each fold."""
+
+
+def _sparse(fits: list[Fit], cols: int) -> Any:
+    from scipy import sparse  # slow to import, and the commands do without it
+
+    vectors = [joined(fit.pieces()) for fit in fits]
+    indices, values = joined(vectors)
+    if len(fits) == 1:
+        return sparse.coo_array((values, (indices,)), shape=(cols,))
+    offsets = np.cumsum([0, *(len(vector[0]) for vector in vectors)])
+    return sparse.csr_array((values, indices, offsets), shape=(len(fits), cols))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Result:
+    """The end of a solve. A measure that was not computed is None.
+
+    `status` is "converged", "max-epochs", "max-time", "stalled" or "diverged".
+    """
+
+    status: str
+    method: str
+    objective: float | None
+    suboptimality: float | None
+    duality_gap: float | None
+    optimality: float | None
+    """The relative gap, given only where some column is free of any penalty."""
+    nonzeros: int | None
+    epochs: float
+    seconds: float
+    wall_seconds: float
+    lam: float | None
+    x: Any = dataclasses.field(repr=False)
+    """A 1-D SciPy sparse array; with more than two classes, a row for each.
+
+    None if the run stopped before it had a model for each class, or for one lambda of a path.
+    """
+    intercept: Any = dataclasses.field(repr=False)
+    """A number; with more than two classes, an array."""
+    classes: list[Any] | None = dataclasses.field(repr=False)
+    path: Solutions | None = dataclasses.field(repr=False)
+    history: np.ndarray = dataclasses.field(repr=False)
+    """The log, as a structured array: history["objective"]. NaN marks what was not computed."""
+    summary: dict[str, Any] = dataclasses.field(repr=False)
+    """All that result.json holds."""
+
+    @classmethod
+    def _of(cls, ending: Checkpoint) -> Self:
+        summary, model, path = ending.result, chosen_model(ending), None
+        assert summary is not None
+        cols = summary["problem"]["cols"]
+        if ending.options.is_path:
+            models = models_of(ending)
+            path = Solutions(
+                np.array([own.lam for own in models]),
+                [_sparse(own.fits, cols) for own in models],
+                np.array([own.intercept for own in models]),
+                validation_errors(ending),
+            )
+        shown: dict[str, Any] = {
+            field.name: summary.get(field.name) for field in dataclasses.fields(cls) if field.repr
+        }
+        return cls(
+            **shown,
+            x=model and _sparse(model.fits, cols),
+            intercept=model and (np.array(model.intercept) if model.fits[1:] else model.intercept),
+            classes=summary.get("classes"),
+            path=path,
+            history=as_table(ending.history),
+            summary=summary,
+        )

@@ -1,0 +1,204 @@
+"""Which fits a run makes: one, or for each fold and each class a leg down the lambdas."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.checkpointing.fits import Fit, Pieces, Series, SolutionStore
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.matrices.pieces import Piece, joined
+from pcdm_ooc.results.models import labels_to_fit
+from pcdm_ooc.selection.validation import Fold, Split, drawn_splits
+from pcdm_ooc.solvers.base import Outgrown
+from pcdm_ooc.solvers.working_set.method import WorkingSet
+from pcdm_ooc.solvers.working_set.screening import Screen
+from pcdm_ooc.solving.driver import Driver
+from pcdm_ooc.solving.journal import Halt
+from pcdm_ooc.solving.starts import extrapolated, feasible_x, rescaled_dual
+
+_FRUITLESS_PASSES = 3  # after so many, a lambda is solved on its own
+
+
+def solve_all(
+    driver: Driver, splits: Sequence[Split] = (), epochs_per_fit: float | None = None
+) -> str:
+    """Return the run's status.
+
+    `splits` stand in for --folds. A fit that uses up `epochs_per_fit` is kept as it is, and the
+    run goes on. No checkpoint holds either, so they are for runs without a folder.
+    """
+    options, labels = driver.start.options, labels_to_fit(driver.form.classes)
+    weights, series = driver.start.weights.sample_weights, driver.start.series
+    if options.init and not driver.start.updates and not (series and series.lams):
+        _require_guesses(len(series.guesses) if series else 1, len(labels))
+    if len(labels) == 1 and not options.is_path:
+        driver.set_up_fit(None, weights)
+        if driver.start.lam is None:
+            driver.restart(lam=(options.lam_ratio or 1.0) * (driver.largest_lam() or 1.0))
+        driver.limit_next_fit(epochs_per_fit)
+        return driver.fit()
+    series = series or Series()
+    driver.restart(series=series)
+    parts = splits or drawn_splits(driver.problem, driver.start, series)
+    series.lams = series.lams or _lams(driver, labels)
+    store, folds = SolutionStore(driver.scratch_folder), options.folds or len(splits)
+    count = (folds + 1) * len(labels) * len(series.lams)
+    for number, split in enumerate(itertools.chain([None], parts), -1):
+        fold = None if split is None else Fold(number, split, driver.problem, driver.start, series)
+        for place in range(len(labels)):
+            _PathFitter(driver, series, store, fold, place, count, epochs_per_fit).run()
+    series.guesses, series.arrays = [], {}
+    if any(fit.status == "max-epochs" for fit in series.fits):
+        return "max-epochs"
+    return "converged" if all(fit.status == "converged" for fit in series.fits) else "stalled"
+
+
+def _require_guesses(given: int, needed: int) -> None:
+    if given != needed:
+        raise InputError(
+            f"--init has {given} sets of coefficients, but this problem needs {needed}"
+        )
+
+
+def _lams(driver: Driver, labels: list[float | None]) -> list[float]:
+    options, largest = driver.start.options, 0.0
+    if options.lams:
+        return options.lams
+    if driver.start.lam is not None:
+        return [driver.start.lam]
+    for label in labels:
+        driver.set_up_fit(label, driver.start.weights.sample_weights)
+        largest = max(largest, driver.largest_lam())
+    if not math.isfinite(largest):
+        raise InputError("the largest lambda overflows: scale the data down")
+    largest = largest or 1.0  # where nothing correlations, any lambda gives zero
+    if options.lam_ratio:
+        return [largest * options.lam_ratio]
+    return (largest * np.geomspace(1.0, options.min_ratio or 1.0, options.n_lams or 1)).tolist()
+
+
+class _Answer(NamedTuple):
+    fit: Fit
+    scores: np.ndarray | None
+    """Of the rows left out."""
+
+
+class _PathFitter:
+    def __init__(
+        self,
+        driver: Driver,
+        series: Series,
+        store: SolutionStore,
+        fold: Fold | None,
+        place: int,
+        count: int,
+        epochs_per_fit: float | None,
+    ) -> None:
+        """`place` is the class's, and `count` that of the whole run's fits."""
+        self._driver, self._series, self._store, self._count = driver, series, store, count
+        self._fold, self._label = fold, labels_to_fit(driver.form.classes)[place]
+        self._epochs_per_fit = epochs_per_fit
+        self._name = [fold.number if fold else None, self._label]
+        self._done = sum([fit.fold, fit.label] == self._name for fit in series.fits)
+        self._lams = [lam * (fold.share if fold else 1.0) for lam in series.lams]
+        self._weights = fold.weights if fold else driver.start.weights.sample_weights
+        self._older: tuple[float, Piece] | None = None
+        self._guess = series.guesses[place].pieces if series.guesses and not fold else tuple
+
+    def run(self) -> None:
+        driver, series = self._driver, self._series
+        if self._done == len(self._lams):
+            return
+        if series.leg == self._name:
+            driver.restart()
+        else:
+            x = functools.partial(feasible_x, driver.start, driver.problem.cols, self._guess)
+            driver.restart(lam=self._lams[self._done], pieces=x, solution=tuple, intercept=0.0)
+            series.leg = self._name
+        driver.set_up_fit(self._label, self._weights)
+        is_screening = driver.plan.method is WorkingSet and driver.place.shares_passes
+        while self._done < len(self._lams):
+            is_screening = is_screening and len(self._lams) - self._done > 1 and self._screen()
+            if self._done < len(self._lams):
+                self._accept(self._solve(self._done, None))
+
+    def _screen(self) -> bool:
+        """Share passes among lambdas for as long as that gets on. Say if it may again."""
+        driver, unit, fruitless = self._driver, self._driver.form.users_penalty(1.0), 0
+        screen = Screen(driver.workspace, unit, driver.plan.spare_bytes)
+        if not screen.pays():
+            return False
+        try:
+            driver.restart()
+            screen.hold(joined(driver.start.pieces())[0])
+            while self._done < len(self._lams) and fruitless < _FRUITLESS_PASSES:
+                answers, starts = [], []
+                for step in range(self._done, len(self._lams)):
+                    answers.append(self._solve(step, screen))
+                    driver.restart()
+                    starts.append(driver.start.pieces)
+                    dual = driver.proof.dual if driver.proof else driver.workspace.derivatives()
+                    if screen.note(self._lams[step], dual):
+                        break
+                driver.restart(pieces=starts[0])
+                right, has_room = screen.check()
+                for answer in answers[:right]:
+                    self._accept(answer)
+                driver.restart(pieces=starts[min(right, len(starts) - 1)])
+                fruitless = 0 if right else fruitless + 1
+                if not has_room:
+                    return False
+        except Outgrown:
+            return False
+        return True
+
+    def _solve(self, step: int, screen: Screen | None) -> _Answer:
+        driver, lam = self._driver, self._lams[step]
+        driver.journal.stage = len(self._series.fits) + step - self._done, self._count
+        driver.restart()
+        driver.restart(lam=lam, pieces=self._start_for(lam))
+        driver.limit_next_fit(self._epochs_per_fit)
+        updates, status = driver.start.updates, driver.fit(screen)
+        is_cut_short = status == "max-epochs" and self._epochs_per_fit is not None
+        if status not in ("converged", "stalled") and not is_cut_short:
+            raise Halt(status)
+        end, row = driver.checkpoint(), driver.journal.history[-1]
+        fit = Fit(
+            tuple if self._fold else self._store.keep(end.users_x()),
+            end.intercept,
+            step,
+            self._label,
+            self._fold.number if self._fold else None,
+            status,
+            row.objective,
+            nonzeros=row.nonzeros,
+            epochs=(end.updates - updates) / driver.form.blocks,
+        )
+        scores = driver.scores()[self._fold.rows] if self._fold else None
+        return _Answer(dataclasses.replace(fit, **driver.certificate()), scores)  # type: ignore[arg-type]
+
+    def _start_for(self, lam: float) -> Pieces:
+        earlier, older, self._older = self._driver.start, self._older, None
+        if earlier.is_dual:
+            return functools.partial(rescaled_dual, earlier, lam, self._weights)
+        is_in_memory = self._driver.plan.method is WorkingSet
+        if not (is_in_memory and earlier.lam and lam < earlier.lam):
+            return earlier.pieces
+        self._older = earlier.lam, joined(earlier.pieces())
+        if older is None or older[0] <= earlier.lam:
+            return earlier.pieces
+        reach = min((earlier.lam - lam) / (older[0] - earlier.lam), 1.0)
+        x = extrapolated(older[1], self._older[1], reach, earlier.options.bounds)
+        return lambda: [x]
+
+    def _accept(self, answer: _Answer) -> None:
+        fit, scores = answer
+        if self._fold and scores is not None:
+            fit = self._fold.assessed(fit, scores)
+        self._series.fits.append(fit)
+        self._done += 1

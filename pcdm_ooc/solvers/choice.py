@@ -1,0 +1,153 @@
+"""Which method runs, and how it divides the memory budget."""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+from pcdm_ooc.errors import InputError, ResourceError
+from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_count, usable_memory
+from pcdm_ooc.quantities import format_size
+from pcdm_ooc.solvers.base import Method
+from pcdm_ooc.solvers.in_memory import InMemory
+from pcdm_ooc.solvers.paper.asynchronous import Asynchronous
+from pcdm_ooc.solvers.paper.synchronous import Synchronous
+from pcdm_ooc.solvers.shrinking import Shrinking
+from pcdm_ooc.solvers.stream import Stream
+from pcdm_ooc.solvers.working_set.method import WorkingSet
+from pcdm_ooc.storage.blocks import usual_block_entries
+from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.read_ahead import READS_IN_FLIGHT
+
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Asynchronous, Synchronous, WorkingSet, Shrinking, Stream)
+}
+
+_LEAST_SPARE = 32 << 20
+_TINY_BUDGET = PROCESS_BYTES + 2 * _LEAST_SPARE
+_MAPPED_SHARE = 0.75  # of the spare memory; the method needs the rest
+_BUFFER_SHARE = 0.25
+_FEWEST_BLOCK_ENTRIES = 1 << 13
+_BYTES_A_BLOCK_ENTRY = 48  # at the most, for a thread's own arrays and the block that it reads
+_SHRINKING_BYTES = 64, 256  # for the vectors of its steps: a row, and a column
+_AS_MUCH = 1.25  # the default budget varies a little from start to start
+
+
+class Sizes(NamedTuple):
+    """Of the problem as the methods will see it."""
+
+    rows: int
+    cols: int
+    nnz: int
+    matrix_bytes: int
+    """What mapping it would add. A caller's arrays are in memory already."""
+    held_bytes: int
+    """What every method holds: the residual, a bit for each row, and any labels or groups."""
+
+    @classmethod
+    def of(cls, problem: Problem, more_bytes: int = 0) -> Self:
+        rows = problem.rows
+        matrix_bytes = problem.nbytes - 8 * rows if problem.path else 0
+        return cls(
+            rows, problem.cols, problem.entries, matrix_bytes, 8 * rows + rows // 8 + more_bytes
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    method: type[Method]
+    reason: str
+    threads: int
+    budget: int
+    mapped: bool
+    block_entries: int
+    spare_bytes: int
+    """What the method may fill: the budget less the process, the residual and the matrix."""
+    warnings: list[str]
+
+    def after_outgrowing(self, budget: int) -> Self:
+        """The plan for a run whose working set has outgrown that budget."""
+        if self.method is not WorkingSet or self.budget > _AS_MUCH * budget:
+            return self
+        reason = f"the working set outgrew the memory budget of {format_size(self.budget)}"
+        return dataclasses.replace(self, method=Stream, reason=reason)
+
+
+def _own_bytes(sizes: Sizes, method: type[Method]) -> int:
+    """What a method cannot do without, beyond what all hold."""
+    if not issubclass(method, InMemory):
+        return 0
+    a_row, a_column = _SHRINKING_BYTES if method is Shrinking else (0, 8)
+    return sizes.matrix_bytes + a_row * sizes.rows + a_column * sizes.cols
+
+
+def memory_needs(sizes: Sizes) -> dict[str, int]:
+    """The least budget for each method. Some use more where they get it."""
+    least = PROCESS_BYTES + sizes.held_bytes + _LEAST_SPARE
+    return {name: least + _own_bytes(sizes, method) for name, method in METHODS.items()}
+
+
+def _spare_bytes(sizes: Sizes, memory: int | None, budget: int, warnings: list[str]) -> int:
+    held, least = sizes.held_bytes, memory_needs(sizes)[Stream.name]
+    needs = (
+        f"the residual of {sizes.rows:,} rows takes {format_size(held)}, and the solver at "
+        f"least {format_size(least)} in all"
+    )
+    if held + _LEAST_SPARE > usable_memory():
+        raise ResourceError(
+            f"too little memory: {needs}, but {format_size(usable_memory())} is free"
+        )
+    if memory is None or budget >= least:
+        return max(budget - PROCESS_BYTES - held, _LEAST_SPARE)
+    if budget > _TINY_BUDGET or held >= budget:
+        raise InputError(f"--memory {format_size(budget)} is too small: {needs}")
+    warnings.append(
+        f"--memory {format_size(budget)} is held for the data only: Python and its libraries "
+        f"take up to {format_size(PROCESS_BYTES)} more"
+    )
+    return min(budget - held, _LEAST_SPARE)
+
+
+def _fastest(sizes: Sizes, is_sparse: bool, spare: int, mapped: bool) -> tuple[type[Method], str]:
+    fits, beyond = "fits in memory", "is larger than the memory budget, so is read in blocks"
+    if is_sparse:
+        place = fits if mapped else beyond
+        return WorkingSet, f"the penalty makes x sparse, so few passes do; the matrix {place}"
+    if mapped and _own_bytes(sizes, Shrinking) <= spare:
+        return Shrinking, f"x may be dense, and the problem {fits}"
+    return Stream, f"x may be dense, and the problem {beyond}"
+
+
+def choose(
+    sizes: Sizes, asked: str, is_sparse: bool, threads: int | None, memory: int | None
+) -> Plan:
+    workers, warnings = thread_count(threads), list[str]()
+    budget = memory_budget(memory, workers)
+    spare = _spare_bytes(sizes, memory, budget, warnings)
+    mapped = sizes.matrix_bytes <= _MAPPED_SHARE * spare
+    method, reason = (
+        _fastest(sizes, is_sparse, spare, mapped)
+        if asked == "auto"
+        else (METHODS[asked], "as asked")
+    )
+    holders = workers + READS_IN_FLIGHT
+    entries = usual_block_entries(sizes.nnz, sizes.cols, workers)
+    if issubclass(method, InMemory):
+        mapped = True
+        warnings += _in_memory_warnings(sizes, method, budget, spare)
+    else:
+        fitting = int(_BUFFER_SHARE * spare) // (holders * _BYTES_A_BLOCK_ENTRY)
+        entries = min(entries, max(fitting, _FEWEST_BLOCK_ENTRIES))
+    blocks = min(holders * entries * _BYTES_A_BLOCK_ENTRY, int(_BUFFER_SHARE * spare))
+    spare = max(spare - max(sizes.matrix_bytes * mapped, _own_bytes(sizes, method)) - blocks, 0)
+    return Plan(method, reason, workers, budget, mapped, entries, spare, warnings)
+
+
+def _in_memory_warnings(sizes: Sizes, method: type[Method], budget: int, spare: int) -> list[str]:
+    if (own := _own_bytes(sizes, method)) <= spare:
+        return []
+    needs = f"--method {method.name} needs {format_size(memory_needs(sizes)[method.name])}"
+    if sizes.held_bytes + own - sizes.matrix_bytes > usable_memory():
+        raise ResourceError(f"too little memory: {needs}. Use --method working-set or stream")
+    return [
+        f"{needs} and will not keep to the budget of {format_size(budget)}; "
+        "from disk it is hundreds of times slower. Use --method working-set or stream"
+    ]

@@ -1,0 +1,199 @@
+"""One rank's columns, and all that the leader may ask it to do with them."""
+
+import copy
+import dataclasses
+import math
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.machine.ranks import Member
+from pcdm_ooc.machine.resources import memory_budget
+from pcdm_ooc.machine.threads import ThreadPool
+from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece
+from pcdm_ooc.objectives.gap import GapTerms, Objective
+from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
+from pcdm_ooc.solvers.base import Outgrown, Setup, Start
+from pcdm_ooc.solvers.choice import Plan, Sizes, choose
+from pcdm_ooc.solvers.stream import Stream
+from pcdm_ooc.solvers.working_set.pool import Pool
+from pcdm_ooc.solvers.working_set.scans import Scan, Scanner
+from pcdm_ooc.solvers.workspace import Workspace
+from pcdm_ooc.storage.blocks import BlockReader
+from pcdm_ooc.storage.checksums import Checksum
+from pcdm_ooc.storage.labels import read_signs
+from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.shares import share_of
+
+_OWN_SHARE = 0.3  # of the spare memory, for the columns that a rank offers
+
+
+class Found(NamedTuple):
+    """Columns on their way to the leader's pool."""
+
+    columns: Matrix
+    numbers: np.ndarray
+    scores: np.ndarray
+
+
+def plan_for(
+    member: Member, sizes: Sizes, asked: str, threads: int | None, memory: int | None
+) -> Plan:
+    """For a rank's part of the matrix, and by default its part of the machine."""
+    own = sizes._replace(
+        nnz=sizes.nnz // member.size, matrix_bytes=sizes.matrix_bytes // member.size
+    )
+    threads = threads or member.cores
+    budget = memory_budget(memory, threads, member.neighbours)
+    return choose(own, asked, False, threads, budget)
+
+
+class Share:
+    workspace: Workspace
+
+    def __init__(
+        self, member: Member, problem: Problem, cuts: np.ndarray | None, *planning: Any
+    ) -> None:
+        """`planning` is for `plan_for`."""
+        self._member, self._plan = member, plan_for(member, *planning)
+        self.span = share_of(problem, member.rank, member.size, cuts)
+        plan, thread_pool = self._plan, ThreadPool(self._plan.threads)
+        weakref.finalize(self, thread_pool.close)
+        self._reader = BlockReader(
+            problem,
+            thread_pool,
+            mapped=plan.mapped,
+            entries=plan.block_entries,
+            cuts=cuts,
+            share=self.span,
+        )
+        self._scan: Scan | None = None
+        self.stream: Stream | None = None
+        self._patch: Piece | None = None
+        """Where the residual is not b, and b there. None stands for everywhere."""
+
+    def tell(self) -> dict[str, int]:
+        return {
+            "first_column": self.span.start,
+            "columns": self.span.stop - self.span.start,
+            "threads": self._plan.threads,
+            "read_bytes": self._reader.bytes_read,
+            "sent_bytes": self._member.messages.bytes_sent,
+        }
+
+    def checksums(self) -> dict[str, Checksum]:
+        self._reader.require_checked(self._member.heartbeat)
+        return self._reader.checksums
+
+    def set_up_fit(self, loss: Any, label: float | None, has_intercept: bool) -> None:
+        """With a positive `label`, the loss has no rows yet, and this rank reads their signs."""
+        vars(self).pop("workspace", None)
+        self.stream, heartbeat = None, self._member.heartbeat
+        if label is not None:
+            loss = loss._replace(weights=read_signs(self._reader.problem, label, None, heartbeat))
+        self.workspace, self._patch = Workspace(self._reader, loss, heartbeat, has_intercept), None
+
+    def adopt(self, workspace: Workspace) -> None:
+        """On the leader, the residual is the driver's own."""
+        self.workspace = copy.copy(workspace)
+        self.workspace.reader, self.workspace.thread_pool = self._reader, self._reader.thread_pool
+        self.workspace.heartbeat = self._member.heartbeat
+
+    def take_residual(self) -> None:
+        self._member.messages.broadcast(self.workspace.residual)
+        self.workspace.residual_changed()
+        self._patch = None
+
+    def add_up_residuals(self) -> None:
+        self._member.messages.add_up(self.workspace.residual)
+
+    def average_residuals(self) -> None:
+        self.add_up_residuals()
+        self.workspace.residual /= self._member.size
+        self.workspace.residual_changed()
+
+    def load_targets(self) -> None:
+        self.workspace.load_targets()
+        self._patch = NO_NONZEROS
+
+    def patch_residual(self, rows: np.ndarray, values: np.ndarray, intercept: float) -> None:
+        """It is b - intercept in the other rows."""
+        if self._patch is None:
+            self.load_targets()
+        assert self._patch
+        residual = self.workspace.residual
+        residual[self._patch[0]] = self._patch[1]
+        self._patch = None if intercept else (rows, residual[rows])
+        if intercept:
+            residual -= intercept
+        residual[rows] = values
+        self.workspace.residual_changed()
+
+    def largest_dual_norm(self, penalty: SparsePenalty) -> float:
+        return self.workspace.largest_dual_norm(penalty)
+
+    def begin_sparse(self, penalty: SparsePenalty) -> None:
+        spare_bytes = int(_OWN_SHARE * self._plan.spare_bytes)
+        self._offers = Pool(self._reader.problem, penalty, spare_bytes, is_mapped=False)
+        self._scanner = Scanner(self.workspace, penalty, self._offers)
+        self._passed_over, self._scan, self.stream = NO_NONZEROS[0], None, None
+
+    def _found(self) -> Found:
+        return Found(self._offers.columns.trimmed(), self._offers.numbers, self._offers.scores)
+
+    def fetch(self, numbers: np.ndarray) -> Found | None:
+        """None if they do not fit."""
+        self._offers.clear()
+        try:
+            self._scanner.fetch(numbers)
+        except Outgrown:
+            return None
+        return self._found()
+
+    def scan(self, scan: Scan, held: np.ndarray, distance: float) -> tuple[Scan, Found]:
+        """Of the columns that the leader does not hold, after the residual has moved so far."""
+        self._offers.clear()
+        self._scan, scan.room = scan, min(scan.room, self._offers.capacity)
+        self._scanner.residual_moved(distance)
+        self._scanner.spoil(np.setdiff1d(self._passed_over, held, assume_unique=True))
+        self._scanner.run(scan, self._patch[0] if self._patch else None, held)
+        self._passed_over = np.concatenate([held, self._offers.numbers])
+        return scan, self._found()
+
+    def note_patch(self, rows: np.ndarray | None) -> None:
+        """On the leader, in the place of `patch_residual`."""
+        self._patch = None if rows is None else (rows, NO_NONZEROS[1])
+        self.workspace.residual_changed()
+
+    def scan_so_far(self) -> tuple[Scan, np.ndarray, int]:
+        assert self._scan
+        return self._scan, self._offers.numbers, self._offers.weight
+
+    def begin_dense(self, setup: Setup, penalty: Penalty) -> int:
+        """Return how many pieces its x has."""
+        objective, spare = Objective(self.workspace.loss, penalty), self._plan.spare_bytes
+        setup = dataclasses.replace(setup, objective=objective, spare_bytes=spare)
+        self.stream = Stream(self.workspace, setup, Start(), copies=self._member.size)
+        return self.stream.piece_count()
+
+    def on_stream(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        return work(self.stream, *arguments)
+
+    def sweep(self, fraction: float) -> None:
+        """So much of an epoch, against this rank's copy of the residual."""
+        assert self.stream
+        self.stream.advance(self.stream.updates + math.ceil(fraction * self.stream.epoch), math.inf)
+
+    def subtract_own(self) -> None:
+        """A follower's residual becomes -A x, of its own columns."""
+        assert self.stream
+        if self._member.rank:
+            self.workspace.residual[:] = 0.0
+        self.stream.subtract_x()
+
+    def gap_terms(self) -> GapTerms:
+        assert self.stream
+        return self.stream.gap_terms()

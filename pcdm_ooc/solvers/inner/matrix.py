@@ -1,0 +1,151 @@
+"""A few columns, with the rows that they do not touch left out, and products with them."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from pcdm_ooc.machine.threads import spans
+from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.objectives.centring import Centring, fill_moments, intercept_sums
+from pcdm_ooc.objectives.losses import SQUARE, Loss
+from pcdm_ooc.objectives.products import correlate_chosen, squared_norms, subtract_columns
+from pcdm_ooc.solvers.workspace import Workspace
+
+Outcome = TypeVar("Outcome")
+
+_ENTRIES_A_THREAD = 300_000  # fewer do not repay the waking of a thread
+_ENTRIES_A_PART = 1 << 22
+_ROWS_KEPT_WHOLE = 1 << 16  # so few are quicker to carry along than to sort out
+
+
+class CompactMatrix:
+    def __init__(self, columns: Matrix, workspace: Workspace) -> None:
+        self.workspace = workspace
+        self.entries, self.rows = columns.size, workspace.problem.rows
+        self.row_numbers: np.ndarray | None = None
+        """Each row's number in the problem, unless all rows are kept, as an intercept needs."""
+        if self.rows > max(self.entries, _ROWS_KEPT_WHOLE) and not workspace.has_intercept:
+            columns, self.row_numbers = columns.without_empty_rows()
+            self.rows = len(self.row_numbers)
+        self.columns = columns
+        self.threads = self._threads_for(self.entries)
+        self._plain_norms: np.ndarray | None = None
+        self._centred: tuple[Loss, Centring] | None = None
+        self._counted: tuple[np.ndarray | None, int] = None, 0
+        self.work = 0.0
+        """Entries read so far."""
+
+    @functools.cached_property
+    def longest_row(self) -> int:
+        return self.columns.longest_row(self.rows, self.workspace.heartbeat)
+
+    def in_parts(
+        self, work: Callable[[slice], Outcome], count: int, threads: int, entries: int
+    ) -> list[Outcome]:
+        """Share `count` items, of so many entries in all, among threads, with heartbeats."""
+        self.work += entries
+        if entries + self.rows > _ENTRIES_A_THREAD:  # less can wait for the next sweep's heartbeat
+            self.workspace.heartbeat()
+        if threads == 1 and entries <= _ENTRIES_A_PART:
+            return [work(slice(0, count))]
+        # More parts than threads, because columns can differ greatly in length.
+        each = max(
+            entries // (threads * _ENTRIES_A_PART) + 1,
+            min(entries // _ENTRIES_A_THREAD, 8) // threads,
+        )
+        cuts = np.linspace(0, count, each * threads + 1).astype(int).tolist()
+        parts = list(itertools.starmap(slice, itertools.pairwise(cuts)))
+        outcomes = []
+        for batch in spans(len(parts), 4 * threads):
+            if batch.start:
+                self.workspace.heartbeat()
+            outcomes += self.workspace.thread_pool.map(work, parts[batch], threads)
+        return outcomes
+
+    def _share(self, work: Callable[[slice], None], chosen: np.ndarray | None) -> None:
+        count = self.columns.cols if chosen is None else len(chosen)
+        entries = self._entries_of(chosen)
+        self.in_parts(work, count, self._threads_for(entries), entries)
+
+    def _entries_of(self, chosen: np.ndarray | None) -> int:
+        if chosen is None or len(chosen) == self.columns.cols:
+            return self.entries
+        if self._counted[0] is not chosen:  # conjugate gradients ask again and again
+            self._counted = chosen, int(self.columns.lengths(chosen).sum())
+        return self._counted[1]
+
+    def _threads_for(self, entries: int) -> int:
+        return min(self.workspace.thread_pool.size, max(entries // _ENTRIES_A_THREAD, 1))
+
+    def squared_norms(self, loss: Loss = SQUARE) -> np.ndarray:
+        if loss.derivative_is_residual and self._plain_norms is not None:
+            return self._plain_norms
+        out = np.empty(self.columns.cols)
+        self._share(lambda part: squared_norms(self.columns.part(part), loss, out[part]), None)
+        if loss.derivative_is_residual:
+            self._plain_norms = out
+        return out
+
+    def centring(self, loss: Loss) -> Centring:
+        if self._centred and self._centred[0] is loss:
+            return self._centred[1]
+        (means, norms), total = np.empty((2, self.columns.cols)), loss.total_lipschitz(self.rows)
+        self._share(
+            lambda part: fill_moments(
+                self.columns.part(part), loss, total, means[part], norms[part]
+            ),
+            None,
+        )
+        self._centred = loss, Centring(means, norms, total, np.zeros(1))
+        return self._centred[1]
+
+    def curvatures(self, loss: Loss) -> np.ndarray:
+        """L_i, of columns that are centred if there is an intercept."""
+        is_centred = self.workspace.has_intercept
+        return self.centring(loss).norms if is_centred else self.squared_norms(loss)
+
+    def take_mean(self, loss: Loss, vector: np.ndarray) -> float:
+        """Where there is an intercept, take the weighted mean off a vector, and return it."""
+        if not self.workspace.has_intercept:
+            return 0.0
+        correlation, total = intercept_sums(loss, vector, 0.0, 0)
+        vector -= correlation / total
+        return correlation / total
+
+    def correlate(self, chosen: np.ndarray | None, derivatives: np.ndarray) -> np.ndarray:
+        """A[:, chosen].T @ derivatives. None stands for all columns."""
+        places = np.arange(self.columns.cols) if chosen is None else chosen
+        out = np.empty(len(places))
+        self._share(
+            lambda part: correlate_chosen(self.columns, places[part], derivatives, out[part]),
+            chosen,
+        )
+        return out
+
+    def residual_change(self, chosen: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """-A[:, chosen] @ step"""
+        entries = self._entries_of(chosen)
+        threads = self._threads_for(entries)
+        out = np.zeros(self.rows)
+        # Where rows are few, atomics would fight over them: each thread then has its own sum.
+        is_shared = threads > 1 and self.rows * threads * 4 > entries
+        own_sums: list[np.ndarray] = []
+
+        def subtract(part: slice) -> None:
+            if threads == 1 or is_shared:
+                subtract_columns(self.columns, chosen[part], step[part], out, is_shared)
+                return
+            try:
+                own = own_sums.pop()
+            except IndexError:
+                own = np.zeros(self.rows)
+            subtract_columns(self.columns, chosen[part], step[part], own, False)
+            own_sums.append(own)
+
+        self.in_parts(subtract, len(chosen), threads, entries)
+        for own in own_sums:
+            out += own
+        return out

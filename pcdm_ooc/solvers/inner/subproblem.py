@@ -1,0 +1,148 @@
+"""Any loss on a few columns: by descent on the loss itself, or on Newton's models of it."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.objectives.gap import GapTerms, Objective
+from pcdm_ooc.objectives.losses import Loss, WeightedSquare
+from pcdm_ooc.objectives.losses.sums import fill_model, total_loss, total_loss_difference
+from pcdm_ooc.objectives.penalties import Penalty, total_penalty_difference
+from pcdm_ooc.solvers.inner.descent import SWEEPS_A_ROUND, Descent, InnerState
+from pcdm_ooc.solvers.inner.matrix import CompactMatrix
+from pcdm_ooc.solvers.workspace import Workspace
+
+MOST_ROUNDS = 20
+_MOST_MODELS = 10
+_MODEL_GAIN = 0.02
+_HALVINGS = 20
+_LEAST_DAMPING = 1e-12
+_NOISE = 16 * np.finfo(float).eps
+
+
+class Subproblem:
+    """The workspace's residual must be that of x. x changes in place; the residual is a copy."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        penalty: Penalty,
+        columns: Matrix,
+        x: np.ndarray,
+        state: InnerState,
+    ) -> None:
+        self._workspace, self._state, self.x = workspace, state, x
+        self.matrix = CompactMatrix(columns, workspace)
+        row_numbers = self.matrix.row_numbers
+        self.rows = slice(None) if row_numbers is None else row_numbers
+        self.objective = Objective(workspace.loss.for_rows(self.rows), penalty)
+        self.residual, self._intercept = workspace.residual[self.rows].copy(), workspace.intercept
+        self.is_at_rounding = False
+        """Whether the last sweep moved x no further than rounding does."""
+
+    def catch_up(self) -> None:
+        """After the workspace's residual was changed by others."""
+        self.residual[:] = self._workspace.residual[self.rows]
+        self._intercept = self._workspace.intercept
+
+    def publish(self) -> None:
+        self._workspace.intercept = self._intercept
+        self._workspace.residual[self.rows] = self.residual
+        self._workspace.residual_changed()
+
+    def rebuild_residual(self, targets: np.ndarray) -> None:
+        support = np.flatnonzero(self.x != 0)
+        np.add(targets, self.matrix.residual_change(support, self.x[support]), out=self.residual)
+        if self._workspace.has_intercept:
+            self._intercept = self._workspace.centre(self.residual, self._intercept)
+
+    def _sum_over_rows(self, term: Callable[[slice], float]) -> float:
+        return math.fsum(self._workspace.over_rows(term, len(self.residual)))
+
+    def loss_value(self, residual: np.ndarray) -> float:
+        loss = self.objective.loss
+        return self._sum_over_rows(lambda rows: total_loss(loss, residual[rows], rows.start))
+
+    def gap_terms(self, correlations: np.ndarray) -> GapTerms:
+        loss, penalty = self.objective
+        return GapTerms.of(penalty, self.x, correlations, lambda: self.matrix.curvatures(loss))
+
+    def solve(
+        self,
+        gain: float,
+        is_solved: Callable[[GapTerms], bool] = lambda _: False,
+        least_sweeps: int = SWEEPS_A_ROUND,
+        rounds: int = MOST_ROUNDS,
+    ) -> None:
+        """Until about `gain` times the distance from the least F is left."""
+        loss, penalty = self.objective
+        if not loss.is_quadratic:
+            self._solve_by_models(loss, gain)
+            return
+        descent = Descent(self.matrix, loss, penalty, self.x, self.residual, self._state)
+        try:
+            descent.run(
+                gain,
+                rounds,
+                least_sweeps,
+                lambda correlations: is_solved(self.gap_terms(correlations)),
+            )
+        finally:
+            self._intercept += descent.shift
+        self.is_at_rounding = descent.is_at_rounding
+
+    def refined_residual(self) -> np.ndarray:
+        loss, penalty = self.objective
+        if not loss.derivative_is_residual:
+            return self.residual
+        residual = self.residual.copy()
+        return Descent(self.matrix, loss, penalty, self.x, residual, self._state).refined_residual()
+
+    def _solve_by_models(self, loss: Loss, gain: float) -> None:
+        state, penalty, first_move = self._state, self.objective.penalty, 0.0
+        weights, start, end = np.empty((3, self.matrix.rows))
+
+        def fit(rows: slice) -> None:
+            residual = self.residual[rows]
+            fill_model(loss, residual, state.damping, weights[rows], start[rows], rows.start)
+            end[rows] = start[rows]
+
+        for _ in range(_MOST_MODELS):
+            self._workspace.over_rows(fit, len(start))
+            model, x = WeightedSquare(weights), self.x.copy()
+            descent = Descent(self.matrix, model, penalty, x, end, state)
+            descent.run_roughly(_MODEL_GAIN, MOST_ROUNDS)
+            end -= start
+            is_whole = self._search(x, end, descent.shift, _NOISE * total_loss(model, start, 0))
+            state.damping = min(max(state.damping * (0.3 if is_whole else 10), _LEAST_DAMPING), 1.0)
+            self.is_at_rounding = (
+                descent.is_at_rounding and descent.moves[0] <= 4 * descent.moves[-1]
+            )
+            first_move = first_move or descent.moves[0]
+            if self.is_at_rounding or state.is_spent:
+                return
+            if is_whole and not _MODEL_GAIN * descent.moves[0] > gain * first_move:
+                return
+
+    def _search(self, x: np.ndarray, change: np.ndarray, shift: float, noise: float) -> bool:
+        """Go to x, or else halfway as often as it takes for F not to rise. Say if all the way."""
+        (loss, penalty), moves = self.objective, x - self.x
+
+        def difference_in(rows: slice) -> float:
+            return total_loss_difference(loss, self.residual[rows], change[rows], rows.start)
+
+        for halvings in range(_HALVINGS):
+            if (
+                self._sum_over_rows(difference_in)
+                + total_penalty_difference(penalty, self.x, moves)
+                <= noise
+            ):
+                self.x[:] = self.x + moves if halvings else x
+                self.residual += change
+                self._intercept += shift / 2**halvings
+                return not halvings
+            moves /= 2
+            change /= 2
+        return False

@@ -1,0 +1,135 @@
+"""One update of every block of a subproblem, on one thread or several.
+
+The order is new each time: any fixed order is far slower on text.
+"""
+
+import numpy as np
+
+from pcdm_ooc.machine.hashing import stream_key
+from pcdm_ooc.objectives.centring import UNCENTRED
+from pcdm_ooc.objectives.losses import Loss
+from pcdm_ooc.objectives.penalties import Penalty
+from pcdm_ooc.objectives.products import SHARED_ROWS
+from pcdm_ooc.solvers.base import Setup
+from pcdm_ooc.solvers.inner.matrix import CompactMatrix
+from pcdm_ooc.solvers.kernels.partitions import Iterate, Proposals, Task, partition_of
+from pcdm_ooc.solvers.kernels.updates import update_blocks
+from pcdm_ooc.theory.draws import Shuffled, draw_columns, shuffle
+from pcdm_ooc.theory.samplings import nice_beta
+
+_SHARED_BETA = 1.25
+_COPIES = 2
+"""Threads that each work on a copy of the residual. More would need steps shorter in proportion."""
+_COPIED_BETA = 1.25  # a step lowers its copy's F as long as beta > _COPIES / 2
+_FEWEST_TO_SHARE = 5  # atomic updates cost twice as much, so fewer threads are no match for copies
+_ENTRIES_A_TURN, _ENTRIES_A_ROW = 1 << 19, 8  # at least, for a thread between two averagings
+_ENOUGH_TURNS, _LONGEST_TURN = 12, 1 << 25  # in a sweep; in entries, so that heartbeats still come
+_CACHED_ENTRIES = 1 << 21
+_FEWEST_RUNS, _ENTRIES_A_RUN = 1 << 12, 1 << 11
+
+
+class Sweeps:
+    """Changes x and the residual in place, and keeps them in step."""
+
+    def __init__(
+        self,
+        matrix: CompactMatrix,
+        loss: Loss,
+        penalty: Penalty,
+        x: np.ndarray,
+        residual: np.ndarray,
+        setup: Setup,
+    ) -> None:
+        norm, mapper = setup.rules.block_norm or "", matrix.workspace.map_with_heartbeats
+        self._centring = centring = (
+            matrix.centring(loss) if matrix.workspace.has_intercept else None
+        )
+        partition = partition_of(matrix.columns, loss, penalty, norm, mapper, centring)
+        self._matrix, self._seed, self._order = matrix, setup.seed, np.arange(partition.blocks)
+        self._run_length = _run_length(matrix.entries, partition.blocks)
+        turn = _COPIES * max(_ENTRIES_A_TURN, _ENTRIES_A_ROW * matrix.rows)
+        turn = max(turn, min(matrix.entries // _ENOUGH_TURNS, _LONGEST_TURN))
+        self._turns = matrix.entries // turn if matrix.threads > 1 else 0
+        self._threads, beta = 1, 1.0
+        if matrix.threads >= (_FEWEST_TO_SHARE if self._turns else 2) and not centring:
+            self._threads, beta = _sharing(matrix, partition.blocks)
+        if self._turns and self._threads < _FEWEST_TO_SHARE:
+            self._copies = np.empty((_COPIES, matrix.rows))
+            iterate = Iterate(x, residual, _COPIED_BETA, False, float(_COPIES))
+        else:
+            self._turns, iterate = 0, Iterate(x, residual, beta, self._threads > 1)
+        self._task = Task(matrix.columns, partition, loss, penalty, iterate, centring or UNCENTRED)
+
+    def run(self, updates_so_far: int, most: float) -> tuple[int, float]:
+        """The updates made, and how far they moved x, squared, in the norm of the columns.
+
+        With an intercept, the residual's weighted mean must be zero.
+        """
+        if self._centring:
+            self._centring.residual_mean[0] = 0.0
+        key = stream_key(self._seed, f"sweep {updates_so_far}")
+        if self._run_length > 1:
+            draw_columns(Shuffled(key, len(self._order), self._run_length), 0, self._order)
+        else:
+            shuffle(key, self._order)
+        order, matrix = self._order[: int(min(most, len(self._order)))], self._matrix
+        if self._turns:
+            return len(order), self._on_copies(order)
+        matrix.workspace.heartbeat()
+        moves = matrix.in_parts(
+            lambda part: _update(self._task, order[part]), len(order), self._threads, matrix.entries
+        )
+        return len(order), sum(moves)
+
+    def _on_copies(self, order: np.ndarray) -> float:
+        """F is convex, so the mean of the threads' points is as good as they are (CoCoA+)."""
+        task, workspace, moved = self._task, self._matrix.workspace, 0.0
+        residual, parts = task.iterate.residual, self._even_parts(order, _COPIES * self._turns)
+
+        means = np.zeros((_COPIES, 16))  # a cache line apart
+
+        def update(place: int) -> float:
+            copy = self._copies[place % _COPIES]
+            copy[:] = residual
+            own = task._replace(iterate=task.iterate._replace(residual=copy))
+            if self._centring:
+                centring = self._centring._replace(residual_mean=means[place % _COPIES])
+                own = own._replace(centring=centring)
+            return _update(own, parts[place])
+
+        for first in range(0, len(parts), _COPIES):
+            workspace.heartbeat()
+            moved += sum(workspace.thread_pool.map(update, range(first, first + _COPIES)))
+            np.add(self._copies[0], self._copies[1], out=residual)
+            residual /= _COPIES
+            means[:, 0] = means[:, 0].mean()
+        self._matrix.work += self._matrix.entries
+        return moved
+
+    def _even_parts(self, order: np.ndarray, count: int) -> list[np.ndarray]:
+        if self._run_length > 1:  # so many blocks that their lengths even out
+            return np.array_split(order, count)
+        bounds = self._task.partition.offsets_of(np.arange(len(self._order)))
+        lengths = self._task.columns.block_lengths(bounds)
+        shares = np.linspace(0, self._matrix.entries, count + 1)[1:-1]
+        return np.split(order, np.searchsorted(np.cumsum(lengths[order]), shares))
+
+
+def _update(task: Task, order: np.ndarray) -> float:
+    return update_blocks(task, order, Proposals.of(task.partition.widest))
+
+
+def _run_length(entries: int, blocks: int) -> int:
+    """Short columns come from memory far faster in runs of neighbours."""
+    if entries <= _CACHED_ENTRIES:
+        return 1
+    return max(min(blocks // _FEWEST_RUNS, _ENTRIES_A_RUN * blocks // entries), 1)
+
+
+def _sharing(matrix: CompactMatrix, blocks: int) -> tuple[int, float]:
+    """How many threads should update one residual at once, and their step-size factor."""
+    if matrix.rows < SHARED_ROWS:
+        return 1, 1.0
+    omega = min(matrix.longest_row, blocks)
+    threads = min(matrix.threads, 1 + int((_SHARED_BETA - 1) * blocks / omega))
+    return threads, nice_beta(omega, threads, blocks)

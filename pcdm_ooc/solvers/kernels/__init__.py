@@ -1,0 +1,1 @@
+"""The coordinate update that every solver shares."""

@@ -1,0 +1,247 @@
+"""x's blocks, single coordinates or groups, and the step that each would take.
+
+A block's step t minimises -correlation @ t + (beta / 2) * t @ (L * B) @ t + penalty(x + t).
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pcdm_ooc.machine.intrinsics import prefetch_far
+from pcdm_ooc.machine.jit import helper, with_kernel_methods
+from pcdm_ooc.machine.threads import aligned_spans
+from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.objectives.centring import UNCENTRED, Centring, Uncentred
+from pcdm_ooc.objectives.losses import Loss
+from pcdm_ooc.objectives.penalties import Penalty
+from pcdm_ooc.objectives.products import ENTRIES_AHEAD, ONE, column_dot, misses_cache
+from pcdm_ooc.theory.block_norms import BlockNorms, block_norms, joined_norms
+
+STAYS = -1.0
+
+# How many updates ahead each stage is fetched. Each needs the one before it to have arrived.
+_OFFSETS_AHEAD, _ENTRIES_AHEAD, _ROWS_AHEAD = 24, 14, 5
+_ENTRIES_A_LINE = np.uint64(16)
+_LINES_FETCHED = np.uint64(8)
+_NEWTON_STEPS = 50
+_ENTRIES_A_PART = 1 << 18
+
+
+class Iterate(NamedTuple):
+    x: np.ndarray
+    residual: np.ndarray
+    beta: float
+    shared: bool
+    """Whether other threads are updating it too."""
+    copies: float = 1.0
+    """So many copies of the residual will be averaged, so each takes its changes so many times."""
+
+
+class Proposals(NamedTuple):
+    """Room for blocks' values, as they were read and as they should become."""
+
+    before: np.ndarray
+    after: np.ndarray
+    work: np.ndarray
+    spare: np.ndarray
+
+    @classmethod
+    def of(cls, cols: int) -> Self:
+        return cls(*np.empty((4, cols + 16)))  # the margin keeps threads off each other's lines
+
+
+class Task(NamedTuple):
+    columns: Matrix
+    partition: "Partition"
+    loss: Loss
+    penalty: Any
+    """A `Group` for `Groups`, and any other for `Singles`."""
+    iterate: Iterate
+    centring: Centring | Uncentred = UNCENTRED
+
+
+@helper
+def _prefetch_entries(columns: Matrix, start: np.uint64, stop: np.uint64) -> None:
+    """The start and the end. The processor follows a long stretch by itself."""
+    last = stop - ONE
+    for k in (start, min(start + _ENTRIES_A_LINE, last), last):
+        columns.prefetch_entry(k)
+    k = start + _ENTRIES_A_LINE + _ENTRIES_A_LINE
+    while k < min(stop, start + _LINES_FETCHED * _ENTRIES_A_LINE):
+        columns.prefetch_entry(k)
+        k += _ENTRIES_A_LINE
+
+
+@with_kernel_methods
+class Singles(NamedTuple):
+    blocks: int
+    widest: int = 1
+
+    def columns_of(self, block: int) -> tuple[int, int]:
+        return block, block + 1
+
+    def offsets_of(self, members: np.ndarray) -> np.ndarray:
+        """Where each block's values start when laid end to end, and where the last one's stop."""
+        return np.arange(len(members) + 1)
+
+    def propose(
+        self, task: Task, order: np.ndarray, place: int, beta: float, out: Proposals, at: int
+    ) -> float:
+        """Write the step of block order[place] to `out`, from `at` on, and prefetch for later ones.
+
+        Return the step's squared length in the norm of L * B, or STAYS.
+        """
+        columns, loss, penalty = task.columns, task.loss, task.penalty
+        x, residual = task.iterate.x, task.iterate.residual
+        last = len(order) - 1
+        coming = order[min(place + _OFFSETS_AHEAD, last)]
+        columns.prefetch_start(coming)
+        columns.prefetch_start(coming + 1)
+        prefetch_far(x, coming)
+        coming = order[min(place + _ENTRIES_AHEAD, last)]
+        _prefetch_entries(columns, columns.start_of(coming), columns.start_of(coming + 1))
+        i, soon = order[place], order[min(place + _ROWS_AHEAD, last)]
+        ahead, ahead_stop = columns.start_of(soon), columns.start_of(soon + 1)
+        correlation, norm = column_dot(columns, i, loss, residual, ahead, ahead_stop)
+        if misses_cache(columns, residual):
+            rest = ahead + columns.start_of(i + 1) - columns.start_of(i)
+            for k in range(rest, min(ahead_stop, ahead + ENTRIES_AHEAD)):
+                prefetch_far(residual, columns.row_of(k, ahead))
+        before, (correlation, norm) = x[i], task.centring.centred(i, correlation, norm)
+        # Most coordinates of a sparse solution stay at zero, and need no step size.
+        if not penalty.subdifferential_margin(i, before, correlation) < 0.0:
+            return STAYS
+        after = penalty.prox(i, before, correlation, beta * norm)
+        out.before[at], out.after[at] = before, after
+        return STAYS if after == before else norm * (after - before) ** 2
+
+
+@helper
+def _rotate(basis: np.ndarray, vector: np.ndarray, out: np.ndarray, is_back: bool) -> None:
+    """out = Q.T @ vector, or Q @ vector to go back. An empty basis stands for the identity."""
+    width = len(vector)
+    for k in range(width):
+        out[k] = 0.0 if len(basis) else vector[k]
+    for row in range(width if len(basis) else 0):
+        for k in range(width):
+            if is_back:
+                out[row] += basis[row * width + k] * vector[k]
+            else:
+                out[k] += basis[row * width + k] * vector[row]
+
+
+@helper
+def _shrunk_length(point: np.ndarray, spectrum: np.ndarray, beta: float, lam: float) -> float:
+    """The r > 0 at which point / (beta * spectrum * r + lam) has length 1, or else 0.
+
+    The reciprocal of that length is concave and nearly straight: Newton's method rises to it.
+    """
+    length = 0.0
+    for _ in range(_NEWTON_STEPS):
+        total = decline = 0.0
+        for k in range(len(point)):
+            scale = 1.0 / (beta * spectrum[k] * length + lam)
+            total += (point[k] * scale) ** 2
+            decline += (point[k] * scale) ** 2 * scale * beta * spectrum[k]
+        step = total * (math.sqrt(total) - 1.0) / decline
+        if not step > 0.0:
+            break
+        length += step
+        if step < 1e-9 * length:
+            break
+    return length
+
+
+@with_kernel_methods
+class Groups(NamedTuple):
+    blocks: int
+    widest: int
+    bounds: np.ndarray
+    norms: BlockNorms
+
+    def columns_of(self, block: int) -> tuple[int, int]:
+        return self.bounds[block], self.bounds[block + 1]
+
+    def offsets_of(self, members: np.ndarray) -> np.ndarray:
+        return np.concatenate([[0], np.cumsum(self.bounds[members + 1] - self.bounds[members])])
+
+    def propose(
+        self, task: Task, order: np.ndarray, place: int, beta: float, out: Proposals, at: int
+    ) -> float:
+        columns, loss, penalty = task.columns, task.loss, task.penalty
+        lam = penalty.threshold_of(order[place])
+        first, stop = self.columns_of(order[min(place + 4, len(order) - 1)])
+        columns.prefetch_start(first)
+        prefetch_far(task.iterate.x, first)
+        first, stop = self.columns_of(order[min(place + 2, len(order) - 1)])
+        _prefetch_entries(columns, columns.start_of(first), columns.start_of(stop))
+        first, stop = self.columns_of(order[place])
+        own = slice(at, at + stop - first)
+        before, after, work, scaled = out.before[own], out.after[own], out.work[own], out.spare[own]
+        size = strength = 0.0
+        for k in range(stop - first):
+            i, residual = first + k, task.iterate.residual
+            correlation, _ = column_dot(
+                columns,
+                i,
+                loss,
+                residual,
+                columns.start_of(i) + ENTRIES_AHEAD,
+                columns.start_of(stop),
+            )
+            after[k] = task.centring.centred(i, correlation, 0.0)[0] / penalty.factors.scale_of(i)
+            before[k] = task.iterate.x[i]
+            size, strength = size + abs(before[k]), strength + after[k] ** 2
+        if size == 0.0 and strength <= lam * lam:
+            return STAYS
+        spectrum, start = self.norms.spectrum[first:stop], self.norms.starts[order[place]]
+        basis = self.norms.bases[max(start, 0) :][: len(before) ** 2 if start >= 0 else 0]
+        _rotate(basis, after, work, False)
+        for k in range(len(work)):
+            scaled[k] = before[k] * penalty.factors.scale_of(first + k)
+        _rotate(basis, scaled, after, False)
+        for k in range(len(work)):
+            work[k] += beta * spectrum[k] * after[k]
+        length, moved = _shrunk_length(work, spectrum, beta, lam) if lam > 0.0 else 1.0, 0.0
+        for k in range(len(work)):
+            curvature = beta * spectrum[k] * length + lam
+            work[k] *= length / curvature if curvature != 0.0 else 0.0
+            moved += spectrum[k] * (work[k] - after[k]) ** 2
+        _rotate(basis, work, after, True)
+        for k in range(len(after)):
+            after[k] /= penalty.factors.scale_of(first + k)
+            is_empty = columns.start_of(first + k) == columns.start_of(first + k + 1)
+            if is_empty or task.centring.centred(first + k, 0.0, 1.0)[1] == 0.0:
+                after[k] = 0.0  # not the rounding of a rotation
+        return moved
+
+
+Partition = Singles | Groups
+
+
+def partition_of(
+    columns: Matrix,
+    loss: Loss,
+    penalty: Penalty,
+    block_norm: str,
+    mapper: Callable[..., Iterable[BlockNorms]] = map,
+    centring: Centring | None = None,
+) -> Partition:
+    """`mapper` may share the work among threads."""
+    if penalty.bounds is None or not columns.cols:
+        return Singles(columns.cols)
+
+    def norms_of(span: slice) -> BlockNorms:
+        own: Any = penalty.for_columns(span)
+        bounds, scales = own.bounds, own.factors.scales if np.ndim(own.factors.scales) else None
+        shifts = centring.means[span] * math.sqrt(centring.total) if centring else None
+        return block_norms(columns.part(span), bounds, loss, block_norm, scales, shifts)
+
+    entries, widths = columns.size, np.diff(penalty.bounds)
+    length = columns.cols * _ENTRIES_A_PART // (entries + columns.cols) + 1
+    norms = joined_norms(
+        list(mapper(norms_of, aligned_spans(columns.cols, length, penalty.bounds)))
+    )
+    return Groups(len(widths), int(widths.max()), penalty.bounds, norms)

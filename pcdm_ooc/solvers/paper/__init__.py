@@ -1,0 +1,1 @@
+"""Richtárik and Takáč's methods, as they published them."""

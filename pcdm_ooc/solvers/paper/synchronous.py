@@ -1,0 +1,101 @@
+"""PCDM1, and PCDM2, which undoes an iteration if F rose. The threads do not change the iterates."""
+
+import itertools
+
+import numpy as np
+
+from pcdm_ooc.machine import pages
+from pcdm_ooc.machine.hashing import stream_key
+from pcdm_ooc.machine.threads import spans
+from pcdm_ooc.objectives.products import SHARED_ROWS
+from pcdm_ooc.solvers.base import Rules, Setup, Start
+from pcdm_ooc.solvers.in_memory import InMemory
+from pcdm_ooc.solvers.kernels.iterations import Batch, iterate_alone, propose_steps, take_steps
+from pcdm_ooc.solvers.kernels.partitions import Proposals
+from pcdm_ooc.solvers.workspace import Workspace
+from pcdm_ooc.theory.notation import parse_sampling
+from pcdm_ooc.theory.samplings import steps_for
+from pcdm_ooc.theory.sets import Sampler, draw_sets
+
+_ENTRIES_A_BATCH = 1 << 20
+_SETS_A_BATCH = 1 << 16
+_ENTRIES_A_THREAD = 1 << 16  # in one iteration; fewer do not repay the waking of a thread
+
+
+class Synchronous(InMemory):
+    name = "sync"
+    patience = 100
+    default_rules = Rules("nice", 16, False, "paper", "identity")
+
+    def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
+        super().__init__(workspace, setup, start)
+        self._iterations, self._undone = start.notes.get("iterations", np.zeros(2, int)).tolist()
+        self._beta: dict[str, float] = {}
+
+    def prepare(self) -> None:
+        super().prepare()
+        problem, rules, blocks = self.workspace.problem, self.setup.rules, self.structure.blocks
+        law = parse_sampling(rules.sampling, blocks, rules.tau or 1)
+        beta, factors = steps_for(law, self.structure, str(rules.step_rule))
+        self._beta, self._factors = {"beta": beta}, np.empty(0)
+        if isinstance(factors, np.ndarray):
+            self._factors = factors
+        else:
+            beta *= factors
+        entries_a_block = problem.entries / blocks + 1
+        worthwhile = int(law.expected_size * entries_a_block) // _ENTRIES_A_THREAD
+        self._threads = min(self.workspace.thread_pool.size, max(worthwhile, 1))
+        self._task = self.task(beta, self._threads > 1 and problem.rows >= SHARED_ROWS)
+        self._sampler = Sampler.of(law.recipes(), blocks, stream_key(self.setup.seed, "sets"))
+        self._batch_length = int(_ENTRIES_A_BATCH / entries_a_block) + 1
+        self._moves = pages.zeros(problem.cols) if rules.pcdm2 else np.empty(0)
+
+    def advance(self, epoch_end: int, limit: float) -> None:
+        stop = int(min(epoch_end, limit))
+        while self.updates < stop:
+            self._iterate(min(stop - self.updates, self._batch_length))
+            if self.updates < stop:
+                self.workspace.heartbeat()
+
+    def _iterate(self, wanted: int) -> None:
+        """Whole iterations, of about so many updates in all."""
+        scratch = self.workspace.scratch
+        self.workspace.reader.require_whole()
+        members = scratch("members", wanted + self._sampler.largest, np.int64)
+        ends = scratch("ends", _SETS_A_BATCH, np.int64)
+        ends = ends[: draw_sets(self._sampler, self._iterations, wanted, members, ends)]
+        members = members[: ends[-1]]
+        offsets = self._task.partition.offsets_of(members)
+        proposals = Proposals(*(scratch(name, offsets[-1]) for name in Proposals._fields))
+        is_moving = scratch("is_moving", len(members), bool)
+        batch = Batch(members, offsets, is_moving, proposals, self._factors, self._moves)
+        if self._threads == 1:
+            self._undone += iterate_alone(self._task, batch, ends)
+        else:
+            for start, stop in itertools.pairwise([0, *ends.tolist()]):
+                self._iterate_together(batch, start, stop)
+        self._iterations += len(ends)
+        self.note_updates(len(members))
+
+    def _iterate_together(self, batch: Batch, start: int, stop: int) -> None:
+        task, share = self._task, self.workspace.thread_pool.map
+        length = (stop - start) // (4 * self._threads) + 1
+        parts = [(start + span.start, start + span.stop) for span in spans(stop - start, length)]
+
+        def take(is_undoing: bool) -> float:
+            threads = self._threads if task.iterate.shared else 1
+            return sum(
+                share(lambda part: take_steps(task, batch, *part, is_undoing), parts, threads)
+            )
+
+        share(lambda part: propose_steps(task, batch, *part), parts)
+        if take(is_undoing=False) > 0:
+            take(is_undoing=True)
+            self._undone += 1
+
+    def notes(self) -> dict[str, np.ndarray]:
+        return {"iterations": np.array([self._iterations, self._undone])}
+
+    def report(self) -> dict[str, float]:
+        undone = {"undone_iterations": self._undone} if self.setup.rules.pcdm2 else {}
+        return {"iterations": self._iterations, **undone, **self._beta}

@@ -1,0 +1,135 @@
+"""A duality gap for any fit, free columns included.
+
+A dual point bounds F* from below only if it is orthogonal to every free column, which no scaling
+can bring about. So it is first projected, until those correlations are within the rounding of
+their own sums. The gap is then exact for a matrix that differs from A by that rounding.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.objectives.gap import penalty_terms
+from pcdm_ooc.objectives.losses.sums import total_fenchel_gap
+from pcdm_ooc.solvers.second_order.projection import EPSILON, correlation_noise, projected
+from pcdm_ooc.solvers.second_order.task import Task
+
+BYTES_A_ROW, BYTES_A_COLUMN = 120, 160
+_MOST_ROUNDS = 30
+_VANISHED = 1e-6  # a dual value that one projection shrinks so much was meant to be zero
+_FAINT = 1e8  # a penalty that withstands less than so many times the noise may count as none
+
+
+class Proof(NamedTuple):
+    x: np.ndarray
+    intercept: float
+    objective: float
+    gap: float
+    dual: np.ndarray
+    """The feasible point that the gap rests on."""
+    scores: np.ndarray
+    separated_rows: int
+    """Those whose logistic loss the free columns could bring as near to 0 as one likes."""
+
+
+class Prover:
+    def __init__(self, task: Task, spare_bytes: int) -> None:
+        self._task, self._spare_bytes = task, spare_bytes
+        self._all = np.arange(task.design.cols)
+
+    def prove(
+        self, x: np.ndarray, intercept: float, dual: np.ndarray, wanted: float, most_steps: int
+    ) -> Proof:
+        """From a guess at the dual point. A gap of `wanted` is good enough."""
+        task, design = self._task, self._task.design
+        point = task.point_of(x, intercept)
+        support = np.flatnonzero(point)
+        scores = design.times(support, point[support])
+        residual, errors = task.targets - scores, design.times(support, point[support], True)
+        errors = EPSILON * (errors + np.abs(residual))
+        objective = task.objective(point, residual)
+        scores += task.target_shift
+        # No objective is below 0, which is the dual value at zero.
+        best = Proof(x, intercept, objective, objective, np.zeros(design.rows), scores, 0)
+        dual = self._within_limits(dual)
+        if not (math.isfinite(objective) and np.isfinite(dual).all()):
+            return best
+        noise, parts = correlation_noise(design, self._all, self._sizes(dual)), task.parts
+        hold = parts.norm_weights * parts.scales + parts.l2 * np.abs(point)
+        is_faint = (hold <= _FAINT * noise) & (hold * np.abs(point) <= wanted / (4 * len(point)))
+        for is_free in [parts.is_free, is_faint][: 1 + (is_faint != parts.is_free).any()]:
+            own, correlations = self._feasible(point, dual, is_free, most_steps)
+            gap = total_fenchel_gap(task.loss, residual, errors, own)
+            gap += max(penalty_terms(task.penalty, x, correlations)[1], 0.0)
+            if gap < best.gap:
+                is_logistic = task.loss.is_log_likelihood and own.any()
+                separated = np.count_nonzero(dual[own == 0]) if is_logistic else 0
+                best = best._replace(gap=max(gap, 0.0), dual=own, separated_rows=int(separated))
+            if best.gap <= wanted:
+                break
+        return best
+
+    def _within_limits(self, dual: np.ndarray) -> np.ndarray:
+        task = self._task
+        most = task.loss.largest_derivative * task.weights
+        if task.is_classifier:
+            dual = task.targets * np.fmin(np.maximum(task.targets * dual, 0.0), most)
+        else:
+            dual = np.clip(dual, -most, most)
+        return np.where(task.weights > 0, dual, 0.0)
+
+    def _sizes(self, dual: np.ndarray) -> np.ndarray:
+        """A residual near zero is as uncertain as any other. A classifier's slope is not."""
+        if self._task.is_classifier:
+            return np.abs(dual)
+        return np.abs(dual) + np.abs(dual).mean() * (self._task.weights > 0)
+
+    def _feasible(
+        self, point: np.ndarray, dual: np.ndarray, is_free: np.ndarray, most_steps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A feasible point near `dual`, and the features' correlations with it."""
+        task, design, parts = self._task, self._task.design, self._task.parts
+        is_chosen = is_free & np.isinf(parts.lower) & np.isinf(parts.upper)
+        is_bounded, may_change = (is_free & ~is_chosen).any(), True
+        for rounds in range(_MOST_ROUNDS + 1):
+            noise = correlation_noise(design, self._all, self._sizes(dual))
+            correlations = design.correlate(self._all, dual)
+            correlations[np.abs(correlations) <= noise] = 0.0
+            weights = np.abs(dual) if task.is_classifier else task.weights
+            if is_bounded:
+                is_inside = is_free & self._stops_short(point, correlations, weights)
+                may_change |= (is_inside & ~is_chosen).any()
+                is_chosen |= is_inside
+            if not (may_change and correlations[is_chosen].any()) or rounds == _MOST_ROUNDS:
+                break
+            chosen, before = np.flatnonzero(is_chosen), dual
+            effort = self._spare_bytes, most_steps
+            dual = projected(design, chosen, dual, weights, noise[chosen], *effort)
+            # The noise falls with the dual point, and so may call for another round.
+            may_change = np.abs(dual - before).sum() > 0.1 * np.abs(dual).sum()
+            if task.is_classifier:
+                dual = np.where(task.targets * dual > _VANISHED * weights, dual, 0.0)
+                may_change |= (np.abs(dual) < 0.5 * weights).any()
+        scale = self._scale(point, dual, correlations)
+        return scale * dual, scale * correlations[: design.features]
+
+    def _stops_short(
+        self, point: np.ndarray, correlations: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Which columns, each moving alone, would not reach the bound that they are heading for."""
+        parts, squares = self._task.parts, self._task.design.norms(self._all, weights)[0]
+        above, below = parts.upper - point, point - parts.lower
+        room = np.where(
+            correlations == 0, np.minimum(above, below), np.where(correlations > 0, above, below)
+        )
+        return np.abs(correlations) < room * squares
+
+    def _scale(self, point: np.ndarray, dual: np.ndarray, correlations: np.ndarray) -> float:
+        task, features = self._task, self._task.design.features
+        if correlations[features:].any() or not np.isfinite(correlations).all():
+            return 0.0
+        dual_norm = penalty_terms(task.penalty, point[:features], correlations[:features])[0]
+        scale = 1.0 if dual_norm <= task.penalty.threshold else task.penalty.threshold / dual_norm
+        steepest = np.max(np.abs(dual) / task.weights, where=dual != 0, initial=EPSILON)
+        return min(scale, task.loss.largest_derivative / float(steepest))

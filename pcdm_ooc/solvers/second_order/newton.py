@@ -1,0 +1,124 @@
+"""Newton's steps on a dense copy of the design, for the objective smoothed by barriers."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from pcdm_ooc.objectives.losses.sums import fill_derivatives
+from pcdm_ooc.solvers.second_order.barriers import Bounds, Kinks, Norms
+from pcdm_ooc.solvers.second_order.task import Task
+
+_LEAST_RCOND = 1e-11  # below it, the Hessian has lost too many digits in being formed
+_MOST_TRIALS = 60
+_LONGEST_STEP = 64.0
+
+
+class Newton:
+    """A ridge of weight mu keeps the minimiser finite and unique, and vanishes with the rest."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, parts = task, task.parts
+        self._matrix = task.design.dense(np.arange(task.design.cols))
+        self.norms, self.bounds = Norms(parts), Bounds(parts)
+        is_hinge = not task.loss.is_smooth
+        self._kinked = np.flatnonzero(task.weights * is_hinge)
+        self._kinks = Kinks(task.weights[self._kinked])
+        self.barriers = 2 * (len(self._kinked) + self.norms.count) + self.bounds.count
+        self._units = self._typical_sizes()
+        inset = np.minimum(self._units / len(self._units), (parts.upper - parts.lower) / 4)
+        inset = np.maximum(inset, 1e-9 * np.abs(np.clip(0.0, parts.lower, parts.upper)))
+        self.point = np.clip(0.0, parts.lower + inset, parts.upper - inset)
+        self.residual = task.targets - self._matrix @ self.point
+        self.dual = np.zeros(task.design.rows)
+        """The derivatives that the last step expected to reach."""
+        self._gram: tuple[np.ndarray, np.ndarray] | None = None
+
+    def _typical_sizes(self) -> np.ndarray:
+        """How much of each column would change a typical score by a typical target."""
+        targets = float(np.abs(self._task.targets).mean()) or 1.0
+        entries = (np.abs(column[column != 0]) for column in self._matrix.T)
+        return targets / np.array([np.median(own) if len(own) else 1.0 for own in entries])
+
+    def _derivatives(self, residual: np.ndarray, mu: float) -> tuple[np.ndarray, np.ndarray]:
+        task, (derivatives, curvatures) = self._task, np.zeros((2, len(residual)))
+        if not task.loss.is_smooth:
+            signs = task.targets[self._kinked]
+            slacks = self._kinks.slacks(signs * residual[self._kinked], mu)
+            derivatives[self._kinked] = signs * mu / slacks[0]
+            curvatures[self._kinked] = self._kinks.curvatures(slacks, mu)
+        else:
+            fill_derivatives(task.loss, residual, derivatives, curvatures)
+        return derivatives, curvatures
+
+    def _penalty_gradient(self, point: np.ndarray, mu: float) -> np.ndarray:
+        gradient = self._task.parts.l2 * point + mu * (point / self._units) / self._units
+        self.norms.add_gradient(point, mu, gradient)
+        return gradient + self.bounds.gradient(point, mu)
+
+    def _solved(self, curvatures: np.ndarray, descent: np.ndarray, mu: float) -> np.ndarray:
+        """The inverse of the Hessian, times the descent."""
+        cols, point = len(descent), self.point
+        diagonal = self._task.parts.l2 + mu / self._units / self._units
+        diagonal = diagonal + self.bounds.curvatures(point, mu).sum(axis=0)
+        root = np.zeros((cols, cols))
+        self.norms.add_root(point, mu, root)
+        if self._gram is None or not np.array_equal(self._gram[0], curvatures):
+            weighted = np.sqrt(curvatures)[:, None] * self._matrix
+            self._gram = curvatures, weighted.T @ weighted
+            del weighted
+        is_grouped = self.norms.count < len(self.norms.columns)
+        hessian = self._gram[1] + (root.T @ root if is_grouped else root * root)
+        hessian.flat[:: cols + 1] += diagonal
+        scales = hessian.diagonal() ** -0.5
+        hessian *= scales
+        hessian *= scales[:, None]
+        factor, failed = linalg.lapack.dpotrf(hessian.T, overwrite_a=True)
+        if failed or not linalg.lapack.dpocon(factor, 1.0)[0] > _LEAST_RCOND:
+            rows = len(curvatures)
+            stack = np.zeros((rows + 2 * cols, cols), order="F")
+            np.multiply(np.sqrt(curvatures)[:, None], self._matrix, out=stack[:rows])
+            stack[rows:-cols] = root
+            np.fill_diagonal(stack[-cols:], np.sqrt(diagonal))
+            stack *= scales
+            factor = linalg.qr(stack, overwrite_a=True, mode="raw", check_finite=False)[1]
+        return scales * linalg.cho_solve((factor, False), scales * descent, check_finite=False)
+
+    def step(self, mu: float) -> float:
+        """Take one. Return Newton's decrement: about twice what was left to gain before it."""
+        task, point, residual = self._task, self.point, self.residual
+        derivatives, curvatures = self._derivatives(residual, mu)
+        descent = derivatives @ self._matrix - self._penalty_gradient(point, mu)
+        step = self._solved(curvatures, descent, mu)
+        decrement, change = float(descent @ step), self._matrix @ step
+        if not 0 < decrement < np.inf:
+            self.dual = derivatives
+            return decrement
+
+        def derivative(length: float) -> float:
+            own = self._derivatives(residual - length * change, mu)[0]
+            return float(self._penalty_gradient(point + length * step, mu) @ step - own @ change)
+
+        longest = min(self.bounds.longest_step(point, step), _LONGEST_STEP)
+        after = point + _step_length(derivative, decrement, longest) * step
+        after = np.where((self.bounds.slacks(after) > 0).all(axis=0), after, point)
+        signs, kinked = task.targets[self._kinked], self._kinked
+        slacks = self._kinks.slacks(signs * residual[kinked], mu)
+        self._kinks.note_step(slacks, mu, -signs * change[kinked])
+        self.norms.note_step(point, mu, step, after)
+        self.bounds.note_step(point, mu, step)
+        self.point, self.dual = after, derivatives - curvatures * change
+        self.residual = task.targets - self._matrix @ after
+        return decrement
+
+
+def _step_length(derivative: Callable[[float], float], decrement: float, longest: float) -> float:
+    """Near the minimum along a line. Derivatives still tell where values differ by rounding."""
+    short, long, length = 0.0, np.inf, min(1.0, longest)
+    for _ in range(_MOST_TRIALS):
+        slope = derivative(length) / decrement
+        if -0.25 <= slope <= 0.01 or (slope < 0 and length == longest):
+            return length
+        short, long = (length, long) if slope < 0 else (short, length)
+        length = min(2 * length, longest) if long == np.inf else (short + long) / 2
+    return short

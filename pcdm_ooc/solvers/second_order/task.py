@@ -1,0 +1,49 @@
+"""One fit as the user posed it, whichever form the sweeps work on."""
+
+import functools
+
+import numpy as np
+
+from pcdm_ooc.objectives.losses import Loss
+from pcdm_ooc.objectives.losses.sums import total_loss
+from pcdm_ooc.objectives.penalties import SparsePenalty, total_penalty
+from pcdm_ooc.solvers.second_order.design import Design
+from pcdm_ooc.storage.shifts import moved_intercept, shift_of
+
+
+class Task:
+    """A point has an item for each column of the design: x, and then the shifted intercept."""
+
+    def __init__(
+        self, design: Design, loss: Loss, penalty: SparsePenalty, targets: np.ndarray
+    ) -> None:
+        """A classifier's targets are its signs."""
+        self.design, self.loss, self.penalty = design, loss, penalty
+        self.is_classifier = loss.is_classifier
+        is_shifted = design.has_intercept and not self.is_classifier
+        self.target_shift = shift_of(targets) if is_shifted else 0.0
+        self.targets = targets - self.target_shift
+        parts = penalty.parts(design.features)
+        self.parts = parts.with_intercept() if design.has_intercept else parts
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """Of the rows."""
+        weights = self.loss.uneven_weights
+        return np.ones(self.design.rows) if weights is None else np.abs(weights)
+
+    def point_of(self, x: np.ndarray, intercept: float) -> np.ndarray:
+        if not self.design.has_intercept:
+            return x
+        return np.append(x, moved_intercept(intercept, self.design.shifts, x, -self.target_shift))
+
+    def solution_at(self, point: np.ndarray) -> tuple[np.ndarray, float]:
+        """The user's x and intercept."""
+        if not self.design.has_intercept:
+            return point, 0.0
+        x = point[:-1]
+        return x, moved_intercept(point[-1], -self.design.shifts, x, self.target_shift)
+
+    def objective(self, point: np.ndarray, residual: np.ndarray) -> float:
+        x = point[: self.design.features]
+        return total_loss(self.loss, residual, 0) + total_penalty(self.penalty, x)

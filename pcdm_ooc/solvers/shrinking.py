@@ -1,0 +1,108 @@
+"""For dense solutions in memory: solve on the coordinates that are not held at a kink or a bound.
+
+A pass over all columns, on all threads, gives the duality gap and says which those are.
+"""
+
+import math
+
+import numpy as np
+
+from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.objectives.centring import CENTRED_NARROWEST
+from pcdm_ooc.objectives.penalties import Penalty, total_penalty
+from pcdm_ooc.solvers.base import Rules, Setup, Start
+from pcdm_ooc.solvers.in_memory import InMemory
+from pcdm_ooc.solvers.inner.descent import SWEEPS_A_ROUND, InnerState
+from pcdm_ooc.solvers.inner.subproblem import MOST_ROUNDS, Subproblem
+from pcdm_ooc.solvers.workspace import Workspace
+
+_LARGEST_COPIED_SHARE = 0.5
+_REACH = 2.0  # a held coordinate stays in if its margin is within so many typical violations
+_ROUGH_GAIN, _FINE_GAIN = 0.05, 1e-4
+_MARGIN = 0.5
+_DRIFT = 1e-10  # of the objective: far above the rounding that updates leave in the residual
+
+
+@kernel
+def _fill_margins(penalty: Penalty, x: np.ndarray, correlations: np.ndarray) -> float:
+    """In the place of the correlations. Return the root mean square of the negative ones."""
+    total = count = 0.0
+    for i in range(len(x)):
+        correlations[i] = penalty.subdifferential_margin(i, x[i], correlations[i])
+        total += min(correlations[i], 0.0) ** 2
+        count += correlations[i] < 0.0
+    return math.sqrt(total / max(count, 1.0))
+
+
+class Shrinking(InMemory):
+    name = "shrinking"
+    patience = 10
+    narrowest_column = CENTRED_NARROWEST
+    default_rules = Rules(block_norm="gram")
+
+    def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
+        super().__init__(workspace, setup, start)
+        self._state, self._correlations = InnerState(setup, self.tally), np.empty(len(self.x))
+        self._whole: Subproblem | None = None
+        self._chosen: np.ndarray | None = None
+
+    def certify(self) -> None:
+        self.rebuild_residual()
+        self._look()
+
+    def _look(self) -> None:
+        workspace, objective = self.workspace, self.setup.objective
+        self.gap = self._gap = workspace.duality_gap(objective, self.x_in, self._correlations)
+        self._value = abs(workspace.loss_value() + total_penalty(objective.penalty, self.x))
+        self._chosen = None
+        if objective.penalty.bounds is None:
+            violation = _fill_margins(objective.penalty, self.x, self._correlations)
+            self._chosen = np.flatnonzero(self._correlations <= _REACH * violation)
+
+    def advance(self, epoch_end: int, limit: float) -> None:
+        workspace, self._state.limit = self.workspace, limit
+        chosen, sub = self._subproblem()
+        share, self.gap = (sub.matrix.entries + 1) / (workspace.problem.entries + 1), None
+        try:
+            rounds = min(math.ceil(2 / share), MOST_ROUNDS)
+            sub.solve(
+                self._gain(share), least_sweeps=2 if share > 0.1 else SWEEPS_A_ROUND, rounds=rounds
+            )
+        finally:
+            self.x[chosen] = sub.x
+            sub.publish()
+            workspace.reader.bytes_read += int(sub.matrix.work) * workspace.problem.entry_bytes
+            sub.matrix.work = 0
+        if self.setup.gap_wanted(self._value) < _DRIFT * self._value:
+            self.rebuild_residual()
+        else:
+            workspace.fit_intercept()
+        self._look()
+
+    def _gain(self, share: float) -> float:
+        """While a subproblem is large, it pays to shrink it again soon."""
+        wanted = self.setup.gap_wanted(self._value or self._gap)
+        needed = _MARGIN * wanted / self._gap if self._gap > 0 else 1.0
+        if not self.setup.objective.penalty.has_newton_model:
+            return needed
+        return max(_ROUGH_GAIN * share, _FINE_GAIN)
+
+    def _subproblem(self) -> tuple[np.ndarray | slice, Subproblem]:
+        workspace, penalty, chosen = self.workspace, self.setup.objective.penalty, self._chosen
+        problem = workspace.problem
+        problem_size, columns = problem.entries + problem.cols, problem.columns
+        workspace.reader.require_whole()
+        if chosen is not None and 0 < len(chosen) < problem.cols:
+            size = int(columns.lengths(chosen).sum()) + len(chosen)
+            most = min(
+                _LARGEST_COPIED_SHARE * problem_size,
+                self.setup.spare_bytes / (2 * problem.entry_bytes),
+            )
+            if size <= most:
+                self._whole, columns = None, columns.take(chosen, workspace.scratch)
+                own = penalty.for_columns(chosen)
+                return chosen, Subproblem(workspace, own, columns, self.x[chosen], self._state)
+        if self._whole is None:
+            self._whole = Subproblem(workspace, penalty, columns, self.x, self._state)
+        self._whole.catch_up()
+        return slice(None), self._whole

@@ -1,0 +1,121 @@
+"""For dense solutions beyond memory: blocks arrive in shuffled order, and threads sweep them.
+
+Each thread updates the columns of its own block, unlocked, against the shared residual.
+"""
+
+import numpy as np
+
+from pcdm_ooc.machine.hashing import stream_key
+from pcdm_ooc.matrices.pieces import Piece
+from pcdm_ooc.objectives.gap import GapTerms
+from pcdm_ooc.solvers.base import Method, Rules, Setup, Start
+from pcdm_ooc.solvers.coefficients import Coefficients
+from pcdm_ooc.solvers.kernels.partitions import Iterate, Proposals, Task, partition_of
+from pcdm_ooc.solvers.kernels.updates import update_blocks
+from pcdm_ooc.solvers.workspace import Workspace
+from pcdm_ooc.storage.blocks import Block
+from pcdm_ooc.theory.draws import Shuffled, draw_columns
+from pcdm_ooc.theory.samplings import nice_beta
+
+_MOST_SWEEPS_A_VISIT = 8
+
+
+class Stream(Method):
+    name = "stream"
+    patience = 100
+    default_rules = Rules(block_norm="diagonal")  # the norms are worked out at every visit
+
+    def __init__(self, workspace: Workspace, setup: Setup, start: Start, copies: int = 1) -> None:
+        """With `copies` of the residual, which will be averaged, each move counts so many times."""
+        super().__init__(workspace, setup, start)
+        reader, problem = workspace.reader, workspace.problem
+        self._firsts, self._widths = reader.firsts, np.diff(reader.firsts)
+        bounds = setup.objective.penalty.bounds
+        self._visits = (
+            self._widths if bounds is None else np.diff(bounds.searchsorted(reader.firsts))
+        )
+        """The updates that each block counts for."""
+        self._threads, self.epoch = (
+            min(workspace.thread_pool.size, reader.count),
+            int(self._visits.sum()),
+        )
+        blocks, self._copies = max(self.epoch, 1), float(copies)
+        self._beta = copies * nice_beta(min(problem.omega, blocks), self._threads, blocks)
+        self._x = Coefficients(self._firsts, setup.spare_bytes, setup.scratch_folder)
+        for indices, values in start.pieces:
+            self.load(indices, values)
+        self._waiting: list[int] = []
+        """The blocks that this pass has still to visit, the next one last."""
+        if np.array_equal(start.notes.get("firsts", ()), self._firsts):
+            self._waiting = start.notes["waiting"].tolist()
+
+    def load(self, indices: np.ndarray, values: np.ndarray) -> None:
+        bounds = np.searchsorted(indices, self._firsts)
+        for number in np.flatnonzero(np.diff(bounds)).tolist():
+            own, x = slice(*bounds[number : number + 2]), self._expanded(number)
+            x[indices[own] - self._firsts[number]] = values[own]
+            self._x.write(number, x)
+
+    def _expanded(self, number: int) -> np.ndarray:
+        return self._x.read(number, self.workspace.scratch("x", self._widths[number]))
+
+    def prepare(self) -> None:
+        if self.workspace.reader.mapped:
+            self.certify()
+        else:
+            self._rebuild_residual()
+
+    def advance(self, epoch_end: int, limit: float) -> None:
+        stop, self.gap = min(epoch_end, limit), None
+        while self.updates < stop:
+            if not self._waiting:
+                random = np.random.default_rng([self.setup.seed, self.updates])
+                self._waiting = random.permutation(len(self._widths)).tolist()
+            coming = self._waiting[::-1]
+            count = np.searchsorted(np.cumsum(self._visits[coming]), stop - self.updates) + 1
+            for number in self.workspace.sweep(self._visit, coming[:count]):
+                self._waiting.pop()
+                self.tally.updates = int(min(self.updates + self._visits[number], stop))
+
+    def _visit(self, block: Block) -> int:
+        workspace, count = self.workspace, int(self._visits[block.number])
+        x, order = self._expanded(block.number), workspace.scratch("order", count, np.int64)
+        loss, penalty = self.setup.objective.for_columns(block.span)
+        partition = partition_of(block.columns, loss, penalty, self.setup.rules.block_norm or "")
+        iterate = Iterate(x, workspace.residual, self._beta, self._threads > 1, self._copies)
+        task = Task(block.columns, partition, loss, penalty, iterate)
+        draws = Shuffled.build(stream_key(self.setup.seed, f"block {block.first}"), count)
+        epoch = self.updates // self.epoch
+        workspace.residual_changed()
+        for repeat in range(_MOST_SWEEPS_A_VISIT):
+            draw_columns(draws, (epoch * _MOST_SWEEPS_A_VISIT + repeat) * count, order)
+            update_blocks(task, order, Proposals.of(partition.widest))
+            if not workspace.reader.is_waiting_for_disk():
+                break
+        self._x.write(block.number, x)
+        return block.number
+
+    def _rebuild_residual(self) -> None:
+        self.workspace.rebuild_residual(self._x.nonzeros_in, self._x.occupied_blocks())
+
+    def subtract_x(self) -> None:
+        self.workspace.subtract(self._x.nonzeros_in, self._x.occupied_blocks())
+
+    def gap_terms(self) -> GapTerms:
+        return self.workspace.gap_terms(self.setup.objective, self._expanded)
+
+    def certify(self) -> None:
+        self._rebuild_residual()
+        self.gap = self.workspace.duality_gap(self.setup.objective, self._expanded)
+
+    def piece_count(self) -> int:
+        return len(self._widths)
+
+    def piece(self, number: int) -> Piece:
+        places, values = self._x.nonzeros_in(number)
+        return places + self._firsts[number], values
+
+    def notes(self) -> dict[str, np.ndarray]:
+        if not self._waiting:
+            return {}
+        return {"firsts": np.array(self._firsts), "waiting": np.array(self._waiting)}

@@ -1,0 +1,152 @@
+"""Scan, solve what was found, and scan again, until the gap over all columns is small."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcdm_ooc.machine.threads import aligned_spans
+from pcdm_ooc.matrices.pieces import Piece, joined, nonzeros_of
+from pcdm_ooc.objectives.centring import CENTRED_NARROWEST
+from pcdm_ooc.solvers.base import Method, Outgrown, Rules, Setup, Start
+from pcdm_ooc.solvers.inner.descent import InnerState
+from pcdm_ooc.solvers.working_set.active import ActiveSet
+from pcdm_ooc.solvers.working_set.pool import Pool, needed_columns
+from pcdm_ooc.solvers.working_set.scans import Scan, Scanner
+from pcdm_ooc.solvers.workspace import Workspace
+
+_NONZEROS_A_PIECE = 1 << 17
+_BYTES_A_NONZERO = 400  # of x, at the least, in the pool and the subproblem
+_GAIN_A_SCAN = 0.1
+_MOST_WORK_A_SCAN = 50  # in scans, so that the log goes on
+
+
+class WorkingSet(Method):
+    name = "working-set"
+    patience = 4
+    narrowest_column = CENTRED_NARROWEST
+    default_rules = Rules(block_norm="gram")
+
+    def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
+        super().__init__(workspace, setup, start)
+        spare_bytes = setup.spare_bytes // 2
+        self._start_x = _gathered_within(start, setup.spare_bytes // _BYTES_A_NONZERO)
+        self._start_notes = dict(start.notes)
+        self._penalty, self._state = setup.sparse_penalty, InnerState(setup, self.tally)
+        is_mapped = workspace.reader.mapped
+        self._pool = setup.pool or Pool(workspace.problem, self._penalty, spare_bytes, is_mapped)
+        self._scanner = Scanner(workspace, self._penalty, self._pool)
+        self._active = ActiveSet(workspace, self._state, self._pool, spare_bytes)
+        self._scan: Scan | None = None
+        self._is_loaded = False
+        self._spanned: tuple[np.ndarray | None, list[slice]] = None, []
+        self._found_violators = True
+        self._scanned_gap = math.inf
+
+    def prepare(self) -> None:
+        workspace, notes = self.workspace, self._start_notes
+        workspace.load_targets()
+        if self._pool.is_closed:
+            workspace.require_checked()
+        else:
+            needed = needed_columns(self._penalty, self._start_x[0])
+            self._scanner.fetch(np.union1d(needed, notes.get("pool", np.empty(0, np.int64))))
+        self._pool.take_up(self._penalty, self._start_x)
+        self._active.begin()
+        self._is_loaded = True
+        scan = Scan(0.0, self._room())
+        if notes:
+            scan.position, scan.largest = int(notes["position"]), float(notes["largest"])
+            if notes["refined"]:
+                self._active.refine()
+        self._run(scan)
+
+    def advance(self, epoch_end: int, limit: float) -> None:
+        problem, active = self.workspace.problem, self._active
+        self.gap, scan_work = None, problem.entries + problem.cols
+        is_open = self._found_violators or self._pool.is_closed
+        enough = _GAIN_A_SCAN * self._scanned_gap if is_open else 0.0
+        self._state.limit = limit
+        active.solve(
+            lambda gap, work: work >= scan_work * (1 if gap <= enough else _MOST_WORK_A_SCAN)
+        )
+        if self.updates < limit:
+            self._run(self._new_scan(), limit)
+
+    def certify(self) -> None:
+        self._run(self._new_scan())
+
+    def _room(self) -> int:
+        return self._pool.usual_room(self.workspace.problem, self._pool.support_weight())
+
+    def _new_scan(self) -> Scan:
+        # By the gap-safe bound, a column further off than this stays zero at the pool's optimum.
+        scan = Scan(-math.sqrt(2 * self._active.gap), self._room())
+        scan.largest = self._active.largest_correlation  # the pool may lose columns on the way
+        if not self._pool.is_closed:
+            distance = self._active.take_distance_moved()
+            self._scanner.residual_moved(self.workspace.heaviest * distance)
+        return scan
+
+    def _run(self, scan: Scan, limit: float | None = None) -> None:
+        """Finish a scan. With a limit, its columns count as updates."""
+        if not self._pool.is_closed:
+            self._scan = scan
+            with self._active.showing_dual(), self._counting(scan, limit):
+                self._scanner.run(scan, self._active.changed_rows)
+            self._scan = None
+        self.gap = self._scanned_gap = self._active.gap_given(scan.largest)
+        self._found_violators = scan.admitted_violators > 0
+        pool = self._pool
+        is_shut_out = scan.best_left > 0 and not self._found_violators
+        if is_shut_out and not (pool.scores > 0).any():
+            raise Outgrown
+
+    @contextlib.contextmanager
+    def _counting(self, scan: Scan, limit: float | None) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            if limit is not None:
+                self.tally.updates = int(min(self.updates + scan.updates, limit))
+
+    def _x(self) -> Piece:
+        return self._active.x if self._is_loaded else self._start_x
+
+    def _spans(self) -> list[slice]:
+        numbers = self._x()[0]
+        if self._spanned[0] is not numbers:
+            cuts = self._penalty.for_columns(numbers).bounds
+            self._spanned = numbers, aligned_spans(len(numbers), _NONZEROS_A_PIECE, cuts)
+        return self._spanned[1]
+
+    def piece_count(self) -> int:
+        return len(self._spans())
+
+    def piece(self, number: int) -> Piece:
+        span, (numbers, x) = self._spans()[number], self._x()
+        places, values = nonzeros_of(x[span])
+        return numbers[span][places], values
+
+    def notes(self) -> dict[str, np.ndarray]:
+        """An unfinished scan: how far it got, and what it had found."""
+        if not self._is_loaded:
+            return self._start_notes
+        if self._scan is None:
+            return {}
+        return {
+            "pool": self._pool.numbers,
+            "position": np.array(self._scan.position),
+            "largest": np.array(self._scan.largest),
+            "refined": np.array(self._active.is_refined),
+        }
+
+
+def _gathered_within(start: Start, most: int) -> Piece:
+    pieces, count = [], 0
+    for piece in start.pieces:
+        pieces.append(piece)
+        if (count := count + len(piece[0])) > most:
+            raise Outgrown
+    return joined(pieces)

@@ -1,0 +1,114 @@
+"""How far a column is from staying at zero: (|correlation| - lam) / ||a_i||. A group has one.
+
+A negative score is a safe bound: the residual must move by that much before the column matters.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pcdm_ooc.machine.intrinsics import prefetch_far
+from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.objectives.penalties import SparsePenalty
+from pcdm_ooc.objectives.products import ONE, column_dot_in_order
+
+_BITS_AHEAD = 128
+_CACHED_WORDS = 1 << 18
+
+
+@kernel
+def _score_singles(
+    columns: Matrix,
+    penalty: SparsePenalty,
+    derivatives: np.ndarray,
+    is_held: np.ndarray,
+    out: np.ndarray,
+) -> float:
+    largest = 0.0
+    for i in range(len(out)):
+        if is_held[i]:
+            out[i] = -np.inf
+            continue
+        correlation, norm = column_dot_in_order(columns, i, derivatives)
+        margin = (
+            penalty.subdifferential_margin(i, 0.0, correlation)
+            if abs(correlation) < np.inf
+            else -np.inf
+        )
+        dual_norm = penalty.dual_norm_of(i, max(penalty.threshold_of(i) - margin, 0.0))
+        largest, score = max(largest, dual_norm), -margin / math.sqrt(norm)
+        out[i] = score if score == score else 0.0
+    return largest
+
+
+@kernel
+def _score_groups(
+    columns: Matrix, penalty: Any, derivatives: np.ndarray, is_held: np.ndarray, out: np.ndarray
+) -> float:
+    largest = 0.0
+    for group in range(len(penalty.bounds) - 1):
+        first, stop = penalty.bounds[group], penalty.bounds[group + 1]
+        out[first:stop] = -np.inf
+        if is_held[first]:
+            continue
+        squares = norms = 0.0
+        for i in range(first, stop):
+            correlation, norm = column_dot_in_order(columns, i, derivatives)
+            scale = penalty.factors.scale_of(i)
+            squares, norms = squares + (correlation / scale) ** 2, norms + norm / scale**2
+        length = math.sqrt(squares) if squares == squares else np.inf
+        largest = max(largest, penalty.dual_norm_of(group, length))
+        score = (length - penalty.threshold_of(group)) / math.sqrt(norms)
+        out[first:stop] = score if score == score else 0.0
+    return largest
+
+
+def score_columns(
+    columns: Matrix,
+    penalty: SparsePenalty,
+    derivatives: np.ndarray,
+    is_held: np.ndarray,
+    out: np.ndarray,
+) -> float:
+    """Of the columns not held. Return their largest dual_norm, or infinity if one overflowed."""
+    score = _score_singles if penalty.bounds is None else _score_groups
+    return score(columns, penalty, derivatives, is_held, out)
+
+
+@kernel
+def select_above(scores: np.ndarray, threshold: float, out: np.ndarray) -> tuple[int, float]:
+    """List the places above a threshold. Return their count, and the best score of the rest."""
+    count, best = 0, -np.inf
+    for i in range(len(scores)):
+        if scores[i] > threshold:
+            out[count] = i
+            count += 1
+        elif scores[i] > best:
+            best = scores[i]
+    return count, best
+
+
+@kernel
+def mark_rows(rows: np.ndarray, marks: np.ndarray) -> None:
+    """`marks` has a bit for each row, in 32-bit words."""
+    for row in rows:
+        marks[row >> 5] |= 1 << (row & 31)
+
+
+@kernel
+def find_marked_columns(columns: Matrix, marks: np.ndarray, out: np.ndarray) -> None:
+    """Whether each column has an entry in a marked row."""
+    shift, low = np.uint32(5), np.uint32(31)
+    last = max(columns.start_of(-1), ONE) - ONE
+    for i in range(len(out)):
+        found, start, stop = 0, columns.start_of(i), columns.start_of(i + 1)
+        if len(marks) > _CACHED_WORDS:
+            for k in range(start, stop):
+                coming = columns.row_of(min(k + np.uint64(_BITS_AHEAD), last), start)
+                prefetch_far(marks, coming >> shift)
+        for k in range(start, stop):
+            row = columns.row_of(k, start)
+            found |= marks[row >> shift] >> (row & low)
+        out[i] = found & 1

@@ -1,0 +1,145 @@
+"""Several lambdas for one pass: solve each on a pool, then check them all against the rest.
+
+A solution on the pool is one of the whole problem, with the same gap, if no column outside has a
+dual norm above the threshold. The pass that finds this out also fills the next pool (as in BASIL).
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine import pages
+from pcdm_ooc.machine.threads import aligned_spans
+from pcdm_ooc.matrices.pieces import NO_NONZEROS
+from pcdm_ooc.objectives.penalties import SparsePenalty
+from pcdm_ooc.objectives.products import correlate_many
+from pcdm_ooc.solvers.base import Outgrown, Setup, Start
+from pcdm_ooc.solvers.working_set.method import WorkingSet
+from pcdm_ooc.solvers.working_set.pool import Pool, needed_columns
+from pcdm_ooc.solvers.working_set.scans import Scan, Scanner
+from pcdm_ooc.solvers.workspace import Workspace
+from pcdm_ooc.storage.blocks import Block
+
+_MOST_LAMS = 8  # a cache line of derivatives for each row
+_DERIVATIVES_SHARE = 0.25
+_FULL_SHARE = 0.5  # of a pool: with a larger support, the next lambda will need other columns
+_COLS_AT_ONCE = 1 << 13
+_FREE_ROUNDS, _FREE_TOL = 20, 1e-12
+
+
+class Screen:
+    def __init__(self, workspace: Workspace, unit: SparsePenalty, spare_bytes: int) -> None:
+        """`unit` is the penalty at a lambda of 1."""
+        self._workspace, self._unit = workspace, unit
+        row_bytes = 8 * workspace.problem.rows
+        self._width = min(int(_DERIVATIVES_SHARE * spare_bytes) // row_bytes, _MOST_LAMS)
+        self.spare_bytes = spare_bytes - self._width * row_bytes
+        """What is left for the method, with the pool."""
+        self._start_afresh()
+
+    def pays(self) -> bool:
+        problem, is_mapped = self._workspace.problem, self._workspace.reader.mapped
+        return (
+            self._width > 1
+            and not Pool(problem, self._unit, self.spare_bytes // 2, is_mapped).is_whole
+        )
+
+    def _start_afresh(self) -> None:
+        self.pool = Pool(self._workspace.problem, self._unit, self.spare_bytes // 2, False)
+        self.pool.is_closed = True
+        self._scanner = Scanner(self._workspace, self._unit, self.pool)
+        self._lams: list[float] = []
+        self._support, self._support_weight = NO_NONZEROS[0], 0
+
+    def hold(self, support: np.ndarray) -> None:
+        """Make the pool these columns and the free ones."""
+        self._start_afresh()
+        self._scanner.fetch(needed_columns(self._unit, support))
+
+    def note(self, lam: float, dual: np.ndarray) -> bool:
+        """Keep the dual point of the pool's solution. Say whether it is time to check."""
+        pool, rows = self.pool, self._workspace.problem.rows
+        if not self._lams:
+            self._derivatives = pages.zeros(rows * self._width)
+        self._derivatives[len(self._lams) :: self._width] = dual
+        self._lams.append(lam)
+        self._support = np.union1d(self._support, pool.numbers[pool.is_in_support()])
+        self._support_weight = pool.support_weight()
+        return len(self._lams) == self._width or self._support_weight >= _FULL_SHARE * pool.weight
+
+    def check(self) -> tuple[int, bool]:
+        """How many of the solutions, from the first, are right; and if their columns still fit."""
+        workspace, thresholds = self._workspace, self._unit.threshold * np.array(self._lams)
+        held, support = np.sort(self.pool.numbers), self._support
+        scan = Scan(-math.inf, self.pool.usual_room(workspace.problem, self._support_weight))
+        self._start_afresh()
+
+        def visit(block: Block) -> np.ndarray:
+            is_wrong = np.zeros(len(thresholds), bool)
+            cuts = self._unit.for_columns(block.span).bounds
+            for span in aligned_spans(block.columns.cols, _COLS_AT_ONCE, cuts):
+                own = slice(block.first + span.start, block.first + span.stop)
+                columns, penalty = block.columns.part(span), self._unit.for_columns(own)
+                correlations = workspace.scratch(
+                    "correlations", columns.cols * self._width
+                ).reshape(-1, self._width)
+                correlate_many(columns, self._derivatives, correlations)
+                with np.errstate(all="ignore"):
+                    dual_norms = (
+                        penalty.dual_norms(correlations.T[: len(thresholds)].copy())
+                        / thresholds[:, None]
+                    )
+                    is_violator = ~(dual_norms <= 1)
+                    is_violator[:, _within(held, own)] = False
+                    ranks = _ranks(dual_norms, is_violator)
+                ranks[_within(support, own)] = np.inf
+                is_wrong |= is_violator.any(axis=1)
+                if len(chosen := np.flatnonzero(ranks > max(scan.threshold, 0))):
+                    self._scanner.admit(
+                        columns, penalty, chosen, own.start + chosen, ranks[chosen], scan
+                    )
+            return is_wrong
+
+        is_wrong = np.any(list(workspace.sweep(visit)), axis=0)
+        del self._derivatives
+        return int(np.append(is_wrong, True).argmax()), bool(
+            np.isin(support, self.pool.numbers).all()
+        )
+
+
+def _within(numbers: np.ndarray, span: slice) -> np.ndarray:
+    return numbers[slice(*np.searchsorted(numbers, [span.start, span.stop]))] - span.start
+
+
+def _ranks(dual_norms: np.ndarray, is_violator: np.ndarray) -> np.ndarray:
+    """First the columns that the earliest lambda lacks; last, those near to being needed."""
+    ranks, lacking = np.minimum(dual_norms[-1], 1.0), np.flatnonzero(is_violator.any(axis=0))
+    earliest = is_violator[:, lacking].argmax(axis=0)
+    ranks[lacking] = len(dual_norms) + 1 - earliest - 1 / dual_norms[earliest, lacking]
+    return ranks
+
+
+def largest_lam(workspace: Workspace, setup: Setup) -> float:
+    """The least lambda that leaves each penalised column at zero. `setup` has a lambda of 1."""
+    unit = setup.sparse_penalty
+    if unit.has_gap:
+        workspace.go_to_zero()
+        return workspace.largest_dual_norm(unit) / unit.threshold
+    screen = Screen(workspace, unit, setup.spare_bytes)
+    try:
+        screen.hold(NO_NONZEROS[0])
+        own = dataclasses.replace(setup, pool=screen.pool, gap_wanted=lambda F: _FREE_TOL * F)
+        method = WorkingSet(workspace, own, Start())
+        method.prepare()
+        for _ in range(_FREE_ROUNDS):
+            if (method.gap or 0.0) > _FREE_TOL * workspace.loss_value():
+                method.advance(0, math.inf)
+    except Outgrown:
+        raise InputError(
+            "the columns with a penalty weight of 0 must fit in --memory for the largest lambda "
+            "to be found: give more, or give lambda itself"
+        ) from None
+    workspace.is_consistent = False
+    return workspace.largest_dual_norm(unit) / unit.threshold

@@ -1,0 +1,252 @@
+"""What every method works with: the problem's blocks, the threads and the residual."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from pcdm_ooc.machine import pages
+from pcdm_ooc.machine.threads import Heartbeat, spans
+from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece
+from pcdm_ooc.objectives.centring import best_shift, fill_moments, intercept_sums
+from pcdm_ooc.objectives.gap import GapTerms, Objective
+from pcdm_ooc.objectives.losses import Loss
+from pcdm_ooc.objectives.losses.sums import fill_first_derivatives, total_loss
+from pcdm_ooc.objectives.penalties import SparsePenalty
+from pcdm_ooc.objectives.products import correlate, squared_norms, subtract_columns
+from pcdm_ooc.storage.blocks import Block, BlockReader
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+ROWS_A_PIECE = 1 << 19
+_COSTLY_ROWS_A_PIECE = 1 << 15  # where each row costs an exponential
+_ITEMS_A_THREAD = 8
+
+
+class Workspace:
+    def __init__(
+        self, reader: BlockReader, loss: Loss, heartbeat: Heartbeat, has_intercept: bool = False
+    ) -> None:
+        self.reader, self.loss, self.heartbeat = reader, loss, heartbeat
+        self.has_intercept, self.intercept = has_intercept, 0.0
+        self.problem, self.thread_pool = reader.problem, reader.thread_pool
+        self.residual = pages.zeros(self.problem.rows)
+        """b - A x - intercept"""
+        self.is_consistent = False
+        """False while the residual is being built, when it says nothing about x."""
+        self._derivatives = (
+            self.residual if loss.derivative_is_residual else pages.zeros(self.problem.rows)
+        )
+        self._holds_targets = self._holds_derivatives = False
+        self._loss_value: float | None = None
+        self.scratch = pages.Scratch()
+        self._moved_targets: Piece = NO_NONZEROS
+
+    @functools.cached_property
+    def heaviest(self) -> float:
+        """The most that a slope can change for a unit of residual."""
+        weights = self.loss.uneven_weights
+        return 1.0 if weights is None else float(max(weights.max(), -weights.min()))
+
+    @functools.cached_property
+    def total_lipschitz(self) -> float:
+        return self.loss.total_lipschitz(self.problem.rows)
+
+    def row_marks(self) -> np.ndarray:
+        """A cleared bit for each row."""
+        return pages.zeros(self.problem.rows // 32 + 1, np.uint32)
+
+    def sweep(
+        self, visit: Callable[[Block], Outcome], numbers: Sequence[int] | None = None
+    ) -> Iterator[Outcome]:
+        """Visit blocks on all threads, with a heartbeat after each batch of outcomes is taken."""
+        for outcomes in self.reader.sweep(visit, numbers):
+            yield from outcomes
+            self.heartbeat()
+
+    def map_with_heartbeats(
+        self, work: Callable[[Item], Outcome], items: Sequence[Item]
+    ) -> list[Outcome]:
+        outcomes = []
+        for batch in spans(len(items), _ITEMS_A_THREAD * self.thread_pool.size):
+            if batch.start:
+                self.heartbeat()
+            outcomes += self.thread_pool.map(work, items[batch])
+        return outcomes
+
+    def residual_changed(self) -> None:
+        self._holds_targets, self._holds_derivatives, self._loss_value = False, False, None
+
+    def load_targets(self) -> None:
+        """Make the residual b."""
+        self.is_consistent = False
+        if self._holds_targets:
+            return
+        self.residual_changed()
+        if not self.loss.is_classifier:
+            for _ in self.reader.read_targets(self.residual):
+                self.heartbeat()
+            self.residual[self._moved_targets[0]] += self._moved_targets[1]
+        else:
+            np.copysign(1.0, self.loss.weights, out=self.residual)
+        self._holds_targets = True
+
+    def move_targets(self, rows: np.ndarray, offsets: np.ndarray) -> None:
+        """From now on, b is so far from the stored one in these rows."""
+        self.residual[self._moved_targets[0]] -= self._moved_targets[1]
+        self.residual[rows] += offsets
+        self._moved_targets = rows, offsets
+        self.residual_changed()
+
+    def centre(self, residual: np.ndarray, guess: float = 0.0) -> float:
+        """Take the best intercept off a residual of all rows, and return it."""
+
+        def sums_at(shift: float) -> list[float]:
+            parts = self.over_rows(
+                lambda rows: intercept_sums(self.loss, residual[rows], shift, rows.start)
+            )
+            return np.sum(parts, axis=0).tolist()
+
+        if self.loss.is_quadratic:
+            # Equal values must leave exactly nothing, or a lambda would be fitted to rounding.
+            start = float(residual[self._weighted_row])
+            correlation, curvature = sums_at(start)
+            intercept = start + correlation / curvature
+            correlation, curvature = sums_at(intercept)
+            residual -= intercept
+            residual -= correlation / curvature
+            return intercept + correlation / curvature
+        intercept = guess + best_shift(
+            lambda shift: sums_at(guess + shift), self.loss.residual_scale
+        )
+        residual -= intercept
+        return intercept
+
+    @functools.cached_property
+    def _weighted_row(self) -> int:
+        weights = self.loss.uneven_weights
+        return 0 if weights is None else int(weights.argmax())
+
+    def fit_intercept(self) -> None:
+        if self.has_intercept:
+            self.intercept += self.centre(self.residual)
+            self.residual_changed()
+
+    def over_rows(self, work: Callable[[slice], Outcome], rows: int | None = None) -> list[Outcome]:
+        """Share so many rows, by default the problem's, among the threads."""
+        length = ROWS_A_PIECE if self.loss.is_quadratic else _COSTLY_ROWS_A_PIECE
+        return self.thread_pool.map(
+            work, spans(self.problem.rows if rows is None else rows, length)
+        )
+
+    def loss_value(self) -> float:
+        if self._loss_value is None:
+            parts = self.over_rows(
+                lambda rows: total_loss(self.loss, self.residual[rows], rows.start)
+            )
+            self._loss_value = float(np.sum(parts))
+        return self._loss_value
+
+    def derivatives(self) -> np.ndarray:
+        """Worked out once for each row, so that a pass need not do so for each entry."""
+        residual, derivatives = self.residual, self._derivatives
+        if derivatives is not residual and not self._holds_derivatives:
+            self.over_rows(
+                lambda rows: fill_first_derivatives(
+                    self.loss, residual[rows], derivatives[rows], rows.start
+                )
+            )
+            self._holds_derivatives = True
+        return derivatives
+
+    def largest_dual_norm(self, penalty: SparsePenalty) -> float:
+        """The least threshold at which no column would leave zero, or infinity on overflow."""
+        derivatives = self.derivatives()
+
+        def largest(block: Block) -> float:
+            correlations = self.scratch("correlations", block.columns.cols)
+            correlate(block.columns, derivatives, correlations)
+            with np.errstate(all="ignore"):
+                dual_norm = float(penalty.for_columns(block.span).dual_norms(correlations).max())
+            return math.inf if math.isnan(dual_norm) else dual_norm
+
+        return max(self.sweep(largest), default=0.0)
+
+    def curvatures(self, columns: Matrix) -> np.ndarray:
+        """L_i, of columns that are centred if there is an intercept."""
+        norms = np.empty(columns.cols)
+        if self.has_intercept:
+            fill_moments(columns, self.loss, self.total_lipschitz, np.empty(columns.cols), norms)
+        else:
+            squared_norms(columns, self.loss, norms)
+        return norms
+
+    def rebuild_residual(self, nonzeros_in: Callable[[int], Piece], blocks: Sequence[int]) -> None:
+        """From x, which is zero outside these blocks. This sheds the rounding of past updates."""
+        self.load_targets()
+        self.subtract(nonzeros_in, blocks)
+        self.finish_residual()
+
+    def subtract(self, nonzeros_in: Callable[[int], Piece], blocks: Sequence[int]) -> None:
+        def subtract(block: Block) -> None:
+            chosen, weights = nonzeros_in(block.number)
+            subtract_columns(
+                block.columns, chosen, weights, self.residual, self.thread_pool.size > 1
+            )
+
+        if blocks:
+            self.residual_changed()
+        for _ in self.sweep(subtract, blocks):
+            pass
+
+    def finish_residual(self) -> None:
+        """Once it is b - A x."""
+        if self.has_intercept:
+            self.intercept = self.centre(self.residual, self.intercept)
+            self.residual_changed()
+        self.is_consistent = True
+
+    def go_to_zero(self) -> None:
+        """Make the residual that of x = 0, which need not be any method's x."""
+        self.rebuild_residual(lambda _: NO_NONZEROS, [])
+        self.is_consistent = False
+
+    def duality_gap(
+        self,
+        objective: Objective,
+        x_in: Callable[[int], np.ndarray],
+        out: np.ndarray | None = None,
+    ) -> float:
+        """One pass, which can keep the correlations in `out`. `x_in` gives a block's part of x."""
+        return self.gap_terms(objective, x_in, out).gap(objective, self.loss_value())
+
+    def gap_terms(
+        self,
+        objective: Objective,
+        x_in: Callable[[int], np.ndarray],
+        out: np.ndarray | None = None,
+    ) -> GapTerms:
+        derivatives = self.derivatives()
+        is_flat = self._holds_targets and not (
+            derivatives[0] or derivatives.any()
+        )  # as a dual starts
+
+        def terms(block: Block) -> GapTerms:
+            correlations = (
+                self.scratch("correlations", block.columns.cols) if out is None else out[block.span]
+            )
+            if is_flat:
+                correlations[:] = 0
+            else:
+                correlate(block.columns, derivatives, correlations)
+            penalty, x = objective.penalty.for_columns(block.span), x_in(block.number)
+            return GapTerms.of(penalty, x, correlations, lambda: self.curvatures(block.columns))
+
+        return GapTerms.total(self.sweep(terms))
+
+    def require_checked(self) -> None:
+        self.reader.require_checked(self.heartbeat)

@@ -1,0 +1,166 @@
+"""The end of a fit that sweeps cannot settle: a proof, Newton's method, or a word on why not."""
+
+import functools
+import math
+
+import numpy as np
+
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint
+from pcdm_ooc.checkpointing.history import Row
+from pcdm_ooc.quantities import format_size
+from pcdm_ooc.solvers.base import Method
+from pcdm_ooc.solvers.second_order.certificate import BYTES_A_COLUMN, BYTES_A_ROW, Proof, Prover
+from pcdm_ooc.solvers.second_order.projection import EPSILON
+from pcdm_ooc.solvers.second_order.task import Task
+from pcdm_ooc.solving.formulations.primal import Primal
+from pcdm_ooc.solving.stopping import HOPELESS_EPOCHS, StoppingRule, Trend
+
+_LEAST_ROOM = 16 << 20  # within what the process is allowed for itself
+_CAUTION_A_FAILURE = 10.0
+_FEWEST_PROJECTION_STEPS = 200
+
+# A model of seconds. It counts work, not time, so that a run can be repeated.
+_AN_ENTRY, _AN_EPOCH, _A_ROUND = 4e-9, 1e-4, 2e-3
+_A_PRODUCT, _A_FACTORING, _A_STEP, _USUAL_STEPS = 1 / 15e9, 1 / 3e9, 1e-3, 60
+_AFTER_A_STALL = 60.0, 30.0  # Newton's method may take so long, or so many times the sweeps' time
+
+STALLED = (
+    "progress stalled before the stopping rule was met, most likely at the limit of float64: "
+    "a larger --tol or --target would accept it"
+)
+_SEPARABLE = (
+    "columns that nothing penalises separate {rows}, so the best coefficients are infinite or "
+    "not unique, and their sizes here mean nothing: add a penalty"
+)
+
+
+class Finisher:
+    """For one fit."""
+
+    def __init__(
+        self, form: Primal, method: Method, start: Checkpoint, rule: StoppingRule, trend: Trend
+    ) -> None:
+        self._form, self._method, self._rule, self._trend = form, method, rule, trend
+        self._options, self._lam = start.options, start.lam or 0.0
+        problem, pool = method.workspace.problem, method.setup.pool
+        self._rows, cols = (problem.rows, problem.cols)[:: -1 if form.is_dual else 1]
+        self._cols, self._nnz = pool.count if pool else cols, problem.entries
+        self._proof_bytes = BYTES_A_ROW * self._rows + BYTES_A_COLUMN * self._cols
+        self._newton_bytes = 24 * self._rows * (self._cols + 8) + 80 * self._cols**2
+        self._room = max(method.setup.spare_bytes // 2, _LEAST_ROOM) - self._proof_bytes
+        self._has_tried_newton = False
+
+    @functools.cached_property
+    def _task(self) -> Task:
+        return self._form.task(self._method, self._lam)
+
+    def exact_fit(self, at_zero: float, without_intercept: float) -> float:
+        """The F that counts as 0, given the losses at x = 0.
+
+        Least squares can leave a tiny F* that is still worth finding, so it goes on to rounding.
+        """
+        square = (self._rule.tol or 0.0) ** 2
+        if self._options.loss_class.is_classifier:
+            return square * at_zero
+        rounding = (64 * EPSILON) ** 2 * without_intercept + np.square(self._intercept_error())
+        return min(square * at_zero, max(square**2 * at_zero, rounding))
+
+    def _intercept_error(self) -> float:
+        """The length of the residual's rounding, where the intercept cancels large means."""
+        size = abs(self._form.intercept_of(self._method))
+        return 4 * EPSILON * size * math.sqrt(self._method.workspace.total_lipschitz)
+
+    def doubts(self, row: Row) -> bool:
+        """Whether the method's gap is only an estimate."""
+        if not self._form.has_gap(self._method):
+            return True
+        if not self._method.workspace.has_intercept:
+            return False
+        error = self._intercept_error() * math.sqrt(abs(row.objective))
+        return error > 0.1 * self._rule.gap_allowed(row.objective)
+
+    def review(self, row: Row, seems_met: bool) -> tuple[bool, Proof | None]:
+        """Whether the rule is met, by a proof if one is needed and can be had."""
+        if seems_met and not self.doubts(row):
+            return True, None
+        proof = None
+        if self._room >= 0 and self._rule.target is None and self._cols:
+            steps = max(_FEWEST_PROJECTION_STEPS, int(2 * self._trend.epochs))
+            guess = self._form.guess(self._method, self._lam)
+            wanted = self._rule.gap_allowed(abs(row.objective))
+            proof = Prover(self._task, self._room).prove(*guess, wanted, steps)
+            if proof.gap <= self._rule.gap_allowed(proof.objective):
+                return True, proof
+        elif self._rule.fits_exactly(row) or row.objective == 0:
+            return seems_met, None
+        self._rule.caution *= _CAUTION_A_FAILURE
+        is_better = proof and (self.doubts(row) or proof.gap < row.duality_gap)
+        return False, proof if is_better else None
+
+    def known_gap(self, row: Row, proof: Proof | None) -> float:
+        """The least that has been proved of the method's x."""
+        if proof:
+            return proof.gap
+        return math.inf if self.doubts(row) or math.isnan(row.duality_gap) else row.duality_gap
+
+    def newton_is_due(self, has_stalled: bool) -> bool:
+        """Once the sweeps have cost as much as it would, so that neither choice loses much."""
+        lower, upper = self._options.bounds
+        is_possible = self._newton_bytes <= self._room and lower < upper and self._cols > 0
+        if self._has_tried_newton or not is_possible or self._rule.target is not None:
+            return False
+        cells, trend = self._rows * self._cols, self._trend
+        a_step = cells * (self._cols * _A_PRODUCT + _AN_ENTRY) + self._cols**3 * _A_FACTORING
+        spent = trend.epochs * (self._nnz * _AN_ENTRY + _AN_EPOCH) + trend.rounds * _A_ROUND
+        allowed = max(_AFTER_A_STALL[0], _AFTER_A_STALL[1] * spent) if has_stalled else spent
+        return _USUAL_STEPS * (a_step + _A_STEP) <= allowed
+
+    def newton(self) -> tuple[Proof | None, int]:
+        """Its best answer, and how many steps it took."""
+        from pcdm_ooc.solvers.second_order.interior_point import interior_point  # SciPy is slow
+
+        self._has_tried_newton = True
+        return interior_point(self._task, self._rule.gap_allowed, self._room)
+
+    def message(self, status: str, proof: Proof | None) -> str | None:
+        """What the user should know of a fit that ended so."""
+        if status == "stalled":
+            return self._why_stalled(proof)
+        if status != "converged" or proof is None or not self._options.loss_class.is_classifier:
+            return None
+        if proof.objective <= self._rule.exact_fit:
+            return _SEPARABLE.format(rows="the classes")
+        if proof.separated_rows:
+            return _SEPARABLE.format(rows=f"{proof.separated_rows:,} rows from the other class")
+        return None
+
+    def _why_stalled(self, proof: Proof | None) -> str:
+        if self._room < 0 and not self._form.has_gap(self._method):
+            return (
+                "progress has stalled, and there is no room to prove the answer: give about "
+                f"{format_size(-2 * self._room)} more --memory"
+            )
+        if proof and self._is_blurred(proof):
+            return (
+                f"the intercept, {proof.intercept:.3g}, is too large for float64 to hold it to "
+                "--tol: take the large means off the columns, or give a larger --tol"
+            )
+        if self._has_tried_newton or self._trend.epochs_to_go <= HOPELESS_EPOCHS:
+            return STALLED + self._other_ways()
+        return (
+            f"progress is too slow: at this pace, --tol is over {HOPELESS_EPOCHS:,} epochs away. "
+            "The columns may be badly scaled or nearly dependent: try --standardize, a larger "
+            "lambda or a larger --tol" + self._other_ways()
+        )
+
+    def _is_blurred(self, proof: Proof) -> bool:
+        error, weight = EPSILON * abs(proof.intercept), float(self._task.weights.sum())
+        cost = weight * (error * error if self._options.loss_class.is_smooth else error)
+        return cost > self._rule.gap_allowed(proof.objective)
+
+    def _other_ways(self) -> str:
+        if self._has_tried_newton or self._rule.target is not None:
+            return ""
+        if self._options.method_asked != "auto":
+            return ". --method auto can turn to Newton's method, which no scaling slows"
+        return ". The problem is too large for Newton's method"

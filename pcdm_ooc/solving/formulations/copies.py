@@ -1,0 +1,91 @@
+"""Copies of a problem that suit the methods better. Those on disk are kept for later runs."""
+
+import contextlib
+import hashlib
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.formats.groups import Grouping
+from pcdm_ooc.machine.threads import Heartbeat, ThreadPool
+from pcdm_ooc.solvers.choice import Plan
+from pcdm_ooc.storage import rearranging
+from pcdm_ooc.storage.blocks import BlockReader
+from pcdm_ooc.storage.derived import derived, find_derived
+from pcdm_ooc.storage.manifest import DATA
+from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.shifts import column_shifts
+from pcdm_ooc.storage.writer import ProblemWriter
+
+_SHIFTED = "shifted"
+
+
+class Resources(NamedTuple):
+    """What a formulation may use to make its problem."""
+
+    thread_pool: ThreadPool
+    plan: Plan
+    run: Path | None
+    heartbeat: Heartbeat
+    say: Callable[[str], None]
+
+
+def source_reader(source: Problem, resources: Resources) -> tuple[BlockReader, int]:
+    """For rearranging, which has the budget to itself. With the memory that it may fill."""
+    plan = resources.plan
+    spare = plan.spare_bytes + plan.mapped * source.nbytes
+    reader = BlockReader(
+        source, resources.thread_pool, mapped=4 * source.nbytes <= spare, entries=plan.block_entries
+    )
+    return reader, spare
+
+
+@contextlib.contextmanager
+def regrouped(
+    source: Problem, grouping: Grouping | None, resources: Resources
+) -> Iterator[Problem]:
+    order = grouping.order if grouping else None
+    if order is None or source.path is None:
+        yield source if order is None else rearranging.reordered_in_memory(source, order)
+        return
+
+    def write(writer: ProblemWriter) -> dict[str, Any]:
+        resources.say(f"bringing each group together in {writer.folder}, for later runs too")
+        reader, spare = source_reader(source, resources)
+        return rearranging.write_reordered(reader, order, writer, spare, resources.heartbeat)
+
+    name = f"grouped-{hashlib.sha256(order.data).hexdigest()[:16]}"
+    with derived(source, name, resources.run, write, resources.heartbeat) as problem:
+        yield problem
+
+
+@contextlib.contextmanager
+def without_large_means(
+    source: Problem, resources: Resources
+) -> Iterator[tuple[Problem, np.ndarray | None]]:
+    """The problem and its shifts, if the method needs a copy and there is room for one."""
+    shifts, narrowest = column_shifts(source_reader(source, resources)[0], resources.heartbeat)
+
+    def write(writer: ProblemWriter) -> dict[str, Any]:
+        resources.say(f"taking large means off the columns in {writer.folder}, for later runs too")
+        return rearranging.write_shifted(
+            source_reader(source, resources)[0], shifts, writer, resources.heartbeat
+        )
+
+    if narrowest >= resources.plan.method.narrowest_column or not _has_room(source, resources):
+        yield source, None
+    elif source.path is None:
+        yield rearranging.shifted_in_memory(source, shifts), shifts
+    else:
+        with derived(source, _SHIFTED, resources.run, write, resources.heartbeat) as problem:
+            yield problem, shifts
+
+
+def _has_room(source: Problem, resources: Resources) -> bool:
+    if source.path is None:
+        return 2 * source.arrays[DATA].nbytes <= resources.plan.spare_bytes
+    has_disk = shutil.disk_usage(source.path).free > 2 * source.nbytes
+    return has_disk or find_derived(source, _SHIFTED, resources.run) is not None

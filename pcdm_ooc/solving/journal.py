@@ -1,0 +1,93 @@
+"""A run's dealings with the world while it solves: its log, checkpoints, progress and stops."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint
+from pcdm_ooc.checkpointing.history import Row
+from pcdm_ooc.machine.ranks import Leader
+from pcdm_ooc.machine.signals import StopRequest
+from pcdm_ooc.progress import Progress
+from pcdm_ooc.results.folder import RunFolder
+from pcdm_ooc.solving.clock import Clock
+
+_CHECKPOINT_SECONDS = 60.0
+_SOLVING_PER_CHECKPOINT = 50  # by default, checkpoints take at most 2% of the time
+
+
+@dataclasses.dataclass(frozen=True)
+class RunContext:
+    folder: RunFolder | None
+    progress: Progress
+    stop: StopRequest
+    started: float
+    """When this invocation began, by `time.monotonic`."""
+    leader: Leader | None = None
+    watch: Callable[[Checkpoint], None] | None = None
+    """Called off the clock, at each row of the log."""
+
+
+class Halt(Exception):
+    """Unwinds a method's work from a heartbeat. Its argument is the run's status."""
+
+
+class Journal:
+    def __init__(self, start: Checkpoint, context: RunContext) -> None:
+        self._options, self._context = start.options, context
+        self.clock = Clock(context.started, start.seconds, start.wall_seconds)
+        self.history = list(start.history)
+        self._saved_at = context.started
+        self._fraction, self._detail = 0.0, ""
+        self.stage: tuple[int, int] | None = None
+        """In a series: the fits done, and how many there are."""
+
+    def add(self, row: Row) -> None:
+        if self.history and self.history[-1].updates == row.updates:
+            self.history.pop()
+        self.history.append(row)
+        self._try_writing("log", lambda folder: folder.write_log(self.history))
+
+    def note(self, row: Row, fraction: float) -> None:
+        """For the next showing of progress."""
+        shown = {"F - F*": row.suboptimality, "gap": row.duality_gap}
+        parts = [f"{name} {value:.2e}" for name, value in shown.items() if not math.isnan(value)]
+        detail = ", ".join([*(parts or [f"F {row.objective:.9g}"]), f"{row.nonzeros:,} nonzeros"])
+        self._fraction, self._detail = max(fraction, self._fraction), ", " + detail
+
+    def show(self, epoch: float, passes: float) -> None:
+        fraction, detail = self._fraction, f"epoch {epoch:.2f}, pass {passes:.2f}{self._detail}"
+        if self.stage:
+            done, count = self.stage
+            fraction, detail = done / count, f"fit {done + 1} of {count}, {detail}"
+        self._context.progress.show(fraction, detail)
+
+    def halt_if_due(self) -> None:
+        if self._context.stop.number:
+            raise Halt("interrupted")
+        if self._options.max_time is not None:
+            latest = self.clock.latest
+            # The solution is written too, and x may have grown since the last checkpoint.
+            reserve = 3 * latest.get("checkpoint", 0.0) + latest.get("measure", 0.0)
+            if time.monotonic() - self._context.started + reserve >= self._options.max_time:
+                raise Halt("max-time")
+
+    def save_if_due(self, take: Callable[[], Checkpoint]) -> None:
+        interval = self._options.checkpoint_every or max(
+            _CHECKPOINT_SECONDS, _SOLVING_PER_CHECKPOINT * self.clock.latest.get("checkpoint", 0.0)
+        )
+        if time.monotonic() - self._saved_at >= interval:
+            self._try_writing("checkpoint", lambda folder: folder.save(take()))
+            self._saved_at = time.monotonic()
+
+    def _try_writing(self, kind: str, write: Callable[[RunFolder], None]) -> None:
+        if self._context.folder is None:
+            return
+        with self.clock.bookkeeping(kind):
+            try:
+                write(self._context.folder)
+            except OSError as error:
+                self._context.progress.warn_now_and_then(
+                    f"warning: {error}; solving on, to try again"
+                )

@@ -1,0 +1,102 @@
+"""Where a run's work is done: in this process, or across MPI ranks."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine.ranks import Leader
+from pcdm_ooc.machine.threads import ThreadPool
+from pcdm_ooc.options.declared import Options
+from pcdm_ooc.solvers.base import Method, Setup, Start
+from pcdm_ooc.solvers.choice import Plan, Sizes, choose
+from pcdm_ooc.solvers.distributed.dense import DistributedStream
+from pcdm_ooc.solvers.distributed.ranks import Ranks
+from pcdm_ooc.solvers.distributed.share import plan_for
+from pcdm_ooc.solvers.distributed.sparse import DistributedWorkingSet
+from pcdm_ooc.solvers.stream import Stream
+from pcdm_ooc.solvers.working_set.method import WorkingSet
+from pcdm_ooc.solvers.working_set.screening import largest_lam
+from pcdm_ooc.solvers.workspace import Workspace
+from pcdm_ooc.storage.blocks import BlockReader
+from pcdm_ooc.storage.problem import Problem
+
+
+class Local:
+    shares_passes = True
+    """Among the lambdas of a path."""
+
+    def __init__(self, sizes: Sizes, options: Options) -> None:
+        self.plan = choose(
+            sizes, options.method_asked, options.is_sparse, options.threads, options.memory
+        )
+        self.passes_are_cheap = self.plan.mapped
+
+    def name_of(self, plan: Plan) -> str:
+        return plan.method.name
+
+    def open(
+        self, problem: Problem, thread_pool: ThreadPool, cuts: np.ndarray | None
+    ) -> BlockReader:
+        plan = self.plan
+        return BlockReader(
+            problem, thread_pool, mapped=plan.mapped, entries=plan.block_entries, cuts=cuts
+        )
+
+    def make(self, plan: Plan, workspace: Workspace, setup: Setup, start: Start) -> Method:
+        return plan.method(workspace, setup, start)
+
+    def largest_lam(self, workspace: Workspace, setup: Setup) -> float:
+        return largest_lam(workspace, setup)
+
+    def report(self) -> dict[str, Any]:
+        return {}
+
+
+class Distributed(Local):
+    shares_passes = False
+
+    def __init__(self, sizes: Sizes, options: Options, leader: Leader) -> None:
+        asked = options.method_asked
+        if asked == "auto":
+            asked = (WorkingSet if options.is_sparse else Stream).name
+        elif asked not in (WorkingSet.name, Stream.name):
+            raise InputError(
+                f"--distributed takes --method auto, working-set or stream, not {asked}"
+            )
+        self._leader, self._planning = leader, (sizes, asked, options.threads, options.memory)
+        self._ranks: Ranks | None = None
+        plan = plan_for(leader, *self._planning)
+        reason = f"{asked} on {leader.size} rank{'s' * (leader.size > 1)}"
+        # The leader maps at most its own share, which has a plan of its own.
+        self.plan = dataclasses.replace(plan, mapped=False, reason=reason)
+        self.passes_are_cheap = plan.mapped
+
+    def name_of(self, plan: Plan) -> str:
+        return DistributedStream.name
+
+    def open(
+        self, problem: Problem, thread_pool: ThreadPool, cuts: np.ndarray | None
+    ) -> BlockReader:
+        if problem.path is None:
+            raise InputError("--distributed needs a problem in a folder that every rank can read")
+        reader = super().open(problem, thread_pool, cuts)
+        self._ranks = Ranks(self._leader, reader, cuts, *self._planning)
+        return reader
+
+    def make(self, plan: Plan, workspace: Workspace, setup: Setup, start: Start) -> Method:
+        assert self._ranks
+        method = DistributedWorkingSet if plan.method is WorkingSet else DistributedStream
+        return method(self._ranks, workspace, setup, start)
+
+    def largest_lam(self, workspace: Workspace, setup: Setup) -> float:
+        unit = setup.sparse_penalty
+        assert self._ranks
+        if not unit.has_gap:
+            return super().largest_lam(workspace, setup)
+        self._ranks.set_up_fit(workspace)
+        return self._ranks.largest_dual_norm(unit) / unit.threshold
+
+    def report(self) -> dict[str, Any]:
+        return {"ranks": self._ranks.report()} if self._ranks else {}

@@ -1,0 +1,123 @@
+"""Where a fit begins: as near zero as the bounds allow, or at the x of --init."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint
+from pcdm_ooc.checkpointing.fits import Fit, Pieces, Series, fits_of
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.weights import read_numbers
+from pcdm_ooc.machine.threads import spans
+from pcdm_ooc.matrices.pieces import Piece, joined, nonzeros_of
+from pcdm_ooc.progress import tell
+from pcdm_ooc.results.folder import RunFolder, require_run
+from pcdm_ooc.results.models import require_model
+from pcdm_ooc.results.result import Result
+
+_COLS_A_PIECE = 1 << 20
+
+
+def feasible_x(start: Checkpoint, cols: int, guess: Pieces = tuple) -> Iterator[Piece]:
+    """A user's x as the methods need it: within the bounds, and in the order of the groups."""
+    if start.is_dual:  # its x is another thing
+        return
+    bounds, order = start.options.bounds, start.grouping.order if start.grouping else None
+    if order is not None:
+        numbers, values = joined(guess())
+        places = np.argsort(order)[numbers]
+        ranks = np.argsort(places)
+        yield places[ranks], values[ranks]
+    elif np.clip(0.0, *bounds):
+        numbers, values = joined(guess())
+        for span in spans(cols, _COLS_A_PIECE):
+            x = np.zeros(span.stop - span.start)
+            own = slice(*np.searchsorted(numbers, [span.start, span.stop]))
+            x[numbers[own] - span.start] = values[own]
+            yield np.arange(span.start, span.stop), x.clip(*bounds)
+    else:
+        for numbers, values in guess():
+            places, values = nonzeros_of(values.clip(*bounds))
+            yield numbers[places], values
+
+
+def extrapolated(older: Piece, latest: Piece, reach: float, bounds: tuple[float, float]) -> Piece:
+    """On by `reach` times the last move, as a path is nearly straight; but never across zero."""
+    numbers, values = latest
+    _, places, own = np.intersect1d(numbers, older[0], assume_unique=True, return_indices=True)
+    ahead = (1 + reach) * values
+    ahead[places] -= reach * older[1][own]
+    places, values = nonzeros_of(np.where(ahead * values > 0, ahead, 0.0).clip(*bounds))
+    return numbers[places], values
+
+
+def rescaled_dual(earlier: Checkpoint, lam: float, weights: np.ndarray | None) -> Iterator[Piece]:
+    """The hinge's dual x, whose bounds go as 1 / lambda."""
+    for rows, values in earlier.pieces():
+        most = 1 / lam * (1.0 if weights is None else weights[rows])
+        yield rows, np.clip(values * ((earlier.lam or lam) / lam), -most, most)
+
+
+@contextlib.contextmanager
+def started_from(init: Any, start: Checkpoint, cols: int) -> Iterator[Checkpoint]:
+    """`init` is None, a run's folder, a `Result`, or x: a vector, or a row for each class."""
+    with contextlib.ExitStack() as stack:
+        earlier, fits = None, [Fit(tuple, 0.0)]
+        if isinstance(init, str | os.PathLike):
+            require_run(Path(init))
+            earlier = stack.enter_context(RunFolder(Path(init), tell).newest_checkpoint())
+            fits = require_model(earlier, init).fits
+            _require_width(earlier.layout.cols if earlier.layout else cols, cols)
+        elif init is not None:
+            fits = _fits_in(init.x if isinstance(init, Result) else init, cols)
+        if start.is_dual and init is not None:
+            yield _from_dual(earlier, start)
+        elif len(fits) > 1:
+            guesses = [dataclasses.replace(fit, step=0) for fit in fits]
+            yield dataclasses.replace(start, series=Series(guesses=guesses))
+        else:
+            yield dataclasses.replace(
+                start, pieces=functools.partial(feasible_x, start, cols, fits[0].pieces)
+            )
+
+
+def _require_width(found: int, cols: int) -> None:
+    if found != cols:
+        raise InputError(f"--init has {found:,} columns, but the problem has {cols:,}")
+
+
+def _fits_in(x: Any, cols: int) -> list[Fit]:
+    from scipy import sparse  # slow to import
+
+    try:
+        rows = sparse.csr_array(
+            (x if sparse.issparse(x) else np.asarray(x)).reshape(-1, np.shape(x)[-1]), copy=True
+        )
+    except (TypeError, ValueError, IndexError):
+        raise InputError("init takes a run's folder, a Result or an array of numbers") from None
+    _require_width(rows.shape[1], cols)
+    rows.sum_duplicates()
+    rows.data = read_numbers("init", rows.data)
+    return fits_of(rows)
+
+
+def _from_dual(earlier: Checkpoint | None, start: Checkpoint) -> Checkpoint:
+    is_same_data = earlier is not None and earlier.problem_identity == start.problem_identity
+    if not (earlier and is_same_data and earlier.is_dual) or earlier.series:
+        raise InputError(
+            "--loss hinge is solved through its dual, so --init must be the folder of a "
+            "two-class hinge run on the same problem"
+        )
+    weights = start.weights.sample_weights
+    return dataclasses.replace(
+        start,
+        pieces=functools.partial(rescaled_dual, earlier, start.lam or 1.0, weights),
+        solution=earlier.solution,
+        intercept=earlier.intercept * bool(start.options.intercept),
+    )

@@ -1,0 +1,155 @@
+"""When a run has converged, stalled or diverged, and when a duality gap is worth its pass."""
+
+import math
+from typing import NamedTuple
+
+from pcdm_ooc.checkpointing.history import Row
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.options.declared import Options
+
+DEFAULT_TOL, DEFAULT_TARGET = 1e-6, 1e-13
+_MOST_ROUNDS_WITHOUT_GAP = 20
+_DIVERGED_GROWTH = 1e12
+_ROUNDS_FOR_SUPPORT = 20
+_FIRST_MILESTONE = 256  # epochs and rounds; each later one is at twice as many
+HOPELESS_EPOCHS = 100_000
+
+
+class StoppingRule:
+    """Gap <= tol * objective, F(x) - F* <= target, or both."""
+
+    def __init__(self, options: Options, support: int | None) -> None:
+        """`support` counts the nonzeros of the optimum, where that is known."""
+        self.tol, self.target, self._support = options.tol, options.target, support
+        self.exact_fit = 0.0
+        """An F this small counts as 0. Where F* is 0, no gap is ever small against F."""
+        self.caution = 1.0
+        """What a sweep's estimate of the gap is multiplied by, once a proof has belied it."""
+        self._rounds_met = 0
+        if self.target is not None and support is None:
+            raise InputError(
+                "--target needs a known optimum, which only a generated problem has, and only at "
+                "its own lambda, loss and penalty: use --tol"
+            )
+        if self.tol is None and self.target is None:
+            self.tol, self.target = (
+                (None, DEFAULT_TARGET) if support is not None else (DEFAULT_TOL, None)
+            )
+
+    def gap_allowed(self, objective: float) -> float:
+        """The most that --tol lets a proved gap be."""
+        if self.tol is None:
+            return math.inf
+        return self.exact_fit if 0 <= objective <= self.exact_fit else self.tol * abs(objective)
+
+    def gap_wanted(self, objective: float) -> float:
+        """A method's gap that is sure to meet the rule."""
+        by_tol = math.inf if self.tol is None else self.tol * abs(objective) / self.caution
+        return by_tol if self.target is None else min(by_tol, self.target)
+
+    def target_is_met(self, row: Row) -> bool:
+        return self.target is None or row.suboptimality <= self.target
+
+    def fits_exactly(self, row: Row) -> bool:
+        return 0 <= row.objective < self.exact_fit
+
+    def is_met(self, row: Row) -> bool:
+        gap = self.caution * row.duality_gap
+        gap_is_met = self.tol is None or gap <= self.tol * abs(row.objective) < math.inf
+        is_certain = not math.isnan(row.duality_gap)
+        return (gap_is_met or self.fits_exactly(row)) and self.target_is_met(row) and is_certain
+
+    def waits_for_support(self, row: Row) -> bool:
+        """On a very long column, a stray nonzero can be too small for the default target to see."""
+        if self._support is None or self.target is None or self.target > DEFAULT_TARGET:
+            return False
+        self._rounds_met += 1
+        return row.nonzeros > self._support and self._rounds_met <= _ROUNDS_FOR_SUPPORT
+
+    def fraction_done(self, first: Row, row: Row) -> float:
+        """On a logarithmic scale, where linear convergence is steady."""
+        start, now, goal = (
+            (first.objective, row.duality_gap, self.gap_wanted(row.objective))
+            if self.target is None
+            else (first.suboptimality, row.suboptimality, self.target)
+        )
+        if not (0 < goal < start < math.inf and 0 < now < start):
+            return 0.0
+        return min((math.log(start) - math.log(now)) / (math.log(start) - math.log(goal)), 1.0)
+
+
+class _Milestone(NamedTuple):
+    effort: float
+    gap: float
+    height: float
+
+
+class Trend:
+    """Watches the measures round by round."""
+
+    def __init__(self, rule: StoppingRule) -> None:
+        self._rule = rule
+        self.rounds = self._gap_round = 0
+        self._first = self._latest = self._best = self._best_gap = math.inf
+        self.idle_rounds = 0
+        self._first_epoch = self.epochs = 0.0
+        self._milestones: list[_Milestone] = []
+        self.epochs_to_go = 0.0
+        """A projection, from the pace between the last milestones."""
+
+    def gap_is_due(self, row: Row) -> bool:
+        if not self._rule.target_is_met(row):
+            return False
+        waited = self.rounds - self._gap_round
+        if (
+            self._rule.tol is None
+            or self._rule.fits_exactly(row)
+            or waited >= _MOST_ROUNDS_WITHOUT_GAP
+        ):
+            return True
+        # The gap is at least what the next round will gain.
+        is_near = self._latest - _height(row) <= self._rule.gap_wanted(row.objective)
+        return is_near and waited >= max(2, self.rounds // 8)
+
+    def note(self, row: Row) -> None:
+        self._latest = _height(row)
+        if self.rounds == 0:
+            self._first = row.objective if row.objective > 0 else math.inf
+            self._first_epoch = row.epoch
+        improved = self._latest < self._best or row.duality_gap < self._best_gap
+        self.idle_rounds = 0 if improved else self.idle_rounds + 1
+        self._best = min(self._best, self._latest)
+        if not math.isnan(row.duality_gap):
+            self._best_gap, self._gap_round = min(self._best_gap, row.duality_gap), self.rounds
+        self.rounds, self.epochs = self.rounds + 1, row.epoch - self._first_epoch
+        effort, passed = self.epochs + self.rounds, self._milestones
+        if effort >= (2 * passed[-1].effort if passed else _FIRST_MILESTONE):
+            is_target_met = self._rule.target_is_met(row)
+            gap = self._best_gap if is_target_met else self._best
+            passed.append(_Milestone(effort, gap, self._best))
+            # Progress comes in bursts, so one slow stretch is not enough to give up on.
+            goal = self._rule.gap_wanted(row.objective)
+            self.epochs_to_go = min(self._projection(own, goal) for own in (passed, passed[:-1]))
+
+    @staticmethod
+    def _projection(milestones: list[_Milestone], goal: float) -> float:
+        """The gap can lag, so the pace at which F's gains die away counts too."""
+        if len(milestones) < 3:
+            return 0.0
+        first, second, last = milestones[-3:]
+        if not 0 < goal < last.gap:
+            return 0.0
+        span = last.effort - second.effort
+        gain = (second.height - last.height) / span
+        gain_before = (first.height - second.height) / (second.effort - first.effort)
+        fall = max(1.0, second.gap / last.gap, gain_before / gain if gain > 0 else 1.0)
+        return span * math.log(last.gap / goal) / math.log(fall) if fall > 1 else math.inf
+
+    def has_diverged(self, row: Row) -> bool:
+        return not (
+            math.isfinite(row.objective) and row.objective <= _DIVERGED_GROWTH * self._first
+        )
+
+
+def _height(row: Row) -> float:
+    return row.objective if math.isnan(row.suboptimality) else row.suboptimality

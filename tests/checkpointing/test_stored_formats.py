@@ -1,0 +1,91 @@
+"""What each released format version stored must open, whole, for ever. Never remake a sample."""
+
+import json
+import shutil
+
+import pytest
+
+import pcdm_ooc
+from oracle import least_value, value_at
+from pcdm_ooc.checkpointing import checkpoint
+from pcdm_ooc.storage import manifest
+from support import METHODS, ROOT, assert_optimal, contents, load, log_of
+
+SAMPLES = ROOT / "tests" / "samples"
+
+
+@pytest.fixture(params=sorted(path.name for path in SAMPLES.iterdir()))
+def sample(request, tmp_path):
+    return shutil.copytree(SAMPLES / request.param, tmp_path / "sample")
+
+
+def test_the_current_versions_have_a_sample():
+    assert (SAMPLES / f"v{max(manifest.FORMAT_VERSION, checkpoint.FORMAT_VERSION)}").is_dir()
+
+
+def test_stored_problems_open(sample):
+    assert pcdm_ooc.verify(sample / "generated")["checked"] == ["checksums", "structure", "optimum"]
+    assert pcdm_ooc.verify(sample / "imported")["status"] == "ok"
+    assert load(sample / "imported")[0].toarray().tolist() == [[150, 0, -0.45], [0, 9, 0]]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_stored_runs_resume_with_their_logs(sample, method):
+    before = log_of(sample / method)
+    assert_optimal(sample / "generated", pcdm_ooc.resume(sample / method).x.toarray())
+    assert log_of(sample / method)[: len(before) - 1] == before[:-1]
+
+
+@pytest.mark.parametrize(
+    ("run", "objective"),
+    [
+        ("dual", {"loss": "hinge", "penalty": "l2", "lam": 1}),
+        ("sync", {"loss": "logistic", "penalty": "elastic-net", "lam": 1, "lower": -0.2}),
+        ("grouped", {"loss": "squared-hinge", "penalty": "group", "lam": 2, "groups": [*"abacb"]}),
+    ],
+)
+def test_stored_runs_of_other_objectives_resume(sample, run, objective):
+    before, data = log_of(sample / run), load(sample / "labelled")
+    value = value_at(*data, pcdm_ooc.resume(sample / run).x.toarray(), **objective)
+    assert value == pytest.approx(least_value(*data, **objective), rel=1e-6)
+    assert log_of(sample / run)[: len(before) - 1] == before[:-1]
+
+
+def test_stored_paths_resume_and_predict(sample):
+    before = contents(sample / "finished-path")
+    stored = pcdm_ooc.resume(sample / "finished-path")
+    assert contents(sample / "finished-path") == before
+    resumed = pcdm_ooc.resume(sample / "path")
+    assert resumed.objective == pytest.approx(stored.objective, rel=1e-5)
+    # Version 1 standardised a fold with its test rows too, which shows at the largest lambda.
+    assert resumed.path.validation_errors[1:] == pytest.approx(stored.path.validation_errors[1:])
+    for run in ("path", "finished-path"):
+        report = pcdm_ooc.predict(sample / run, sample / "named")
+        assert set(report["predictions"]) == {"low", "middle", "high"} and report["accuracy"] > 0.7
+    assert pcdm_ooc.predict(sample / "dual", sample / "labelled")["accuracy"] > 0.5
+
+
+def test_a_stored_experiment_goes_on(sample, pcdm):
+    out, before = sample / "experiment", contents(sample / "experiment/runs")
+    words = "--train", sample / "labelled", "--epochs", 1, "--threads", 1
+    assert pcdm("reproduce", "logistic", "--out", out, *words).code == 0
+    assert before.items() < contents(out / "runs").items()
+
+
+def test_a_stored_finished_run_gives_its_result(sample):
+    before = contents(sample / "finished")
+    result = pcdm_ooc.resume(sample / "finished")
+    assert (
+        result.summary == json.loads(before["result.json"])
+        and contents(sample / "finished") == before
+    )
+    assert_optimal(sample / "generated", result.x.toarray())
+
+
+def test_newer_formats_ask_for_an_upgrade(pcdm, own, small, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "FORMAT_VERSION", 99)
+        pcdm("solve", small, "--out", "run")
+    pcdm("resume", "run").assert_refused("upgrade")
+    (own / "problem.json").write_text('{"format_version": 99}')
+    pcdm("info", own).assert_refused("upgrade")

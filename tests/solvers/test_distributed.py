@@ -1,0 +1,238 @@
+"""Under a real mpiexec, on loopback."""
+
+import json
+import signal
+import sys
+
+import numpy as np
+import psutil
+import pytest
+
+import pcdm_generator
+import pcdm_ooc
+from mpi_support import ended, launch
+from pcdm_ooc.storage.shares import share_of
+from support import (
+    PCDM,
+    assert_continuous,
+    assert_optimal,
+    contents,
+    flip,
+    log_of,
+    random_problem,
+    solution_of,
+    stored,
+    wait_for_rows,
+)
+
+LOGISTIC = {"loss": "logistic", "penalty": "l2", "lam": 2.0}
+SLOW = "--penalty", "l2", "--lam", "1e-3", "--tol", "1e-15"
+
+
+def pcdm_on(ranks, *words):
+    return launch(ranks, *PCDM, *words, "--distributed", "--json")
+
+
+def report_on(ranks, *words, code=0):
+    done = ended(pcdm_on(ranks, *words))
+    assert done.returncode == code, done.stderr
+    return json.loads(done.stdout)
+
+
+def run_program(ranks, program, *words):
+    done = ended(launch(ranks, sys.executable, "-c", program, *words))
+    assert done.returncode == 0, done.stderr
+
+
+def calls_on(ranks, *calls, prelude=""):
+    """Each is a function's full name, its arguments and its keywords. One launch makes them all."""
+    program = (
+        f"import json, sys, pcdm_generator, pcdm_ooc\n{prelude}\n"
+        "for name, words, options in json.loads(sys.argv[1]):\n"
+        "    eval(name)(*words, **options, distributed=True, quiet=True)"
+    )
+    run_program(ranks, program, json.dumps(calls, default=str))
+
+
+def process_of_rank(launcher, rank):
+    children = psutil.Process(launcher.pid).children(recursive=True)
+    return next(child for child in children if child.environ().get("PMI_RANK") == str(rank))
+
+
+@pytest.fixture(scope="module")
+def classes(tmp_path_factory):
+    A, noise = random_problem(3, 400, 150, 0.05)
+    labels = np.where(A @ (np.arange(150) % 7 == 0) + 0.5 * noise > 0, 5.0, 2.0)
+    return stored(tmp_path_factory.mktemp("classes"), A, labels).path
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 4])
+def test_ranks_reach_the_optimum_of_one_process(medium, classes, tmp_path, ranks):
+    lasso = report_on(ranks, "solve", medium, "--out", tmp_path / "lasso")
+    assert lasso["method"] == "distributed" and len(lasso["ranks"]) == ranks
+    assert_optimal(medium, solution_of(tmp_path / "lasso"))
+    flags = [f"--{name}={value}" for name, value in LOGISTIC.items()]
+    dense = report_on(ranks, "solve", classes, "--out", tmp_path / "dense", *flags, "--tol=1e-12")
+    alone = pcdm_ooc.solve(classes, **LOGISTIC, tol=1e-13)
+    assert dense["objective"] == pytest.approx(alone.objective, rel=2e-12)
+    assert np.allclose(solution_of(tmp_path / "dense"), alone.x.toarray(), atol=1e-4)
+    objectives = [row["objective"] for row in log_of(tmp_path / "dense")]
+    assert (np.diff(objectives) <= 1e-12 * objectives[0]).all()
+
+
+def test_other_models_agree_too_with_messages_in_many_pieces(classes, tmp_path):
+    random = np.random.default_rng(0)
+    weights, factors = random.uniform(0, 2, 400).tolist(), (np.arange(150) % 40).tolist()
+    sparse = {"lam_ratio": 0.05}
+    models = [
+        sparse | {"intercept": True, "standardize": True},
+        sparse | {"loss": "logistic", "intercept": True, "sample_weights": weights},
+        sparse | {"loss": "logistic", "memory": "400K", "threads": 2},
+        sparse | {"penalty_weights": factors},
+        sparse | {"penalty": "group", "groups": 4},
+        sparse | {"penalty": "group", "groups": (np.arange(150) % 31).tolist(), "method": "stream"},
+        {"penalty": "l2", "lam": 3, "intercept": True, "lower": 0, "threads": 2},
+        {"loss": "hinge", "lam": 10},
+    ]
+    calls_on(
+        3,
+        *(
+            ("pcdm_ooc.solve", [classes, tmp_path / str(number)], model | {"tol": 1e-9})
+            for number, model in enumerate(models)
+        ),
+        ("pcdm_ooc.path", [classes, tmp_path / "path"], {"n_lams": 4, "folds": 2, "tol": 1e-10}),
+        prelude="import pcdm_ooc.machine.messages as messages; messages.PIECE_BYTES = 1000",
+    )
+    for number, model in enumerate(models):
+        ours, alone = (
+            pcdm_ooc.info(tmp_path / str(number)),
+            pcdm_ooc.solve(classes, **model, tol=1e-9),
+        )
+        assert ours["status"] == "converged" and ours["nonzeros"] > 0, model
+        assert ours["objective"] == pytest.approx(alone.objective, rel=1e-8), model
+    alone = pcdm_ooc.path(classes, n_lams=4, folds=2, tol=1e-10).summary["path"]
+    for ours, row in zip(pcdm_ooc.info(tmp_path / "path")["path"], alone, strict=True):
+        assert ours["validation_error"] == pytest.approx(row["validation_error"], rel=1e-4)
+
+
+def test_more_ranks_than_columns(tmp_path):
+    problem = stored(tmp_path, np.diag([1.0, 2.0]), np.array([3.0, 4.0])).path
+    calls_on(
+        4,
+        ("pcdm_ooc.solve", [problem, tmp_path / "l1"], {"lam": 1}),
+        ("pcdm_ooc.solve", [problem, tmp_path / "l2"], {"lam": 1, "penalty": "l2", "tol": 1e-14}),
+        ("pcdm_generator.generate", [tmp_path / "ranks", 2], {"rows": 40, "support": 1}),
+    )
+    assert solution_of(tmp_path / "l1") == pytest.approx([2, 7 / 4])
+    assert solution_of(tmp_path / "l2") == pytest.approx([3 / 2, 8 / 5])
+    pcdm_generator.generate(tmp_path / "alone", 2, rows=40, support=1)
+    assert contents(tmp_path / "ranks") == contents(tmp_path / "alone")
+
+
+def test_ranks_generate_the_bytes_of_one_process(tmp_path):
+    profiles = "uniform", "scaled", "powerlaw"
+    calls_on(
+        3,
+        *(("pcdm_generator.generate", [tmp_path / p, 100_001], {"profile": p}) for p in profiles),
+    )
+    for profile in profiles:
+        alone = pcdm_generator.generate(tmp_path / "alone" / profile, 100_001, profile=profile)
+        assert contents(tmp_path / profile) == contents(alone.path)
+
+
+def test_shares_are_balanced_by_nonzeros(tmp_path):
+    A = np.triu(np.ones((400, 400)))
+    problem = stored(tmp_path, A, np.ones(400))
+    shares = [share_of(problem, rank, 4, None) for rank in range(4)]
+    assert [share.start for share in shares] == [0, *(share.stop for share in shares[:-1])]
+    assert shares[-1].stop == 400
+    assert [A[:, share].sum() / A.sum() for share in shares] == pytest.approx([0.25] * 4, abs=0.01)
+
+
+def test_a_rank_reads_its_share_and_traffic_does_not_follow_the_rows(tmp_path):
+    problem = pcdm_generator.generate(tmp_path / "tall", 200_000, rows=4_000_000)
+    report = report_on(4, "solve", problem.path, "--out", tmp_path / "run")
+    targets = 8 * problem.rows
+    for rank in report["ranks"]:
+        assert rank["read_bytes"] <= 3 * (problem.nbytes - targets) / 4 + 2 * targets
+        assert 0 < rank["sent_bytes"] < targets / 50
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_killed_rank_loses_at_most_an_interval(pcdm, medium, rank):
+    job = pcdm_on(2, "solve", medium, "--out", "run", *SLOW, "--checkpoint-every", 0.3)
+    wait_for_rows("run", 12, job)
+    process_of_rank(job, rank).kill()
+    assert ended(job, 20).returncode != 0
+    rows = log_of("run")
+    saved = pcdm("resume", "run", "--max-epochs", 0, "--json").json
+    longest_round = np.diff([row["wall_seconds"] for row in rows[1:]]).max()
+    lost = [row["wall_seconds"] for row in rows if row["updates"] > saved["updates"]]
+    assert saved["updates"] > 0 and np.ptp(lost or [0]) <= 0.3 + longest_round
+    assert_continuous("run")
+
+
+def test_a_run_resumes_on_any_number_of_ranks_or_none(pcdm, small):
+    assert pcdm("solve", small, "--out", "run", "--method=stream", "--max-epochs=1").code == 3
+    for epochs, ranks in enumerate([3, 2], start=2):
+        assert report_on(ranks, "resume", "run", "--max-epochs", epochs, code=3)["epochs"] == epochs
+    assert pcdm("resume", "run").code == 0
+    assert_optimal(small, solution_of("run"))
+    assert_continuous("run")
+    assert (np.diff([row["suboptimality"] for row in log_of("run")[:5]]) < 0).all()
+
+
+def test_a_scan_stopped_at_any_moment_resumes_elsewhere(small, tmp_path):
+    program = """
+import signal, sys, pcdm_ooc
+from pcdm_ooc.solving.driver import Driver
+heartbeat = Driver._heartbeat
+def interrupt(driver):
+    left[0] -= 1
+    if left[0] == -1:
+        signal.raise_signal(signal.SIGINT)
+    heartbeat(driver)
+Driver._heartbeat = interrupt
+for heartbeats in range(24):
+    left = [heartbeats * 3]
+    try:
+        pcdm_ooc.solve(sys.argv[1], f"{sys.argv[2]}/{heartbeats}", memory="600K", distributed=True)
+    except KeyboardInterrupt:
+        pass
+"""
+    run_program(2, program, small, tmp_path)
+    runs = [tmp_path / str(heartbeats) for heartbeats in range(24)]
+    assert sum(pcdm_ooc.info(run)["status"] == "interrupted" for run in runs) > 5
+    calls_on(3, *(("pcdm_ooc.resume", [run], {}) for run in runs[::2]))
+    for run in runs:
+        assert_optimal(small, pcdm_ooc.resume(run).x.toarray())
+
+
+def test_a_signal_to_any_rank_saves_and_ends_all(pcdm, medium):
+    job = pcdm_on(2, "solve", medium, "--out", "run", *SLOW)
+    wait_for_rows("run", 2, job)
+    process_of_rank(job, 1).send_signal(signal.SIGTERM)
+    report = json.loads(ended(job, 20).stdout)
+    assert report["status"] == "interrupted"
+    assert pcdm("info", "run", "--json").json["epochs"] == report["epochs"] >= 1
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [("index", "rank 2: "), ("value", "checksum"), ("flag", "--no-such"), ("method", "async")],
+)
+def test_a_failure_ends_all_ranks_with_one_message(own, tmp_path, fault, words):
+    if fault in ("index", "value"):
+        flip(
+            own / ("indices.npy" if fault == "index" else "data.npy"),
+            -1 if fault == "index" else -4,
+        )
+    flags = {"flag": ["--no-such"], "method": ["--method", "async"]}.get(fault, [])
+    done = ended(pcdm_on(3, "solve", own, "--out", tmp_path / "run", *flags), 100)
+    assert done.returncode == 2 and words in json.loads(done.stdout)["error"]
+    assert done.stderr.count("error") == 1 and "Traceback" not in done.stderr
+
+
+def test_the_error_says_what_to_install(pcdm, small, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    pcdm("solve", small, "--out", "run", "--distributed").assert_refused("pcdm-ooc[mpi]", "mpich")

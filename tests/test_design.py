@@ -1,0 +1,42 @@
+"""Rules of the design that an import checker cannot see."""
+
+import ast
+import inspect
+
+from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.objectives.losses import Loss
+from pcdm_ooc.objectives.penalties import Penalty
+from pcdm_ooc.objectives.registry import LOSSES, loss_class
+from support import ROOT
+
+SOURCES = {path.relative_to(ROOT / "pcdm_ooc"): path for path in (ROOT / "pcdm_ooc").rglob("*.py")}
+HOMES = {Matrix: "matrices", Loss: "objectives/losses", Penalty: "objectives/penalties"}
+
+
+def family(cls):
+    return {cls.__name__}.union(*map(family, cls.__subclasses__()))
+
+
+def test_only_its_own_package_asks_the_class_of_a_matrix_a_loss_or_a_penalty():
+    import pcdm_ooc.api  # noqa: F401  (it defines the subclasses)
+
+    assert all(inspect.isclass(loss_class(name)) for name in LOSSES)
+    found = []
+    for name, path in SOURCES.items():
+        foreign = set().union(
+            *(family(c) for c, at in HOMES.items() if not name.is_relative_to(at))
+        )
+        assert len(foreign) > 5
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in (
+                "isinstance",
+                "issubclass",
+            ):
+                words = {own.id for own in ast.walk(node.args[1]) if isinstance(own, ast.Name)}
+                found += [(str(name), word) for word in words & foreign]
+    assert not found
+
+
+def test_only_layouts_and_files_know_of_offsets():
+    users = {name.parts[0] for name, own in SOURCES.items() if "indptr" in own.read_text().lower()}
+    assert users == {"matrices", "storage", "formats"}
