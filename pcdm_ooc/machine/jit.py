@@ -38,7 +38,10 @@ def helper(function: Function) -> Function:
 
 
 def with_kernel_methods(named_tuple: Class) -> Class:
-    """Let kernels call a NamedTuple's methods. A kernel is specialised, and cached, per class."""
+    """Let kernels call a NamedTuple's methods. A kernel is specialised, and cached, per class.
+
+    A method's name hides any field of that name, in every named tuple that a kernel is given.
+    """
     # Numba tells such classes apart by name and fields alone, and would run a namesake's methods.
     _namesakes[named_tuple.__name__] += 1
     if (count := _namesakes[named_tuple.__name__]) > 1:

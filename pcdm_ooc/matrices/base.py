@@ -68,7 +68,7 @@ class Matrix(Protocol):
     def row_numbers(self) -> np.ndarray:
         """Each entry's row. From here on, the methods are for Python."""
 
-    def values(self) -> np.ndarray:
+    def entry_values(self) -> np.ndarray:
         """Each entry's value."""
 
     def with_values(self, values: np.ndarray) -> Self:

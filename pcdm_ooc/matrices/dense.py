@@ -43,7 +43,7 @@ class Dense(_Fields, Matrix):
     def row_numbers(self) -> np.ndarray:
         return np.tile(np.arange(self.size // max(self.cols, 1)), self.cols)
 
-    def values(self) -> np.ndarray:
+    def entry_values(self) -> np.ndarray:
         return self.data[self.entries]
 
     def with_values(self, values: np.ndarray) -> Self:
@@ -60,4 +60,4 @@ class Dense(_Fields, Matrix):
         return self, np.arange(self.size // max(self.cols, 1))
 
     def to_scipy(self, rows: int) -> np.ndarray:
-        return self.values().reshape(self.cols, rows).T
+        return self.entry_values().reshape(self.cols, rows).T

@@ -48,7 +48,7 @@ class Sparse(_Fields, Matrix):
     def row_numbers(self) -> np.ndarray:
         return self.indices[self.entries]
 
-    def values(self) -> np.ndarray:
+    def entry_values(self) -> np.ndarray:
         return self.data[self.entries]
 
     def with_values(self, values: np.ndarray) -> Self:
@@ -63,7 +63,9 @@ class Sparse(_Fields, Matrix):
 
     def without_empty_rows(self) -> tuple[Self, np.ndarray]:
         numbers, places = np.unique(self.row_numbers(), return_inverse=True)
-        own = self.of(self.indptr - self.indptr[0], places.astype(numbers.dtype), self.values())
+        own = self.of(
+            self.indptr - self.indptr[0], places.astype(numbers.dtype), self.entry_values()
+        )
         return own, numbers.astype(np.int64)
 
     def to_scipy(self, rows: int) -> Any:

@@ -111,7 +111,7 @@ class Scores:
         self._make_room(problem.rows)
 
         def add(block: Block) -> None:
-            rows, values = block.columns.row_numbers(), block.columns.values()
+            rows, values = block.columns.row_numbers(), block.columns.entry_values()
             columns = renumbered(block.columns.column_numbers() + block.first)
             with lock:
                 _add(self._table, rows, columns, values, self._sums[:, 0])

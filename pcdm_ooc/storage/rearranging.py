@@ -90,7 +90,7 @@ def write_transposed(
         raise InputError(f"a matrix with a side above {LARGEST_INDEX:,} cannot be transposed")
 
     def swapped(block: Block) -> Cells:
-        owners, values = block.first + block.columns.column_numbers(), block.columns.values()
+        owners, values = block.first + block.columns.column_numbers(), block.columns.entry_values()
         values = values if shifts is None else values - shifts[owners]
         return Cells.of(owners, block.columns.row_numbers(), values)
 

@@ -61,7 +61,7 @@ def column_shifts(reader: BlockReader, heartbeat: Heartbeat) -> tuple[np.ndarray
 
 def shifted(columns: Matrix, shifts: np.ndarray) -> Matrix:
     """Each column less its shift. Only the values are copied."""
-    values, offsets = columns.values().copy(), columns.indptr - columns.indptr[0]
+    values, offsets = columns.entry_values().copy(), columns.indptr - columns.indptr[0]
     for i in np.flatnonzero(shifts).tolist():
         values[offsets[i] : offsets[i + 1]] -= shifts[i]
     return columns.with_values(values)

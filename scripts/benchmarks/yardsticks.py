@@ -39,7 +39,7 @@ def _gather(vector: np.ndarray, reads: int, far: bool, key: int) -> float:
 
 def gather_floor(vector: np.ndarray, threads: int, reads: int = 10**8) -> float:
     """Seconds for each prefetched random read, with whichever kind of prefetch is faster here."""
-    _gather(vector, 0, 1, True)
+    _gather(vector, 1, True, 0)
     times = []
     with ThreadPool(threads) as thread_pool:
         for far in (False, True):

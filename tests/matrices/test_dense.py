@@ -57,7 +57,7 @@ def test_a_fortran_array_is_shared(dtype):
     problem = Problem.from_arrays(large, large[:, 0])
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert np.shares_memory(problem.columns.values(), large) and peak < large.nbytes / 8
+    assert np.shares_memory(problem.columns.entry_values(), large) and peak < large.nbytes / 8
 
 
 def test_a_dense_matrix_with_a_gap_is_refused():

@@ -54,7 +54,7 @@ class Design:
 
         def add(columns: Matrix, places: slice) -> None:
             if absolute:
-                columns = columns.with_values(np.abs(columns.values()))
+                columns = columns.with_values(np.abs(columns.entry_values()))
             own = np.arange(columns.cols)
             subtract_columns(columns, own, weights[places], product, self.threads > 1)
 
@@ -83,7 +83,7 @@ class Design:
 
         def fill(columns: Matrix, places: slice) -> None:
             matrix[columns.row_numbers(), places.start + columns.column_numbers()] = (
-                columns.values()
+                columns.entry_values()
             )
 
         self._visit(chosen, fill)
