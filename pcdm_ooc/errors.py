@@ -27,11 +27,33 @@ class _NamesOptions(Exception):
 
 
 class InputError(_NamesOptions, ValueError):
-    """Bad usage or bad input. The command exits with 2."""
+    """Bad usage or bad input. It is a `ValueError`, and the command exits with 2.
+
+    The message names an option by its keyword in Python, and by its flag in the shell.
+
+    Examples
+    --------
+    >>> from pcdm_ooc import InputError, Problem, solve
+    >>> try:
+    ...     solve(Problem.from_arrays([[1]], [1]), lam_ratio=-1)
+    ... except InputError as error:
+    ...     print(str(error).split()[0], error.with_flags().split()[0])
+    lam_ratio --lam-ratio
+    """
 
 
 class ResourceError(_NamesOptions, OSError):
-    """Too little disk or memory. The command exits with 1."""
+    """Too little disk or memory. It is an `OSError`, and the command exits with 1.
+
+    Examples
+    --------
+    >>> import pcdm_generator, pcdm_ooc
+    >>> try:
+    ...     print(pcdm_generator.generate("problem", 1000, quiet=True).cols, "columns fit")
+    ... except pcdm_ooc.ResourceError as error:
+    ...     print("no room:", error)
+    1000 columns fit
+    """
 
 
 def with_flags(error: BaseException) -> str:

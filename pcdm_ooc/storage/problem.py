@@ -29,10 +29,30 @@ from pcdm_ooc.storage.manifest import (
 
 
 class Problem:
-    """The data of a problem. Make one with `Problem.open` or `Problem.from_arrays`.
+    """The data to fit: a matrix A, with a row for each example, and its targets b.
 
-    Its public attributes are `rows`, `cols`, `nnz`, `omega` (the length of the longest row),
-    `lam` (the lambda it was generated for, or None) and `path` (its folder, or None).
+    Make one with `Problem.open` or `Problem.from_arrays`. Those two and the attributes below are
+    its interface. Its other members serve the solvers.
+
+    Attributes
+    ----------
+    rows, cols : int
+        The shape of A.
+    nnz : int
+        The number of nonzeros in A.
+    omega : int
+        The number of nonzeros in the longest row. The smaller it is, the more coordinates can
+        safely be updated at once.
+    lam : float or None
+        The lambda that a generated problem was made for.
+    path : pathlib.Path or None
+        The problem's folder, or None if it was made from arrays.
+
+    Examples
+    --------
+    >>> from pcdm_ooc import Problem
+    >>> Problem.from_arrays([[1, 0, 2], [0, 3, 0]], [1, -1])
+    <Problem 2 x 3, 3 nonzeros, in memory>
     """
 
     def __init__(
@@ -52,7 +72,33 @@ class Problem:
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
-        """Open a problem folder. Only headers are read: contents are checked when first used."""
+        """Open a problem's folder, which may be far larger than memory.
+
+        Only headers are read. The contents are checked when they are first used.
+
+        Parameters
+        ----------
+        path : path
+            A folder written by `import_file` or `pcdm_generator.generate`, or by their commands.
+
+        Returns
+        -------
+        Problem
+            The problem, whose data stays on disk.
+
+        Raises
+        ------
+        InputError
+            If the folder is missing, incomplete or damaged.
+
+        Examples
+        --------
+        >>> import pcdm_generator, pcdm_ooc
+        >>> _ = pcdm_generator.generate("problem", 1000, quiet=True)
+        >>> problem = pcdm_ooc.Problem.open("problem")
+        >>> problem.rows, problem.cols, problem.lam
+        (2000, 1000, 1.0)
+        """
         folder = Path(path)
         manifest = read_manifest(folder)
         layout: dict[str, tuple[int, list[Any]]] = {
@@ -72,9 +118,37 @@ class Problem:
 
     @classmethod
     def from_arrays(cls, A: Any, b: Any) -> Self:
-        """Take a SciPy sparse or NumPy matrix and a vector. Neither is ever changed.
+        """Make a problem in memory, from a matrix and its targets. Neither is ever changed.
 
-        Arrays already in the right layout are shared, not copied: leave them alone while solving.
+        A NumPy array that is at least a fifth nonzeros, judged from a sample, is kept dense,
+        without indices. Any other matrix is kept as compressed sparse columns.
+
+        Arrays that already have the right layout are shared, not copied, so leave them alone
+        while solving. For a dense matrix, that is float32 or float64 in Fortran order.
+
+        Parameters
+        ----------
+        A : array-like or SciPy sparse matrix of shape (rows, cols)
+            Finite real numbers. Repeated cells of a sparse matrix add up.
+        b : array-like of shape (rows,)
+            The targets: numbers to predict, or for a classifier the labels, as numbers.
+
+        Returns
+        -------
+        Problem
+            A problem that has no folder.
+
+        Raises
+        ------
+        InputError
+            If the shapes disagree, or if a value is not a finite real number.
+
+        Examples
+        --------
+        >>> from scipy import sparse
+        >>> from pcdm_ooc import Problem
+        >>> Problem.from_arrays(sparse.eye_array(3), [1, 2, 3]).nnz
+        3
         """
         from pcdm_ooc.storage.conversion import canonical_arrays  # SciPy is slow to import
 
