@@ -33,12 +33,49 @@ def generate(
     distributed: bool = False,
     quiet: bool = False,
 ) -> Problem:
-    """Write a LASSO problem with a known optimum to a new folder, and open it.
+    """Write a LASSO problem whose optimum x* is known exactly, and open it.
 
-    The defaults are 2 * cols rows, 20 nonzeros a column and max(10, cols / 10000) nonzeros in x*.
-    The same seed gives the same bytes on any number of threads or ranks.
-    `lam` is rounded to float32.
-    The same call again finishes a problem that was interrupted, and only opens a whole one.
+    The matrix is never held in memory. The same call again finishes a problem that was
+    interrupted, and only opens one that is whole. A count may be written as 1e9 or "20M".
+
+    Parameters
+    ----------
+    path : path
+        A new folder for the problem.
+    cols : int
+        The number of columns, at most 1e12.
+    rows : int, optional
+        The number of rows. The default is 2 * cols.
+    col_nnz : int, optional
+        The nonzeros in each column, or for "powerlaw" their mean. The default is 20.
+    support : int, optional
+        The number of nonzeros in x*. The default is cols / 10000, and at least 10.
+    lam : float, default=1.0
+        The lambda at which x* is optimal. It is rounded to float32, so that x* can be exact.
+    profile : {"uniform", "scaled", "powerlaw"}, default="uniform"
+        The kind of matrix: equally long columns; the same with very different scales; or columns
+        and rows whose lengths are as uneven as in text.
+    seed : int, default=0
+        The same seed gives the same bytes, on any number of threads or ranks.
+    threads : int, optional
+        How many threads to run. The default is one for each usable core.
+    distributed : bool, default=False
+        Share the work among the ranks of `mpiexec`. Every rank must make the same call.
+    quiet : bool, default=False
+        Show no progress.
+
+    Returns
+    -------
+    Problem
+        The stored problem. `pcdm_ooc.solve` takes its lambda, and reports F(x) - F*.
+
+    Examples
+    --------
+    >>> import pcdm_generator, pcdm_ooc
+    >>> problem = pcdm_generator.generate("problem", 1000, support=5, quiet=True)
+    >>> result = pcdm_ooc.solve(problem, quiet=True)
+    >>> result.nonzeros, result.suboptimality <= 1e-13
+    (5, True)
     """
     given = {name: value for name, value in locals().items() if name != "distributed"}
     is_distributed = parse_switch("distributed", distributed)

@@ -25,9 +25,28 @@ _MARKERS = "os^vD<>"
 
 
 def plot(runs: Place | Iterable[Place], out: Place, *, force: bool = False) -> None:
-    """Draw F(x) - F*, or else the duality gap, to a PNG, SVG or PDF file.
+    """Draw how runs converged, against seconds and against epochs.
 
-    An earlier plot is replaced; any other file only with `force`.
+    The curves show the suboptimality F(x) - F* if every run has it, or else the duality gap, or
+    else the objective.
+
+    Parameters
+    ----------
+    runs : path or iterable of paths
+        The runs' folders.
+    out : path
+        The file to write, which ends in .png, .svg or .pdf. An earlier plot is replaced.
+    force : bool, default=False
+        Replace `out` even if it is some other file.
+
+    Examples
+    --------
+    >>> import os, pcdm_generator, pcdm_ooc
+    >>> problem = pcdm_generator.generate("problem", 1000, quiet=True)
+    >>> _ = pcdm_ooc.solve(problem, "run", quiet=True)
+    >>> pcdm_ooc.plot("run", "convergence.png")
+    >>> os.path.exists("convergence.png")
+    True
     """
     folders = [Path(runs)] if isinstance(runs, str | os.PathLike) else [Path(run) for run in runs]
     path = Path(out)

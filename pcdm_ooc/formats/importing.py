@@ -38,7 +38,50 @@ def import_file(
     threads: int | str | None = None,
     quiet: bool = False,
 ) -> Problem:
-    """Convert a file of any known format into a new problem folder, and open it."""
+    """Convert a data file into a problem folder, and open it.
+
+    The format is told from the content: LIBSVM, Matrix Market, CSV or TSV, NumPy, SciPy, MATLAB,
+    AnnData, 10x or other HDF5. The file may be compressed, and may be larger than memory.
+
+    Parameters
+    ----------
+    file : path
+        The file to read, or "-" for standard input.
+    path : path
+        A new folder for the problem.
+    target : str or path, optional
+        Where the targets are: a column or an array of the file, or another file that holds a
+        vector. A LIBSVM file has its own.
+    key : str, optional
+        Which matrix to read, where the file has several.
+    transpose : bool, default=False
+        Whether the file has a column, rather than a row, for each example. Not for LIBSVM.
+    like : Problem or path, optional
+        A problem whose columns, index base and labels this one should have: for test data, the
+        training data.
+    decimal : {"point", "comma"}, optional
+        The decimal mark of a table, needed only where a cell such as 1,500 is ambiguous.
+    memory : int or str, optional
+        A memory budget, in bytes or as text such as "8G". The default is what this job may use.
+    threads : int, optional
+        How many threads to run. The default is one for each usable core.
+    quiet : bool, default=False
+        Show no progress.
+
+    Returns
+    -------
+    Problem
+        The stored problem.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from pcdm_ooc import import_file
+    >>> _ = Path("houses.csv").write_text("rooms,garden,price\\n3,1,250\\n2,0,140\\n")
+    >>> problem = import_file("houses.csv", "houses", target="price", quiet=True)
+    >>> problem.rows, problem.cols, problem.nnz
+    (2, 2, 3)
+    """
     source, spare = Path(file), memory_budget(memory) - PROCESS_BYTES
     workers = max(min(thread_count(threads), spare // (2 * _BYTES_A_THREAD)), 1)
     layout = None if like is None else Layout.of(opened(like))

@@ -21,7 +21,28 @@ _CORES = (2, 4, 8, 16, 32, 64)
 
 
 def info(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """A problem's shape, size and memory needs, or a run's state, even while it runs."""
+    """Describe a stored problem, or the state of a run, even while it runs.
+
+    Parameters
+    ----------
+    path : path
+        The folder of a problem or of a run.
+
+    Returns
+    -------
+    dict
+        What `pcdm info` prints. Its "kind" is "problem" or "run". A problem has its shape, its
+        size, the memory that each method needs and the predicted speedup. A run has its "status"
+        and its latest measures, and once it has ended, all that result.json holds.
+
+    Examples
+    --------
+    >>> import pcdm_generator, pcdm_ooc
+    >>> _ = pcdm_generator.generate("problem", 1000, quiet=True)
+    >>> facts = pcdm_ooc.info("problem")
+    >>> facts["kind"], facts["nnz"]
+    ('problem', 20000)
+    """
     folder = Path(path)
     if is_run(folder) and not (folder / MANIFEST).exists():
         return _describe_run(folder)

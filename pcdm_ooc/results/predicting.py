@@ -43,9 +43,49 @@ def predict(
     threads: int | str | None = None,
     quiet: bool = False,
 ) -> dict[str, Any]:
-    """Apply a run's model to a problem or a file, and return what `pcdm predict` prints.
+    """Apply a run's model to other rows, and measure how well it predicts their targets.
 
-    Without `out`, that also has the arrays "predictions" and, for --loss logistic, "probabilities".
+    Parameters
+    ----------
+    run : path
+        The folder that was given to `solve` or `path` as `out`.
+    data : Problem or path
+        A problem, its folder, or any file that `import_file` reads. A file is read as a stream,
+        and its columns are lined up with those of the training data.
+    out : path, optional
+        A CSV file for the predictions. Without it, they are returned.
+    lam : float, optional
+        Which model of a path to apply. The default is the one that the run chose.
+    target : str or path, optional
+        Where the targets are: a column or an array of the file, or another file that holds a
+        vector. A LIBSVM file has its own.
+    key : str, optional
+        Which matrix to read, where the file has several.
+    transpose : bool, default=False
+        Whether the file has a column, rather than a row, for each example. Not for LIBSVM.
+    decimal : {"point", "comma"}, optional
+        The decimal mark of a table, needed only where a cell such as 1,500 is ambiguous.
+    force : bool, default=False
+        Replace `out` even if it holds something other than predictions.
+    threads : int, optional
+        How many threads to run. The default is one for each usable core.
+    quiet : bool, default=False
+        Show no progress.
+
+    Returns
+    -------
+    dict
+        What `pcdm predict` prints: "rows", "lam" and "out". If the data has targets, also
+        "accuracy" and "errors", or "mean_squared_error". Without `out`, also the arrays
+        "predictions" and, for the logistic loss, "probabilities".
+
+    Examples
+    --------
+    >>> from pcdm_ooc import Problem, predict, solve
+    >>> train = Problem.from_arrays([[-2], [-1], [1], [2]], [0, 0, 1, 1])
+    >>> _ = solve(train, "run", loss="logistic", lam=0.1, quiet=True)
+    >>> predict("run", Problem.from_arrays([[-3], [0.5]], [0, 1]), quiet=True)["accuracy"]
+    1.0
     """
     return report_on(**locals(), keeps_arrays=out is None)
 

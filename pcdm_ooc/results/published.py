@@ -42,9 +42,38 @@ def export_file(
     threads: int | str | None = None,
     quiet: bool = False,
 ) -> None:
-    """Write a problem in the format of the file's extension, or a run's coefficients as CSV.
+    """Write a problem in another format, or a run's coefficients as CSV.
 
-    `target` is a text file for a problem's targets alone. `lam` picks a model of a path.
+    Parameters
+    ----------
+    source : Problem or path
+        A problem, its folder, or a run's folder.
+    file : path
+        The file to write. For a problem, the extension gives the format: .svm, .mtx or .npz, and
+        text may add .gz, .bz2 or .xz. For a run, it is .csv.
+    target : path, optional
+        A text file for a problem's targets alone, one on each line.
+    lam : float, optional
+        Which model of a path to write. The default is the one that the run chose.
+    force : bool, default=False
+        Replace files that exist.
+    memory : int or str, optional
+        A memory budget, in bytes or as text such as "8G". The default is what this job may use.
+    threads : int, optional
+        How many threads to run. The default is one for each usable core.
+    quiet : bool, default=False
+        Show no progress.
+
+    Examples
+    --------
+    >>> from pcdm_ooc import Problem, export_file, solve
+    >>> problem = Problem.from_arrays([[1, 0], [0, 2]], [3, 0.25])
+    >>> _ = solve(problem, "run", lam=1, quiet=True)
+    >>> export_file("run", "coefficients.csv")
+    >>> from pathlib import Path
+    >>> print(Path("coefficients.csv").read_text(), end="")
+    column,name,coefficient
+    0,0,2.0
     """
     if not isinstance(source, str | Path) or not _is_run_alone(Path(source)):
         if lam is not None:

@@ -94,13 +94,32 @@ def _model_of(checkpoint: Checkpoint) -> dict[str, Any]:
 
 
 class Solutions(NamedTuple):
-    """Along a path: an item, or a row, for each lambda."""
+    """The models along a path, from the largest lambda down. It is `Result.path`.
+
+    Attributes
+    ----------
+    lams : ndarray of shape (n_lams,)
+        The lambdas.
+    x : list of SciPy sparse arrays
+        The coefficients at each lambda, shaped as `Result.x` is.
+    intercepts : ndarray of shape (n_lams,) or (n_lams, n_classes)
+        The constant terms.
+    validation_errors : ndarray of shape (n_lams, n_folds) or None
+        The mean squared error, or a classifier's error rate, on the rows that each fold left
+        out. None without cross-validation.
+
+    Examples
+    --------
+    >>> from pcdm_ooc import Problem, path
+    >>> models = path(Problem.from_arrays([[1, 0], [0, 1]], [3, 2]), lams=[1, 2.5], quiet=True).path
+    >>> models.lams.tolist(), [x.nnz for x in models.x]
+    ([2.5, 1.0], [1, 2])
+    """
 
     lams: np.ndarray
     x: list[Any]
     intercepts: np.ndarray
     validation_errors: np.ndarray | None
-    """With a column for each fold."""
 
 
 def _sparse(fits: list[Fit], cols: int) -> Any:
@@ -116,9 +135,57 @@ def _sparse(fits: list[Fit], cols: int) -> Any:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Result:
-    """The end of a solve. A measure that was not computed is None.
+    """What `solve`, `path` and `resume` return: the solution, and how the run ended.
 
-    `status` is "converged", "max-epochs", "max-time", "stalled" or "diverged".
+    A measure that was not computed for the last x is None. With more than two classes, the
+    objective, the gap and the nonzeros are sums over the classes.
+
+    Attributes
+    ----------
+    status : str
+        "converged", "max-epochs", "max-time", "stalled" or "diverged". None of them raises an
+        error, so check it.
+    method : str
+        The method that ran.
+    objective : float or None
+        F(x), the loss plus the penalty.
+    suboptimality : float or None
+        F(x) - F*, where the least value F* is known, as it is for a generated problem.
+    duality_gap : float or None
+        An upper bound on F(x) - F*.
+    optimality : float or None
+        The relative gap, given only where some column is free of any penalty.
+    nonzeros : int or None
+        The number of nonzeros in x.
+    epochs : float
+        The work done. An epoch is as many updates as there are coordinates, or groups.
+    seconds : float
+        The time spent solving, over all starts of the run, without logging and checkpoints.
+    wall_seconds : float
+        The same, with nothing left out.
+    lam : float or None
+        The lambda of x: for a path, the chosen one.
+    x : SciPy sparse array or None
+        The coefficients, in one dimension; with more than two classes, a row for each. None if
+        the run stopped before it had a model for each class, or for one lambda of a path.
+    intercept : float, ndarray or None
+        The constant term; with more than two classes, one for each.
+    classes : list or None
+        A classifier's labels, sorted.
+    path : Solutions or None
+        All the models of a path.
+    history : ndarray
+        The log, as a structured array, such as `history["objective"]`. NaN marks what was not
+        computed.
+    summary : dict
+        All that result.json holds.
+
+    Examples
+    --------
+    >>> from pcdm_ooc import Problem, solve
+    >>> result = solve(Problem.from_arrays([[1, 0], [0, 1]], [3, 0]), lam=1, quiet=True)
+    >>> result.status, result.nonzeros, round(result.objective, 3)
+    ('converged', 1, 2.5)
     """
 
     status: str
@@ -127,25 +194,17 @@ class Result:
     suboptimality: float | None
     duality_gap: float | None
     optimality: float | None
-    """The relative gap, given only where some column is free of any penalty."""
     nonzeros: int | None
     epochs: float
     seconds: float
     wall_seconds: float
     lam: float | None
     x: Any = dataclasses.field(repr=False)
-    """A 1-D SciPy sparse array; with more than two classes, a row for each.
-
-    None if the run stopped before it had a model for each class, or for one lambda of a path.
-    """
     intercept: Any = dataclasses.field(repr=False)
-    """A number; with more than two classes, an array."""
     classes: list[Any] | None = dataclasses.field(repr=False)
     path: Solutions | None = dataclasses.field(repr=False)
     history: np.ndarray = dataclasses.field(repr=False)
-    """The log, as a structured array: history["objective"]. NaN marks what was not computed."""
     summary: dict[str, Any] = dataclasses.field(repr=False)
-    """All that result.json holds."""
 
     @classmethod
     def _of(cls, ending: Checkpoint) -> Self:

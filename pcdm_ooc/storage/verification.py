@@ -80,7 +80,34 @@ class _OptimalityCheck:
 def verify(
     path: str | os.PathLike[str], *, threads: int | str | None = None, quiet: bool = False
 ) -> dict[str, Any]:
-    """Read all of a problem folder. Raise InputError, naming the file, at the first fault."""
+    """Read all of a problem folder, and check its checksums, structure and any stored optimum.
+
+    Parameters
+    ----------
+    path : path
+        The problem's folder.
+    threads : int, optional
+        How many threads to run. The default is one for each usable core.
+    quiet : bool, default=False
+        Show no progress.
+
+    Returns
+    -------
+    dict
+        What `pcdm verify` prints: a "status" of "ok", the "path", and what was "checked".
+
+    Raises
+    ------
+    InputError
+        At the first fault. The message names the file.
+
+    Examples
+    --------
+    >>> import pcdm_generator, pcdm_ooc
+    >>> _ = pcdm_generator.generate("problem", 1000, quiet=True)
+    >>> pcdm_ooc.verify("problem", quiet=True)["checked"]
+    ['checksums', 'structure', 'optimum']
+    """
     problem = Problem.open(path)
     assert problem.path is not None and problem.manifest is not None
     read_names(problem.path, problem.manifest)
