@@ -75,14 +75,36 @@ def output_of(pcdm, command):
     return out
 
 
-@pytest.mark.parametrize("page", sorted(name for name in PAGES if commands_in(PAGES[name])))
+@pytest.mark.parametrize("page", sorted({n for n in PAGES if commands_in(PAGES[n])} - {"tutorial"}))
 def test_a_page_runs_from_top_to_bottom(pcdm, files, page):
     shutil.copytree(files, ".", dirs_exist_ok=True)
-    outputs = [output_of(pcdm, command) for command in commands_in(PAGES[page])]
-    if page == "tutorial":
-        accuracies = re.findall(r"accuracy +(.*)", "".join(outputs))
-        assert len(accuracies) == 2 and min(map(float, accuracies)) > 0.85
-        assert Path("predictions.csv").read_text().count("\n") == 101
+    for command in commands_in(PAGES[page]):
+        output_of(pcdm, command)
+
+
+def words_of(line, number=float):
+    words = line.replace(",", "").split()
+    return [number(word) if re.fullmatch(r"-?\d[\d.e+-]*", word) else word for word in words]
+
+
+def about(word):
+    """The absolute tolerance lets the tutorial's duality gap be any that meets --tol."""
+    return pytest.approx(float(word), rel=1e-2, abs=1e-4)
+
+
+def test_the_tutorial_prints_what_it_shows(pcdm):
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", PAGES["tutorial"], re.DOTALL):
+        if language == "python":
+            exec(block, {})
+        elif language == "sh":
+            outputs = [output_of(pcdm, shlex.split(line)) for line in block.splitlines()]
+            printed = map(words_of, outputs[-1].splitlines())
+        else:
+            # Each search goes on from the last, so the lines must come in order.
+            for line in block.replace("...\n", "").splitlines():
+                assert words_of(line, about) in printed, line
+    assert Path("predictions.csv").read_text().count("\n") == 1 + 284
+    assert Path("run/path.png").exists()
 
 
 def help_of(pcdm, capsys, *words):
