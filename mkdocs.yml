@@ -1,0 +1,58 @@
+site_name: pcdm-ooc
+site_description: Parallel coordinate descent for huge sparse convex problems
+use_directory_urls: false  # so that the built pages also open straight from disk
+
+theme:
+  name: material
+  font: false
+  features: [navigation.footer, navigation.sections]
+
+nav:
+  - Overview: index.md
+  - Tutorial: tutorial.md
+  - How to:
+      - Import and export data: files.md
+      - Choose a loss and a penalty: objectives.md
+      - Fit, tune and predict: models.md
+      - Solve from Python: python.md
+      - Use with scikit-learn: estimators.md
+      - Run long jobs: failures.md
+      - Run on several machines: clusters.md
+      - Generate test problems: generator.md
+      - Reproduce the paper: experiments.md
+  - Background:
+      - Methods and memory: methods.md
+      - Samplings and the theory: theory.md
+      - Performance: performance.md
+  - Reference:
+      - Commands: commands.md
+      - Python API: api.md
+      - Estimators API: api-estimators.md
+      - Theory API: api-theory.md
+      - Stored formats: formats.md
+      - Glossary: glossary.md
+      - Bibliography: bibliography.md
+  - Development:
+      - Architecture: development.md
+      - Adding a loss: adding-a-loss.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - attr_list
+  - def_list
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+hooks: [docs/theme/reference.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+extra_css: [theme/extra.css]
