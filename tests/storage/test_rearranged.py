@@ -162,7 +162,7 @@ def test_a_run_refuses_other_groups_and_bounds(pcdm, text):
         "x\ny\nx\nz\n".encode("utf-16"),
         b"# labels\n1, 2, 1, 3\n\n",
         b"b;a;b;c",
-        gzip.compress(b"1 2 1 3"),
+        gzip.compress(b"1 2 1 3", mtime=0),
         None,
     ],
 )
