@@ -24,6 +24,11 @@ class Dense(_Fields, Matrix):
 
     name = "dense"
 
+    @classmethod
+    def of_table(cls, table: np.ndarray) -> Self:
+        """Of a two-dimensional array, which is shared if it is in Fortran's order."""
+        return cls.of(np.arange(table.shape[1] + 1) * len(table), table.ravel("F"))
+
     def entry(self, k: Any) -> float:
         return self.data[k]
 

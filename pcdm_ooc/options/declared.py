@@ -95,7 +95,8 @@ class Options:
     )
     method: str = option(
         choice("solvers.choice:METHODS", "auto"),
-        "The solver: auto, which chooses, or async, sync, working-set, shrinking or stream.",
+        "The solver: auto, which chooses, or async, sync, working-set, shrinking, blockwise, gram "
+        "or stream.",
         _ANY_START,
         default="auto",
     )

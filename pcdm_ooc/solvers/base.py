@@ -80,6 +80,12 @@ class Method(abc.ABC):
     default_rules: ClassVar[Rules]
     narrowest_column: ClassVar[float] = 0.2
     """The least range of a column, against its mean, that it copes with beside an intercept."""
+    maps_matrix: ClassVar[bool] = False
+    """Whether it reads columns at random, and so needs them all in memory."""
+    vector_bytes: ClassVar[tuple[int, int]] = 0, 0
+    """What it cannot do without, beyond the workspace: for each row, and for each column."""
+    foresees_gap: ClassVar[bool] = False
+    """Whether it knows better than the driver when a certificate is worth its pass."""
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         self.workspace, self.setup = workspace, setup

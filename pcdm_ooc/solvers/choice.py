@@ -7,7 +7,8 @@ from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_count, usable_memory
 from pcdm_ooc.quantities import format_size
 from pcdm_ooc.solvers.base import Method
-from pcdm_ooc.solvers.in_memory import InMemory
+from pcdm_ooc.solvers.blockwise.method import Blockwise
+from pcdm_ooc.solvers.gram import BYTES_A_PAIR, Gram
 from pcdm_ooc.solvers.paper.asynchronous import Asynchronous
 from pcdm_ooc.solvers.paper.synchronous import Synchronous
 from pcdm_ooc.solvers.shrinking import Shrinking
@@ -18,7 +19,8 @@ from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.read_ahead import READS_IN_FLIGHT
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Asynchronous, Synchronous, WorkingSet, Shrinking, Stream)
+    method.name: method
+    for method in (Asynchronous, Synchronous, WorkingSet, Shrinking, Blockwise, Gram, Stream)
 }
 
 _LEAST_SPARE = 32 << 20
@@ -27,7 +29,9 @@ _MAPPED_SHARE = 0.75  # of the spare memory; the method needs the rest
 _BUFFER_SHARE = 0.25
 _FEWEST_BLOCK_ENTRIES = 1 << 13
 _BYTES_A_BLOCK_ENTRY = 48  # at the most, for a thread's own arrays and the block that it reads
-_SHRINKING_BYTES = 64, 256  # for the vectors of its steps: a row, and a column
+_VECTOR_SHARE = 0.75  # of the spare memory: the columns in a cache or a slab need the rest
+_LEAST_ROWS_A_COLUMN = 8  # with fewer, the Gram matrix is not much smaller than the data
+_LONGEST_MEAN_ROW = 2000  # a pass then takes about ten times as long as its reading
 _AS_MUCH = 1.25  # the default budget varies a little from start to start
 
 
@@ -62,21 +66,21 @@ class Plan:
     spare_bytes: int
     """What the method may fill: the budget less the process, the residual and the matrix."""
     warnings: list[str]
+    fallback: "Plan | None" = None
+    """For a working set that outgrows the budget."""
 
-    def after_outgrowing(self, budget: int) -> Self:
+    def after_outgrowing(self, budget: int) -> "Plan":
         """The plan for a run whose working set has outgrown that budget."""
-        if self.method is not WorkingSet or self.budget > _AS_MUCH * budget:
-            return self
-        reason = f"the working set outgrew the memory budget of {format_size(self.budget)}"
-        return dataclasses.replace(self, method=Stream, reason=reason)
+        return self.fallback if self.fallback and self.budget <= _AS_MUCH * budget else self
 
 
 def _own_bytes(sizes: Sizes, method: type[Method]) -> int:
     """What a method cannot do without, beyond what all hold."""
-    if not issubclass(method, InMemory):
-        return 0
-    a_row, a_column = _SHRINKING_BYTES if method is Shrinking else (0, 8)
-    return sizes.matrix_bytes + a_row * sizes.rows + a_column * sizes.cols
+    a_row, a_column = method.vector_bytes
+    vectors = (
+        a_row * sizes.rows + (a_column + BYTES_A_PAIR * sizes.cols * (method is Gram)) * sizes.cols
+    )
+    return sizes.matrix_bytes * method.maps_matrix + vectors
 
 
 def memory_needs(sizes: Sizes) -> dict[str, int]:
@@ -106,14 +110,26 @@ def _spare_bytes(sizes: Sizes, memory: int | None, budget: int, warnings: list[s
     return min(budget - held, _LEAST_SPARE)
 
 
+def _for_any_solution(sizes: Sizes, spare: int) -> tuple[type[Method], str]:
+    """The method that needs the fewest passes, of those whose vectors fit."""
+    is_tall = sizes.rows >= _LEAST_ROWS_A_COLUMN * sizes.cols
+    is_quick = sizes.nnz <= _LONGEST_MEAN_ROW * sizes.rows
+    if is_tall and is_quick and _own_bytes(sizes, Gram) <= _VECTOR_SHARE * spare:
+        return Gram, "the matrix is tall, so one pass gathers a whole Newton step"
+    if _own_bytes(sizes, Blockwise) <= _VECTOR_SHARE * spare:
+        return Blockwise, "each memory-full of columns is solved on while it is there"
+    return Stream, "the budget has no room for all of x"
+
+
 def _fastest(sizes: Sizes, is_sparse: bool, spare: int, mapped: bool) -> tuple[type[Method], str]:
-    fits, beyond = "fits in memory", "is larger than the memory budget, so is read in blocks"
-    if is_sparse:
-        place = fits if mapped else beyond
+    fits, beyond = "fits in memory", "is larger than the memory budget"
+    method, reason = _for_any_solution(sizes, spare)
+    if is_sparse and (mapped or method is not Gram):
+        place = fits if mapped else f"{beyond}, so is read in blocks"
         return WorkingSet, f"the penalty makes x sparse, so few passes do; the matrix {place}"
     if mapped and _own_bytes(sizes, Shrinking) <= spare:
         return Shrinking, f"x may be dense, and the problem {fits}"
-    return Stream, f"x may be dense, and the problem {beyond}"
+    return method, f"the problem {beyond}; {reason}"
 
 
 def choose(
@@ -130,24 +146,34 @@ def choose(
     )
     holders = workers + READS_IN_FLIGHT
     entries = usual_block_entries(sizes.nnz, sizes.cols, workers)
-    if issubclass(method, InMemory):
+    warnings += _shortage_warnings(sizes, method, budget, spare)
+    if method.maps_matrix:
         mapped = True
-        warnings += _in_memory_warnings(sizes, method, budget, spare)
     else:
         fitting = int(_BUFFER_SHARE * spare) // (holders * _BYTES_A_BLOCK_ENTRY)
         entries = min(entries, max(fitting, _FEWEST_BLOCK_ENTRIES))
     blocks = min(holders * entries * _BYTES_A_BLOCK_ENTRY, int(_BUFFER_SHARE * spare))
-    spare = max(spare - max(sizes.matrix_bytes * mapped, _own_bytes(sizes, method)) - blocks, 0)
-    return Plan(method, reason, workers, budget, mapped, entries, spare, warnings)
+
+    def plan_for(own: type[Method], reason: str) -> Plan:
+        taken = _own_bytes(sizes, own) + sizes.matrix_bytes * (mapped and not own.maps_matrix)
+        left = max(spare - taken - blocks, 0)
+        return Plan(own, reason, workers, budget, mapped, entries, left, warnings)
+
+    if method is not WorkingSet:
+        return plan_for(method, reason)
+    then, _ = _for_any_solution(sizes, spare - sizes.matrix_bytes * mapped)
+    fallback = plan_for(then, f"the working set outgrew the memory budget of {format_size(budget)}")
+    return dataclasses.replace(plan_for(method, reason), fallback=fallback)
 
 
-def _in_memory_warnings(sizes: Sizes, method: type[Method], budget: int, spare: int) -> list[str]:
+def _shortage_warnings(sizes: Sizes, method: type[Method], budget: int, spare: int) -> list[str]:
     if (own := _own_bytes(sizes, method)) <= spare:
         return []
     needs = f"--method {method.name} needs {format_size(memory_needs(sizes)[method.name])}"
-    if sizes.held_bytes + own - sizes.matrix_bytes > usable_memory():
+    if sizes.held_bytes + own - sizes.matrix_bytes * method.maps_matrix > usable_memory():
         raise ResourceError(f"too little memory: {needs}. Use --method working-set or stream")
+    slower = "; from disk it is hundreds of times slower" * method.maps_matrix
     return [
-        f"{needs} and will not keep to the budget of {format_size(budget)}; "
-        "from disk it is hundreds of times slower. Use --method working-set or stream"
+        f"{needs} and will not keep to the budget of {format_size(budget)}{slower}. "
+        "Use --method working-set or stream"
     ]

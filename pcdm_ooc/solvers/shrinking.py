@@ -9,7 +9,7 @@ import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.objectives.centring import CENTRED_NARROWEST
-from pcdm_ooc.objectives.penalties import Penalty, total_penalty
+from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.solvers.base import Rules, Setup, Start
 from pcdm_ooc.solvers.in_memory import InMemory
 from pcdm_ooc.solvers.inner.descent import SWEEPS_A_ROUND, InnerState
@@ -20,7 +20,6 @@ _LARGEST_COPIED_SHARE = 0.5
 _REACH = 2.0  # a held coordinate stays in if its margin is within so many typical violations
 _ROUGH_GAIN, _FINE_GAIN = 0.05, 1e-4
 _MARGIN = 0.5
-_DRIFT = 1e-10  # of the objective: far above the rounding that updates leave in the residual
 
 
 @kernel
@@ -34,17 +33,30 @@ def _fill_margins(penalty: Penalty, x: np.ndarray, correlations: np.ndarray) -> 
     return math.sqrt(total / max(count, 1.0))
 
 
+def loose_columns(
+    penalty: Penalty, x: np.ndarray, correlations: np.ndarray, reach: float
+) -> np.ndarray:
+    """Those not held at a kink or a bound by more than `reach` typical violations.
+
+    It overwrites the correlations. All groups count as loose.
+    """
+    if penalty.bounds is not None:
+        return np.arange(len(x))
+    violation = _fill_margins(penalty, x, correlations)
+    return np.flatnonzero(~(correlations > reach * violation))
+
+
 class Shrinking(InMemory):
     name = "shrinking"
     patience = 10
     narrowest_column = CENTRED_NARROWEST
     default_rules = Rules(block_norm="gram")
+    vector_bytes = 64, 256  # for the vectors of its steps
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         super().__init__(workspace, setup, start)
         self._state, self._correlations = InnerState(setup, self.tally), np.empty(len(self.x))
         self._whole: Subproblem | None = None
-        self._chosen: np.ndarray | None = None
 
     def certify(self) -> None:
         self.rebuild_residual()
@@ -53,11 +65,8 @@ class Shrinking(InMemory):
     def _look(self) -> None:
         workspace, objective = self.workspace, self.setup.objective
         self.gap = self._gap = workspace.duality_gap(objective, self.x_in, self._correlations)
-        self._value = abs(workspace.loss_value() + total_penalty(objective.penalty, self.x))
-        self._chosen = None
-        if objective.penalty.bounds is None:
-            violation = _fill_margins(objective.penalty, self.x, self._correlations)
-            self._chosen = np.flatnonzero(self._correlations <= _REACH * violation)
+        self._value = self.objective_size()
+        self._chosen = loose_columns(objective.penalty, self.x, self._correlations, _REACH)
 
     def advance(self, epoch_end: int, limit: float) -> None:
         workspace, self._state.limit = self.workspace, limit
@@ -73,10 +82,7 @@ class Shrinking(InMemory):
             sub.publish()
             workspace.reader.bytes_read += int(sub.matrix.work) * workspace.problem.entry_bytes
             sub.matrix.work = 0
-        if self.setup.gap_wanted(self._value) < _DRIFT * self._value:
-            self.rebuild_residual()
-        else:
-            workspace.fit_intercept()
+        self.refresh_residual()
         self._look()
 
     def _gain(self, share: float) -> float:
@@ -92,7 +98,7 @@ class Shrinking(InMemory):
         problem = workspace.problem
         problem_size, columns = problem.entries + problem.cols, problem.columns
         workspace.reader.require_whole()
-        if chosen is not None and 0 < len(chosen) < problem.cols:
+        if 0 < len(chosen) < problem.cols:
             size = int(columns.lengths(chosen).sum()) + len(chosen)
             most = min(
                 _LARGEST_COPIED_SHARE * problem_size,

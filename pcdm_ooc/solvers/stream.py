@@ -9,6 +9,7 @@ from pcdm_ooc.machine.hashing import stream_key
 from pcdm_ooc.matrices.pieces import Piece
 from pcdm_ooc.objectives.gap import GapTerms
 from pcdm_ooc.solvers.base import Method, Rules, Setup, Start
+from pcdm_ooc.solvers.block_order import BlockOrder
 from pcdm_ooc.solvers.coefficients import Coefficients
 from pcdm_ooc.solvers.kernels.partitions import Iterate, Proposals, Task, partition_of
 from pcdm_ooc.solvers.kernels.updates import update_blocks
@@ -30,24 +31,16 @@ class Stream(Method):
         super().__init__(workspace, setup, start)
         reader, problem = workspace.reader, workspace.problem
         self._firsts, self._widths = reader.firsts, np.diff(reader.firsts)
-        bounds = setup.objective.penalty.bounds
-        self._visits = (
-            self._widths if bounds is None else np.diff(bounds.searchsorted(reader.firsts))
-        )
-        """The updates that each block counts for."""
+        self._order = BlockOrder(reader, setup, start)
         self._threads, self.epoch = (
             min(workspace.thread_pool.size, reader.count),
-            int(self._visits.sum()),
+            int(self._order.visits.sum()),
         )
         blocks, self._copies = max(self.epoch, 1), float(copies)
         self._beta = copies * nice_beta(min(problem.omega, blocks), self._threads, blocks)
         self._x = Coefficients(self._firsts, setup.spare_bytes, setup.scratch_folder)
         for indices, values in start.pieces:
             self.load(indices, values)
-        self._waiting: list[int] = []
-        """The blocks that this pass has still to visit, the next one last."""
-        if np.array_equal(start.notes.get("firsts", ()), self._firsts):
-            self._waiting = start.notes["waiting"].tolist()
 
     def load(self, indices: np.ndarray, values: np.ndarray) -> None:
         bounds = np.searchsorted(indices, self._firsts)
@@ -68,17 +61,12 @@ class Stream(Method):
     def advance(self, epoch_end: int, limit: float) -> None:
         stop, self.gap = min(epoch_end, limit), None
         while self.updates < stop:
-            if not self._waiting:
-                random = np.random.default_rng([self.setup.seed, self.updates])
-                self._waiting = random.permutation(len(self._widths)).tolist()
-            coming = self._waiting[::-1]
-            count = np.searchsorted(np.cumsum(self._visits[coming]), stop - self.updates) + 1
-            for number in self.workspace.sweep(self._visit, coming[:count]):
-                self._waiting.pop()
-                self.tally.updates = int(min(self.updates + self._visits[number], stop))
+            self._order.begin_pass_if_due(self.updates)
+            for _ in self.workspace.sweep(self._visit, self._order.coming(stop - self.updates)):
+                self.tally.updates = int(min(self.updates + self._order.pop(), stop))
 
     def _visit(self, block: Block) -> int:
-        workspace, count = self.workspace, int(self._visits[block.number])
+        workspace, count = self.workspace, int(self._order.visits[block.number])
         x, order = self._expanded(block.number), workspace.scratch("order", count, np.int64)
         loss, penalty = self.setup.objective.for_columns(block.span)
         partition = partition_of(block.columns, loss, penalty, self.setup.rules.block_norm or "")
@@ -116,6 +104,4 @@ class Stream(Method):
         return places + self._firsts[number], values
 
     def notes(self) -> dict[str, np.ndarray]:
-        if not self._waiting:
-            return {}
-        return {"firsts": np.array(self._firsts), "waiting": np.array(self._waiting)}
+        return self._order.notes()

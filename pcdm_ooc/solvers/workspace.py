@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -45,6 +45,8 @@ class Workspace:
         self._loss_value: float | None = None
         self.scratch = pages.Scratch()
         self._moved_targets: Piece = NO_NONZEROS
+        self.normal_equations: Any = None
+        """The latest model of the `gram` method. That of least squares serves every lambda."""
 
     @functools.cached_property
     def heaviest(self) -> float:

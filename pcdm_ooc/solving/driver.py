@@ -58,6 +58,8 @@ class Driver:
         self._clock, self._history = self.journal.clock, self.journal.history
         self._method: Method | None = None
         self._reader: BlockReader | None = None
+        self._readers: list[BlockReader] = []
+        """With those that made rearranged copies, whose bytes count too."""
         self._earlier_bytes, self._losses_at_zero = start.bytes_read, (0.0, 0.0)
         self._newton_steps, self._messages = 0, dict[str, str]()
         self.proof: Proof | None = None
@@ -93,6 +95,7 @@ class Driver:
             finally:
                 # They refer back to us, so their memory would otherwise wait for a collection.
                 self._method = self._reader = None
+                self._readers.clear()
                 self.form.close()
                 for name in ("workspace", "_finisher"):
                     vars(self).pop(name, None)
@@ -102,10 +105,16 @@ class Driver:
         plan = self.plan
         self._heartbeat()
         resources = Resources(
-            thread_pool, plan, self.scratch_folder, self._heartbeat, self._progress.say
+            thread_pool,
+            plan,
+            self.scratch_folder,
+            self._heartbeat,
+            self._progress.say,
+            self._readers,
         )
         with self.form.opened(resources) as problem:
             self._reader = self.place.open(problem, thread_pool, self.form.bounds)
+            self._readers.append(self._reader)
             yield
 
     @property
@@ -214,7 +223,7 @@ class Driver:
         is_last, is_cheap = at_limit or is_idle, self.place.passes_are_cheap
         # A dual run knows the user's objective only with its gap.
         is_wanted = (is_last or is_cheap) if self.form.is_dual else (is_last and is_cheap)
-        if method.gap is None and (is_wanted or self._trend.gap_is_due(row)):
+        if method.gap is None and (is_wanted or self._trend.gap_is_due(row, method.foresees_gap)):
             try:
                 method.certify()
             except Halt:
@@ -323,7 +332,7 @@ class Driver:
         self.journal.show(epoch, self._bytes_read() / self.problem.nbytes)
 
     def _bytes_read(self) -> int:
-        return self._reader.bytes_read if self._reader else 0
+        return sum(reader.bytes_read for reader in self._readers)
 
     def checkpoint(self) -> Checkpoint:
         seconds, wall_seconds = self._clock.read()

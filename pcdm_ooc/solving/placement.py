@@ -70,7 +70,10 @@ class Distributed(Local):
         plan = plan_for(leader, *self._planning)
         reason = f"{asked} on {leader.size} rank{'s' * (leader.size > 1)}"
         # The leader maps at most its own share, which has a plan of its own.
-        self.plan = dataclasses.replace(plan, mapped=False, reason=reason)
+        self.plan = dataclasses.replace(plan, mapped=False, reason=reason, fallback=None)
+        if plan.fallback:
+            then = dataclasses.replace(self.plan, method=Stream, reason=plan.fallback.reason)
+            self.plan = dataclasses.replace(self.plan, fallback=then)
         self.passes_are_cheap = plan.mapped
 
     def name_of(self, plan: Plan) -> str:

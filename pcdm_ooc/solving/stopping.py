@@ -97,7 +97,8 @@ class Trend:
         self.epochs_to_go = 0.0
         """A projection, from the pace between the last milestones."""
 
-    def gap_is_due(self, row: Row) -> bool:
+    def gap_is_due(self, row: Row, is_foreseen: bool) -> bool:
+        """`is_foreseen` if the method will find the gap itself once that is small enough."""
         if not self._rule.target_is_met(row):
             return False
         waited = self.rounds - self._gap_round
@@ -109,7 +110,7 @@ class Trend:
             return True
         # The gap is at least what the next round will gain.
         is_near = self._latest - _height(row) <= self._rule.gap_wanted(row.objective)
-        return is_near and waited >= max(2, self.rounds // 8)
+        return is_near and not is_foreseen and waited >= max(2, self.rounds // 8)
 
     def note(self, row: Row) -> None:
         self._latest = _height(row)

@@ -113,6 +113,10 @@ class BlockReader:
         self._unchecked = set(range(self.count)) if self._files else set()
         self._buffers: list[Arrays] = []
         self._ahead: ReadAhead | None = None
+        self.usual_buffers = thread_pool.size + READS_IN_FLIGHT
+        self.buffer_bytes = max(map(self._bytes_of, range(self.count)), default=1)
+        self.slabs: Any = None
+        """A `SlabReader` of the same problem, once some method has needed one."""
 
     def require_whole(self) -> None:
         for file in self._files.values():
@@ -162,10 +166,23 @@ class BlockReader:
                 self.require_whole()
                 was_checked = self.all_checked
                 outcomes = self.thread_pool.map(visit_number, numbers[span])
-                if self.all_checked and not was_checked and self._is_whole:
-                    self._require_checksums(self.checksums)
-                self.bytes_read += sum(map(self._bytes_of, numbers[span]))
+                self._note_reading(numbers[span], was_checked)
                 yield outcomes
+
+    def blocks(self, numbers: Sequence[int], more_buffers: int = 0) -> Iterator[Block]:
+        """The numbered blocks, one by one, on this thread. Each is valid until the next comes."""
+        with self._supply(numbers, more_buffers) as borrow:
+            for number in numbers:
+                self.require_whole()
+                with borrow(number) as arrays:
+                    was_checked, block = self.all_checked, self._block(number, arrays)
+                    self._note_reading([number], was_checked)
+                    yield block
+
+    def _note_reading(self, numbers: Sequence[int], was_checked: bool) -> None:
+        if self.all_checked and not was_checked and self._is_whole:
+            self._require_checksums(self.checksums)
+        self.bytes_read += sum(map(self._bytes_of, numbers))
 
     def _bytes_of(self, number: int) -> int:
         offsets, entries, _ = (span.stop - span.start for span in self._spans(number))
@@ -249,7 +266,7 @@ class BlockReader:
 
     @contextlib.contextmanager
     def _supply(
-        self, numbers: Sequence[int]
+        self, numbers: Sequence[int], more_buffers: int = 0
     ) -> Iterator[Callable[[int], contextlib.AbstractContextManager[Arrays]]]:
         if self.mapped:
             yield self._view
@@ -257,11 +274,11 @@ class BlockReader:
         parts = list(zip(_MATRIX, self._buffer_lengths(), strict=True))
         # Taken, not shared: a sweep may start while another is paused between batches.
         buffers, self._buffers = self._buffers, []
-        while len(buffers) < min(self.thread_pool.size + READS_IN_FLIGHT, len(numbers)):
+        while len(buffers) < min(self.usual_buffers + more_buffers, len(numbers)):
             buffers.append([aligned_buffer(count, self._files[n].dtype) for n, count in parts])
         paused = self._ahead
         try:
             with ReadAhead(self._read, numbers, buffers) as self._ahead:
                 yield self._ahead.borrow
         finally:
-            self._ahead, self._buffers = paused, buffers
+            self._ahead, self._buffers = paused, buffers[: self.usual_buffers]

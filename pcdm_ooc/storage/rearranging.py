@@ -48,8 +48,7 @@ def transposed_in_memory(problem: Problem, shifts: np.ndarray | None = None) -> 
         A = (sparse.hstack([A, sparse.csc_array(ones)], "csc") if ones.size else A).tocsr()
         return Problem.from_arrays(A.T, np.zeros(A.shape[1]))
     table = np.concatenate([A, ones], 1, np.empty((len(A), A.shape[1] + ones.shape[1]), A.dtype))
-    columns = Dense.of(np.arange(len(table) + 1) * table.shape[1], table.ravel())
-    return Problem._of_columns(columns, np.zeros(table.shape[1]))
+    return Problem._of_columns(Dense.of_table(table.T), np.zeros(table.shape[1]))
 
 
 def reordered_in_memory(problem: Problem, order: np.ndarray) -> Problem:
@@ -103,6 +102,7 @@ def write_transposed(
             ones = np.ones(span.stop - span.start)
             sorter.add(Cells.of(problem.cols * ones, np.arange(span.start, span.stop), ones))
         sizes = sorter.write(rows, range(problem.rows), lambda _: heartbeat())
+        reader.bytes_read += sorter.bytes_read
     write_zero_targets(writer, rows)
     return sizes
 

@@ -58,6 +58,11 @@ class Sorter:
         self.dropped = 0
         """Nonzeros that lay outside the columns written."""
 
+    @property
+    def bytes_read(self) -> int:
+        """Of the sorted runs, as they were merged."""
+        return sum(spill.bytes_read for spill in self._spills)
+
     def add(self, cells: Cells) -> None:
         """A run ends only where `cells` does. Runs of whole rows, in order, save a pass."""
         self._waiting[-1].append(cells)

@@ -33,6 +33,7 @@ class Spill:
     def __init__(self, plain: int, direct: int | None, behind: Executor) -> None:
         self._plain, self._direct, self._behind = plain, direct, behind
         self._writes: list[Future[None]] = []
+        self.bytes_read = 0
 
     def write_behind(self, start: int, pages: np.ndarray) -> None:
         """From an `aligned_room`, as `read` is to one. Leave it alone until `wait` returns."""
@@ -51,6 +52,7 @@ class Spill:
 
     def read(self, start: int, pages: np.ndarray) -> np.ndarray:
         content = pages.view(np.uint8).data
+        self.bytes_read += pages.nbytes
         if self._direct is not None and start >= _CACHED:
             with contextlib.suppress(OSError):
                 read_at(self._direct, content, 8 * start, pages.nbytes)

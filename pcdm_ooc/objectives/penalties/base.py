@@ -70,6 +70,10 @@ class Penalty(Protocol):
     def for_columns(self, numbers: np.ndarray | slice) -> Self:
         """The penalty of some columns, numbered from 0. They must make whole blocks."""
 
+    def allows(self, x: np.ndarray) -> bool:
+        """Whether x is within the penalty's bounds."""
+        return True
+
     def smooth_range(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far down and up each coordinate can go before it meets a kink or a bound."""
 

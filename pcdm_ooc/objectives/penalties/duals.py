@@ -67,6 +67,10 @@ class HingeDual(_HingeDualFields, Penalty):
     def for_columns(self, numbers: np.ndarray | slice) -> Self:
         return self._replace(signs=self.signs[numbers])
 
+    def allows(self, x: np.ndarray) -> bool:
+        least, most = self.smooth_range(x)
+        return bool(((least <= x) & (x <= most)).all())
+
     def smooth_range(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ends = self.signs * self.most
         return np.minimum(ends, 0.0), np.maximum(ends, 0.0)

@@ -88,7 +88,7 @@ class Group(_GroupFields, SparsePenalty):
 
     def _sums(self, terms: np.ndarray) -> np.ndarray:
         """For each column, the sum over its group."""
-        return _over_blocks(np.add, self.bounds, terms)
+        return block_sums(self.bounds, terms)
 
     def smooth_range(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         reach = np.where(self._sums(x * x) > 0, np.inf, 0.0)
@@ -111,6 +111,11 @@ def _over_blocks(operation: np.ufunc, bounds: np.ndarray | None, values: np.ndar
     if bounds is None or not values.size:
         return values
     return np.repeat(operation.reduceat(values, bounds[:-1], axis=-1), np.diff(bounds), axis=-1)
+
+
+def block_sums(bounds: np.ndarray | None, values: np.ndarray) -> np.ndarray:
+    """For each column, the sum over its block."""
+    return _over_blocks(np.add, bounds, values)
 
 
 def touched_blocks(bounds: np.ndarray | None, is_marked: np.ndarray) -> np.ndarray:

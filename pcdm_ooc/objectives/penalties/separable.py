@@ -116,6 +116,9 @@ class Separable(_SeparableFields, SparsePenalty):
     def _factor(self) -> np.ndarray | float:
         return self.factors.weights * self.factors.scales
 
+    def allows(self, x: np.ndarray) -> bool:
+        return self.lower <= x.min() and x.max() <= self.upper
+
     def smooth_range(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         is_smooth = self.l1 * self.factors.weights == 0
         least = np.where((x < 0) | is_smooth, self.lower, 0.0)

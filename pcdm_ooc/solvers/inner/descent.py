@@ -28,6 +28,7 @@ _STEP_FRACTIONS = (1.0, 0.5, 0.2, 0.05)
 _QUICK_ROUND = 0.2
 _NEWTON_GAIN = 1e-4
 _SLOW_SWEEP, _SAFETY = 0.3, 0.3
+_LEAST_DAMPING = 1e-12
 _ROUNDING = 4 * np.finfo(float).eps
 
 
@@ -42,6 +43,11 @@ class InnerState:
     iterations: int = 2 * _FEWEST_ITERATIONS
     """Of conjugate gradients, in a Newton step."""
     damping: float = 1e-4
+    """The least share of its Lipschitz constant that a row's weight has in Newton's model."""
+
+    def note_step(self, is_whole: bool) -> None:
+        """Trust the model more after a step that the line search took whole, and else less."""
+        self.damping = min(max(self.damping * (0.3 if is_whole else 10), _LEAST_DAMPING), 1.0)
 
     @property
     def is_spent(self) -> bool:
@@ -74,7 +80,7 @@ class Descent:
         gain: float,
         rounds: int,
         least_sweeps: int,
-        is_solved: Callable[[np.ndarray], bool],
+        is_solved: Callable[[np.ndarray], bool] = lambda _: False,
     ) -> None:
         """Until a sweep would move `gain` times as far as the first, or `is_solved`."""
         for _ in range(rounds):
@@ -138,7 +144,7 @@ class Descent:
             return None
         x, (least, most) = self._x, self._penalty.smooth_range(self._x)
         is_inside = (least < x) & (x < most)
-        if self._matrix.workspace.has_intercept:  # a constant column would move by rounding alone
+        if self._matrix.has_intercept:  # a constant column would move by rounding alone
             is_inside &= self._norms > 0
         chosen = np.flatnonzero(is_inside)
         if not len(chosen):

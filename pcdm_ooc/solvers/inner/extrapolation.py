@@ -1,5 +1,6 @@
 """Long steps that coordinate descent would take many sweeps to add up."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.objectives.products import dot
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
+
+_RIDGE = 1e-10  # dependent columns make the Hessian singular
 
 
 class Face(NamedTuple):
@@ -47,6 +50,21 @@ def anderson_step(matrix: CompactMatrix, face: Face, iterates: np.ndarray) -> St
     return Step(change, matrix.residual_change(face.chosen, change))
 
 
+def _preconditioner(matrix: CompactMatrix, face: Face) -> Callable[[np.ndarray], np.ndarray]:
+    """The inverse of the Hessian's diagonal; or of nearly all of it, given the Gram matrix."""
+    diagonal = face.norms + face.penalty.hessian_diagonal(face.x)
+    if matrix.gram is not None:
+        from scipy.linalg import lapack  # slow to import
+
+        hessian = matrix.gram[np.ix_(face.chosen, face.chosen)]
+        np.fill_diagonal(hessian, np.where(diagonal > 0, diagonal * (1 + _RIDGE), 1.0))
+        factor, failed = lapack.dpotrf(hessian.T, overwrite_a=True)
+        if not failed:
+            return lambda vector: lapack.dpotrs(factor, vector)[0]
+    scales = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
+    return lambda vector: vector * scales
+
+
 def newton_step(
     matrix: CompactMatrix,
     loss: Loss,
@@ -62,10 +80,9 @@ def newton_step(
     """
     chosen, penalty, x = face[:3]
     step = Step(np.zeros(len(chosen)), np.zeros(matrix.rows))
-    diagonal = face.norms + penalty.hessian_diagonal(x)
-    scales = np.divide(1.0, diagonal, out=np.zeros(len(x)), where=diagonal > 0)
+    precondition = _preconditioner(matrix, face)
     descent = correlations[chosen] - penalty.gradient(x)
-    direction = descent * scales
+    direction = precondition(descent)
     size = first_size = dot(descent, direction)
     for left in range(iterations - 1, -1, -1):
         if not size > gain * first_size:
@@ -84,7 +101,7 @@ def newton_step(
         step.residual_change[:] += length * (image + mean if mean else image)
         if left:
             descent = descent + length * (matrix.correlate(chosen, derivatives) - penalty_product)
-            scaled = descent * scales
+            scaled = precondition(descent)
             size, earlier_size = dot(descent, scaled), size
             direction = scaled + size / earlier_size * direction
     return step

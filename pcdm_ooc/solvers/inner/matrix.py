@@ -22,12 +22,21 @@ _ROWS_KEPT_WHOLE = 1 << 16  # so few are quicker to carry along than to sort out
 
 
 class CompactMatrix:
-    def __init__(self, columns: Matrix, workspace: Workspace) -> None:
-        self.workspace = workspace
-        self.entries, self.rows = columns.size, workspace.problem.rows
+    def __init__(
+        self,
+        columns: Matrix,
+        workspace: Workspace,
+        rows: int,
+        has_intercept: bool,
+        gram: np.ndarray | None = None,
+    ) -> None:
+        self.workspace, self.has_intercept = workspace, has_intercept
+        self.entries, self.rows = columns.size, rows
+        self.gram = gram
+        """A.T @ A, where that is known."""
         self.row_numbers: np.ndarray | None = None
         """Each row's number in the problem, unless all rows are kept, as an intercept needs."""
-        if self.rows > max(self.entries, _ROWS_KEPT_WHOLE) and not workspace.has_intercept:
+        if self.rows > max(self.entries, _ROWS_KEPT_WHOLE) and not self.has_intercept:
             columns, self.row_numbers = columns.without_empty_rows()
             self.rows = len(self.row_numbers)
         self.columns = columns
@@ -104,12 +113,12 @@ class CompactMatrix:
 
     def curvatures(self, loss: Loss) -> np.ndarray:
         """L_i, of columns that are centred if there is an intercept."""
-        is_centred = self.workspace.has_intercept
+        is_centred = self.has_intercept
         return self.centring(loss).norms if is_centred else self.squared_norms(loss)
 
     def take_mean(self, loss: Loss, vector: np.ndarray) -> float:
         """Where there is an intercept, take the weighted mean off a vector, and return it."""
-        if not self.workspace.has_intercept:
+        if not self.has_intercept:
             return 0.0
         correlation, total = intercept_sums(loss, vector, 0.0, 0)
         vector -= correlation / total

@@ -18,7 +18,6 @@ MOST_ROUNDS = 20
 _MOST_MODELS = 10
 _MODEL_GAIN = 0.02
 _HALVINGS = 20
-_LEAST_DAMPING = 1e-12
 _NOISE = 16 * np.finfo(float).eps
 
 
@@ -34,7 +33,9 @@ class Subproblem:
         state: InnerState,
     ) -> None:
         self._workspace, self._state, self.x = workspace, state, x
-        self.matrix = CompactMatrix(columns, workspace)
+        self.matrix = CompactMatrix(
+            columns, workspace, workspace.problem.rows, workspace.has_intercept
+        )
         row_numbers = self.matrix.row_numbers
         self.rows = slice(None) if row_numbers is None else row_numbers
         self.objective = Objective(workspace.loss.for_rows(self.rows), penalty)
@@ -116,7 +117,7 @@ class Subproblem:
             descent.run_roughly(_MODEL_GAIN, MOST_ROUNDS)
             end -= start
             is_whole = self._search(x, end, descent.shift, _NOISE * total_loss(model, start, 0))
-            state.damping = min(max(state.damping * (0.3 if is_whole else 10), _LEAST_DAMPING), 1.0)
+            state.note_step(is_whole)
             self.is_at_rounding = (
                 descent.is_at_rounding and descent.moves[0] <= 4 * descent.moves[-1]
             )

@@ -41,9 +41,7 @@ class Sweeps:
         setup: Setup,
     ) -> None:
         norm, mapper = setup.rules.block_norm or "", matrix.workspace.map_with_heartbeats
-        self._centring = centring = (
-            matrix.centring(loss) if matrix.workspace.has_intercept else None
-        )
+        self._centring = centring = matrix.centring(loss) if matrix.has_intercept else None
         partition = partition_of(matrix.columns, loss, penalty, norm, mapper, centring)
         self._matrix, self._seed, self._order = matrix, setup.seed, np.arange(partition.blocks)
         self._run_length = _run_length(matrix.entries, partition.blocks)

@@ -31,6 +31,8 @@ class Resources(NamedTuple):
     run: Path | None
     heartbeat: Heartbeat
     say: Callable[[str], None]
+    readers: list[BlockReader]
+    """Where to list each reader that it opens, so that the run counts its bytes."""
 
 
 def source_reader(source: Problem, resources: Resources) -> tuple[BlockReader, int]:
@@ -40,6 +42,7 @@ def source_reader(source: Problem, resources: Resources) -> tuple[BlockReader, i
     reader = BlockReader(
         source, resources.thread_pool, mapped=4 * source.nbytes <= spare, entries=plan.block_entries
     )
+    resources.readers.append(reader)
     return reader, spare
 
 

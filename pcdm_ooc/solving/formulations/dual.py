@@ -30,11 +30,13 @@ from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.objectives.products import correlate, dot
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.solvers.base import Method
+from pcdm_ooc.solvers.blockwise.method import Blockwise
 from pcdm_ooc.solvers.choice import Sizes, choose
 from pcdm_ooc.solvers.inner.extrapolation import derivatives_of
 from pcdm_ooc.solvers.second_order.certificate import Proof
 from pcdm_ooc.solvers.second_order.task import Task
 from pcdm_ooc.solvers.shrinking import Shrinking
+from pcdm_ooc.solvers.stream import Stream
 from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.solving.formulations.copies import Resources, source_reader
 from pcdm_ooc.solving.formulations.primal import Primal
@@ -65,7 +67,8 @@ class Dual(Primal):
     @property
     def sizes(self) -> Sizes:
         sizes, has_ones = _dual_sizes(self._problem), bool(self._options.intercept)
-        a_feature = 64 * (not self._options.loss_class.is_smooth)
+        # Its weight, its derivative and its shift, and the moments that several fits share.
+        a_feature = 0 if self._options.is_plain else 24 + 16 * self._keeps_moments
         return sizes._replace(
             matrix_bytes=sizes.matrix_bytes + has_ones * self._problem.entry_bytes * self.blocks,
             held_bytes=sizes.held_bytes + self._given_bytes() + a_feature * self._problem.cols,
@@ -231,7 +234,7 @@ class Dual(Primal):
 
 def _dual_sizes(problem: Problem) -> Sizes:
     matrix_bytes = problem.entry_bytes * problem.entries + 8 * problem.rows
-    held_bytes = 32 * problem.cols  # the residual, and its copy
+    held_bytes = 24 * problem.cols  # the residual, and the solution's nonzeros
     return Sizes(problem.cols, problem.rows, problem.entries, matrix_bytes, held_bytes)
 
 
@@ -253,9 +256,13 @@ def prefers_dual(problem: Problem, options: Options, lam: float | None, run: Pat
     if is_short_of_disk and not find_derived(problem, TRANSPOSED, run):
         return False
     try:
-        return choose(_dual_sizes(problem), "auto", False, 1, options.memory).method is Shrinking
+        primal, dual = (
+            choose(sizes, "auto", False, 1, options.memory).method
+            for sizes in (Sizes.of(problem, 9 * problem.rows), _dual_sizes(problem))
+        )
     except (InputError, ResourceError):
         return False
+    return dual is Shrinking or (dual is Blockwise and primal in (Blockwise, Stream))
 
 
 def _mean_square(problem: Problem) -> float:

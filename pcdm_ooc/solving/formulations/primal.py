@@ -92,11 +92,20 @@ class Primal:
                 self._problem, self._weights.sample_weights, resources.heartbeat
             )
 
+    @property
+    def _keeps_moments(self) -> bool:
+        """Whether they will be asked for again."""
+        return bool(
+            self._options.standardize or self._options.is_path or len(self.classes or ()) > 2
+        )
+
     def _moments(
         self, reader: BlockReader, weights: np.ndarray | None, heartbeat: Heartbeat
     ) -> np.ndarray:
         """Each column's mean and variance. Classes share them, but each fold has its own."""
         if self._known_moments is None or self._known_moments[0] is not weights:
+            if not self._keeps_moments:
+                return _moments_of(reader, weights, heartbeat)
             self._known_moments = weights, _moments_of(reader, weights, heartbeat)
         return self._known_moments[1]
 

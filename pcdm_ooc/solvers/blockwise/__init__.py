@@ -1,0 +1,1 @@
+"""Block minimisation with a cache, for dense solutions beyond memory."""

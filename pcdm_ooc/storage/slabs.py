@@ -1,0 +1,61 @@
+"""Passes over a tall problem in slabs of consecutive rows, with a stretch of each column."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcdm_ooc.machine.threads import Heartbeat
+from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.sparse import Sparse
+from pcdm_ooc.storage.blocks import Block, BlockReader
+
+_MARKS_A_SLAB = 4  # rows differ in length, so slabs are put together from smaller steps
+
+
+class SlabReader:
+    """Making one takes a pass, which also checks the files. It counts its bytes in the reader."""
+
+    def __init__(self, reader: BlockReader, entries: int, heartbeat: Heartbeat) -> None:
+        """A slab has about so many entries."""
+        self._reader, problem = reader, reader.problem
+        count = min(_MARKS_A_SLAB * problem.entries // entries + 1, problem.rows)
+        marks = np.linspace(0, problem.rows, count + 1).astype(np.int64)
+        places = np.empty((len(marks), problem.cols), np.int64)
+
+        def find(block: Block) -> None:
+            start = reader.offsets[block.number]
+            for i in range(block.columns.cols):
+                rows = block.columns.part(slice(i, i + 1)).row_numbers()
+                places[:, block.first + i] = start + np.searchsorted(rows, marks.astype(rows.dtype))
+                start += len(rows)
+
+        for _ in reader.sweep(find):
+            heartbeat()
+        totals, ends = places.sum(axis=1), [0]
+        while ends[-1] < count:
+            last = np.searchsorted(totals, totals[ends[-1]] + entries, side="right") - 1
+            ends.append(max(int(last), ends[-1] + 1))
+        self._rows, self._places = marks[ends].tolist(), places[ends]
+
+    def __iter__(self) -> Iterator[tuple[slice, Matrix]]:
+        """Each slab's rows, and its columns, whose rows count from the slab's first."""
+        for number in range(len(self._rows) - 1):
+            self._reader.require_whole()
+            yield slice(*self._rows[number : number + 2]), self._read(number)
+
+    def _read(self, number: int) -> Matrix:
+        reader, problem = self._reader, self._reader.problem
+        starts, stops = self._places[number : number + 2]
+        indptr = np.concatenate([[0], np.cumsum(stops - starts)])
+        files = [problem.arrays[name] for name in problem.matrix_files[1:]]
+        arrays = [np.empty(indptr[-1], file.dtype) for file in files]
+
+        def read(i: int) -> None:
+            for file, array in zip(files, arrays, strict=True):
+                file.read(slice(int(starts[i]), int(stops[i])), array[indptr[i] : indptr[i + 1]])
+
+        reader.thread_pool.map(read, np.flatnonzero(stops > starts).tolist())
+        if problem.layout is Sparse:
+            arrays[0] -= self._rows[number]
+        reader.bytes_read += int(indptr[-1]) * problem.entry_bytes
+        return problem.layout.of(indptr, *arrays)
