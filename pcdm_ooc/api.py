@@ -99,9 +99,8 @@ def path(
     --------
     >>> from pcdm_ooc import Problem, path
     >>> result = path(Problem.from_arrays([[1, 0], [0, 1]], [3, 2]), lams=[2.5, 1], quiet=True)
-    >>> result.path.x.toarray().round(3)
-    array([[0.5, 0. ],
-           [2. , 1. ]])
+    >>> [x.toarray().round(3).tolist() for x in result.path.x]
+    [[0.5, 0.0], [2.0, 1.0]]
     """
     given = with_grid(options)
     return _result_of(distributed, functools.partial(solving, problem, out, given, quiet=quiet))

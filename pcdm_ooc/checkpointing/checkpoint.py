@@ -29,7 +29,7 @@ from pcdm_ooc.options.declared import Options
 
 FORMAT_VERSION = 1
 _NO_WEIGHTS = Weights()
-_LISTS_OF_FITS = ("fits", "guesses")
+_LISTS_OF_FITS = ("fits", "guesses", "ahead")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,6 +139,6 @@ def _read_series(file: h5py.Group) -> Series:
     for name in _LISTS_OF_FITS:
         state[name] = [
             Fit(functools.partial(read_nonzeros, file[name], place), **fields)
-            for place, fields in enumerate(state[name])
+            for place, fields in enumerate(state.get(name, ()))
         ]
     return Series(**state, arrays=_arrays(file, "arrays"))

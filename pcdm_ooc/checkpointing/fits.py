@@ -53,6 +53,8 @@ class Series:
     fits: list[Fit] = dataclasses.field(default_factory=list)
     guesses: list[Fit] = dataclasses.field(default_factory=list)
     """Where fits still to come should start."""
+    ahead: list[Fit] = dataclasses.field(default_factory=list)
+    """Fits solved before their turn. A fold's has its test rows' scores in the place of x."""
     leg: list[Any] | None = None
     """The fold and the label that the checkpoint's x belongs to."""
     arrays: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)

@@ -2,7 +2,9 @@
 
 import contextlib
 import mmap
+import tempfile
 import threading
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -30,6 +32,26 @@ def zeros(count: int, dtype: DTypeLike = np.float64) -> np.ndarray:
         raise ResourceError(f"out of memory: could not get {format_size(size)} more") from error
     advise_huge_pages(mapping)
     return np.frombuffer(mapping, dtype, count)
+
+
+class _ScratchMapping(mmap.mmap):
+    """Of a file, so its pages can be let go without being lost."""
+
+
+def on_disk(count: int, folder: Path | None) -> np.ndarray:
+    """Zeros in a file without a name. Call `release` after each use."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        # Written now, because a mapping that meets a full disk kills the process.
+        for start in range(0, 8 * count, HUGE_PAGE):
+            file.write(bytes(min(HUGE_PAGE, 8 * count - start)))
+        file.flush()
+        return np.frombuffer(_ScratchMapping(file.fileno(), 8 * count), np.float64)
+
+
+def release(array: np.ndarray) -> None:
+    """Take an array from `on_disk` out of this process's memory. Any other stays as it is."""
+    if isinstance(mapping := getattr(array.base, "obj", array.base), _ScratchMapping):
+        mapping.madvise(mmap.MADV_DONTNEED)
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

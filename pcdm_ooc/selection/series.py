@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,7 +12,8 @@ from pcdm_ooc.checkpointing.fits import Fit, Pieces, Series, SolutionStore
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.matrices.pieces import Piece, joined
 from pcdm_ooc.results.models import labels_to_fit
-from pcdm_ooc.selection.validation import Fold, Split, drawn_splits
+from pcdm_ooc.selection.followers import Followers, Job
+from pcdm_ooc.selection.validation import Fold, Split, drawn_split
 from pcdm_ooc.solvers.base import Outgrown
 from pcdm_ooc.solvers.working_set.method import WorkingSet
 from pcdm_ooc.solvers.working_set.screening import Screen
@@ -21,6 +21,7 @@ from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.journal import Halt
 from pcdm_ooc.solving.starts import extrapolated, feasible_x, rescaled_dual
 
+_FEWEST_CLASSES_TO_SHARE = 4  # a working set needs about a third of blockwise's passes
 _FRUITLESS_PASSES = 3  # after so many, a lambda is solved on its own
 
 
@@ -44,15 +45,32 @@ def solve_all(
         return driver.fit()
     series = series or Series()
     driver.restart(series=series)
-    parts = splits or drawn_splits(driver.problem, driver.start, series)
+    if options.folds:  # too many are refused before any work is done
+        drawn_split(driver.problem, driver.start, series, 0)
     series.lams = series.lams or _lams(driver, labels)
     store, folds = SolutionStore(driver.scratch_folder), options.folds or len(splits)
     count = (folds + 1) * len(labels) * len(series.lams)
-    for number, split in enumerate(itertools.chain([None], parts), -1):
-        fold = None if split is None else Fold(number, split, driver.problem, driver.start, series)
-        for place in range(len(labels)):
-            _PathFitter(driver, series, store, fold, place, count, epochs_per_fit).run()
-    series.guesses, series.arrays = [], {}
+
+    @functools.lru_cache(maxsize=1)
+    def fold_of(number: int) -> Fold | None:
+        if number < 0:
+            return None
+        split = (
+            splits[number] if splits else drawn_split(driver.problem, driver.start, series, number)
+        )
+        return Fold(number, split, driver.problem, driver.start, series)
+
+    jobs = [
+        Job(number if number >= 0 else None, label, functools.partial(fold_of, number))
+        for number in range(-1, folds)
+        for label in labels
+    ]
+    if len(series.lams) == 1 and len(labels) >= _FEWEST_CLASSES_TO_SHARE:
+        driver.prefer_shared_passes()
+    for place, job in enumerate(jobs):
+        followers = Followers(driver, series, store, jobs[place + 1 :])
+        _PathFitter(driver, series, store, job, followers, count, epochs_per_fit).run()
+    series.guesses, series.ahead, series.arrays = [], [], {}
     if any(fit.status == "max-epochs" for fit in series.fits):
         return "max-epochs"
     return "converged" if all(fit.status == "converged" for fit in series.fits) else "stalled"
@@ -76,7 +94,7 @@ def _lams(driver: Driver, labels: list[float | None]) -> list[float]:
         largest = max(largest, driver.largest_lam())
     if not math.isfinite(largest):
         raise InputError("the largest lambda overflows: scale the data down")
-    largest = largest or 1.0  # where nothing correlations, any lambda gives zero
+    largest = largest or 1.0  # where no column correlates, any lambda gives zero
     if options.lam_ratio:
         return [largest * options.lam_ratio]
     return (largest * np.geomspace(1.0, options.min_ratio or 1.0, options.n_lams or 1)).tolist()
@@ -94,14 +112,16 @@ class _PathFitter:
         driver: Driver,
         series: Series,
         store: SolutionStore,
-        fold: Fold | None,
-        place: int,
+        job: Job,
+        followers: Followers,
         count: int,
         epochs_per_fit: float | None,
     ) -> None:
-        """`place` is the class's, and `count` that of the whole run's fits."""
+        """`count` is that of the whole run's fits."""
         self._driver, self._series, self._store, self._count = driver, series, store, count
-        self._fold, self._label = fold, labels_to_fit(driver.form.classes)[place]
+        self._job, self._followers, fold = job, followers, job.make_fold()
+        self._fold, self._label = fold, job.label
+        place = labels_to_fit(driver.form.classes).index(job.label)
         self._epochs_per_fit = epochs_per_fit
         self._name = [fold.number if fold else None, self._label]
         self._done = sum([fit.fold, fit.label] == self._name for fit in series.fits)
@@ -112,6 +132,8 @@ class _PathFitter:
 
     def run(self) -> None:
         driver, series = self._driver, self._series
+        while self._accept_waiting():
+            pass
         if self._done == len(self._lams):
             return
         if series.leg == self._name:
@@ -124,8 +146,17 @@ class _PathFitter:
         is_screening = driver.plan.method is WorkingSet and driver.place.shares_passes
         while self._done < len(self._lams):
             is_screening = is_screening and len(self._lams) - self._done > 1 and self._screen()
-            if self._done < len(self._lams):
+            if self._done < len(self._lams) and not self._accept_waiting():
                 self._accept(self._solve(self._done, None))
+
+    def _accept_waiting(self) -> bool:
+        """Take the next lambda's answer, if it was found while following another job."""
+        if (fit := self._followers.waiting(self._job, self._done)) is None:
+            return False
+        self._series.ahead.remove(fit)
+        scores = joined(fit.pieces())[1] if self._fold else None
+        self._accept(_Answer(dataclasses.replace(fit, pieces=tuple) if self._fold else fit, scores))
+        return True
 
     def _screen(self) -> bool:
         """Share passes among lambdas for as long as that gets on. Say if it may again."""
@@ -163,10 +194,12 @@ class _PathFitter:
         driver.restart()
         driver.restart(lam=lam, pieces=self._start_for(lam))
         driver.limit_next_fit(self._epochs_per_fit)
-        updates, status = driver.start.updates, driver.fit(screen)
+        enlist = functools.partial(self._followers.enlist, step, self._label)
+        updates, status = driver.start.updates, driver.fit(screen, enlist)
         is_cut_short = status == "max-epochs" and self._epochs_per_fit is not None
         if status not in ("converged", "stalled") and not is_cut_short:
             raise Halt(status)
+        self._followers.collect()
         end, row = driver.checkpoint(), driver.journal.history[-1]
         fit = Fit(
             tuple if self._fold else self._store.keep(end.users_x()),

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -35,12 +34,12 @@ def draw_folds(problem: Problem, start: Checkpoint) -> np.ndarray:
     return numbers
 
 
-def drawn_splits(problem: Problem, start: Checkpoint, series: Series) -> Iterator[Split]:
-    """Those of --folds. The series keeps the draw, for a run that is resumed."""
-    if start.options.folds and "folds" not in series.arrays:
+def drawn_split(problem: Problem, start: Checkpoint, series: Series, number: int) -> Split:
+    """One of --folds. The series keeps the draw, for a run that is resumed."""
+    if "folds" not in series.arrays:
         series.arrays["folds"] = draw_folds(problem, start)
-    masks = (series.arrays["folds"] == number for number in range(start.options.folds or 0))
-    return ((~is_left_out, is_left_out) for is_left_out in masks)
+    is_left_out = series.arrays["folds"] == number
+    return ~is_left_out, is_left_out
 
 
 class Fold:
@@ -51,6 +50,7 @@ class Fold:
     ) -> None:
         self.number, self._series = number, series
         self._classes, self._loss = start.classes, start.options.loss_class
+        self._is_squared_hinge = start.options.loss == "squared-hinge"
         train, test = split
         self.rows = np.flatnonzero(test) if test.dtype == bool else test
         """Those left out."""
@@ -94,7 +94,7 @@ class Fold:
         """Twice each row's loss. The hinge estimates no probability, so it has no deviance."""
         if self._loss.is_log_likelihood:
             return _logistic_deviances(-np.logaddexp(0, -margins))
-        return np.maximum(1 - margins, 0) ** 2 if self._loss == "squared-hinge" else None
+        return np.maximum(1 - margins, 0) ** 2 if self._is_squared_hinge else None
 
     def _accumulated(self, scores: np.ndarray, step: int, label: float) -> dict[str, np.ndarray]:
         """Add one class's scores to what each row keeps of the classes so far, at this lambda."""
@@ -107,7 +107,7 @@ class Fold:
             if self._loss.is_log_likelihood:
                 arrays["true_logs"] = np.zeros(shape, np.float32)
                 arrays["log_totals"] = np.full(shape, -np.inf, np.float32)
-            elif self._loss == "squared-hinge":
+            elif self._is_squared_hinge:
                 arrays["squared_hinges"] = np.zeros(shape, np.float32)
         kept = {name: array[step] for name, array in arrays.items() if array.ndim == 2}
         is_better, is_true = scores.astype(np.float32) > kept["scores"], self._targets == label

@@ -48,6 +48,10 @@ class Setup:
     scratch_folder: Path | None
     pool: Pool | None = None
     """For the working set: the columns to keep to. Its gap is then that of those alone."""
+    followers: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    """For `blockwise`: other fits to serve with the same passes, as methods, by name."""
+    is_x_on_disk: bool = False
+    """For a follower that has no room for it."""
 
     @property
     def sparse_penalty(self) -> SparsePenalty:

@@ -18,10 +18,14 @@ class HoldsX(Method):
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         super().__init__(workspace, setup, start)
-        self.x, self._is_zero = pages.zeros(workspace.problem.cols), True
+        cols, self._is_zero = workspace.problem.cols, True
+        self.x = (
+            pages.on_disk(cols, setup.scratch_folder) if setup.is_x_on_disk else pages.zeros(cols)
+        )
         for indices, values in start.pieces:
             self.x[indices] = values
             self._is_zero &= not len(indices)
+        pages.release(self.x)
         self._pieces = aligned_spans(len(self.x), _COLS_A_PIECE, setup.objective.penalty.bounds)
 
     def x_in(self, block: int) -> np.ndarray:
@@ -32,8 +36,13 @@ class HoldsX(Method):
         penalty = total_penalty(self.setup.objective.penalty, self.x)
         return abs(self.workspace.loss_value() + penalty)
 
+    @property
+    def has_moved(self) -> bool:
+        """Whether x may be other than zero."""
+        return bool(self.updates or not self._is_zero)
+
     def rebuild_residual(self) -> None:
-        blocks = range(0 if self._is_zero and not self.updates else self.workspace.reader.count)
+        blocks = range(self.workspace.reader.count * self.has_moved)
         self.workspace.rebuild_residual(lambda block: nonzeros_of(self.x_in(block)), blocks)
 
     def drift_matters(self) -> bool:

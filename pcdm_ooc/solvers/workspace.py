@@ -194,16 +194,18 @@ class Workspace:
         self.finish_residual()
 
     def subtract(self, nonzeros_in: Callable[[int], Piece], blocks: Sequence[int]) -> None:
-        def subtract(block: Block) -> None:
-            chosen, weights = nonzeros_in(block.number)
-            subtract_columns(
-                block.columns, chosen, weights, self.residual, self.thread_pool.size > 1
-            )
-
         if blocks:
-            self.residual_changed()
-        for _ in self.sweep(subtract, blocks):
-            pass
+            list(self.sweep(self.subtractor(nonzeros_in), blocks))
+
+    def subtractor(self, nonzeros_in: Callable[[int], Piece]) -> Callable[[Block], None]:
+        """A visit that takes a block's part of A x off the residual."""
+        self.residual_changed()
+        is_shared = self.thread_pool.size > 1
+
+        def subtract(block: Block) -> None:
+            subtract_columns(block.columns, *nonzeros_in(block.number), self.residual, is_shared)
+
+        return subtract
 
     def finish_residual(self) -> None:
         """Once it is b - A x."""
@@ -232,6 +234,12 @@ class Workspace:
         x_in: Callable[[int], np.ndarray],
         out: np.ndarray | None = None,
     ) -> GapTerms:
+        return GapTerms.total(self.sweep(self.gap_visitor(objective, x_in, out)))
+
+    def gap_visitor(
+        self, objective: Objective, x_in: Callable[[int], np.ndarray], out: np.ndarray | None = None
+    ) -> Callable[[Block], GapTerms]:
+        """A visit that gives a block's share of the gap."""
         derivatives = self.derivatives()
         is_flat = self._holds_targets and not (
             derivatives[0] or derivatives.any()
@@ -248,7 +256,7 @@ class Workspace:
             penalty, x = objective.penalty.for_columns(block.span), x_in(block.number)
             return GapTerms.of(penalty, x, correlations, lambda: self.curvatures(block.columns))
 
-        return GapTerms.total(self.sweep(terms))
+        return terms
 
     def require_checked(self) -> None:
         self.reader.require_checked(self.heartbeat)

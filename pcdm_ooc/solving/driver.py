@@ -15,6 +15,7 @@ from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.objectives.gap import Objective
 from pcdm_ooc.results.result import summarise
 from pcdm_ooc.solvers.base import Method, Outgrown, Setup, Start
+from pcdm_ooc.solvers.blockwise.method import Blockwise
 from pcdm_ooc.solvers.second_order.certificate import Proof
 from pcdm_ooc.solvers.working_set.method import WorkingSet
 from pcdm_ooc.solvers.working_set.screening import Screen
@@ -34,6 +35,9 @@ from pcdm_ooc.storage.problem import Problem
 _EPOCHS_ALL_LOGGED = 100  # after these, a row comes each time the epochs grow by 1%
 _QUICK_MEASURE_SECONDS = 1.5
 
+Enlist = Callable[[Setup, Start], Setup]
+"""Adds the fits that will share a fit's passes."""
+
 
 class Driver:
     """Takes a run from one checkpoint to the one that ends it, through one fit or many."""
@@ -50,7 +54,7 @@ class Driver:
         is_own = asked.is_lasso and start.lam == problem.lam
         self._optimum = known_optimum(problem) if is_own else None
         support = self._optimum.support.count if self._optimum else None
-        self._rule = StoppingRule(asked, support)
+        self.rule = StoppingRule(asked, support)
         leader, sizes = context.leader, form.sizes
         self.place = Distributed(sizes, asked, leader) if leader else Local(sizes, asked)
         self.plan = self.place.plan.after_outgrowing(start.outgrown)
@@ -143,6 +147,14 @@ class Driver:
         if self.form.may_fit_exactly:
             self._losses_at_zero = self.form.loss_at_zero(self.workspace)
 
+    def prefer_shared_passes(self) -> None:
+        """For many fits beyond memory: a working set reads less for one, but reads for each."""
+        then = self.plan.fallback
+        is_free = self._options.method_asked == "auto" and not self.plan.mapped
+        if is_free and then and then.method is Blockwise:
+            self.plan = dataclasses.replace(then, reason="the classes can share its passes")
+            self._announce()
+
     def limit_next_fit(self, epochs: float | None) -> None:
         """Give it so many epochs of its own, in place of the run's limit. None changes nothing."""
         if epochs is not None:
@@ -153,10 +165,10 @@ class Driver:
         rules = self._options.rules_for(WorkingSet, self.form.blocks)
         return self.place.largest_lam(self.workspace, dataclasses.replace(setup, rules=rules))
 
-    def fit(self, screen: Screen | None = None) -> str:
+    def fit(self, screen: Screen | None = None, enlist: Enlist | None = None) -> str:
         """Solve, from `start` and at its lambda. On a screen's pool, this may raise `Outgrown`."""
         try:
-            return self._solve(self._begin(screen))
+            return self._solve(self._begin(screen, enlist))
         except Outgrown:  # it holds on to the method's memory, so the work goes on outside
             if screen:
                 raise
@@ -164,7 +176,7 @@ class Driver:
         self.plan = self.plan.after_outgrowing(self.plan.budget)
         self.workspace.residual_changed()
         self._announce()
-        return self._solve(self._begin(None))
+        return self._solve(self._begin(None, enlist))
 
     def _setup(self, lam: float, screen: Screen | None) -> Setup:
         return Setup(
@@ -172,21 +184,23 @@ class Driver:
             seed=self._options.seed,
             rules=self._options.rules_for(self.plan.method, self.form.blocks),
             spare_bytes=(screen or self.plan).spare_bytes,
-            gap_wanted=self._rule.gap_wanted,
-            needs_certificate=self._rule.tol is not None,
+            gap_wanted=self.rule.gap_wanted,
+            needs_certificate=self.rule.tol is not None,
             scratch_folder=self.scratch_folder,
             pool=screen.pool if screen else None,
         )
 
-    def _begin(self, screen: Screen | None) -> Method:
+    def _begin(self, screen: Screen | None, enlist: Enlist | None) -> Method:
         start = self.start
         assert start.lam is not None
         notes = start.notes if start.method == self.place.name_of(self.plan) else {}
-        self._trend, self._rule.caution, self.proof = Trend(self._rule), 1.0, None
+        self._trend, self.rule.caution, self.proof = Trend(self.rule), 1.0, None
         self.form.begin(self.workspace, start)
         setup, origin = self._setup(start.lam, screen), Start(start.pieces(), start.updates, notes)
+        if enlist and self.plan.method is Blockwise and not self.plan.mapped:
+            setup = enlist(setup, origin)
         self._method = self.place.make(self.plan, self.workspace, setup, origin)
-        self._finisher = Finisher(self.form, self._method, start, self._rule, self._trend)
+        self._finisher = Finisher(self.form, self._method, start, self.rule, self._trend)
         self._method.prepare()
         return self._method
 
@@ -214,7 +228,7 @@ class Driver:
     def _assess(self, method: Method) -> tuple[Row, str | None]:
         row = self._measure(method)
         if self.form.may_fit_exactly:
-            self._rule.exact_fit = self._finisher.exact_fit(*self._losses_at_zero)
+            self.rule.exact_fit = self._finisher.exact_fit(*self._losses_at_zero)
         if self._trend.has_diverged(row):
             return row, "diverged"
         at_limit = method.updates >= self._limit
@@ -231,10 +245,10 @@ class Driver:
                 raise
             row = self._measure(method)
         self._trend.note(row)
-        self.journal.note(row, self._rule.fraction_done((self._history or [row])[0], row))
-        if self._rule.is_met(row) and not at_limit and self._rule.waits_for_support(row):
+        self.journal.note(row, self.rule.fraction_done((self._history or [row])[0], row))
+        if self.rule.is_met(row) and not at_limit and self.rule.waits_for_support(row):
             return row, None
-        is_met = self._rule.is_met(row)
+        is_met = self.rule.is_met(row)
         has_stalled = is_hopeless or self._trend.idle_rounds > method.patience
         if has_stalled or (is_met and self._finisher.doubts(row)):
             is_met, self.proof = self._finisher.review(row, is_met)
@@ -264,7 +278,7 @@ class Driver:
         finisher, last = self._finisher, self._measure(method)
         proof, steps = finisher.newton()
         self._newton_steps += steps
-        is_proved = proof is not None and proof.gap <= self._rule.gap_allowed(proof.objective)
+        is_proved = proof is not None and proof.gap <= self.rule.gap_allowed(proof.objective)
         if proof is None or not (is_proved or proof.gap < finisher.known_gap(last, self.proof)):
             return status
         updates = max(int(min(method.updates + steps * self.form.blocks, self._limit)), 1)
@@ -290,7 +304,7 @@ class Driver:
     def _log(self, row: Row, method: Method) -> None:
         if self._method:
             row = self.form.logged(row, self.workspace)
-        has_gap, found = self.form.has_gap(method), {}
+        has_gap, found = self.form.has_gap(method.setup.objective.penalty), {}
         if self.proof:
             row = row._replace(objective=self.proof.objective, duality_gap=self.proof.gap)
         if has_gap or self.proof:
@@ -357,7 +371,7 @@ class Driver:
     def _end(self, status: str) -> Checkpoint:
         placed, checkpoint = self.place.report(), self.checkpoint()
         rules = self._options.rules_for(self.plan.method, self.form.blocks)
-        settled = {"tol": self._rule.tol, "target": self._rule.target, **vars(rules)}
+        settled = {"tol": self.rule.tol, "target": self.rule.target, **vars(rules)}
         findings = {
             "optimality": self.certificate().get("optimality"),
             "method": self.place.name_of(self.plan),

@@ -34,6 +34,23 @@ _SEPARABLE = (
 )
 
 
+def _intercept_error(form: Primal, method: Method) -> float:
+    """The length of the residual's rounding, where the intercept cancels large means."""
+    return (
+        4 * EPSILON * abs(form.intercept_of(method)) * math.sqrt(method.workspace.total_lipschitz)
+    )
+
+
+def doubts(form: Primal, method: Method, rule: StoppingRule, row: Row) -> bool:
+    """Whether the method's gap is only an estimate."""
+    if not form.has_gap(method.setup.objective.penalty):
+        return True
+    if not method.workspace.has_intercept:
+        return False
+    error = _intercept_error(form, method) * math.sqrt(abs(row.objective))
+    return error > 0.1 * rule.gap_allowed(row.objective)
+
+
 class Finisher:
     """For one fit."""
 
@@ -62,22 +79,13 @@ class Finisher:
         square = (self._rule.tol or 0.0) ** 2
         if self._options.loss_class.is_classifier:
             return square * at_zero
-        rounding = (64 * EPSILON) ** 2 * without_intercept + np.square(self._intercept_error())
+        rounding = (64 * EPSILON) ** 2 * without_intercept + np.square(
+            _intercept_error(self._form, self._method)
+        )
         return min(square * at_zero, max(square**2 * at_zero, rounding))
 
-    def _intercept_error(self) -> float:
-        """The length of the residual's rounding, where the intercept cancels large means."""
-        size = abs(self._form.intercept_of(self._method))
-        return 4 * EPSILON * size * math.sqrt(self._method.workspace.total_lipschitz)
-
     def doubts(self, row: Row) -> bool:
-        """Whether the method's gap is only an estimate."""
-        if not self._form.has_gap(self._method):
-            return True
-        if not self._method.workspace.has_intercept:
-            return False
-        error = self._intercept_error() * math.sqrt(abs(row.objective))
-        return error > 0.1 * self._rule.gap_allowed(row.objective)
+        return doubts(self._form, self._method, self._rule, row)
 
     def review(self, row: Row, seems_met: bool) -> tuple[bool, Proof | None]:
         """Whether the rule is met, by a proof if one is needed and can be had."""
@@ -135,7 +143,7 @@ class Finisher:
         return None
 
     def _why_stalled(self, proof: Proof | None) -> str:
-        if self._room < 0 and not self._form.has_gap(self._method):
+        if self._room < 0 and not self._form.has_gap(self._method.setup.objective.penalty):
             return (
                 "progress has stalled, and there is no room to prove the answer: give about "
                 f"{format_size(-2 * self._room)} more --memory"

@@ -19,9 +19,35 @@ def _require_sound(alpha: float, risk: float, **positive: float) -> None:
 def iterations_convex(
     *, beta: float, alpha: float, radius: float, start: float, accuracy: float, risk: float
 ) -> int:
-    """The lesser of the paper's two bounds, for PCDM2, or for PCDM1 where F never rises.
+    """Bound the iterations that a convex objective needs: the lesser of the paper's two bounds.
 
-    `radius` is the largest ||x - x*|| in the norm of w, over all x with F(x) <= F(x0).
+    It holds for PCDM2, and for PCDM1 with a sampling under which F never rises.
+
+    Parameters
+    ----------
+    beta : float
+        The beta of the step sizes.
+    alpha : float
+        The share of the blocks that an iteration updates, on average.
+    radius : float
+        The largest ||x - x*|| in the norm of w, over all x with F(x) <= F(x0).
+    start : float
+        F(x0) - F*, where x0 is the first iterate.
+    accuracy : float
+        The F(x) - F* to reach.
+    risk : float
+        The probability of missing it that is allowed, between 0 and 1.
+
+    Returns
+    -------
+    int
+        Enough iterations to reach `accuracy`, with a probability of at least 1 - `risk`.
+
+    Examples
+    --------
+    >>> from pcdm_ooc.theory import iterations_convex
+    >>> iterations_convex(beta=1, alpha=0.5, radius=1, start=1, accuracy=0.1, risk=0.1)
+    131
     """
     _require_sound(alpha, risk, beta=beta, radius=radius, start=start, accuracy=accuracy)
     if accuracy >= start:
@@ -43,7 +69,36 @@ def iterations_strongly_convex(
     accuracy: float,
     risk: float,
 ) -> int:
-    """The moduli of strong convexity are in the norm of w."""
+    """Bound the iterations that a strongly convex objective needs.
+
+    Parameters
+    ----------
+    beta : float
+        The beta of the step sizes.
+    alpha : float
+        The share of the blocks that an iteration updates, on average.
+    loss_modulus, penalty_modulus : float, default=0.0
+        The moduli of strong convexity, in the norm of w. At least one must be above 0.
+    start : float
+        F(x0) - F*, where x0 is the first iterate.
+    accuracy : float
+        The F(x) - F* to reach.
+    risk : float
+        The probability of missing it that is allowed, between 0 and 1.
+
+    Returns
+    -------
+    int
+        Enough iterations to reach `accuracy`, with a probability of at least 1 - `risk`.
+
+    Examples
+    --------
+    >>> from pcdm_ooc.theory import iterations_strongly_convex
+    >>> iterations_strongly_convex(
+    ...     beta=1, alpha=0.5, loss_modulus=0.1, start=1, accuracy=0.1, risk=0.1
+    ... )
+    93
+    """
     if loss_modulus < 0 or penalty_modulus < 0:
         raise InputError("a modulus of strong convexity cannot be negative")
     modulus = loss_modulus + penalty_modulus

@@ -17,7 +17,6 @@ PUBLIC = {
     for package in (pcdm_ooc, estimators, theory, pcdm_generator)
     for name in package.__all__
 } | {"pcdm_ooc.Result.path": Solutions}
-WITHOUT_NUMPYDOC = ("pcdm_ooc.theory.iterations_",)
 
 
 def methods_of(cls):
@@ -39,11 +38,6 @@ EVERYTHING = PUBLIC | {
 }
 
 
-def cases(names):
-    lacking = pytest.mark.xfail(reason="its docstring is not in numpydoc style")
-    return [pytest.param(n, marks=[lacking] * n.startswith(WITHOUT_NUMPYDOC)) for n in names]
-
-
 def described_in(thing, section):
     """The names in that section of the docstring that have a description below them."""
     pattern = rf"^{section}\n-+\n(.*?)(?=^\w[\w ]*\n---|\Z)"
@@ -56,7 +50,7 @@ def examples_in(thing):
     return doctest.DocTestParser().get_doctest(inspect.getdoc(thing), {}, thing.__name__, None, 0)
 
 
-@pytest.mark.parametrize("name", cases(EVERYTHING))
+@pytest.mark.parametrize("name", EVERYTHING)
 def test_every_parameter_is_described(name):
     thing = EVERYTHING[name]
     assert inspect.getdoc(thing)
@@ -71,7 +65,7 @@ def test_every_parameter_is_described(name):
         assert described_in(thing, "Parameters") == sorted(parameters)
 
 
-@pytest.mark.parametrize("name", cases(PUBLIC))
+@pytest.mark.parametrize("name", PUBLIC)
 def test_every_public_name_has_an_example(name):
     assert any(example.want for example in examples_in(PUBLIC[name]).examples)
 

@@ -9,39 +9,34 @@ A pass reads the blocks of columns in a new random order, and for each memory-fu
 After a pass comes one step of `acceleration`. The columns' shares of the duality gap, taken as they
 arrive, foretell when the gap is small enough, and only then is a pass spent on proving it.
 
+Other fits to the same matrix, such as folds or classes, can come along as *followers*. They use
+the same cache, and are certified by the same pass.
+
 Sources: Yu et al. (2010) for the blocks, Chang and Roth (2011) and Dünner et al. (2017) for the
 cache.
 """
 
-import math
+import functools
 
 import numpy as np
 
-from pcdm_ooc.machine.threads import spans
+from pcdm_ooc.machine import pages
+from pcdm_ooc.matrices.pieces import joined, nonzeros_of
 from pcdm_ooc.objectives.centring import CENTRED_NARROWEST
 from pcdm_ooc.objectives.gap import GapTerms
-from pcdm_ooc.objectives.products import correlate
-from pcdm_ooc.solvers.base import Rules, Setup, Start, Tally
+from pcdm_ooc.solvers.base import Rules, Setup, Start
 from pcdm_ooc.solvers.block_order import BlockOrder
 from pcdm_ooc.solvers.blockwise import acceleration
 from pcdm_ooc.solvers.blockwise.cache import Cache
+from pcdm_ooc.solvers.blockwise.fit import Fit
 from pcdm_ooc.solvers.holding import HoldsX
-from pcdm_ooc.solvers.inner.descent import InnerState
-from pcdm_ooc.solvers.inner.subproblem import Subproblem
-from pcdm_ooc.solvers.shrinking import loose_columns
 from pcdm_ooc.solvers.working_set.pool import COLUMN_WEIGHT, weight_of
 from pcdm_ooc.solvers.workspace import Workspace
-from pcdm_ooc.storage.blocks import Block
 
-# Each was tried on text, over a range of four times or more, and none moves the passes by a third.
 _KEPT_SHARE = 0.7  # of the cache. More saves passes, but each column kept is swept more often
-_GAIN = 0.05  # in a sweep's squared move: what is left is soon disturbed by the next blocks
-_REACH = 0.5  # in typical violations: how firmly a column must be held to be left out
-
 _ACCELERATED_SHARE = 0.4  # of the memory, at most: it saves up to a third of the passes
 _READ_AHEAD_SHARE = 0.2  # of the memory, so that the disk works while the threads do
 _MODEL_BYTES = 24  # for each row, in Newton's model of a loss
-_ENTRIES_A_PART = 1 << 18  # fewer do not repay the waking of a thread
 
 
 class Blockwise(HoldsX):
@@ -54,100 +49,103 @@ class Blockwise(HoldsX):
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         super().__init__(workspace, setup, start)
-        problem, reader, penalty = workspace.problem, workspace.reader, setup.objective.penalty
-        spare, self._acceleration = setup.spare_bytes, None
+        self._order = BlockOrder(workspace.reader, setup, start)
+
+    def prepare(self) -> None:
+        workspace, states = self.workspace, [self, *self.setup.followers.values()]
+        problem, reader = workspace.problem, workspace.reader
+        spare = self.setup.spare_bytes
         spare -= _MODEL_BYTES * problem.rows * (not workspace.loss.is_quadratic)
         kept = acceleration.BYTES_A_ROW * problem.rows + acceleration.BYTES_A_COLUMN * problem.cols
-        if penalty.has_newton_model and kept <= _ACCELERATED_SHARE * spare:
-            self._acceleration = acceleration.Acceleration(workspace, penalty, self.x)
-            spare -= kept
-        self._ahead = (
-            int(_READ_AHEAD_SHARE * max(spare, 0)) // reader.buffer_bytes * (not reader.mapped)
-        )
+        kept *= len(states) * self.setup.objective.penalty.has_newton_model
+        is_accelerated = kept <= _ACCELERATED_SHARE * spare
+        spare = max(spare - kept * is_accelerated, 0)
+        self._ahead = int(_READ_AHEAD_SHARE * spare) // reader.buffer_bytes * (not reader.mapped)
         self._ahead *= self._ahead > 2 * reader.usual_buffers  # a few more would not matter
         spare -= self._ahead * reader.buffer_bytes
         heaviest = np.diff(reader.offsets) + COLUMN_WEIGHT * np.diff(reader.firsts)
         self._cache = Cache(problem, max(spare // problem.entry_bytes, int(heaviest.max())))
-        self._inner = InnerState(setup, Tally(0))  # an epoch is a pass, however many sweeps it has
-        self._order = BlockOrder(reader, setup, start)
-        self._terms: list[GapTerms] | None = None
-        """Of this pass's blocks so far, unless it was resumed half way."""
-        self._estimate, self._correction = math.inf, 0.0
-
-    def prepare(self) -> None:
-        self.rebuild_residual()
+        self._fits = [Fit(state, is_accelerated) for state in states]
+        self._rebuild(states, any(state.has_moved for state in states))
 
     def advance(self, epoch_end: int, limit: float) -> None:
-        stop, self.gap = min(epoch_end, limit), None
-        while self.updates < stop and self.gap is None:
+        """It goes beyond `epoch_end` while only the followers have work left."""
+        lead, *followers = self._fits
+        lead.seems_solved, self.gap = False, None
+        while self.updates < (stop := limit if lead.seems_solved else min(epoch_end, limit)):
+            fits = [own for own in followers if not (own.seems_solved or own.has_stalled)]
+            fits += [] if lead.seems_solved else [lead]
+            if not fits:
+                self.certify()
+                if not lead.seems_solved or all(f.seems_solved or f.has_stalled for f in followers):
+                    return
+                continue
             if self._order.begin_pass_if_due(self.updates):
-                self._terms = []
-                if self._acceleration:
-                    self._acceleration.begin_pass()
-            self._visit(self._order.coming(stop - self.updates), stop)
-            if not self._order.waiting and self._terms is not None:
-                self._end_pass(GapTerms.total(self._terms))
+                for fit in fits:
+                    fit.begin_pass()
+            self._visit(fits, self._order.coming(stop - self.updates), stop)
+            for fit in [] if self._order.waiting else fits:
+                fit.end_pass()
+            lead.seems_solved &= self.setup.needs_certificate
 
-    def _visit(self, numbers: list[int], stop: float) -> None:
+    def _visit(self, fits: list[Fit], numbers: list[int], stop: float) -> None:
         cache, penalty, loaded = self._cache, self.setup.objective.penalty, 0
         for block in self.workspace.reader.blocks(numbers, self._ahead):
             self.workspace.heartbeat()
-            loose = self._loose_columns(block)
-            chosen = loose[~cache.is_held[block.span][loose]]
-            if cache.weight + weight_of(block.columns, chosen) > cache.capacity:
-                self._minimise(loaded, stop)
-                room = cache.capacity - weight_of(block.columns, loose)
-                cache.shrink_to(min(int(_KEPT_SHARE * cache.capacity), room), penalty)
-                chosen, loaded = chosen[~cache.is_held[block.span][chosen]], 0
+            is_new = np.zeros(block.columns.cols, bool)
+            for fit in fits:
+                is_new[fit.loose_columns(block)] = True
+            chosen = np.flatnonzero(is_new & ~cache.is_held[block.span])
+            weight = weight_of(block.columns, chosen)
+            if cache.weight + weight > cache.capacity:
+                self._minimise(fits, loaded, stop)
+                kept = min(int(_KEPT_SHARE * cache.capacity), cache.capacity - weight)
+                cache.shrink_to(kept, penalty)
+                loaded = 0
             cache.add(block.columns, chosen, block.first)
             loaded += 1
-        self._minimise(loaded, stop)
+        self._minimise(fits, loaded, stop)
         cache.shrink_to(int(_KEPT_SHARE * cache.capacity), penalty)
 
-    def _loose_columns(self, block: Block) -> np.ndarray:
-        """Those that may move. Their share of the gap is noted on the way."""
-        workspace, columns = self.workspace, block.columns
-        penalty, x = self.setup.objective.penalty.for_columns(block.span), self.x[block.span]
-        derivatives, out = workspace.derivatives(), workspace.scratch("correlations", len(x))
-        parts = spans(len(x), len(x) * _ENTRIES_A_PART // (columns.size + 1) + 1)
-        workspace.thread_pool.map(lambda s: correlate(columns.part(s), derivatives, out[s]), parts)
-        if self._terms is not None:
-            self._terms.append(GapTerms.of(penalty, x, out, lambda: workspace.curvatures(columns)))
-        return loose_columns(penalty, x, out, _REACH)
-
-    def _minimise(self, blocks: int, stop: float) -> None:
+    def _minimise(self, fits: list[Fit], blocks: int, stop: float) -> None:
         """Over the cache, which completes the visits of so many blocks."""
-        workspace, cache = self.workspace, self._cache
-        if len(numbers := cache.numbers):
-            penalty, before = self.setup.objective.penalty.for_columns(numbers), self.x[numbers]
-            sub = Subproblem(workspace, penalty, cache.columns, before.copy(), self._inner)
-            try:
-                sub.solve(_GAIN, least_sweeps=2, rounds=2)
-            finally:
-                self.x[numbers] = sub.x
-                sub.publish()
-            cache.note_gains((sub.x - before) ** 2 * sub.matrix.squared_norms())
+        if len(self._cache.numbers):
+            self._cache.note_gains(
+                functools.reduce(np.add, (fit.minimise(self._cache) for fit in fits))
+            )
         for _ in range(blocks):
             self.tally.updates = int(min(self.updates + self._order.pop(), stop))
 
-    def _end_pass(self, terms: GapTerms) -> None:
-        workspace, objective = self.workspace, self.setup.objective
-        if self._acceleration:
-            self._acceleration.end_pass()
-        workspace.fit_intercept()
-        earlier, self._estimate = self._estimate, terms.gap(objective, workspace.loss_value())
-        # The estimate is about a pass old, until a true gap has shown how far off it is.
-        fall = min(self._estimate / earlier, 1.0) if 0 < earlier < math.inf else 1.0
-        foreseen = self._estimate * (self._correction or fall)
-        if self.setup.needs_certificate and foreseen <= self.setup.gap_wanted(
-            self.objective_size()
-        ):
-            self.certify()
-            self._correction = (self.gap or 0.0) / self._estimate if self._estimate else 0.0
+    def _rebuild(self, states: list[HoldsX], has_moved: bool = True) -> None:
+        """The residuals, in one pass."""
+        for state in states:
+            state.workspace.load_targets()
+        visits = [
+            state.workspace.subtractor(lambda k, own=state: nonzeros_of(own.x_in(k)))  # type: ignore[misc]
+            for state in (states if has_moved else [])
+        ]
+        if visits:
+            list(self.workspace.sweep(lambda block: [visit(block) for visit in visits]))
+        for state in states:
+            state.workspace.finish_residual()
+            pages.release(state.x)
 
     def certify(self) -> None:
-        self.refresh_residual()
-        self.gap = self.workspace.duality_gap(self.setup.objective, self.x_in)
+        fits = [fit for fit in self._fits if fit.state is self or not fit.is_solved]
+        states = [fit.state for fit in fits]
+        if self.drift_matters():
+            self._rebuild(states)
+        for state in states:
+            state.workspace.fit_intercept()
+        visits = [own.workspace.gap_visitor(own.setup.objective, own.x_in) for own in states]
+        table = list(self.workspace.sweep(lambda block: [visit(block) for visit in visits]))
+        for fit, terms in zip(fits, zip(*table, strict=True), strict=True):
+            objective, workspace = fit.state.setup.objective, fit.state.workspace
+            fit.note_gap(GapTerms.total(terms).gap(objective, workspace.loss_value()))
+            pages.release(fit.state.x)
 
     def notes(self) -> dict[str, np.ndarray]:
-        return self._order.notes()
+        notes = self._order.notes()
+        for name, follower in self.setup.followers.items():
+            notes[f"{name} places"], notes[f"{name} x"] = joined(follower.pieces())
+        return notes

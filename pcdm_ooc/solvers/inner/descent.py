@@ -42,6 +42,7 @@ class InnerState:
     """Of `tally.updates`."""
     iterations: int = 2 * _FEWEST_ITERATIONS
     """Of conjugate gradients, in a Newton step."""
+    most_iterations: int = _MOST_ITERATIONS
     damping: float = 1e-4
     """The least share of its Lipschitz constant that a row's weight has in Newton's model."""
 
@@ -164,7 +165,7 @@ class Descent:
         taken = self._try(face, step, sorted([*fractions, to_first_kink])[::-1])
         growth = 1.5 if taken == 1 else 0.7
         state.iterations = min(
-            max(round(state.iterations * growth), _FEWEST_ITERATIONS), _MOST_ITERATIONS
+            max(round(state.iterations * growth), _FEWEST_ITERATIONS), state.most_iterations
         )
         return taken
 

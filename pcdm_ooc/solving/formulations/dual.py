@@ -74,6 +74,13 @@ class Dual(Primal):
             held_bytes=sizes.held_bytes + self._given_bytes() + a_feature * self._problem.cols,
         )
 
+    @property
+    def bytes_a_fit(self) -> int:
+        a_row = 1 if self._options.is_plain else 16
+        return (
+            a_row * self._problem.rows + (8 if self._options.is_plain else 56) * self._problem.cols
+        )
+
     @contextlib.contextmanager
     def opened(self, resources: Resources) -> Iterator[Problem]:
         source, self._heartbeat = self._problem, resources.heartbeat
@@ -136,7 +143,7 @@ class Dual(Primal):
     def penalty(self, lam: float) -> Penalty:
         return self._users_loss.dual_penalty(lam)
 
-    def has_gap(self, method: Method) -> bool:
+    def has_gap(self, penalty: Penalty) -> bool:
         return not len(self._proximal)
 
     def begin(self, workspace: Workspace, start: Checkpoint) -> None:

@@ -60,6 +60,15 @@ class Primal:
             self._problem, derivatives * self._problem.rows + groups + self._given_bytes()
         )
 
+    @property
+    def bytes_a_fit(self) -> int:
+        """What one more fold or class holds, apart from its x."""
+        options, problem = self._options, self._problem
+        is_weighted = self._weights.sample_weights is not None or bool(options.folds)
+        has_derivatives = is_weighted or not options.loss_class.is_quadratic
+        a_row = 8 + 8 * has_derivatives + (8 + 8 * bool(self.classes) if is_weighted else 1)
+        return a_row * problem.rows + 32 * bool(options.standardize) * problem.cols
+
     def _given_bytes(self) -> int:
         """For labels, weights, scales and folds."""
         options, (samples, penalties) = self._options, self._weights
@@ -151,8 +160,8 @@ class Primal:
             return Separable(l1 * lam, l2 * lam, *self._options.bounds, self._factors)
         return Group(lam, self.bounds, self._factors)  # type: ignore[abstract]
 
-    def has_gap(self, method: Method) -> bool:
-        return method.setup.objective.penalty.has_gap
+    def has_gap(self, penalty: Penalty) -> bool:
+        return penalty.has_gap
 
     def begin(self, workspace: Workspace, start: Checkpoint) -> None:
         """Before a method is made."""
