@@ -28,7 +28,7 @@ SAMPLINGS = [
     "0.5*nonoverlapping:2+0.3*independent+0.2*full",
 ]
 METHODS = ("async", "working-set", "stream")
-ALL_METHODS = (*METHODS, "sync", "shrinking")
+ALL_METHODS = (*METHODS, "sync", "shrinking", "blockwise")
 PCDM = (sys.executable, "-m", "pcdm_ooc")
 
 

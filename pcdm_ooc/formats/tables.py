@@ -22,6 +22,7 @@ from pcdm_ooc.formats.table_layout import (
     find_separator,
     is_comment,
     is_numeric,
+    is_text,
     reader,
 )
 from pcdm_ooc.formats.target_column import TargetColumn
@@ -113,12 +114,14 @@ class _Table:
         self._target = None if request.is_for_targets else self._take_target(features)
         features = [k for k in features if k != self._target]
         known = set(request.known_names or []) if layout.names else set()
+        first = layout.columns[used[0]]
+        is_for_labels = request.is_for_targets and is_text(layout.columns[used[-1]])
         if (
             self._row_names is None
             and features[:1] == used[:1]
             and len(features) > 1
             and names[used[0]] not in known
-            and could_name_rows(layout.columns[used[0]])
+            and (could_name_rows(first) or (is_for_labels and is_count(first)))
         ):
             self._row_names = features.pop(0)
         if request.is_for_targets and len(features) == 1:
@@ -204,11 +207,11 @@ class _Table:
         number, cells = record
         where = f"{self._request.path}, line {number}"
         if len(cells) < filled or not _is_blank(cells[len(self._names) :]):
-            is_text = not any(is_numeric(cell.strip()) for cell in cells)
+            is_remark = not any(is_numeric(cell.strip()) for cell in cells)
             own = "its one cell does" if len(cells) == 1 else f"its {len(cells):,} cells do"
             raise InputError(
                 f"{where}: {own} not fit the {filled:,} columns of the other lines"
-                + ". If it is a remark, delete it or start it with #" * is_text
+                + ". If it is a remark, delete it or start it with #" * is_remark
             )
         for k in self._empty:
             if k < len(cells) and cells[k].strip():

@@ -264,7 +264,10 @@ class Driver:
 
     def _is_hopeless(self, method: Method) -> bool:
         epochs_left = (self._limit - method.updates) / self.form.blocks
-        return min(self._trend.epochs_to_go, epochs_left) > HOPELESS_EPOCHS
+        # The method of multipliers idles for thousands of epochs, and then ends in a burst.
+        is_bursty = self.form.is_dual and not self.form.has_gap(method.setup.objective.penalty)
+        is_early = is_bursty and self._trend.epochs < HOPELESS_EPOCHS / 10
+        return min(self._trend.epochs_to_go, epochs_left) > HOPELESS_EPOCHS and not is_early
 
     def _is_newtons_turn(self, status: str | None) -> bool:
         is_free_to = self._options.method_asked == "auto" and not self._context.leader

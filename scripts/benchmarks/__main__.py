@@ -3,13 +3,25 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import asynchronous, distributed, faults, huge, importing, peers, scaling
+from benchmarks import (
+    asynchronous,
+    distributed,
+    faults,
+    huge,
+    importing,
+    passes,
+    peers,
+    scaling,
+    versions,
+)
 from pcdm_ooc.machine.resources import describe_hardware
 
 BENCHMARKS = {
     "async": asynchronous,
     "peers": peers,
     "huge": huge,
+    "passes": passes,
+    "versions": versions,
     "scaling": scaling,
     "distributed": distributed,
     "faults": faults,

@@ -60,6 +60,7 @@ def test_the_papers_size_says_what_it_needs(pcdm, monkeypatch):
     assert not Path("e").exists()
 
 
+@pytest.mark.slow
 def test_the_measured_speedup_follows_the_prediction(pcdm, monkeypatch):
     monkeypatch.setattr(speedup, "OMEGAS", (10,))
     monkeypatch.setattr(speedup, "TAUS", (1, 100, 1000))

@@ -1,6 +1,7 @@
 """Public files import to what their own libraries read."""
 
 import json
+import re
 
 import h5py
 import numpy as np
@@ -140,5 +141,6 @@ def test_old_anndata_categories(tmp_path):
     ],
 )
 def test_what_cannot_be_a_problem_is_refused(tmp_path, name, key, words):
-    with pytest.raises(InputError, match=words):
+    with pytest.raises(InputError) as refusal:
         import_file(public_data(name), tmp_path, key=key)
+    assert re.search(words, refusal.value.with_flags())

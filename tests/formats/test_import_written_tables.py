@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import assume, event, given, settings
 from hypothesis import strategies as st
 
@@ -137,6 +138,7 @@ def test_a_table_with_its_targets_reads_back(tmp_path_factory, frame, style):
 
 @settings(max_examples=EXAMPLES)
 @given(frame=frames(), style=styles, other=styles, is_shuffled=st.booleans())
+@pytest.mark.slow
 def test_targets_from_another_file_find_their_rows(
     tmp_path_factory, frame, style, other, is_shuffled
 ):

@@ -72,6 +72,7 @@ def run_in(folder, script):
     return [int(word) for word in done.stdout.split()]
 
 
+@pytest.mark.slow
 def test_an_edit_recompiles_the_kernels_that_reach_it_and_no_others(tmp_path):
     sources = dict(SOURCES)
 

@@ -118,13 +118,14 @@ def test_a_thread_that_the_system_refuses_is_a_resource_error(monkeypatch):
     monkeypatch.setattr(threading.Thread, "start", refuse)
     with (
         ThreadPool(2) as thread_pool,
-        pytest.raises(pcdm_ooc.ResourceError, match="lower --threads"),
+        pytest.raises(pcdm_ooc.ResourceError, match="lower threads"),
     ):
         thread_pool.run(int)
 
 
 @on_linux
 @pytest.mark.parametrize("mebibytes", [100, 250, 450, 550, 650, 900])
+@pytest.mark.slow
 def test_under_ulimit_a_solve_is_right_or_names_the_limit(medium, tmp_path, mebibytes):
     pcdm_ooc.solve(medium, threads=24)  # compiles
 

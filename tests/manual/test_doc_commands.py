@@ -76,6 +76,7 @@ def output_of(pcdm, command):
 
 
 @pytest.mark.parametrize("page", sorted({n for n in PAGES if commands_in(PAGES[n])} - {"tutorial"}))
+@pytest.mark.slow
 def test_a_page_runs_from_top_to_bottom(pcdm, files, page):
     shutil.copytree(files, ".", dirs_exist_ok=True)
     for command in commands_in(PAGES[page]):

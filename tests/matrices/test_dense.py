@@ -21,7 +21,7 @@ MODELS = {
     "logistic": {"loss": "logistic", "lam": 1.0, "intercept": True, "standardize": True},
     "svm": {"loss": "hinge", "lam": 4.0, "intercept": True},
 }
-CASES = sorted(set(itertools.product(MODELS, ALL_METHODS)) - {("svm", "working-set")})
+CASES = sorted(set(itertools.product(MODELS, (*ALL_METHODS, "gram"))) - {("svm", "working-set")})
 
 
 def both(b=B):

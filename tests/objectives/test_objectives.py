@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -27,7 +28,7 @@ PENALTIES = {
     "group": {"penalty": "group", "lam": 4.0, "groups": np.arange(COLS) ** 2 % 13},
 }
 SPARSE = ("l1", "elastic-net", "non-negative l1", "group")
-METHODS = ("auto", "async", "sync", "stream", "shrinking")
+METHODS = ("auto", "async", "sync", "stream", "shrinking", "blockwise", "gram")
 CASES = [
     *itertools.product(SMOOTH_LOSSES, PENALTIES, METHODS),
     *itertools.product(SMOOTH_LOSSES, SPARSE, ["working-set"]),
@@ -202,8 +203,9 @@ def test_an_exact_fit_counts_as_converged(method, options):
     ],
 )
 def test_what_makes_no_sense_is_refused_with_the_reason(options, words, tmp_path):
-    with pytest.raises(InputError, match=words):
+    with pytest.raises(InputError) as refusal:
         solve(Problem.from_arrays(*data()), tmp_path / "run", **options)
+    assert re.search(words, refusal.value.with_flags())
     assert not (tmp_path / "run").exists()
 
 

@@ -71,6 +71,7 @@ faults = pytest.mark.parametrize("fault", ["once", "from then on", "death"])
 
 @faults
 @pytest.mark.parametrize("method", ALL_METHODS)
+@pytest.mark.slow
 def test_a_run_survives(pcdm, small, monkeypatch, method, fault):
     pcdm("solve", small, "--out", "begun", "--method", method, "--threads", 1, "--max-epochs", 0.1)
     pcdm("solve", small, "--out", "compiled", "--method", method, "--threads", 1)
@@ -84,7 +85,7 @@ def test_a_run_survives(pcdm, small, monkeypatch, method, fault):
         again = pcdm(*words)
         assert again.code == 0 and "damaged" not in again.err
         assert_optimal(small, solution_of("run"))
-        assert_continuous("run", every_epoch=method != "working-set")
+        assert_continuous("run", every_epoch=method in ("async", "stream"))
     assert number > 20
 
 

@@ -104,6 +104,7 @@ def test_a_live_run_is_locked_and_shown_and_a_dead_one_is_neither(pcdm, medium):
     assert_continuous("run")
 
 
+@pytest.mark.slow
 def test_many_jobs_start_at_once_on_a_damaged_cache_and_one_read_only_problem(own, tmp_path):
     pcdm_ooc.solve(own, method="async")
     cache = cache_folder()
@@ -125,6 +126,7 @@ def test_many_jobs_start_at_once_on_a_damaged_cache_and_one_read_only_problem(ow
         assert_optimal(own, solution_of(tmp_path / str(number)))
 
 
+@pytest.mark.slow
 def test_no_home_and_nowhere_to_cache(small, tmp_path):
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), "/dev/null/none")
     (tmp_path / f"pcdm-ooc-{os.getuid()}").touch()  # where the last resort would go
@@ -158,6 +160,7 @@ def test_default_threads_follow_affinity(small, tmp_path):
     assert json.loads(done.stdout)["options"]["threads"] == 1
 
 
+@pytest.mark.slow
 def test_the_slurm_job_requeues_itself_until_done(medium, tmp_path):
     scontrol, run = tmp_path / "scontrol", tmp_path / "a run"
     scontrol.write_text(f'#!/bin/sh\necho "$@" >> "{tmp_path}/requeued"\n')
@@ -187,6 +190,7 @@ def test_the_slurm_job_requeues_itself_until_done(medium, tmp_path):
     assert_continuous(run)
 
 
+@pytest.mark.slow
 def test_a_short_fault_campaign(tmp_path):
     words = [sys.executable, "-m", "benchmarks", "faults", "--kills", "8", "--scratch", tmp_path]
     done = subprocess.run(words, cwd=ROOT / "scripts", capture_output=True, text=True, check=False)

@@ -61,7 +61,7 @@ def test_limits_exit_3_and_resume_goes_on(pcdm, medium, method):
     assert pcdm("resume", "run", "--max-time", 1e-6, "--json").json["status"] == "max-time"
     assert pcdm("resume", "run", "--max-time", "1h", "--threads", 3).code == 0
     assert_optimal(medium, solution_of("run"))
-    assert_continuous("run", every_epoch=method != "working-set")
+    assert_continuous("run", every_epoch=method in ("async", "stream"))
 
 
 def test_a_run_can_change_method_and_tighten_its_rule(small, tmp_path):

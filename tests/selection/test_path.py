@@ -1,6 +1,7 @@
 """Paths of lambdas, passes shared among them, and cross-validation."""
 
 import csv
+import re
 import signal
 
 import numpy as np
@@ -188,6 +189,7 @@ def test_one_mislabelled_outlier_does_not_empty_the_model():
         {"n_lams": 5, "min_ratio": 0.3, "memory": "200K"},
     ],
 )
+@pytest.mark.slow
 def test_a_path_stopped_at_any_moment_goes_on(tmp_path, monkeypatch, options):
     A, b = random_problem(0, 90, 3000, 0.1) if "memory" in options else data(3)
     problem, heartbeat, heartbeats = stored(tmp_path, A, b), Driver._heartbeat, []
@@ -264,6 +266,7 @@ def test_the_command_shows_the_deviance_beside_the_error_rate(pcdm, tmp_path):
     ],
 )
 def test_bad_paths_are_refused(tmp_path, options, cause):
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError) as refusal:
         path(Problem.from_arrays(*data()), tmp_path / "run", **options)
+    assert re.search(cause, refusal.value.with_flags())
     assert not (tmp_path / "run").exists()

@@ -66,7 +66,7 @@ def test_skipping_and_evicting_never_hide_a_column(monkeypatch, seed):
         with np.errstate(divide="ignore"):
             slack = (scanner._penalty.l1 - abs(A.T @ scanner._workspace.residual)) / norms
         slack[scanner._pool.numbers] = np.inf
-        assert (np.minimum.reduceat(slack, scanner._firsts[:-1]) >= scanner._slack - 1e-9).all()
+        assert (np.minimum.reduceat(slack, scanner._firsts[:-1]) >= scanner._margin - 1e-9).all()
         scans.append(scan)
 
     monkeypatch.setattr(Scanner, "run", run_and_check)

@@ -80,6 +80,7 @@ def test_ranks_reach_the_optimum_of_one_process(medium, classes, tmp_path, ranks
     assert (np.diff(objectives) <= 1e-12 * objectives[0]).all()
 
 
+@pytest.mark.slow
 def test_other_models_agree_too_with_messages_in_many_pieces(classes, tmp_path):
     random = np.random.default_rng(0)
     weights, factors = random.uniform(0, 2, 400).tolist(), (np.arange(150) % 40).tolist()
@@ -182,6 +183,7 @@ def test_a_run_resumes_on_any_number_of_ranks_or_none(pcdm, small):
     assert (np.diff([row["suboptimality"] for row in log_of("run")[:5]]) < 0).all()
 
 
+@pytest.mark.slow
 def test_a_scan_stopped_at_any_moment_resumes_elsewhere(small, tmp_path):
     program = """
 import signal, sys, pcdm_ooc

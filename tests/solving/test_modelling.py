@@ -38,7 +38,8 @@ LOSSES = ("square", "logistic", "squared-hinge", "huber")
 CASES = [
     *itertools.product(LOSSES, PENALTIES, EXTRAS, ["auto"]),
     *itertools.product(LOSSES[:2], ["l1", "group"], ["all"], ["async", "sync", "stream"]),
-    *itertools.product(["hinge"], ["l2"], EXTRAS, ["auto", "async", "sync", "stream"]),
+    *itertools.product(LOSSES, ["l1", "l2", "group"], ["all"], ["blockwise", "gram"]),
+    *itertools.product(["hinge"], ["l2"], EXTRAS, ["auto", "async", "sync", "stream", "blockwise"]),
 ]
 
 

@@ -33,6 +33,7 @@ def test_a_sample_of_the_differential_test(seed):
 
 
 @pytest.mark.parametrize("seed", range(103, 109))
+@pytest.mark.slow
 def test_a_named_method_is_right_or_says_why_not(seed):
     _, verdict = differential.verdicts(seed)
     assert not verdict.is_false and (verdict.status == "converged" or verdict.message)

@@ -69,5 +69,6 @@ def test_threads_that_fight_over_few_rows_lose_no_update(monkeypatch):
     assert result.objective == pytest.approx(objective(A, b, 1e-3, result.x.toarray()), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_uniform_is_about_as_hard_as_the_papers_problem(tmp_path):
     assert 25 <= solve(generate(tmp_path, 10**6), method="async").epochs <= 45

@@ -22,7 +22,7 @@ _GAIN = 0.05  # in a sweep's squared move: what is left is soon disturbed by the
 _REACH = 0.5  # in typical violations: how firmly a column must be held to be left out
 _MOST_ITERATIONS = 20  # of conjugate gradients, for the same reason as the gain
 _ENTRIES_A_PART = 1 << 18  # fewer do not repay the waking of a thread
-_PATIENCE = 10  # passes without a better estimate
+_PATIENCE = 30  # passes without a better estimate, which rises and falls as the cache changes
 
 
 class Fit:

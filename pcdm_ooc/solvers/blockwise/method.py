@@ -49,7 +49,7 @@ class Blockwise(HoldsX):
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         super().__init__(workspace, setup, start)
-        self._order = BlockOrder(workspace.reader, setup, start)
+        self._order, self._limit = BlockOrder(workspace.reader, setup, start), 0.0
 
     def prepare(self) -> None:
         workspace, states = self.workspace, [self, *self.setup.followers.values()]
@@ -69,24 +69,38 @@ class Blockwise(HoldsX):
         self._rebuild(states, any(state.has_moved for state in states))
 
     def advance(self, epoch_end: int, limit: float) -> None:
-        """It goes beyond `epoch_end` while only the followers have work left."""
-        lead, *followers = self._fits
-        lead.seems_solved, self.gap = False, None
-        while self.updates < (stop := limit if lead.seems_solved else min(epoch_end, limit)):
-            fits = [own for own in followers if not (own.seems_solved or own.has_stalled)]
-            fits += [] if lead.seems_solved else [lead]
-            if not fits:
-                self.certify()
-                if not lead.seems_solved or all(f.seems_solved or f.has_stalled for f in followers):
-                    return
-                continue
-            if self._order.begin_pass_if_due(self.updates):
-                for fit in fits:
-                    fit.begin_pass()
-            self._visit(fits, self._order.coming(stop - self.updates), stop)
-            for fit in [] if self._order.waiting else fits:
-                fit.end_pass()
+        lead, self._limit, self.gap = self._fits[0], limit, None
+        lead.seems_solved, stop = False, min(epoch_end, limit)
+        while self.updates < stop and not lead.seems_solved:
+            self._pass([*self._busy_followers(), lead], stop)
             lead.seems_solved &= self.setup.needs_certificate
+        if lead.seems_solved:
+            self._serve_followers()
+            self.certify()
+
+    def certify(self) -> None:
+        self._find_gaps()
+        while self._fits[0].is_solved and self._serve_followers():
+            self._find_gaps()
+
+    def _busy_followers(self) -> list[Fit]:
+        return [fit for fit in self._fits[1:] if not (fit.seems_solved or fit.has_stalled)]
+
+    def _serve_followers(self) -> bool:
+        """Until all seem solved, since their passes would cost more later. Say if any was busy."""
+        updates = self.updates
+        while (fits := self._busy_followers()) and self.updates < self._limit:
+            self._pass(fits, self._limit)
+        return self.updates > updates
+
+    def _pass(self, fits: list[Fit], stop: float) -> None:
+        """Or what is left of one, or as much as `stop` allows."""
+        if self._order.begin_pass_if_due(self.updates):
+            for fit in fits:
+                fit.begin_pass()
+        self._visit(fits, self._order.coming(stop - self.updates), stop)
+        for fit in [] if self._order.waiting else fits:
+            fit.end_pass()
 
     def _visit(self, fits: list[Fit], numbers: list[int], stop: float) -> None:
         cache, penalty, loaded = self._cache, self.setup.objective.penalty, 0
@@ -130,7 +144,8 @@ class Blockwise(HoldsX):
             state.workspace.finish_residual()
             pages.release(state.x)
 
-    def certify(self) -> None:
+    def _find_gaps(self) -> None:
+        """In one pass."""
         fits = [fit for fit in self._fits if fit.state is self or not fit.is_solved]
         states = [fit.state for fit in fits]
         if self.drift_matters():

@@ -18,6 +18,8 @@ MOST_ROUNDS = 20
 _MOST_MODELS = 10
 _MODEL_GAIN = 0.02
 _HALVINGS = 20
+# A row of tiny weight has a vast residual in the model, whose rounding would swamp its change.
+_LOSSY = 1e3
 _NOISE = 16 * np.finfo(float).eps
 
 
@@ -116,6 +118,9 @@ class Subproblem:
             descent = Descent(self.matrix, model, penalty, x, end, state)
             descent.run_roughly(_MODEL_GAIN, MOST_ROUNDS)
             end -= start
+            if np.abs(start).max() > _LOSSY * np.abs(self.residual).max():
+                moved = np.flatnonzero(x != self.x)
+                end[:] = self.matrix.residual_change(moved, (x - self.x)[moved]) - descent.shift
             is_whole = self._search(x, end, descent.shift, _NOISE * total_loss(model, start, 0))
             state.note_step(is_whole)
             self.is_at_rounding = (

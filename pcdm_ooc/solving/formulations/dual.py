@@ -50,6 +50,7 @@ from pcdm_ooc.storage.writer import ProblemWriter
 
 TRANSPOSED = "transposed"
 _SAMPLES, _ENTRIES_A_SAMPLE = 16, 1 << 10
+_MOST_SAMPLED = 1 << 24  # entries: on more, a guess at the features' sizes is not worth a pass
 _MOST_DUAL_CONDITION = 4.0
 _SLACK = 0.1  # a free feature adds so much to an example's curvature, against all the others
 _TOWERING = 1e3  # a feature's mean square, against the square of a typical entry
@@ -134,7 +135,10 @@ class Dual(Primal):
         self._factors = self._factors_for(self._reader, weights, heartbeat)
         if not self._options.loss_class.is_smooth:
             rows = weights if self._options.standardize else self._weights.sample_weights
-            self._weigh_features(*self._moments(self._reader, rows, heartbeat))
+            if self._options.is_plain and self._problem.entries > _MOST_SAMPLED:
+                self._weigh_features(np.zeros(1), _sampled_squares(reader))
+            else:
+                self._weigh_features(*self._moments(self._reader, rows, heartbeat))
         self._users_loss = self._loss_for(label, weights, heartbeat)
         self._examples = self._users_loss.weights
         self._total_weight = self.blocks if weights is None else weights.sum()
@@ -237,6 +241,17 @@ class Dual(Primal):
             )
         )
         return -correlations
+
+
+def _sampled_squares(examples: BlockReader) -> np.ndarray:
+    """Each feature's mean square, in some evenly spaced blocks of the transposed matrix."""
+    problem, count = examples.problem, 0
+    squares, stride = np.zeros(problem.rows), problem.entries // _MOST_SAMPLED + 1
+    for block in examples.blocks(range(0, examples.count, stride)):
+        values = block.columns.entry_values().astype(float)
+        np.add.at(squares, block.columns.row_numbers(), values * values)
+        count += block.columns.cols
+    return squares / count
 
 
 def _dual_sizes(problem: Problem) -> Sizes:
