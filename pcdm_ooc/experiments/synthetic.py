@@ -1,6 +1,7 @@
 """Generated examples in two classes, shaped like the paper's data sets."""
 
 import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -58,15 +59,8 @@ def _examples(shape: Shape, count: int, random: np.random.Generator) -> sparse.c
     return rows.astype(np.float32)
 
 
-def classification_problem(folder: Path, shape: Shape, rows: int, seed: int) -> Problem:
-    """So many examples, in a folder that is kept if whole. All seeds share one labelling rule."""
-    if (folder / MANIFEST).exists():
-        return Problem.open(folder)
-    if (needed := int(_BYTES_A_DRAW * shape.mean_draws * rows)) > usable_memory():
-        raise ResourceError(
-            f"generating {rows:,} examples needs {format_size(needed)} of memory, but "
-            f"{format_size(usable_memory())} is free: lower --rows"
-        )
+def batches(shape: Shape, rows: int, seed: int) -> Iterator[tuple[sparse.csr_array, np.ndarray]]:
+    """So many examples and their labels, some at a time. All seeds share one labelling rule."""
     rule = np.random.default_rng(0)
     weights = rule.normal(size=shape.cols) * (rule.random(shape.cols) < _INFORMATIVE_SHARE)
     weights /= np.log(2 + np.arange(shape.cols) / shape.offset)  # common features tell more
@@ -75,9 +69,27 @@ def classification_problem(folder: Path, shape: Shape, rows: int, seed: int) -> 
         np.random.default_rng([1, seed]),
         np.diff([*range(0, rows, _ROWS_AT_ONCE), rows]),
     )
-    A = sparse.vstack([_examples(shape, count, random) for count in counts], format="csr")
-    noise = shape.noise * scores.std() * random.normal(size=rows)
-    problem = Problem.from_arrays(A.tocsc()[:, places], np.where(A @ weights + noise > 0, 1, -1))
+    noises, numbers = np.random.default_rng([2, seed]), np.argsort(places).astype(np.int32)
+    for count in counts:
+        A = _examples(shape, count, random)
+        labels = np.where(
+            A @ weights + shape.noise * scores.std() * noises.normal(size=count) > 0, 1, -1
+        )
+        A.indices, A.has_sorted_indices = numbers[A.indices], False
+        yield A, labels
+
+
+def classification_problem(folder: Path, shape: Shape, rows: int, seed: int) -> Problem:
+    """So many examples, in a folder that is kept if whole."""
+    if (folder / MANIFEST).exists():
+        return Problem.open(folder)
+    if (needed := int(_BYTES_A_DRAW * shape.mean_draws * rows)) > usable_memory():
+        raise ResourceError(
+            f"generating {rows:,} examples needs {format_size(needed)} of memory, but "
+            f"{format_size(usable_memory())} is free: lower --rows"
+        )
+    parts, labels = zip(*batches(shape, rows, seed), strict=True)
+    problem = Problem.from_arrays(sparse.vstack(parts, format="csr"), np.concatenate(labels))
     origin = {"kind": "synthetic", "seed": seed, **dataclasses.asdict(shape)}
     with new_problem(folder) as writer:
         writer.finish(**write_whole(problem, writer), origin=origin)

@@ -7,7 +7,7 @@ simply solved in its turn.
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,8 +52,15 @@ class Followers:
     """Those of one leading job, from lambda to lambda."""
 
     def __init__(
-        self, driver: Driver, series: Series, store: SolutionStore, later: Sequence[Job]
+        self,
+        driver: Driver,
+        series: Series,
+        store: SolutionStore,
+        later: Sequence[Job],
+        saved: Mapping[str, np.ndarray],
     ) -> None:
+        """`saved` are the notes of the checkpoint that the run began from."""
+        self._saved = saved
         self._driver, self._series, self._store, self._later = driver, series, store, later
         self._members: dict[Job, _Follower] = {}
         self._step = 0
@@ -63,10 +70,10 @@ class Followers:
         key = job.fold, job.label, step
         return next((f for f in self._series.ahead if (f.fold, f.label, f.step) == key), None)
 
-    def enlist(self, step: int, label: float | None, setup: Setup, lead: Start) -> Setup:
+    def enlist(self, step: int, label: float | None, setup: Setup) -> Setup:
         """Make the followers for a lambda. Return the leader's setup, less their memory."""
         driver, problem = self._driver, self._driver.workspace.problem
-        each = driver.form.bytes_a_fit
+        each, self._step = driver.form.bytes_a_fit, step
         jobs = [job for job in self._later if not self.waiting(job, step)]
         if not driver.form.has_gap(setup.objective.penalty):  # each would need a proof of its own
             return setup
@@ -78,20 +85,17 @@ class Followers:
             lam = self._series.lams[step] * (own.fold.share if own.fold else 1.0)
             objective = Objective(own.workspace.loss, own.form.penalty(lam))
             own_setup = dataclasses.replace(setup, objective=objective, is_x_on_disk=is_x_on_disk)
-            pieces = self._start_for(own, lam, lead, job.label == label)
+            pieces = self._start_for(own, lam, job.label == label)
             own.form.begin(own.workspace, dataclasses.replace(driver.start, lam=lam))
             own.method, own.lam = Blockwise(own.workspace, own_setup, Start(pieces)), lam
-        self._step = step
-        methods = {_name_of(job): own.method for job, own in self._members.items()}
+        methods = {self._name_of(job): own.method for job, own in self._members.items()}
         spare -= x_bytes * (not is_x_on_disk)
         return dataclasses.replace(setup, spare_bytes=spare, followers=methods)
 
-    def _start_for(
-        self, own: _Follower, lam: float, lead: Start, is_alike: bool
-    ) -> Iterable[Piece]:
-        start, saved = self._driver.start, lead.notes.get(f"{_name_of(own.job)} x")
+    def _start_for(self, own: _Follower, lam: float, is_alike: bool) -> Iterable[Piece]:
+        start, saved = self._driver.start, self._saved.get(f"{self._name_of(own.job)} x")
         if saved is not None:
-            return [(lead.notes[f"{_name_of(own.job)} places"], saved)]
+            return [(self._saved[f"{self._name_of(own.job)} places"], saved)]
         if own.method and start.is_dual:
             earlier = dataclasses.replace(start, lam=own.lam, pieces=own.method.pieces)
             return rescaled_dual(earlier, lam, own.weights)
@@ -131,6 +135,5 @@ class Followers:
             nonzeros=row.nonzeros,
         )
 
-
-def _name_of(job: Job) -> str:
-    return f"fold {job.fold}, class {job.label}"
+    def _name_of(self, job: Job) -> str:
+        return f"fold {job.fold}, class {job.label}, lambda {self._step}"

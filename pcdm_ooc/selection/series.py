@@ -43,7 +43,7 @@ def solve_all(
             driver.restart(lam=(options.lam_ratio or 1.0) * (driver.largest_lam() or 1.0))
         driver.limit_next_fit(epochs_per_fit)
         return driver.fit()
-    series = series or Series()
+    series, notes = series or Series(), driver.start.notes
     driver.restart(series=series)
     if options.folds:  # too many are refused before any work is done
         drawn_split(driver.problem, driver.start, series, 0)
@@ -68,7 +68,7 @@ def solve_all(
     if len(series.lams) == 1 and len(labels) >= _FEWEST_CLASSES_TO_SHARE:
         driver.prefer_shared_passes()
     for place, job in enumerate(jobs):
-        followers = Followers(driver, series, store, jobs[place + 1 :])
+        followers = Followers(driver, series, store, jobs[place + 1 :], notes)
         _PathFitter(driver, series, store, job, followers, count, epochs_per_fit).run()
     series.guesses, series.ahead, series.arrays = [], [], {}
     if any(fit.status == "max-epochs" for fit in series.fits):

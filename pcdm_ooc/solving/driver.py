@@ -35,7 +35,7 @@ from pcdm_ooc.storage.problem import Problem
 _EPOCHS_ALL_LOGGED = 100  # after these, a row comes each time the epochs grow by 1%
 _QUICK_MEASURE_SECONDS = 1.5
 
-Enlist = Callable[[Setup, Start], Setup]
+Enlist = Callable[[Setup], Setup]
 """Adds the fits that will share a fit's passes."""
 
 
@@ -198,7 +198,7 @@ class Driver:
         self.form.begin(self.workspace, start)
         setup, origin = self._setup(start.lam, screen), Start(start.pieces(), start.updates, notes)
         if enlist and self.plan.method is Blockwise and not self.plan.mapped:
-            setup = enlist(setup, origin)
+            setup = enlist(setup)
         self._method = self.place.make(self.plan, self.workspace, setup, origin)
         self._finisher = Finisher(self.form, self._method, start, self.rule, self._trend)
         self._method.prepare()

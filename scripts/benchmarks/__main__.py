@@ -12,6 +12,7 @@ from benchmarks import (
     passes,
     peers,
     scaling,
+    text,
     versions,
 )
 from pcdm_ooc.machine.resources import describe_hardware
@@ -21,6 +22,7 @@ BENCHMARKS = {
     "peers": peers,
     "huge": huge,
     "passes": passes,
+    "text": text,
     "versions": versions,
     "scaling": scaling,
     "distributed": distributed,

@@ -112,5 +112,6 @@ def test_shared_passes_stopped_again_and_again_lose_little(tmp_path, monkeypatch
     result, starts = function(problem, tmp_path / "run", **options, memory="1500K"), 1
     while result.status == "max-time" and starts < 30:
         result, starts = pcdm_ooc.resume(tmp_path / "run", quiet=True), starts + 1
+    monkeypatch.undo()
     assert starts > 1
     assert_same_models(result, function(Problem.from_arrays(*arrays), **options))

@@ -4,12 +4,16 @@ import numpy as np
 
 from pcdm_ooc.matrices.base import ColumnStore, Matrix
 from pcdm_ooc.objectives.penalties import Penalty
-from pcdm_ooc.objectives.penalties.group import block_sums
-from pcdm_ooc.solvers.working_set.pool import COLUMN_WEIGHT, best_within
+from pcdm_ooc.objectives.penalties.group import block_sums, covered_blocks
+from pcdm_ooc.solvers.working_set.pool import COLUMN_WEIGHT
 from pcdm_ooc.storage.problem import Problem
 
 # On text, a column's gain foretells its next few, and no more. Anything from 0.3 to 0.8 does.
 _DECAY = 0.5
+# The share of the cache that is kept. More saves passes, but each column kept is swept again, so
+# the share falls while those columns gain far less for their weight than the newcomers do.
+_LEAST_SHARE, _MOST_SHARE, _LEAST_YIELD = 0.05, 0.7, 0.1
+_SAMPLE = 1 << 13
 
 
 class Cache:
@@ -21,6 +25,7 @@ class Cache:
         self._store = ColumnStore(problem.no_columns, cols, min(self.capacity, problem.entries))
         self._numbers, self._gains = np.empty(cols, np.int64), np.empty(cols)
         self.is_held = np.zeros(problem.cols, bool)
+        self._kept, self._share = 0, _MOST_SHARE / 2
 
     @property
     def columns(self) -> Matrix:
@@ -44,21 +49,30 @@ class Cache:
 
     def note_gains(self, gains: np.ndarray) -> None:
         """How much each column has just lowered the objective, about."""
-        own = self._gains[: len(gains)]
+        own, kept = self._gains[: len(gains)], self.columns.part(slice(0, self._kept))
         own *= _DECAY
         own += gains
+        weight = kept.size + COLUMN_WEIGHT * kept.cols
+        if 0 < weight < self.weight:
+            old, new = gains[: kept.cols].sum(), gains[kept.cols :].sum()
+            pays = old / weight >= _LEAST_YIELD * new / (self.weight - weight)
+            self._share = min(max(self._share * (1.3 if pays else 0.7), _LEAST_SHARE), _MOST_SHARE)
 
-    def shrink_to(self, weight: int, penalty: Penalty) -> None:
-        """Keep the columns that have lately gained the most for their weight."""
-        own, gains = penalty.for_columns(self.numbers), self._gains[: self._store.count]
+    def shrink(self, penalty: Penalty, room: int = 0) -> None:
+        """Keep the columns that have lately gained the most for their weight, and leave `room`."""
+        most = min(int(self._share * self.capacity), self.capacity - room)
+        bounds, gains = penalty.for_columns(self.numbers).bounds, self._gains[: self._store.count]
         weights = self.columns.lengths() + COLUMN_WEIGHT
-        if own.bounds is not None:
-            gains, weights = (block_sums(own.bounds, values) for values in (gains, weights))
-        movers = np.flatnonzero(gains > 0)
-        ranks = gains[movers] / weights[movers]
-        kept = movers[best_within(self.columns, own, movers, ranks, weight)]
+        ranks = block_sums(bounds, gains) / block_sums(bounds, weights)
+        # A sample's order gives the threshold: sorting them all would take as long as a sweep.
+        stride = len(ranks) // _SAMPLE + 1
+        order = stride * np.argsort(-ranks[::stride])
+        fitting = np.searchsorted(stride * np.cumsum(weights[order]), most, side="right")
+        is_kept = ranks > (ranks[order[fitting]] if fitting < len(order) else 0.0)
+        is_kept &= np.cumsum(weights * is_kept) <= most
+        kept = np.flatnonzero(covered_blocks(bounds, is_kept))
         self.is_held[self.numbers] = False
         self._store.keep(kept)
         for array in (self._numbers, self._gains):
             array[: len(kept)] = array[kept]
-        self.is_held[self.numbers] = True
+        self.is_held[self.numbers], self._kept = True, len(kept)

@@ -33,7 +33,6 @@ from pcdm_ooc.solvers.holding import HoldsX
 from pcdm_ooc.solvers.working_set.pool import COLUMN_WEIGHT, weight_of
 from pcdm_ooc.solvers.workspace import Workspace
 
-_KEPT_SHARE = 0.7  # of the cache. More saves passes, but each column kept is swept more often
 _ACCELERATED_SHARE = 0.4  # of the memory, at most: it saves up to a third of the passes
 _READ_AHEAD_SHARE = 0.2  # of the memory, so that the disk works while the threads do
 _MODEL_BYTES = 24  # for each row, in Newton's model of a loss
@@ -113,13 +112,12 @@ class Blockwise(HoldsX):
             weight = weight_of(block.columns, chosen)
             if cache.weight + weight > cache.capacity:
                 self._minimise(fits, loaded, stop)
-                kept = min(int(_KEPT_SHARE * cache.capacity), cache.capacity - weight)
-                cache.shrink_to(kept, penalty)
+                cache.shrink(penalty, weight)
                 loaded = 0
             cache.add(block.columns, chosen, block.first)
             loaded += 1
         self._minimise(fits, loaded, stop)
-        cache.shrink_to(int(_KEPT_SHARE * cache.capacity), penalty)
+        cache.shrink(penalty)
 
     def _minimise(self, fits: list[Fit], blocks: int, stop: float) -> None:
         """Over the cache, which completes the visits of so many blocks."""
