@@ -22,9 +22,9 @@ import oracle
 from pcdm_ooc import Problem, solve
 
 TOL = 1e-6
-LOSSES = ["square", "logistic", "squared-hinge", "hinge"]
+LOSSES = ["square", "logistic", "squared-hinge", "hinge", "huber"]
 PENALTIES = ["l1", "l2", "elastic-net", "group", "box", "none"]
-METHODS = ["async", "sync", "working-set", "shrinking", "stream"]
+METHODS = ["async", "sync", "working-set", "shrinking", "blockwise", "gram", "stream"]
 SHAPES = ["tall", "wide", "rank-deficient", "exactly fitted"]
 
 
@@ -64,7 +64,7 @@ def _data(random, shape, loss, has_intercept):
     b = A @ (random.normal(size=cols) * (random.random(cols) < 0.6))
     if shape != "exactly fitted" or not np.ptp(b):
         b += random.choice([0.01, 1]) * random.normal(size=rows)
-    if loss == "square":
+    if loss in ("square", "huber"):
         b = (b + has_intercept * random.choice([0, 1e3])) * 10 ** random.uniform(-3, 3)
     else:
         b = 1.0 * (b > np.quantile(b, random.uniform(0.2, 0.8)))
@@ -77,11 +77,13 @@ def _data(random, shape, loss, has_intercept):
 
 def draw(seed):
     random = np.random.default_rng(seed)
-    loss, has_intercept = LOSSES[seed % 4], bool(random.random() < 0.6)
-    penalty = "l2" if loss == "hinge" else PENALTIES[seed // 4 % 6]
+    loss, has_intercept = LOSSES[seed % 5], bool(random.random() < 0.6)
+    penalty = "l2" if loss == "hinge" else PENALTIES[seed // 5 % 6]
     A, b = _data(random, random.choice(SHAPES), loss, has_intercept)
     (rows, cols), objective = A.shape, {"loss": loss, "penalty": penalty}
     objective["intercept"] = has_intercept
+    if loss == "huber":
+        objective["huber_delta"] = b.std() * 10 ** random.uniform(-2, 1)
     if random.random() < 0.2:
         objective["sample_weights"] = random.integers(0, 4, rows) + 1.0 * (b != np.roll(b, 1))
     groups = random.integers(max(cols // 3, 1), size=cols) if penalty == "group" else range(cols)
@@ -118,7 +120,10 @@ def _value(case, x, centred_intercept):
     rows, scores = objective.get("sample_weights", np.ones(len(b))), _centred(case)[0] @ x
     scores += centred_intercept
     margins = np.where(b == b.max(), scores, -scores)
+    sizes = np.abs(scores - b)
+    inner = np.minimum(sizes, objective.get("huber_delta", 1))
     fit = {
+        "huber": lambda: inner * (sizes - inner / 2),
         "square": lambda: (scores - b) ** 2 / 2,
         "logistic": lambda: np.logaddexp(0, -margins),
         "squared-hinge": lambda: np.maximum(1 - margins, 0) ** 2 / 2,
@@ -133,7 +138,7 @@ def least_value(case):
     (A, _), objective, is_square = (
         _centred(case),
         case.objective,
-        case.objective["loss"] == "square",
+        case.objective["loss"] in ("square", "huber"),
     )
     A, offset = A.astype(float), case.b.mean() * objective["intercept"] * is_square
     unit = (np.abs(case.b - offset).max() or 1.0) if is_square else 1.0
@@ -168,7 +173,7 @@ def judge(seed, case, method, least):
         case, x, np.longdouble(float(intercept)) + float(intercept - Fraction(float(intercept)))
     )
     # An exact fit is within the tolerance once the residual is that small against the first.
-    is_square = objective["loss"] == "square"
+    is_square = objective["loss"] in ("square", "huber")
     first = np.average(case.b, weights=objective.get("sample_weights"))
     exact = TOL**2 * _value(case, 0 * x, first * is_square * objective["intercept"])
     may_be_exact = "lam" not in objective or not np.all(objective.get("penalty_weights", 1))

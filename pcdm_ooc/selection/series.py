@@ -173,7 +173,8 @@ class _PathFitter:
                     answers.append(self._solve(step, screen))
                     driver.restart()
                     starts.append(driver.start.pieces)
-                    dual = driver.proof.dual if driver.proof else driver.workspace.derivatives()
+                    proof = driver.findings.proof
+                    dual = proof.dual if proof else driver.workspace.derivatives()
                     if screen.note(self._lams[step], dual):
                         break
                 driver.restart(pieces=starts[0])

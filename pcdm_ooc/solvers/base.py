@@ -96,6 +96,8 @@ class Method(abc.ABC):
         self.tally = Tally(start.updates)
         self.gap: float | None = None
         """The duality gap of the current x, where it is known."""
+        self.fraction_done: float | None = None
+        """For the progress line, from a method that knows more than its gaps show."""
 
     @property
     def updates(self) -> int:

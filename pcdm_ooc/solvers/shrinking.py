@@ -1,6 +1,12 @@
-"""For dense solutions in memory: solve on the coordinates that are not held at a kink or a bound.
+"""Minimise loss(b - A x) + penalty(x) in memory, where x may be dense.
 
-A pass over all columns, on all threads, gives the duality gap and says which those are.
+A round:
+
+1. makes a pass over all columns, on all threads, for their correlations and the duality gap;
+2. leaves out the coordinates that the penalty holds firmly at a kink or a bound;
+3. minimises over the rest, as a `Subproblem`.
+
+The driver stops it on that gap. Source: the shrinking of Hsieh et al. (2008).
 """
 
 import math

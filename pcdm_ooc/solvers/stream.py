@@ -1,6 +1,11 @@
-"""For dense solutions beyond memory: blocks arrive in shuffled order, and threads sweep them.
+"""Minimise loss(b - A x) + penalty(x) when little more than the residual fits in memory.
 
-Each thread updates the columns of its own block, unlocked, against the shared residual.
+In a pass, blocks of columns arrive in shuffled order. Each thread sweeps its own block against the
+shared residual, as the asynchronous method would, and sweeps it again while the disk is behind.
+The part of x that does not fit goes to a file.
+
+The driver stops it on the duality gap, which costs two passes. It needs many more passes than
+`blockwise`. Source of the step sizes: Richtárik and Takáč (2016).
 """
 
 import numpy as np

@@ -1,6 +1,7 @@
 """A run's dealings with the world while it solves: its log, checkpoints, progress and stops."""
 
 import dataclasses
+import datetime
 import math
 import time
 from collections.abc import Callable
@@ -10,9 +11,11 @@ from pcdm_ooc.checkpointing.history import Row
 from pcdm_ooc.machine.ranks import Leader
 from pcdm_ooc.machine.signals import StopRequest
 from pcdm_ooc.progress import Progress
+from pcdm_ooc.quantities import format_size
 from pcdm_ooc.results.folder import RunFolder
 from pcdm_ooc.solving.clock import Clock
 
+_SECONDS_BEFORE_PROGRESS = 0.05  # a short fit should not pay for words that are never shown
 _CHECKPOINT_SECONDS = 60.0
 _SOLVING_PER_CHECKPOINT = 50  # by default, checkpoints take at most 2% of the time
 
@@ -40,6 +43,8 @@ class Journal:
         self.history = list(start.history)
         self._saved_at = context.started
         self._fraction, self._detail = 0.0, ""
+        self._first_progress: tuple[float, float] | None = None
+        """The seconds and the fraction from which the pace is measured."""
         self.stage: tuple[int, int] | None = None
         """In a series: the fits done, and how many there are."""
 
@@ -56,12 +61,22 @@ class Journal:
         detail = ", ".join([*(parts or [f"F {row.objective:.9g}"]), f"{row.nonzeros:,} nonzeros"])
         self._fraction, self._detail = max(fraction, self._fraction), ", " + detail
 
-    def show(self, epoch: float, passes: float) -> None:
-        fraction, detail = self._fraction, f"epoch {epoch:.2f}, pass {passes:.2f}{self._detail}"
+    def show(self, epoch: float, passes: float, bytes_read: int) -> None:
+        """`bytes_read` are those since this invocation began."""
+        fraction, seconds = self._fraction, time.monotonic() - self._context.started
+        if seconds < _SECONDS_BEFORE_PROGRESS:
+            return
+        detail = f"epoch {epoch:.2f}, pass {passes:.2f} at {format_size(bytes_read / seconds)}/s"
         if self.stage:
             done, count = self.stage
             fraction, detail = done / count, f"fit {done + 1} of {count}, {detail}"
-        self._context.progress.show(fraction, detail)
+        if not self._first_progress or fraction < self._first_progress[1]:
+            self._first_progress = (seconds, fraction) if fraction else None
+        elif fraction > self._first_progress[1]:
+            since, before = self._first_progress
+            left = (seconds - since) * (1 - fraction) / (fraction - before)
+            detail += f", about {datetime.timedelta(seconds=round(min(left, 1e9)))} left"
+        self._context.progress.show(fraction, detail + self._detail)
 
     def halt_if_due(self) -> None:
         if self._context.stop.number:

@@ -28,7 +28,7 @@ LOSSES = {"hinge": "hinge", "logistic": "log_loss"}
 """With scikit-learn's names."""
 _NONZEROS_A_ROW = 72
 _SGD_ENTRIES = 1 << 24
-_EARLY_EPOCHS = (0.05, 0.15, 0.4)
+_SHARES_OF_SGD = (0.15, 0.3, 0.45, 1.0)  # of its time, at which to stop ours
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -129,14 +129,15 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
         )
         print(*table[-1], report["epochs"], report["method"], flush=True)
         options: Any = {"loss": loss, "penalty": "l2", "lam": LAM, "memory": arguments.memory}
-        for epochs in _EARLY_EPOCHS:  # each from the start, with the transposed copy at hand
+        theirs = _sgd(problem, loss)
+        for share in _SHARES_OF_SGD:  # each from the start, with the transposed copy at hand
             began = time.perf_counter()
-            x = pcdm_ooc.solve(problem, **options, max_epochs=epochs, quiet=True).x
+            x = pcdm_ooc.solve(problem, **options, max_time=share * theirs[-1][0], quiet=True).x
             points.append(((loss, "pcdm"), time.perf_counter() - began, x.toarray()))
         points.append(
             ((loss, "pcdm"), finished.seconds, pcdm_ooc.resume(scratch / loss).x.toarray())
         )
-        points += [((loss, "SGDClassifier, one pass"), *own) for own in _sgd(problem, loss)]
+        points += [((loss, "SGDClassifier, one pass"), *own) for own in theirs]
     print_table(
         ("loss", "passes", "by the system's count", "seconds", "plain reads", "peak"), table
     )

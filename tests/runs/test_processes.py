@@ -54,7 +54,7 @@ def test_a_second_ctrl_c_does_not_wait(small, tmp_path):
     program = (
         "import signal, sys; from pcdm_ooc.cli import main\n"
         "from pcdm_ooc.solving.driver import Driver\n"
-        "Driver._heartbeat = lambda _: [signal.raise_signal(signal.SIGINT) for _ in range(2)]\n"
+        "Driver.heartbeat = lambda _: [signal.raise_signal(signal.SIGINT) for _ in range(2)]\n"
         "main(sys.argv[1:])"
     )
     done = subprocess.run(
@@ -68,7 +68,7 @@ def test_a_second_ctrl_c_does_not_wait(small, tmp_path):
 def test_python_saves_raises_and_restores_handlers_in_any_phase(
     small, tmp_path, monkeypatch, method
 ):
-    heartbeat, before = Driver._heartbeat, [signal.getsignal(number) for number in STOPS]
+    heartbeat, before = Driver.heartbeat, [signal.getsignal(number) for number in STOPS]
     for heartbeats in range(0, 60, 3):
         left, run = [heartbeats], tmp_path / str(heartbeats)
 
@@ -79,7 +79,7 @@ def test_python_saves_raises_and_restores_handlers_in_any_phase(
             heartbeat(driver)
 
         with monkeypatch.context() as patch:
-            patch.setattr(Driver, "_heartbeat", interrupt)
+            patch.setattr(Driver, "heartbeat", interrupt)
             try:
                 pcdm_ooc.solve(small, run, method=method, memory="500K")
             except KeyboardInterrupt:

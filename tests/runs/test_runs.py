@@ -12,7 +12,7 @@ import pytest
 import pcdm_generator
 import pcdm_ooc
 from pcdm_ooc.quantities import parse_count, parse_duration, parse_size
-from pcdm_ooc.solving.driver import Driver
+from pcdm_ooc.solving.fit_loop import FitLoop
 from support import (
     METHODS,
     assert_continuous,
@@ -176,15 +176,15 @@ def test_plot_draws_names_as_text_and_spares_other_files(pcdm, small, tmp_path):
 
 
 def test_a_checkpoint_just_before_an_epochs_row_loses_no_row(small, tmp_path, monkeypatch):
-    log = Driver._log
+    log = FitLoop._log
 
-    def die_at_epoch_two(driver, row, method):
+    def die_at_epoch_two(loop, row):
         if row.epoch == 2:
             raise SystemError
-        log(driver, row, method)
+        log(loop, row)
 
     with monkeypatch.context() as patch, pytest.raises(SystemError):
-        patch.setattr(Driver, "_log", die_at_epoch_two)
+        patch.setattr(FitLoop, "_log", die_at_epoch_two)
         pcdm_ooc.solve(small, tmp_path, method="stream", checkpoint_every=1e-9)
     assert pcdm_ooc.info(tmp_path)["checkpoint_updates"] == 6000
     pcdm_ooc.resume(tmp_path, max_epochs=4)

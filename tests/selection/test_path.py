@@ -192,10 +192,10 @@ def test_one_mislabelled_outlier_does_not_empty_the_model():
 @pytest.mark.slow
 def test_a_path_stopped_at_any_moment_goes_on(tmp_path, monkeypatch, options):
     A, b = random_problem(0, 90, 3000, 0.1) if "memory" in options else data(3)
-    problem, heartbeat, heartbeats = stored(tmp_path, A, b), Driver._heartbeat, []
+    problem, heartbeat, heartbeats = stored(tmp_path, A, b), Driver.heartbeat, []
     options = options | {"folds": 2, "intercept": True, "tol": 1e-10, "threads": 1}
     monkeypatch.setattr(
-        Driver, "_heartbeat", lambda driver: heartbeats.append(0) or heartbeat(driver)
+        Driver, "heartbeat", lambda driver: heartbeats.append(0) or heartbeat(driver)
     )
     whole, count = path(problem, **options), len(heartbeats)
     for stop in range(1, count, count // 9):
@@ -207,7 +207,7 @@ def test_a_path_stopped_at_any_moment_goes_on(tmp_path, monkeypatch, options):
                 signal.raise_signal(signal.SIGINT)
             heartbeat(driver)
 
-        monkeypatch.setattr(Driver, "_heartbeat", interrupt)
+        monkeypatch.setattr(Driver, "heartbeat", interrupt)
         monkeypatch.setattr("pcdm_ooc.results.folder.RunFolder._write_path", lambda *_: None)
         with pytest.raises(KeyboardInterrupt):
             path(problem, tmp_path / str(stop), **options)

@@ -105,15 +105,15 @@ def test_a_dense_solution_carries_on_by_streaming_with_x_partly_on_disk(pcdm, tm
 
 @pytest.mark.parametrize("method", ["working-set", "stream"])
 def test_a_run_resumes_within_a_pass(medium, tmp_path, monkeypatch, method):
-    heartbeat, visited = Driver._heartbeat, []
+    heartbeat, visited = Driver.heartbeat, []
 
     def stop_at_half(driver):
         if driver._bytes_read() > driver.problem.nbytes / 2:
-            driver._context.stop.number = 15
+            driver.context.stop.number = 15
         heartbeat(driver)
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(Driver, "_heartbeat", stop_at_half)
+        patch.setattr(Driver, "heartbeat", stop_at_half)
         solve(medium, tmp_path, method=method, memory="8M", threads=1)
     assert info(tmp_path)["passes"] < 0.9
     if method == "stream":

@@ -188,13 +188,13 @@ def test_a_scan_stopped_at_any_moment_resumes_elsewhere(small, tmp_path):
     program = """
 import signal, sys, pcdm_ooc
 from pcdm_ooc.solving.driver import Driver
-heartbeat = Driver._heartbeat
+heartbeat = Driver.heartbeat
 def interrupt(driver):
     left[0] -= 1
     if left[0] == -1:
         signal.raise_signal(signal.SIGINT)
     heartbeat(driver)
-Driver._heartbeat = interrupt
+Driver.heartbeat = interrupt
 for heartbeats in range(24):
     left = [heartbeats * 3]
     try:

@@ -101,14 +101,14 @@ def test_folds_and_classes_share_passes(tmp_path, monkeypatch, name):
 @pytest.mark.parametrize("name", SERIES)
 def test_shared_passes_stopped_again_and_again_lose_little(tmp_path, monkeypatch, name):
     function, arrays, options = series(name)
-    problem, beat = stored(tmp_path, *arrays), Driver._heartbeat
+    problem, beat = stored(tmp_path, *arrays), Driver.heartbeat
 
     def halting(driver):
         beat(driver)
         if driver._bytes_read() > 5.4 * problem.nbytes:
             raise Halt("max-time")
 
-    monkeypatch.setattr(Driver, "_heartbeat", halting)
+    monkeypatch.setattr(Driver, "heartbeat", halting)
     result, starts = function(problem, tmp_path / "run", **options, memory="1500K"), 1
     while result.status == "max-time" and starts < 30:
         result, starts = pcdm_ooc.resume(tmp_path / "run", quiet=True), starts + 1

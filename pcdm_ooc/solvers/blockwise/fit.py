@@ -39,7 +39,7 @@ class Fit:
         self._terms: list[GapTerms] | None = None
         """Of this pass's blocks so far, unless it was resumed half way."""
         self._estimate = self._best = math.inf
-        self._correction, self._idle_passes = 0.0, 0
+        self._first, self._correction, self._idle_passes = 0.0, 0.0, 0
         self.seems_solved = False
 
     @property
@@ -94,6 +94,11 @@ class Fit:
         # The estimate is about a pass old, until a true gap has shown how far off it is.
         fall = min(gap / earlier, 1.0) if 0 < earlier < math.inf else 1.0
         wanted = self.state.setup.gap_wanted(self.state.objective_size())
+        self._first = self._first or gap
+        if 0 < wanted < self._first < math.inf and gap > 0:  # the gap falls about geometrically
+            self.state.fraction_done = min(
+                math.log(gap / self._first) / math.log(wanted / self._first), 1
+            )
         self.seems_solved = gap * (self._correction or fall) <= wanted
 
     def note_gap(self, gap: float) -> None:

@@ -2,6 +2,7 @@
 
 In a round, each of K ranks sweeps its own columns against its own copy of the residual, as if its
 moves counted K times. Averaging the copies then adds the moves up, and by convexity F falls.
+The driver stops it on the duality gap. Source: Ma et al. (2015).
 """
 
 import dataclasses

@@ -1,6 +1,7 @@
 """The working set across ranks: they scan, and the leader solves on the columns that they find.
 
 They get its coefficients in the form that they need: the residual, in the rows that it touches.
+The problem, the stopping rule and the sources are those of `working_set.method`.
 """
 
 import dataclasses

@@ -1,4 +1,14 @@
-"""The paper's asynchronous method: each thread draws a block, and updates it at once, unlocked."""
+"""Minimise loss(b - A x) + penalty(x) in memory, by the paper's asynchronous method.
+
+Each thread, without locks and without waiting for the others:
+
+1. draws a block of coordinates at random;
+2. takes its proximal step, shortened by the factor beta that is safe for so many threads;
+3. subtracts the change from the shared residual, atomically.
+
+The driver stops it on the duality gap, or on F(x) - F* where that is known.
+Source: Richtárik and Takáč (2016).
+"""
 
 import time
 

@@ -1,4 +1,14 @@
-"""PCDM1, and PCDM2, which undoes an iteration if F rose. The threads do not change the iterates."""
+"""Minimise loss(b - A x) + penalty(x) in memory, by the paper's PCDM1 or PCDM2.
+
+An iteration:
+
+1. draws a set of blocks from the sampling;
+2. works out each one's proximal step from the same x, with the sampling's step sizes;
+3. takes them all. PCDM2 undoes them if F rose.
+
+The threads do not change the iterates. The driver stops it on the duality gap, or on F(x) - F*
+where that is known. Source: Richtárik and Takáč (2016).
+"""
 
 import itertools
 

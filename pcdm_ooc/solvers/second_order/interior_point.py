@@ -1,4 +1,9 @@
-"""An interior-point method. It takes some tens of steps, however the columns are scaled."""
+"""Minimise any loss and penalty on a dense copy of the matrix, in tens of steps at any scaling.
+
+Logarithmic barriers of weight mu smooth the kinks and the bounds. Newton's method follows the
+smoothed minimiser as mu falls tenfold at a time, and it stops once `Prover` finds a duality gap
+that is small enough. Source: Boyd and Vandenberghe (2004), chapter 11.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,8 +1,7 @@
 """Solving on the pool, through subproblems on the support and the best other columns."""
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,20 +10,15 @@ from pcdm_ooc.machine.threads import aligned_spans, spans
 from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece
 from pcdm_ooc.objectives.gap import GapTerms
 from pcdm_ooc.objectives.penalties import total_penalty
-from pcdm_ooc.objectives.penalties.group import touched_blocks
-from pcdm_ooc.objectives.products import dot
 from pcdm_ooc.solvers.base import Outgrown
 from pcdm_ooc.solvers.inner.descent import InnerState
 from pcdm_ooc.solvers.inner.subproblem import Subproblem
-from pcdm_ooc.solvers.working_set.pool import COLUMN_WEIGHT, Pool, best_within, weight_of
+from pcdm_ooc.solvers.working_set.dual_point import DualPoint
+from pcdm_ooc.solvers.working_set.pool import COLUMN_WEIGHT, Pool, weight_of
 from pcdm_ooc.solvers.working_set.scores import score_columns
+from pcdm_ooc.solvers.working_set.selection import next_columns
 from pcdm_ooc.solvers.workspace import Workspace
 
-_FEWEST_NEWCOMERS = 512
-_NEWCOMER_SHARE = 1 / 64  # of the pool
-_SETTLED_SHARE = 0.02  # with more violators than this for each nonzero, precision is wasted
-_SAMPLE = 2048
-_LEAST_GROWTH = 1.1  # a subproblem that cannot be this much larger than the support is outgrown
 _ROUGH_GAIN, _FINE_GAIN = 0.03, 1e-5  # in a sweep's squared move, for one subproblem
 _MARGIN = 0.7  # of the gap wanted, left for rounding and for the columns outside
 _BYTES_A_ROW = 96  # a subproblem's vectors, and the sorting that finds its rows
@@ -48,7 +42,7 @@ class ActiveSet:
         """Ascending column numbers and their values, some of which are zero."""
         self.gap = math.inf
         """The duality gap within the pool."""
-        self.is_refined = False
+        self.dual = DualPoint(workspace)
         self._work, self._room = 0.0, Scratch()
 
     def begin(self) -> None:
@@ -59,7 +53,7 @@ class ActiveSet:
         self._sub.rebuild_residual(self._targets)
         self._publish()
         self._look_at_pool()
-        self._scanned = self._dual_point()
+        self.dual.mark()
 
     @property
     def changed_rows(self) -> np.ndarray | None:
@@ -93,24 +87,12 @@ class ActiveSet:
 
     def refine(self) -> None:
         """Certify with a dual point finer than the residual, if that gives a smaller gap."""
-        plain_gap, self._dual = self.gap, self._sub.refined_residual()
-        self.is_refined = True
+        plain_gap = self.gap
+        self.dual.refine()
         self._look_at_pool()
         if not self.gap < plain_gap:
-            self._dual, self.is_refined = self._sub.residual, False
+            self.dual.follow(self._sub)
             self._look_at_pool()
-
-    @contextlib.contextmanager
-    def showing_dual(self) -> Iterator[None]:
-        """Put the dual point in the place of the workspace's residual."""
-        residual, sub = self._workspace.residual, self._sub
-        if self.is_refined:
-            residual[sub.rows] = self._dual
-        try:
-            yield
-        finally:
-            if self.is_refined:
-                residual[sub.rows] = sub.residual
 
     def gap_given(self, largest_outside: float) -> float:
         """The whole problem's gap, from the largest correlation outside the pool."""
@@ -119,25 +101,12 @@ class ActiveSet:
 
     def take_distance_moved(self) -> float:
         """How far the dual point has moved since the last call."""
-        (old_rows, old), (rows, new) = self._scanned, self._dual_point()
-        self._scanned = rows, new
-        residual = self._workspace.residual
-        with self.showing_dual():
-            moves = residual[old_rows] - old
-        if isinstance(old_rows, slice):
-            return math.sqrt(dot(moves, moves))
-        is_new = ~np.isin(
-            np.arange(len(residual))[rows] if isinstance(rows, slice) else rows, old_rows
-        )
-        others = (new - self._targets)[is_new]
-        return math.sqrt(dot(moves, moves) + dot(others, others))
-
-    def _dual_point(self) -> tuple[np.ndarray | slice, np.ndarray]:
-        return self._sub.rows, self._dual.copy()
+        distance = self.dual.distance_from_mark(self._targets)
+        self.dual.mark()
+        return distance
 
     def _gap(self, terms: GapTerms, loss_value: float) -> float:
-        offset = self._dual - self._sub.residual if self.is_refined else np.empty(0)
-        return terms.gap(self._setup.objective, loss_value, math.sqrt(dot(offset, offset)))
+        return terms.gap(self._setup.objective, loss_value, self.dual.offset())
 
     def _loss_value(self) -> float:
         """Rough, since it is a difference: for steering, never for a certificate."""
@@ -165,30 +134,12 @@ class ActiveSet:
 
     def _renew(self) -> None:
         """Make the next subproblem from the support and the best scores."""
-        pool = self._pool
-        penalty, scores, is_chosen = pool.penalty, pool.scores, pool.is_in_support()
-        support = np.flatnonzero(is_chosen)
-        violators = int(np.count_nonzero(scores > 0))
-        most = max(
-            _FEWEST_NEWCOMERS,
-            len(support),
-            int(_NEWCOMER_SHARE * min(pool.count, self._workspace.problem.rows)),
-        )
-        self._is_growing = violators > max(len(support) * _SETTLED_SHARE, 1)
-        is_chosen[_about_best(scores, min(most, 2 * violators + len(support) // 8 + 16))] = True
-        is_chosen = touched_blocks(penalty.bounds, is_chosen)
-        if weight_of(pool.columns, np.flatnonzero(is_chosen)) > self._capacity:
-            is_chosen[support], weight = False, weight_of(pool.columns, support)
-            others = np.flatnonzero(is_chosen)
-            fits = best_within(
-                pool.columns, penalty, others, scores[others], self._capacity - weight
-            )
-            if violators and (_LEAST_GROWTH * weight > self._capacity or not fits.any()):
-                raise Outgrown
-            is_chosen[others], is_chosen[support] = fits, True
+        rows = self._workspace.problem.rows
+        places, self._is_growing = next_columns(self._pool, self._capacity, rows)
         workspace, old_rows = self._workspace, self._sub.rows
-        del self._sub, self._dual
-        self._build(np.flatnonzero(is_chosen))
+        del self._sub
+        self.dual.follow(None)
+        self._build(places)
         if not (isinstance(old_rows, slice) and isinstance(self._sub.rows, slice)):
             workspace.residual[old_rows] = self._targets
             self._take_targets()
@@ -204,10 +155,11 @@ class ActiveSet:
         else:
             places = places[np.argsort(pool.numbers[places], kind="stable")]
             columns = pool.columns.take(places, self._room)
-        self._places, self.is_refined = places, False
+        self._places = places
         self.x = numbers, x = pool.numbers[places], pool.x[places]
         penalty = self._setup.objective.penalty.for_columns(numbers)
         self._sub = Subproblem(self._workspace, penalty, columns, x, self._state)
+        self.dual.follow(self._sub)
 
     def _take_targets(self) -> None:
         """While the workspace's residual is b."""
@@ -216,7 +168,7 @@ class ActiveSet:
 
     def _publish(self) -> None:
         sub = self._sub
-        self._pool.x[self._places], self._dual = sub.x, sub.residual
+        self._pool.x[self._places] = sub.x
         sub.publish()
         self._workspace.is_consistent = True
         self._work += sub.matrix.work
@@ -239,25 +191,14 @@ class ActiveSet:
         for batch in spans(len(parts), 8 * thread_pool.size):
             if batch.start:
                 workspace.heartbeat()
-            with self.showing_dual():
+            with self.dual.shown():
                 largest = max(largest, *thread_pool.map(score, parts[batch]))
         support, correlations = np.flatnonzero(is_held[self._places]), np.zeros(len(sub.x))
         own_derivatives = (
-            self._dual if workspace.loss.derivative_is_residual else derivatives[sub.rows]
+            self.dual.values if workspace.loss.derivative_is_residual else derivatives[sub.rows]
         )
         correlations[support] = sub.matrix.correlate(support, own_derivatives)
         self._terms = GapTerms.total([sub.gap_terms(correlations), GapTerms(largest)])
         loss_value = self._loss_value()
         self.gap, self._wanted = self._gap(self._terms, loss_value), self._gap_wanted(loss_value)
         self._work += pool.weight
-
-
-def _about_best(scores: np.ndarray, count: int) -> np.ndarray:
-    """The places of about so many of the best finite scores, by a threshold from a sample."""
-    stride = max(min(len(scores) // _SAMPLE, count // 16), 1)
-    sample = np.sort(scores[::stride])[::-1]
-    threshold = sample[count // stride] if count // stride < len(sample) else -np.inf
-    better = np.flatnonzero(scores > threshold)
-    if len(better) >= count or threshold == -np.inf:
-        return better
-    return np.concatenate([better, np.flatnonzero(scores == threshold)[: count - len(better)]])

@@ -1,4 +1,13 @@
-"""Scan, solve what was found, and scan again, until the gap over all columns is small."""
+"""Minimise loss(b - A x) + penalty(x) at any size, where the penalty makes x sparse.
+
+A round:
+
+1. scans the columns, and copies those that would leave zero, or nearly, to a pool in memory;
+2. minimises over the pool, through subproblems on the support and the best other columns.
+
+Each scan also gives the duality gap over all columns, on which the driver stops it.
+Sources: Johnson and Guestrin (2015) and Massias et al. (2018) for working sets.
+"""
 
 import contextlib
 import math
@@ -93,7 +102,7 @@ class WorkingSet(Method):
         """Finish a scan. With a limit, its columns count as updates."""
         if not self._pool.is_closed:
             self._scan = scan
-            with self._active.showing_dual(), self._counting(scan, limit):
+            with self._active.dual.shown(), self._counting(scan, limit):
                 self._scanner.run(scan, self._active.changed_rows)
             self._scan = None
         self.gap = self._scanned_gap = self._active.gap_given(scan.largest)
@@ -139,7 +148,7 @@ class WorkingSet(Method):
             "pool": self._pool.numbers,
             "position": np.array(self._scan.position),
             "largest": np.array(self._scan.largest),
-            "refined": np.array(self._active.is_refined),
+            "refined": np.array(self._active.dual.is_refined),
         }
 
 
