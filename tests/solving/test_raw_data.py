@@ -1,5 +1,7 @@
 """Columns of any scale and mean: each run ends, and `converged` is always true."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -37,6 +39,13 @@ def test_a_sample_of_the_differential_test(seed):
 def test_a_named_method_is_right_or_says_why_not(seed):
     _, verdict = differential.verdicts(seed)
     assert not verdict.is_false and (verdict.status == "converged" or verdict.message)
+
+
+@pytest.mark.parametrize("seed", [0, 19, 51])
+def test_long_steps_across_passes_leave_the_certificate_true(seed, monkeypatch):
+    monkeypatch.setattr(differential, "solve", functools.partial(solve, max_epochs=1500))
+    case = differential.draw(seed)
+    assert not differential.judge(seed, case, "blockwise", differential.least_value(case)).is_false
 
 
 def test_the_svm_on_raw_breast_cancer_data():

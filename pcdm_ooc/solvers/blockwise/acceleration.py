@@ -16,6 +16,7 @@ from pcdm_ooc.solvers.workspace import Workspace
 BYTES_A_ROW, BYTES_A_COLUMN = 16, 16
 """Kept from pass to pass. The step itself uses the room that the subproblems have left."""
 _FRACTIONS = (1.0, 0.5, 0.25)
+_MOST_DRIFT = 300  # in roundings of one pass. A well-conditioned run adds about 2 a pass
 
 
 class _Move(NamedTuple):
@@ -29,16 +30,31 @@ class Acceleration:
 
     def __init__(self, workspace: Workspace, penalty: Penalty, x: np.ndarray) -> None:
         self._workspace, self._penalty, self._x = workspace, penalty, x
+        self.forget()
+
+    def forget(self) -> None:
+        """Start afresh, as after the residual has been rebuilt."""
         self._moves: list[_Move] = []
+        self._errors = np.zeros(2)
+        """A step multiplies the rounding in its moves, and hands it on to the next step."""
+        self._drift = 0.0
+
+    @property
+    def has_drifted(self) -> bool:
+        """Whether the residual may have parted from x by more than a certificate can ignore."""
+        return self._drift > _MOST_DRIFT
 
     def _point(self) -> _Move:
         return _Move(self._x, self._workspace.residual, np.array([self._workspace.intercept]))
 
     def begin_pass(self) -> None:
         del self._moves[1:]
+        self._errors[:] = 1.0, self._errors[0]
         self._moves.insert(0, _Move(*(-part for part in self._point())))
 
     def end_pass(self) -> None:
+        if not self._moves:  # the residual was rebuilt in mid-pass
+            return
         for part, end in zip(self._moves[0], self._point(), strict=True):
             part += end
         if (mixture := self._newton_mixture()) is None:
@@ -55,6 +71,9 @@ class Acceleration:
                 workspace.residual_changed()
                 for part, more in zip(self._moves[0], step, strict=True):
                     part += more
+                error = float(np.abs(fraction * mixture) @ self._errors[: len(mixture)])
+                self._errors[0] += error
+                self._drift += error
                 return
 
     def _newton_mixture(self) -> np.ndarray | None:

@@ -31,9 +31,9 @@ class Fit:
     def __init__(self, state: HoldsX, is_accelerated: bool) -> None:
         self.state, self._workspace = state, state.workspace
         self._objective = objective = state.setup.objective
-        self._acceleration = None
+        self.acceleration: Acceleration | None = None
         if is_accelerated and objective.penalty.has_newton_model:
-            self._acceleration = Acceleration(state.workspace, objective.penalty, state.x)
+            self.acceleration = Acceleration(state.workspace, objective.penalty, state.x)
         # With a tally of its own, since an epoch is a pass, however many sweeps that has.
         self._inner = InnerState(state.setup, Tally(0), most_iterations=_MOST_ITERATIONS)
         self._terms: list[GapTerms] | None = None
@@ -53,8 +53,8 @@ class Fit:
 
     def begin_pass(self) -> None:
         self._terms = []
-        if self._acceleration:
-            self._acceleration.begin_pass()
+        if self.acceleration:
+            self.acceleration.begin_pass()
 
     def loose_columns(self, block: Block) -> np.ndarray:
         """Those that may move. The block's share of the gap is noted on the way."""
@@ -84,8 +84,8 @@ class Fit:
         """Accelerate, and judge whether a certificate would now succeed."""
         if self._terms is None:
             return
-        if self._acceleration:
-            self._acceleration.end_pass()
+        if self.acceleration:
+            self.acceleration.end_pass()
         self._workspace.fit_intercept()
         gap = GapTerms.total(self._terms).gap(self._objective, self._workspace.loss_value())
         earlier, self._estimate, self._terms = self._estimate, gap, None

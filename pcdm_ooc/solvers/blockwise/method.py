@@ -65,7 +65,7 @@ class Blockwise(HoldsX):
         heaviest = np.diff(reader.offsets) + COLUMN_WEIGHT * np.diff(reader.firsts)
         self._cache = Cache(problem, max(spare // problem.entry_bytes, int(heaviest.max())))
         self._fits = [Fit(state, is_accelerated) for state in states]
-        self._rebuild(states, any(state.has_moved for state in states))
+        self._rebuild(self._fits, any(state.has_moved for state in states))
 
     def advance(self, epoch_end: int, limit: float) -> None:
         lead, self._limit, self.gap = self._fits[0], limit, None
@@ -100,6 +100,8 @@ class Blockwise(HoldsX):
         self._visit(fits, self._order.coming(stop - self.updates), stop)
         for fit in [] if self._order.waiting else fits:
             fit.end_pass()
+        if drifted := [fit for fit in fits if fit.acceleration and fit.acceleration.has_drifted]:
+            self._rebuild(drifted)
 
     def _visit(self, fits: list[Fit], numbers: list[int], stop: float) -> None:
         cache, penalty, loaded = self._cache, self.setup.objective.penalty, 0
@@ -128,10 +130,13 @@ class Blockwise(HoldsX):
         for _ in range(blocks):
             self.tally.updates = int(min(self.updates + self._order.pop(), stop))
 
-    def _rebuild(self, states: list[HoldsX], has_moved: bool = True) -> None:
+    def _rebuild(self, fits: list[Fit], has_moved: bool = True) -> None:
         """The residuals, in one pass."""
-        for state in states:
-            state.workspace.load_targets()
+        states = [fit.state for fit in fits]
+        for fit in fits:
+            fit.state.workspace.load_targets()
+            if fit.acceleration:
+                fit.acceleration.forget()
         visits = [
             state.workspace.subtractor(lambda k, own=state: nonzeros_of(own.x_in(k)))  # type: ignore[misc]
             for state in (states if has_moved else [])
@@ -147,7 +152,7 @@ class Blockwise(HoldsX):
         fits = [fit for fit in self._fits if fit.state is self or not fit.is_solved]
         states = [fit.state for fit in fits]
         if self.drift_matters():
-            self._rebuild(states)
+            self._rebuild(fits)
         for state in states:
             state.workspace.fit_intercept()
         visits = [own.workspace.gap_visitor(own.setup.objective, own.x_in) for own in states]
