@@ -29,6 +29,7 @@ def generate(
     lam: float | str = 1.0,
     profile: str = "uniform",
     seed: int | str = 0,
+    virtual: bool = False,
     threads: int | str | None = None,
     distributed: bool = False,
     quiet: bool = False,
@@ -57,6 +58,9 @@ def generate(
         and rows whose lengths are as uneven as in text.
     seed : int, default=0
         The same seed gives the same bytes, on any number of threads or ranks.
+    virtual : bool, default=False
+        Store no columns, and make them again whenever they are read. The problem is the same, bit
+        for bit, in about a seventh of the disk.
     threads : int, optional
         How many threads to run. The default is one for each usable core.
     distributed : bool, default=False
@@ -87,21 +91,25 @@ def generate_with(
     leader: Leader | None = None,
     threads: int | str | None = None,
     quiet: bool = False,
+    virtual: bool = False,
     **given: Any,
 ) -> Problem:
     usual = {"rows": None, "col_nnz": None, "support": None, "lam": 1.0, "profile": "uniform"}
     given = usual | {"seed": 0} | given
     design, lam = Design.parse(**given), given["lam"]
+    virtual = parse_switch("virtual", virtual)
     workers = None if threads is None else thread_count(threads)
     origin = {"kind": "generated", **dataclasses.asdict(design)}
     with Progress("generate", quiet=quiet) as progress:
         with contextlib.suppress(InputError):
             existing = Problem.open(path)
-            if existing.manifest and existing.manifest.origin == origin and known_optimum(existing):
+            is_same = existing.manifest and existing.manifest.origin == origin
+            if is_same and existing.is_virtual == virtual and known_optimum(existing):
                 progress.say(f"{path} already holds this problem")
                 return existing
         if design.lam != float(lam):
             progress.say(f"lambda is {design.lam!r}: x* can be exact only for a float32 lambda")
-        with new_problem(Path(path), origin | {"version": VERSION}) as writer:
-            writer.finish(**write_problem(design, writer, workers, progress, leader), origin=origin)
+        with new_problem(Path(path), origin | {"version": VERSION, "virtual": virtual}) as writer:
+            fields = write_problem(design, writer, workers, progress, leader, virtual)
+            writer.finish(**fields, origin=origin, virtual=virtual or None)
     return Problem.open(path)

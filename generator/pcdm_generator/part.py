@@ -23,10 +23,13 @@ from pcdm_ooc.storage import optimum
 from pcdm_ooc.storage.array_file import aligned_buffer
 from pcdm_ooc.storage.checksums import Checksum
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS
-from pcdm_ooc.storage.writer import ArrayWriter, ProblemWriter
+from pcdm_ooc.storage.writer import ArrayWriter, ProblemWriter, UnwrittenArray
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+
+UNSTORED = (INDICES, DATA)
+"""In a virtual problem."""
 
 _ENTRIES_IN_ALL_CHUNKS = 1 << 24
 _ROWS_A_PIECE = 1 << 19
@@ -81,19 +84,22 @@ class Part:
         )
         rest = spans(self._stop - first, self._chunk_cols)
         self._chunks = [slice(first + span.start, first + span.stop) for span in rest]
-        self._files: dict[str, ArrayWriter] = {}
+        self._files: dict[str, Any] = {}
 
     def count(self) -> np.ndarray:
         """Its entries, and its nonzeros of x*."""
         self._counts = [(0, 0), *self._map(self._count, self._chunks, 0.0, 0.0)]
         return np.sum(self._counts, axis=0)
 
-    def open(self, folder: Path, nnz: int, before: np.ndarray) -> None:
+    def open(self, folder: Path, nnz: int, before: np.ndarray, is_virtual: bool) -> None:
         """`before` counts what comes before its columns. The leader must have made the files."""
+        self._saves_progress = bool(self.writer) and not is_virtual  # going on reads rows back
         firsts = before + np.cumsum(self._counts, axis=0)
         self._first_entries, self._first_nonzeros = firsts.T.tolist()
         for name, shape in layout(self._design, nnz).items():
             made = self.writer.arrays[name] if self.writer else None
+            if is_virtual and name in UNSTORED:
+                made = made or UnwrittenArray(*shape)
             self._files[name] = made or ArrayWriter(folder / name, *shape, is_new=False)
 
     def sync(self) -> dict[str, Checksum]:
@@ -162,7 +168,7 @@ class Part:
             nonlocal saved
             self._write_chunk(number, rows)
             is_written[number] = True
-            if self.writer and threading.current_thread() is caller:
+            if self._saves_progress and threading.current_thread() is caller:
                 whole = is_written.index(False, saved)
                 if saved + _CHUNKS_A_SAVE <= whole < len(self._chunks):
                     self._save_progress(saved := whole)

@@ -1,17 +1,20 @@
 """Writes a generated problem, as one part or as a part for each MPI rank."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pcdm_generator.design import Design
-from pcdm_generator.part import Part, Written, layout
+from pcdm_generator.part import UNSTORED, Part, Written, layout
+from pcdm_ooc.errors import ResourceError
 from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.ranks import Leader
 from pcdm_ooc.progress import Progress
+from pcdm_ooc.quantities import format_size
 from pcdm_ooc.storage.checksums import Checksum
-from pcdm_ooc.storage.writer import ProblemWriter
+from pcdm_ooc.storage.writer import ProblemWriter, UnwrittenArray
 
 
 def write_problem(
@@ -20,13 +23,14 @@ def write_problem(
     threads: int | None,
     progress: Progress,
     leader: Leader | None,
+    is_virtual: bool,
 ) -> dict[str, Any]:
     """Write every array, and return the manifest's fields."""
     begun = Written(**writer.progress or {})
     if begun.cols:
         progress.say(f"continuing from column {begun.cols:,}")
     else:
-        require_disk(writer.folder, _disk_bytes(design, design.cols * design.col_nnz))
+        _require_room(writer.folder, design, design.cols * design.col_nnz, is_virtual)
     if leader:
         leader.hire(Part, design, begun, threads)
     own: Part = leader.agent if leader else Part(None, design, begun, threads)
@@ -39,10 +43,13 @@ def write_problem(
         *firsts, totals = np.cumsum([begun[1:], *on_all(Part.count)], axis=0)
         nnz = int(totals[0])
         if not begun.cols:
-            require_disk(writer.folder, _disk_bytes(design, nnz))
+            _require_room(writer.folder, design, nnz, is_virtual)
         for name, shape in layout(design, nnz).items():
-            writer.array(name, *shape)
-        places = [(writer.folder.absolute(), nnz, before) for before in firsts]
+            if is_virtual and name in UNSTORED:
+                writer.arrays[name] = UnwrittenArray(*shape)
+            else:
+                writer.array(name, *shape)
+        places = [(writer.folder.absolute(), nnz, before, is_virtual) for before in firsts]
         leader.each(Part.open, places) if leader else own.open(*places[0])
         on_all(Part.write_matrix)
         omega = max(on_all(Part.longest_row))
@@ -66,6 +73,14 @@ def write_problem(
         "f_star": design.rows * design.residual_magnitude**2 / 2 + design.lam * norm,
         "optimum": {"support": design.support, "residual_magnitude": design.residual_magnitude},
     }
+
+
+def _require_room(folder: Path, design: Design, nnz: int, is_virtual: bool) -> None:
+    try:
+        require_disk(folder, _disk_bytes(design, 0 if is_virtual else nnz))
+    except ResourceError as error:
+        hint = f". With --virtual it needs {format_size(_disk_bytes(design, 0))}"
+        raise ResourceError(error.with_flags() + hint * (not is_virtual)) from None
 
 
 def _disk_bytes(design: Design, nnz: int) -> int:

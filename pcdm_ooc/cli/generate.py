@@ -16,6 +16,7 @@ def add_arguments(parser: Parser) -> None:
     add("--support", metavar="S", help="nonzeros of x* (default: N/10000, at least 10)")
     add("--lam", metavar="X", help="lambda (default 1)")
     add("--profile", metavar="NAME", help="uniform (default), scaled or powerlaw")
+    add("--virtual", action="store_true", help="store no columns: make them again when read")
     add("--seed", help="default: 0")
     add_distributed_flag(parser)
     add_work_flags(parser, memory=False)

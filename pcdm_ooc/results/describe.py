@@ -60,6 +60,7 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "nnz": problem.nnz,
         "omega": problem.omega,
         "bytes": problem.nbytes,
+        "virtual": problem.is_virtual or None,
         "index_type": str(problem.arrays[INDICES].dtype),
         "value_type": str(problem.arrays[DATA].dtype),
         "has_targets": not problem.manifest.lacks_targets,

@@ -64,6 +64,7 @@ def summarise(
             "rows": problem.rows,
             "cols": problem.cols,
             "nnz": problem.nnz,
+            "virtual": problem.is_virtual,
         },
         "versions": {
             "pcdm-ooc": VERSION,

@@ -53,6 +53,9 @@ class Driver:
         leader, sizes = context.leader, form.sizes
         self.place = Distributed(sizes, asked, leader) if leader else Local(sizes, asked)
         self.plan = self.place.plan.after_outgrowing(start.outgrown)
+        if problem.is_virtual:
+            reason = f"{self.plan.reason}; its columns are regenerated, not read"
+            self.plan = dataclasses.replace(self.plan, reason=reason)
         self.journal = Journal(start, context)
         self.method: Method | None = None
         self._reader: BlockReader | None = None

@@ -1,6 +1,7 @@
 """One .npy file of a problem, checked when opened, then mapped or read a piece at a time."""
 
 import functools
+import io
 import mmap
 import os
 import warnings
@@ -26,6 +27,14 @@ _ELEMENTS_A_CHECK = 1 << 20
 def aligned_buffer(count: int, dtype: DTypeLike) -> np.ndarray:
     """Bytes enough to move `count` elements to or from any place in a file, uncached."""
     return pages.zeros(count * np.dtype(dtype).itemsize + 2 * DIRECT_ALIGNMENT, np.uint8)
+
+
+def npy_header(count: int, dtype: DTypeLike) -> bytes:
+    """The first bytes of a .npy file that holds a vector."""
+    header = io.BytesIO()
+    fields = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": (int(count),)}
+    npy.write_array_header_1_0(header, fields)
+    return header.getvalue()
 
 
 class ArrayFile:

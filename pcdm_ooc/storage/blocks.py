@@ -4,6 +4,7 @@ The first pass also adds up the files' checksums, so damage is found without a p
 """
 
 import contextlib
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -272,6 +273,16 @@ class BlockReader:
             yield self._view
             return
         parts = list(zip(_MATRIX, self._buffer_lengths(), strict=True))
+        if self.problem.is_virtual:  # making columns is work for the threads, not a wait
+
+            def make(number: int) -> contextlib.AbstractContextManager[Arrays]:
+                if not hasattr(own, "buffer"):
+                    own.buffer = [aligned_buffer(count, self._files[n].dtype) for n, count in parts]
+                return contextlib.nullcontext(self._read(number, own.buffer))
+
+            own = threading.local()
+            yield make
+            return
         # Taken, not shared: a sweep may start while another is paused between batches.
         buffers, self._buffers = self._buffers, []
         while len(buffers) < min(self.usual_buffers + more_buffers, len(numbers)):

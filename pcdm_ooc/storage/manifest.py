@@ -9,7 +9,8 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.files import replace_text
 from pcdm_ooc.storage.checksums import checksum_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds virtual problems. Any other is written as version 1, for earlier releases."""
 MANIFEST, NAMES, DERIVED = "problem.json", "names.json", "derived"
 INDPTR, INDICES, DATA, TARGETS = "indptr.npy", "indices.npy", "data.npy", "b.npy"
 ARRAYS = (INDPTR, INDICES, DATA, TARGETS)
@@ -30,6 +31,8 @@ class Manifest:
     """b is then all zeros."""
     labels: list[str] | None = None
     """Where the targets were words: b holds places in this list."""
+    virtual: bool | None = None
+    """The generator makes the rows and values from `origin`, and they have no files."""
 
 
 def seal(fields: dict[str, Any]) -> str:
@@ -38,7 +41,7 @@ def seal(fields: dict[str, Any]) -> str:
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     known = {name: value for name, value in vars(manifest).items() if value is not None}
-    fields = {"format_version": FORMAT_VERSION, **known}
+    fields = {"format_version": 2 if manifest.virtual else 1, **known}
     sealed = fields | {"own_checksum": seal(fields)}
     replace_text(folder / MANIFEST, json.dumps(sealed, indent=2) + "\n")
 

@@ -26,6 +26,7 @@ from pcdm_ooc.storage.manifest import (
     damaged,
     read_manifest,
 )
+from pcdm_ooc.storage.virtual import virtual_arrays
 
 
 class Problem:
@@ -69,6 +70,7 @@ class Problem:
         self.layout: type[Sparse | Dense] = Sparse if INDICES in arrays else Dense
         self.matrix_files = [name for name in (INDPTR, INDICES, DATA) if name in arrays]
         self.lam = manifest.lam if manifest else None
+        self.is_virtual = bool(manifest and manifest.virtual)
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
@@ -107,11 +109,14 @@ class Problem:
             DATA: (manifest.nnz, [np.float32, np.float64]),
             TARGETS: (manifest.rows, [np.float64]),
         }
-        arrays: dict[str, StoredArray] = {
+        files = {
             name: ArrayFile(folder / name, count, dtypes, manifest.checksums[name])
             for name, (count, dtypes) in layout.items()
+            if not (manifest.virtual and name in (INDICES, DATA))
         }
-        problem = cls(arrays, folder.absolute(), manifest)
+        if manifest.virtual:
+            files |= virtual_arrays(folder, manifest, files[INDPTR])
+        problem = cls(dict(files), folder.absolute(), manifest)
         if (problem.first_entry(0), problem.first_entry(problem.cols)) != (0, problem.nnz):
             raise damaged(folder / INDPTR, f"it does not run from 0 to {problem.nnz:,}")
         return problem

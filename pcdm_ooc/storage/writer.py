@@ -1,7 +1,6 @@
 """Writing a problem folder, from many threads and without holding any array whole."""
 
 import contextlib
-import io
 import json
 import os
 import shutil
@@ -10,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib import format as npy
 from numpy.typing import DTypeLike
 
 from pcdm_ooc.errors import InputError
@@ -28,6 +26,7 @@ from pcdm_ooc.machine.files import (
     write_text,
 )
 from pcdm_ooc.machine.locks import sole_writer
+from pcdm_ooc.storage.array_file import npy_header
 from pcdm_ooc.storage.checksums import Checksum, checksum_of
 from pcdm_ooc.storage.manifest import MANIFEST, NAMES, Manifest, seal, write_manifest
 
@@ -36,36 +35,48 @@ _JOURNAL = "journal.json"
 _LEAST_DIRECT_BYTES = 1 << 18
 
 
-class ArrayWriter:
+class UnwrittenArray:
+    """A .npy file of known length, of which only the checksum is kept."""
+
+    def __init__(self, count: int, dtype: DTypeLike) -> None:
+        self.dtype, self._header = np.dtype(dtype), npy_header(count, dtype)
+        self.checksum = Checksum()
+        self.checksum.add(0, self._header)
+
+    def _offset_of(self, element: int) -> int:
+        return len(self._header) + element * self.dtype.itemsize
+
+    def staging(self, span: slice, buffer: np.ndarray) -> np.ndarray:
+        """Room for a span in an `aligned_buffer`, placed so that writing it needs no copy."""
+        lead = self._offset_of(span.start) % DIRECT_ALIGNMENT
+        return buffer[lead:][: (span.stop - span.start) * self.dtype.itemsize].view(self.dtype)
+
+    def write(self, start: int, values: np.ndarray) -> None:
+        self.checksum.add(self._offset_of(start), np.ascontiguousarray(values, self.dtype))
+
+    def sync(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
+class ArrayWriter(UnwrittenArray):
     """A .npy file of known length, whose pieces may arrive in any order."""
 
     def __init__(self, path: Path, count: int, dtype: DTypeLike, is_new: bool = True) -> None:
         """Unless it `is_new`, another process has made the file, and writes to it too."""
-        self.dtype = np.dtype(dtype)
-        header = io.BytesIO()
-        fields = {"descr": self.dtype.str, "fortran_order": False, "shape": (int(count),)}
-        npy.write_array_header_1_0(header, fields)
-        self._header_bytes = header.tell()
-        self.checksum = Checksum()
-        self.checksum.add(0, header.getvalue())
+        super().__init__(count, dtype)
         path.parent.mkdir(exist_ok=True)
         self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT * is_new, 0o666)
         self._direct = open_direct(path, os.O_WRONLY)
         try:
             if is_new:
                 reserve(self._descriptor, self._offset_of(count))
-                write_at(self._descriptor, header.getbuffer(), 0)
+                write_at(self._descriptor, memoryview(self._header), 0)
         except OSError:
             self.close()
             raise
-
-    def _offset_of(self, element: int) -> int:
-        return self._header_bytes + element * self.dtype.itemsize
-
-    def staging(self, span: slice, buffer: np.ndarray) -> np.ndarray:
-        """Room for a span in an `aligned_buffer`, placed so that writing it needs no copy."""
-        lead = self._offset_of(span.start) % DIRECT_ALIGNMENT
-        return buffer[lead:][: (span.stop - span.start) * self.dtype.itemsize].view(self.dtype)
 
     def write(self, start: int, values: np.ndarray) -> None:
         values = np.ascontiguousarray(values, self.dtype)
@@ -105,7 +116,7 @@ class ProblemWriter:
     def __init__(self, folder: Path, plan: dict[str, Any] | None) -> None:
         self.folder, self._plan = folder, plan
         self.scratch = folder / _WORKSHOP
-        self.arrays: dict[str, ArrayWriter] = {}
+        self.arrays: dict[str, Any] = {}
         self._journal = self._read_journal()
 
     def _read_journal(self) -> dict[str, Any]:

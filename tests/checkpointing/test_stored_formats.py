@@ -14,13 +14,18 @@ from support import METHODS, ROOT, assert_optimal, contents, load, log_of
 SAMPLES = ROOT / "tests" / "samples"
 
 
-@pytest.fixture(params=sorted(path.name for path in SAMPLES.iterdir()))
+@pytest.fixture(params=["v1"])
 def sample(request, tmp_path):
     return shutil.copytree(SAMPLES / request.param, tmp_path / "sample")
 
 
 def test_the_current_versions_have_a_sample():
     assert (SAMPLES / f"v{max(manifest.FORMAT_VERSION, checkpoint.FORMAT_VERSION)}").is_dir()
+
+
+def test_a_stored_virtual_problem_makes_the_same_columns():
+    for profile in ("uniform", "scaled", "powerlaw"):
+        assert "checksums" in pcdm_ooc.verify(SAMPLES / "v2" / profile)["checked"]
 
 
 def test_stored_problems_open(sample):

@@ -1,4 +1,4 @@
-"""The nearest dual point that some columns do not correlation on, by conjugate gradients (CGLS)."""
+"""The nearest dual point that is orthogonal to some columns, by conjugate gradients (CGLS)."""
 
 from collections.abc import Callable
 

@@ -1,0 +1,38 @@
+"""The columns of a virtual problem, made again whenever they are read."""
+
+from typing import Any
+
+import numpy as np
+
+from pcdm_generator.construction import Made, count_entries, make_columns
+from pcdm_generator.design import Design
+from pcdm_ooc.machine.pages import Scratch
+from pcdm_ooc.matrices.sparse import index_type
+
+
+class ColumnMaker:
+    """It gives out only columns, so a solver learns no more than it would from files."""
+
+    def __init__(self, origin: dict[str, Any]) -> None:
+        design = Design(**{name: value for name, value in origin.items() if name != "kind"})
+        self._profile, self._recipe = design.build()
+        self._index_type, self._scratch = index_type(design.rows), Scratch()
+
+    def __call__(self, span: slice, entries: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and values of some columns, in this thread's memory until it next calls.
+
+        `entries` is how many they should have. Nothing is made unless that is right.
+        """
+        room, numbers = self._scratch, np.arange(span.start, span.stop)
+        if count_entries(self._profile, self._recipe, numbers) != entries:
+            raise ValueError("the columns have other lengths")
+        made = Made(
+            room("indptr", len(numbers) + 1, np.int64),
+            room("indices", entries, self._index_type),
+            room("data", entries, np.float32),
+            room("correlations", len(numbers), np.int16),
+            room("optimum", len(numbers)),
+        )
+        scratch = room("steps", 2 * min(entries, self._profile.longest), np.int64)
+        make_columns(self._profile, self._recipe, numbers, made, scratch)
+        return made.indices, made.data

@@ -1,0 +1,115 @@
+"""The rows and values of a virtual problem, which the generator makes again at each reading.
+
+They stand in for the two files that such a problem lacks, and have the same checksums. So the
+first pass proves that the columns are those that were generated.
+"""
+
+import bisect
+import functools
+import pkgutil
+import threading
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from pcdm_ooc.errors import InputError, ResourceError
+from pcdm_ooc.machine import pages
+from pcdm_ooc.machine.resources import usable_memory
+from pcdm_ooc.machine.threads import spans
+from pcdm_ooc.matrices.sparse import index_type
+from pcdm_ooc.quantities import format_size
+from pcdm_ooc.storage.array_file import ArrayFile, npy_header
+from pcdm_ooc.storage.checksums import Checksum
+from pcdm_ooc.storage.manifest import DATA, INDICES, Manifest, damaged
+
+# By name, since the generator is built on this package.
+_MAKER = "pcdm_generator.virtual:ColumnMaker"
+_ENTRIES_AT_ONCE = 1 << 21
+
+
+class _Entries:
+    """Of both arrays at once, since a column's values depend on its rows."""
+
+    def __init__(self, manifest: Manifest, offsets: ArrayFile) -> None:
+        self._manifest, self._offsets = manifest, offsets
+        self._latest, self._lock = threading.local(), threading.Lock()
+        self._maker: Any = None
+
+    def _offset_of(self, column: int) -> int:
+        return int(self._offsets.read(slice(column, column + 1))[0])
+
+    def __getitem__(self, span: slice) -> list[np.ndarray]:
+        """Valid until this thread asks for others."""
+        if getattr(self._latest, "span", None) == span:
+            return self._latest.arrays
+        with self._lock:
+            self._maker = self._maker or pkgutil.resolve_name(_MAKER)(self._manifest.origin)
+        numbers, self._latest.span = range(self._manifest.cols + 1), None
+        first = bisect.bisect_right(numbers, span.start, key=self._offset_of) - 1
+        stop = bisect.bisect_left(numbers, span.stop, first, key=self._offset_of)
+        start = self._offset_of(first)
+        try:
+            made = self._maker(slice(first, stop), self._offset_of(stop) - start)
+        except ValueError:
+            raise damaged(self._offsets.path, "its offsets are not the generator's") from None
+        self._latest.arrays = [own[span.start - start : span.stop - start] for own in made]
+        self._latest.span = span
+        return self._latest.arrays
+
+    @functools.cached_property
+    def whole(self) -> list[np.ndarray]:
+        count, types = self._manifest.nnz, (index_type(self._manifest.rows), np.dtype(np.float32))
+        if (size := count * sum(own.itemsize for own in types)) > usable_memory():
+            raise ResourceError(
+                f"this method needs all the columns of a virtual problem in memory, which takes "
+                f"{format_size(size)}: use --method auto"
+            )
+        arrays = [pages.zeros(count, own) for own in types]
+        for span in spans(count, _ENTRIES_AT_ONCE):
+            for array, part in zip(arrays, self[span], strict=True):
+                array[span] = part
+        return [pages.read_only(array) for array in arrays]
+
+
+class VirtualArray(ArrayFile):
+    """One of the two, behind the interface of its file."""
+
+    def __init__(
+        self, path: Path, manifest: Manifest, dtype: DTypeLike, entries: _Entries, place: int
+    ) -> None:
+        self.path, self.count, self.dtype = path, manifest.nnz, np.dtype(dtype)
+        self._expected_checksum = manifest.checksums[path.name]
+        self._header, self._entries, self._place = npy_header(self.count, dtype), entries, place
+
+    def require_whole(self) -> None:
+        pass
+
+    @functools.cached_property
+    def mapped(self) -> np.ndarray:
+        return self._entries.whole[self._place]
+
+    def read(self, span: slice, out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty(span.stop - span.start, self.dtype) if out is None else out
+        out[:] = self._entries[span][self._place]
+        return out
+
+    def read_uncached(self, span: slice, buffer: np.ndarray) -> np.ndarray:
+        return self.read(span, buffer.view(self.dtype)[: span.stop - span.start])
+
+    def require_checksum(self, checksum: Checksum) -> None:
+        if checksum.text() != self._expected_checksum:
+            raise InputError(
+                f"the columns made for {self.path.parent} are not those that were generated, "
+                "perhaps on another kind of machine: generate it again"
+            )
+
+
+def virtual_arrays(folder: Path, manifest: Manifest, offsets: ArrayFile) -> dict[str, ArrayFile]:
+    """By the names of the files that they stand in for."""
+    entries = _Entries(manifest, offsets)
+    return {
+        INDICES: VirtualArray(folder / INDICES, manifest, index_type(manifest.rows), entries, 0),
+        DATA: VirtualArray(folder / DATA, manifest, np.float32, entries, 1),
+    }

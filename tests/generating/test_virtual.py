@@ -1,0 +1,63 @@
+"""A virtual problem is the stored one, bit for bit, without its columns' files."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import pcdm_ooc
+from pcdm_generator import generate
+from pcdm_ooc import InputError
+from support import ALL_METHODS, assert_optimal, flip
+
+
+@pytest.fixture(scope="module")
+def pair(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pair")
+    return [generate(folder / str(own), 6000, virtual=own) for own in (False, True)]
+
+
+@pytest.mark.parametrize("profile", ["uniform", "scaled", "powerlaw"])
+@pytest.mark.parametrize("threads", [1, 24])
+def test_the_entries_are_the_stored_ones(tmp_path, profile, threads):
+    stored = generate(tmp_path / "stored", 60_000, profile=profile)
+    virtual = generate(tmp_path / "virtual", 60_000, profile=profile, threads=threads, virtual=True)
+    assert not (virtual.path / "data.npy").exists()
+    assert (virtual.identity, virtual.omega) == (stored.identity, stored.omega)
+    for name in ("indices.npy", "data.npy"):
+        entries = np.load(stored.path / name)
+        assert np.array_equal(virtual.arrays[name].read(slice(77, 90_001)), entries[77:90_001])
+        assert np.array_equal(virtual.arrays[name].mapped, entries)
+    assert pcdm_ooc.verify(virtual.path, threads=threads)["status"] == "ok"
+
+
+@pytest.mark.parametrize(
+    ("method", "memory"), [*((own, None) for own in ALL_METHODS), ("working-set", "900K")]
+)
+def test_one_thread_gives_the_same_log(pair, method, memory):
+    stored, virtual = (pcdm_ooc.solve(own, method=method, memory=memory, threads=1) for own in pair)
+    assert_optimal(pair[0].path, virtual.x.toarray())
+    assert np.array_equal(stored.history["suboptimality"], virtual.history["suboptimality"])
+    assert "regenerated" in virtual.summary["method_reason"]
+    assert virtual.summary["problem"]["virtual"] and not stored.summary["problem"]["virtual"]
+
+
+def test_a_run_goes_on_with_the_other_form_and_both_export_alike(pair, tmp_path):
+    pcdm_ooc.solve(pair[0], tmp_path / "run", method="stream", max_epochs=1)
+    assert pcdm_ooc.resume(tmp_path / "run", problem=pair[1], memory="900K").status == "converged"
+    for name, problem in zip(("a.svm", "b.svm"), pair, strict=True):
+        pcdm_ooc.export_file(problem, tmp_path / name)
+    assert (tmp_path / "a.svm").read_bytes() == (tmp_path / "b.svm").read_bytes()
+
+
+@pytest.mark.parametrize("place", [128 + 8 * 3000, 128 + 8 * 3000 + 5])
+@pytest.mark.parametrize("memory", [None, "900K"])
+def test_damaged_offsets_are_refused(pair, tmp_path, place, memory):
+    folder = shutil.copytree(pair[1].path, tmp_path / "own")
+    flip(folder / "indptr.npy", place)
+    with pytest.raises(InputError, match=r"indptr\.npy"):
+        pcdm_ooc.solve(folder, memory=memory)
+
+
+def test_too_little_disk_suggests_the_flag(pcdm):
+    pcdm("generate", "vast", "--cols", "1e12").assert_refused("With --virtual it needs", code=1)
