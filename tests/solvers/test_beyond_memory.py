@@ -8,6 +8,7 @@ from pcdm_ooc import Problem, info, resume, solve
 from pcdm_ooc.machine import resources
 from pcdm_ooc.solvers import choice
 from pcdm_ooc.solvers.working_set import pool
+from pcdm_ooc.solvers.working_set.quantised import quantised
 from pcdm_ooc.solvers.working_set.scans import Scanner
 from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.storage.array_file import ArrayFile
@@ -51,8 +52,9 @@ def test_the_solver_needs_no_known_optimum(tmp_path, profile):
     assert known.suboptimality <= known.duality_gap + 1e-13
 
 
+@pytest.mark.parametrize("is_quantised", [False, True])
 @pytest.mark.parametrize("seed", range(12))
-def test_skipping_and_evicting_never_hide_a_column(monkeypatch, seed):
+def test_skipping_and_evicting_never_hide_a_column(monkeypatch, seed, is_quantised):
     """After every scan, each block's slack must be true of all its columns outside the pool."""
     random = np.random.default_rng(seed)
     A, b = random_problem(
@@ -70,6 +72,8 @@ def test_skipping_and_evicting_never_hide_a_column(monkeypatch, seed):
         scans.append(scan)
 
     monkeypatch.setattr(Scanner, "run", run_and_check)
+    if is_quantised:
+        monkeypatch.setattr(Scanner, "_quantised", lambda own, _: quantised(own._workspace))
     monkeypatch.setattr(pool, "_LARGEST_WHOLE", 0)
     memory = 8 * len(b) + int(random.choice([500_000, 4_000_000]))
     result = solve(

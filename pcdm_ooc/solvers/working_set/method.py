@@ -22,11 +22,13 @@ from pcdm_ooc.solvers.base import Method, Outgrown, Rules, Setup, Start
 from pcdm_ooc.solvers.inner.descent import InnerState
 from pcdm_ooc.solvers.working_set.active import ActiveSet
 from pcdm_ooc.solvers.working_set.pool import Pool, needed_columns
+from pcdm_ooc.solvers.working_set.quantised import LEAST_ROWS
 from pcdm_ooc.solvers.working_set.scans import Scan, Scanner
 from pcdm_ooc.solvers.workspace import Workspace
 
 _NONZEROS_A_PIECE = 1 << 17
 _BYTES_A_NONZERO = 400  # of x, at the least, in the pool and the subproblem
+_QUANTISED_SHARE = 0.5  # of the spare memory, at most
 _GAIN_A_SCAN = 0.1
 _MOST_WORK_A_SCAN = 50  # in scans, so that the log goes on
 
@@ -39,13 +41,15 @@ class WorkingSet(Method):
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         super().__init__(workspace, setup, start)
-        spare_bytes = setup.spare_bytes // 2
+        rows = workspace.problem.rows
+        room = rows if LEAST_ROWS <= rows <= _QUANTISED_SHARE * setup.spare_bytes else 0
+        spare_bytes = (setup.spare_bytes - room) // 2
         self._start_x = _gathered_within(start, setup.spare_bytes // _BYTES_A_NONZERO)
         self._start_notes = dict(start.notes)
         self._penalty, self._state = setup.sparse_penalty, InnerState(setup, self.tally)
         is_mapped = workspace.reader.mapped
         self._pool = setup.pool or Pool(workspace.problem, self._penalty, spare_bytes, is_mapped)
-        self._scanner = Scanner(workspace, self._penalty, self._pool)
+        self._scanner = Scanner(workspace, self._penalty, self._pool, room)
         self._active = ActiveSet(workspace, self._state, self._pool, spare_bytes)
         self._scan: Scan | None = None
         self._is_loaded = False

@@ -16,7 +16,9 @@ from pcdm_ooc.objectives.penalties import SparsePenalty
 from pcdm_ooc.objectives.penalties.group import touched_blocks
 from pcdm_ooc.solvers.base import Outgrown
 from pcdm_ooc.solvers.working_set.pool import Pool, best_within, weight_of
+from pcdm_ooc.solvers.working_set.quantised import LEAST_ROWS, Quantised, quantised
 from pcdm_ooc.solvers.working_set.scores import (
+    bound_scores,
     find_marked_columns,
     mark_rows,
     score_columns,
@@ -25,6 +27,8 @@ from pcdm_ooc.solvers.working_set.scores import (
 from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.storage.blocks import Block
 
+_LEAST_READS_A_ROW = 3  # quantising a row costs about as much as two reads save
+_LONGEST_MEAN_COLUMN = 2000  # the bound on a score's error grows as the root of the length
 _LARGEST_MARKED_SHARE = 0.3  # of the columns; above it, looking at all of them is as quick
 
 
@@ -44,7 +48,11 @@ class Scan:
 
 
 class Scanner:
-    def __init__(self, workspace: Workspace, penalty: SparsePenalty, pool: Pool) -> None:
+    def __init__(
+        self, workspace: Workspace, penalty: SparsePenalty, pool: Pool, room: int = 0
+    ) -> None:
+        """`room` is memory that a scan may use while it runs."""
+        self._room = room
         self._workspace, self._penalty, self._pool = workspace, penalty, pool
         self._firsts = np.array(workspace.reader.firsts)
         self._margin = np.full(workspace.reader.count, -np.inf)
@@ -94,13 +102,14 @@ class Scanner:
         bounds, marks = np.searchsorted(held, self._firsts), self._marks(changed_rows)
         wanted = (self._margin < 0) & (self._firsts[1:] > scan.position)
         derivatives = self._workspace.derivatives()
+        rough = self._quantised(wanted) if marks is None else None
 
         def visit(block: Block) -> tuple[int, int, float]:
             is_held = self._workspace.scratch("is_held", block.columns.cols, bool)
             is_held[:] = False
             is_held[held[bounds[block.number] : bounds[block.number + 1]] - block.first] = True
             penalty = self._penalty.for_columns(block.span)
-            largest = self._visit(block, penalty, derivatives, is_held, marks, scan)
+            largest = self._visit(block, penalty, derivatives, is_held, marks, rough, scan)
             return block.span.stop, penalty.block_count(len(is_held)), largest
 
         for end, count, largest in self._workspace.sweep(visit, np.flatnonzero(wanted).tolist()):
@@ -113,6 +122,15 @@ class Scanner:
     def _forget_spoiled(self) -> None:
         spoiled, self._spoiled = list(self._spoiled), set()
         self._margin[spoiled] = self._margin_at_full_scan[spoiled] = -np.inf
+
+    def _quantised(self, wanted: np.ndarray) -> Quantised | None:
+        """Where the reads that it speeds up repay its making, and there is room for it."""
+        workspace, rows = self._workspace, self._workspace.problem.rows
+        entries = np.diff(workspace.reader.offsets)[wanted].sum()
+        pays = rows >= LEAST_ROWS and entries >= _LEAST_READS_A_ROW * rows
+        pays &= workspace.problem.entries <= _LONGEST_MEAN_COLUMN * workspace.problem.cols
+        is_possible = self._penalty.bounds is None and rows <= self._room
+        return quantised(workspace) if pays and is_possible else None
 
     def _marks(self, changed_rows: np.ndarray | None) -> np.ndarray | None:
         problem, before = self._workspace.problem, self._rows_at_full_scan
@@ -133,6 +151,7 @@ class Scanner:
         derivatives: np.ndarray,
         is_held: np.ndarray,
         marks: np.ndarray | None,
+        rough: Quantised | None,
         scan: Scan,
     ) -> float:
         workspace, columns = self._workspace, block.columns
@@ -142,9 +161,15 @@ class Scanner:
             is_marked = workspace.scratch("is_marked", columns.cols, bool)
             find_marked_columns(columns, marks, is_marked)
             looked_at = np.flatnonzero(touched_blocks(penalty.bounds, is_marked) & ~is_held)
+            margin = self._margin_at_full_scan[block.number]
+        elif rough is not None:
+            bounds = workspace.scratch("scores", columns.cols)
+            bound_scores(columns, penalty, rough, is_held, bounds)
+            count, best_left = select_above(bounds, min(scan.threshold, 0.0), places)
+            looked_at, margin = places[:count].copy(), -best_left
+        if looked_at is not None:
             columns = columns.take(looked_at, workspace.scratch)
             penalty, is_held = penalty.for_columns(looked_at), is_held[looked_at]
-            margin = self._margin_at_full_scan[block.number]
         scores = workspace.scratch("scores", columns.cols)
         largest = score_columns(columns, penalty, derivatives, is_held, scores)
         count, best_left = select_above(scores, scan.threshold, places)

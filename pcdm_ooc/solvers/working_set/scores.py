@@ -11,8 +11,10 @@ import numpy as np
 from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.objectives.losses import SQUARE
 from pcdm_ooc.objectives.penalties import SparsePenalty
-from pcdm_ooc.objectives.products import ONE, column_dot_in_order
+from pcdm_ooc.objectives.products import ENTRIES_AHEAD, ONE, column_dot, column_dot_in_order
+from pcdm_ooc.solvers.working_set.quantised import Quantised
 
 _BITS_AHEAD = 128
 _CACHED_WORDS = 1 << 18
@@ -25,13 +27,18 @@ def _score_singles(
     derivatives: np.ndarray,
     is_held: np.ndarray,
     out: np.ndarray,
+    decoder: Any,
+    error: float,
 ) -> float:
     largest = 0.0
     for i in range(len(out)):
         if is_held[i]:
             out[i] = -np.inf
             continue
-        correlation, norm = column_dot_in_order(columns, i, derivatives)
+        start = columns.start_of(i)
+        correlation, norm = column_dot(
+            columns, i, decoder, derivatives, start + ENTRIES_AHEAD, columns.start_of(-1)
+        )
         margin = (
             penalty.subdifferential_margin(i, 0.0, correlation)
             if abs(correlation) < np.inf
@@ -39,6 +46,7 @@ def _score_singles(
         )
         dual_norm = penalty.dual_norm_of(i, max(penalty.threshold_of(i) - margin, 0.0))
         largest, score = max(largest, dual_norm), -margin / math.sqrt(norm)
+        score += error * math.sqrt(columns.start_of(i + 1) - start)  # by Cauchy and Schwarz
         out[i] = score if score == score else 0.0
     return largest
 
@@ -73,8 +81,16 @@ def score_columns(
     out: np.ndarray,
 ) -> float:
     """Of the columns not held. Return their largest dual_norm, or infinity if one overflowed."""
-    score = _score_singles if penalty.bounds is None else _score_groups
-    return score(columns, penalty, derivatives, is_held, out)
+    if penalty.bounds is not None:
+        return _score_groups(columns, penalty, derivatives, is_held, out)
+    return _score_singles(columns, penalty, derivatives, is_held, out, SQUARE, 0.0)
+
+
+def bound_scores(
+    columns: Matrix, penalty: SparsePenalty, rough: Quantised, is_held: np.ndarray, out: np.ndarray
+) -> None:
+    """At least the scores of single columns, without a read of the derivatives themselves."""
+    _score_singles(columns, penalty, rough.codes, is_held, out, rough.decoder, rough.error)
 
 
 @kernel

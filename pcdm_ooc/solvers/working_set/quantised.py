@@ -1,0 +1,69 @@
+"""A copy of the loss's derivatives at one byte a row, for a scan to filter columns with.
+
+A scan waits for random reads of a long vector, and this one is an eighth as long. What it gives
+is only an upper bound on a score. Each column that the bound cannot rule out is scored exactly.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.machine import pages
+from pcdm_ooc.machine.jit import kernel, with_kernel_methods
+from pcdm_ooc.solvers.workspace import Workspace
+
+LEAST_ROWS = 1 << 21
+"""A shorter vector stays in the processor's last cache as it is."""
+_LARGEST_CODE, _OUTLIER = 127, -128
+_SAMPLE = 1 << 14
+_OUTLYING_COLUMNS = 0.1  # the share that may touch a row beyond the range, and so be scored exactly
+_ROUNDING = 1e-9  # of the range: far more than a product's own rounding
+
+
+@with_kernel_methods
+class Decoder(NamedTuple):
+    """It stands in for a loss in `column_dot`. An outlier makes the product infinite, or NaN."""
+
+    step: float
+
+    def derivative(self, residual: float, row: int) -> float:
+        return self.step * residual if residual != _OUTLIER else math.inf
+
+    def lipschitz(self, row: int) -> float:
+        return 1.0
+
+    def prefetch_row(self, row: int) -> None:
+        pass
+
+
+@kernel
+def _encode(values: np.ndarray, step: float, codes: np.ndarray) -> float:
+    """Return the largest error, outliers aside."""
+    error, scale = 0.0, 1.0 / step
+    for k in range(len(values)):
+        code = np.rint(values[k] * scale)
+        is_within = abs(code) <= _LARGEST_CODE
+        codes[k] = code if is_within else _OUTLIER
+        own = abs(values[k] - code * step) if is_within else 0.0
+        error = own if own > error else error
+    return error
+
+
+class Quantised(NamedTuple):
+    codes: np.ndarray
+    decoder: Decoder
+    error: float
+    """No row's decoded value is further than this from its derivative, unless it is an outlier."""
+
+
+def quantised(workspace: Workspace) -> Quantised:
+    """The range is set by a sample, so that a few large values do not blur all the others."""
+    values, problem = workspace.derivatives(), workspace.problem
+    sample = np.abs(values[:: len(values) // _SAMPLE + 1])
+    outliers = min(_OUTLYING_COLUMNS * problem.cols / problem.entries, _OUTLYING_COLUMNS)
+    reach = float(np.quantile(sample, 1 - outliers, method="higher"))
+    step = (reach if 1e-300 < reach < math.inf else 1.0) / _LARGEST_CODE
+    codes = pages.zeros(len(values), np.int8)
+    errors = workspace.over_rows(lambda rows: _encode(values[rows], step, codes[rows]))
+    return Quantised(codes, Decoder(step), max(errors) + _ROUNDING * _LARGEST_CODE * step)
