@@ -15,7 +15,6 @@ from benchmarks.harness import print_table, problem_files, run_pcdm
 from pcdm_ooc.experiments.synthetic import RCV1, batches
 from pcdm_ooc.machine.resources import usable_cores
 from pcdm_ooc.machine.threads import ThreadPool
-from pcdm_ooc.quantities import format_size
 from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.cells import Cells
 from pcdm_ooc.storage.manifest import TARGETS
@@ -125,7 +124,11 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
             finished.seconds / read,
         )
         table.append(
-            (loss, *(f"{own:.1f}" for own in figures), format_size(report["peak_memory_bytes"]))
+            (
+                loss,
+                *(f"{own:.1f}" for own in figures),
+                f"{report['peak_memory_bytes'] / 2**20:,.0f} MiB",
+            )
         )
         print(*table[-1], report["epochs"], report["method"], flush=True)
         options: Any = {"loss": loss, "penalty": "l2", "lam": LAM, "memory": arguments.memory}

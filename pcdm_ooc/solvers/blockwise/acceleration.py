@@ -8,13 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcdm_ooc.machine.threads import aligned_spans, spans
 from pcdm_ooc.objectives.losses.sums import fill_derivatives, total_loss_difference
 from pcdm_ooc.objectives.penalties import Penalty, total_penalty_difference
 from pcdm_ooc.objectives.products import dot
 from pcdm_ooc.solvers.workspace import Workspace
 
 BYTES_A_ROW, BYTES_A_COLUMN = 16, 16
-"""Kept from pass to pass. The step itself uses the room that the subproblems have left."""
+"""Kept from pass to pass. The step itself takes x a piece at a time, to need little more."""
+_COLS_A_PIECE = 1 << 16
 _FRACTIONS = (1.0, 0.5, 0.25)
 _MOST_DRIFT = 300  # in roundings of one pass. A well-conditioned run adds about 2 a pass
 
@@ -30,6 +32,7 @@ class Acceleration:
 
     def __init__(self, workspace: Workspace, penalty: Penalty, x: np.ndarray) -> None:
         self._workspace, self._penalty, self._x = workspace, penalty, x
+        self._spans = aligned_spans(len(x), _COLS_A_PIECE, penalty.bounds)
         self.forget()
 
     def forget(self) -> None:
@@ -59,46 +62,58 @@ class Acceleration:
             part += end
         if (mixture := self._newton_mixture()) is None:
             return
-        workspace, penalty = self._workspace, self._penalty
         for fraction in _FRACTIONS:
-            step = _Move(*(_mixed(fraction * mixture, p) for p in zip(*self._moves, strict=True)))
-            difference = total_loss_difference(workspace.loss, workspace.residual, step.residual, 0)
-            difference += total_penalty_difference(penalty, self._x, step.x)
-            if -np.inf < difference < 0 and penalty.allows(self._x + step.x):
-                self._x += step.x
-                workspace.residual += step.residual
-                workspace.intercept += float(step.intercept[0])
-                workspace.residual_changed()
-                for part, more in zip(self._moves[0], step, strict=True):
-                    part += more
-                error = float(np.abs(fraction * mixture) @ self._errors[: len(mixture)])
-                self._errors[0] += error
-                self._drift += error
+            if self._lowers_objective(fraction * mixture):
+                self._take(fraction * mixture)
                 return
+
+    def _lowers_objective(self, mixture: np.ndarray) -> bool:
+        change = _mixed(mixture, [move.residual for move in self._moves])
+        total = total_loss_difference(self._workspace.loss, self._workspace.residual, change, 0)
+        for span in self._spans:
+            step = _mixed(mixture, [move.x[span] for move in self._moves])
+            penalty, x = self._penalty.for_columns(span), self._x[span]
+            if not penalty.allows(x + step):
+                return False
+            total += total_penalty_difference(penalty, x, step)
+        return -np.inf < total < 0
+
+    def _take(self, mixture: np.ndarray) -> None:
+        """The step joins the latest move."""
+        point = self._point()
+        for own, parts in zip(point, zip(*self._moves, strict=True), strict=True):
+            for span in spans(len(own), _COLS_A_PIECE):
+                step = _mixed(mixture, [part[span] for part in parts])
+                own[span] += step
+                parts[0][span] += step
+        self._workspace.intercept = float(point.intercept[0])
+        self._workspace.residual_changed()
+        error = float(np.abs(mixture) @ self._errors[: len(mixture)])
+        self._errors[0] += error
+        self._drift += error
 
     def _newton_mixture(self) -> np.ndarray | None:
         """How much of each move minimises F's second-order model, kinks aside."""
         workspace, moves = self._workspace, self._moves
-        least, most = self._penalty.smooth_range(self._x)
-        face = np.flatnonzero((least < self._x) & (self._x < most))
-        del least, most
-        if not len(face):
-            return None
-        penalty, x = self._penalty.for_columns(face), self._x[face]
         first, second = np.empty((2, len(workspace.residual)))
         fill_derivatives(workspace.loss, workspace.residual, first, second)
-        gradient, hessian = np.empty(len(moves)), np.empty((len(moves), len(moves)))
-        for i, move in enumerate(moves):
-            gradient[i] = dot(first, move.residual) + dot(penalty.gradient(x), move.x[face])
-            products = second * move.residual, penalty.hessian_product(x, move.x[face])
-            for j, other in enumerate(moves):
-                hessian[i, j] = dot(products[0], other.residual) + dot(products[1], other.x[face])
+        changes = [move.residual for move in moves]
+        gradient = np.array([dot(first, own) for own in changes])
+        hessian = np.array([[dot(second * own, other) for other in changes] for own in changes])
+        for span in self._spans:
+            least, most = self._penalty.for_columns(span).smooth_range(self._x[span])
+            face = span.start + np.flatnonzero((least < self._x[span]) & (self._x[span] < most))
+            penalty, x = self._penalty.for_columns(face), self._x[face]
+            steps = [move.x[face] for move in moves]
+            for i, step in enumerate(steps if len(face) else []):
+                gradient[i] += dot(penalty.gradient(x), step)
+                hessian[i] += [dot(penalty.hessian_product(x, step), other) for other in steps]
         if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
             return None
         return -np.linalg.lstsq(hessian, gradient, rcond=1e-12)[0]
 
 
-def _mixed(factors: np.ndarray, arrays: tuple[np.ndarray, ...]) -> np.ndarray:
+def _mixed(factors: np.ndarray, arrays: list[np.ndarray]) -> np.ndarray:
     total = factors[0] * arrays[0]
     for factor, array in zip(factors[1:], arrays[1:], strict=True):
         total += factor * array

@@ -13,6 +13,7 @@ _DECAY = 0.5
 # The share of the cache that is kept. More saves passes, but each column kept is swept again, so
 # the share falls while those columns gain far less for their weight than the newcomers do.
 _LEAST_SHARE, _MOST_SHARE, _LEAST_YIELD = 0.05, 0.7, 0.1
+_MOST_LOOSE_SHARE = 0.9  # dropping fewer would not repay the copying
 _SAMPLE = 1 << 13
 
 
@@ -24,7 +25,8 @@ class Cache:
         cols = min(self.capacity // COLUMN_WEIGHT, problem.cols)
         self._store = ColumnStore(problem.no_columns, cols, min(self.capacity, problem.entries))
         self._numbers, self._gains = np.empty(cols, np.int64), np.empty(cols)
-        self.is_held = np.zeros(problem.cols, bool)
+        self.is_held, self.is_loose = np.zeros((2, problem.cols), bool)
+        """For every column: whether it is here, and whether it could move when last read."""
         self._kept, self._share = 0, _MOST_SHARE / 2
 
     @property
@@ -70,9 +72,19 @@ class Cache:
         fitting = np.searchsorted(stride * np.cumsum(weights[order]), most, side="right")
         is_kept = ranks > (ranks[order[fitting]] if fitting < len(order) else 0.0)
         is_kept &= np.cumsum(weights * is_kept) <= most
-        kept = np.flatnonzero(covered_blocks(bounds, is_kept))
+        self._keep(np.flatnonzero(covered_blocks(bounds, is_kept)))
+        self._kept = self._store.count
+
+    def drop_firm(self) -> None:
+        """Let go of the columns that were last seen firmly held, if they are enough to matter."""
+        loose = np.flatnonzero(self.is_loose[self.numbers])
+        if len(loose) < _MOST_LOOSE_SHARE * self._store.count:
+            self._kept = int(np.searchsorted(loose, self._kept))
+            self._keep(loose)
+
+    def _keep(self, kept: np.ndarray) -> None:
         self.is_held[self.numbers] = False
         self._store.keep(kept)
         for array in (self._numbers, self._gains):
             array[: len(kept)] = array[kept]
-        self.is_held[self.numbers], self._kept = True, len(kept)
+        self.is_held[self.numbers] = True

@@ -13,14 +13,14 @@ from pcdm_ooc.solvers.blockwise.acceleration import Acceleration
 from pcdm_ooc.solvers.blockwise.cache import Cache
 from pcdm_ooc.solvers.holding import HoldsX
 from pcdm_ooc.solvers.inner.descent import InnerState
-from pcdm_ooc.solvers.inner.subproblem import Subproblem
+from pcdm_ooc.solvers.inner.subproblem import MOST_ROUNDS, Subproblem
 from pcdm_ooc.solvers.shrinking import loose_columns
 from pcdm_ooc.storage.blocks import Block
 
 # Each was tried on text, over a range of four times or more, and neither moves the passes by 20%.
 _GAIN = 0.05  # in a sweep's squared move: what is left is soon disturbed by the next blocks
 _REACH = 0.5  # in typical violations: how firmly a column must be held to be left out
-_MOST_ITERATIONS = 20  # of conjugate gradients, for the same reason as the gain
+_ITERATIONS, _MOST_ITERATIONS = 20, 200  # of conjugate gradients, for the same reason as the gain
 _ENTRIES_A_PART = 1 << 18  # fewer do not repay the waking of a thread
 _PATIENCE = 30  # passes without a better estimate, which rises and falls as the cache changes
 
@@ -35,7 +35,7 @@ class Fit:
         if is_accelerated and objective.penalty.has_newton_model:
             self.acceleration = Acceleration(state.workspace, objective.penalty, state.x)
         # With a tally of its own, since an epoch is a pass, however many sweeps that has.
-        self._inner = InnerState(state.setup, Tally(0), most_iterations=_MOST_ITERATIONS)
+        self._inner = InnerState(state.setup, Tally(0))
         self._terms: list[GapTerms] | None = None
         """Of this pass's blocks so far, unless it was resumed half way."""
         self._estimate = self._best = math.inf
@@ -67,13 +67,18 @@ class Fit:
             self._terms.append(GapTerms.of(penalty, x, out, lambda: workspace.curvatures(columns)))
         return loose_columns(penalty, x, out, _REACH)
 
-    def minimise(self, cache: Cache) -> np.ndarray:
-        """Over the cache's columns. Return about how much each has gained."""
+    def minimise(self, cache: Cache, entries_read: int) -> np.ndarray:
+        """Over the cache's columns. Return about how much each has gained.
+
+        The more reading it took to fill the cache, the more sweeps cost little beside that.
+        """
+        effort = max(entries_read / (cache.columns.size + 1), 1.0)
+        self._inner.most_iterations = int(min(_ITERATIONS * effort, _MOST_ITERATIONS))
         numbers, x, self.state.gap = cache.numbers, self.state.x, None
         penalty, before = self._objective.penalty.for_columns(numbers), x[numbers]
         sub = Subproblem(self._workspace, penalty, cache.columns, before.copy(), self._inner)
         try:
-            sub.solve(_GAIN, least_sweeps=2, rounds=2)
+            sub.solve(_GAIN / effort**2, least_sweeps=2, rounds=min(int(2 * effort), MOST_ROUNDS))
         finally:
             x[numbers] = sub.x
             sub.publish()

@@ -35,6 +35,7 @@ from pcdm_ooc.solvers.workspace import Workspace
 
 _ACCELERATED_SHARE = 0.4  # of the memory, at most: it saves up to a third of the passes
 _READ_AHEAD_SHARE = 0.2  # of the memory, so that the disk works while the threads do
+_SWEEP_BYTES = 100  # for each column in the cache, beyond its weight: the iterates and the steps
 _MODEL_BYTES = 24  # for each row, in Newton's model of a loss
 
 
@@ -44,7 +45,7 @@ class Blockwise(HoldsX):
     narrowest_column = CENTRED_NARROWEST
     default_rules = Rules(block_norm="gram")
     foresees_gap = True
-    vector_bytes = 32, 9  # a subproblem's vectors; x, and a mark for the columns in the cache
+    vector_bytes = 32, 10  # a subproblem's vectors; x, and the cache's two marks
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         super().__init__(workspace, setup, start)
@@ -63,7 +64,8 @@ class Blockwise(HoldsX):
         self._ahead *= self._ahead > 2 * reader.usual_buffers  # a few more would not matter
         spare -= self._ahead * reader.buffer_bytes
         heaviest = np.diff(reader.offsets) + COLUMN_WEIGHT * np.diff(reader.firsts)
-        self._cache = Cache(problem, max(spare // problem.entry_bytes, int(heaviest.max())))
+        a_weight = problem.entry_bytes + _SWEEP_BYTES * problem.cols / int(heaviest.sum())
+        self._cache = Cache(problem, int(max(spare / a_weight, heaviest.max())))
         self._fits = [Fit(state, is_accelerated) for state in states]
         self._rebuild(self._fits, any(state.has_moved for state in states))
 
@@ -104,30 +106,32 @@ class Blockwise(HoldsX):
             self._rebuild(drifted)
 
     def _visit(self, fits: list[Fit], numbers: list[int], stop: float) -> None:
-        cache, penalty, loaded = self._cache, self.setup.objective.penalty, 0
+        cache, penalty, loaded = self._cache, self.setup.objective.penalty, list[int]()
         for block in self.workspace.reader.blocks(numbers, self._ahead):
             self.workspace.heartbeat()
-            is_new = np.zeros(block.columns.cols, bool)
+            is_loose = cache.is_loose[block.span]
+            is_loose[:] = False
             for fit in fits:
-                is_new[fit.loose_columns(block)] = True
-            chosen = np.flatnonzero(is_new & ~cache.is_held[block.span])
+                is_loose[fit.loose_columns(block)] = True
+            chosen = np.flatnonzero(is_loose & ~cache.is_held[block.span])
             weight = weight_of(block.columns, chosen)
             if cache.weight + weight > cache.capacity:
                 self._minimise(fits, loaded, stop)
                 cache.shrink(penalty, weight)
-                loaded = 0
+                loaded = []
             cache.add(block.columns, chosen, block.first)
-            loaded += 1
+            loaded.append(block.columns.size)
         self._minimise(fits, loaded, stop)
         cache.shrink(penalty)
 
-    def _minimise(self, fits: list[Fit], blocks: int, stop: float) -> None:
-        """Over the cache, which completes the visits of so many blocks."""
+    def _minimise(self, fits: list[Fit], blocks: list[int], stop: float) -> None:
+        """Over the cache, which completes the visits of blocks of these sizes."""
+        self._cache.drop_firm()
         if len(self._cache.numbers):
             self._cache.note_gains(
-                functools.reduce(np.add, (fit.minimise(self._cache) for fit in fits))
+                functools.reduce(np.add, (fit.minimise(self._cache, sum(blocks)) for fit in fits))
             )
-        for _ in range(blocks):
+        for _ in blocks:
             self.tally.updates = int(min(self.updates + self._order.pop(), stop))
 
     def _rebuild(self, fits: list[Fit], has_moved: bool = True) -> None:
