@@ -2,6 +2,7 @@
 
 import argparse
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,7 @@ def _passes(command: str, folder: Path, words: str, memory: object) -> tuple[str
     for path in (run, folder / "derived"):
         shutil.rmtree(path, ignore_errors=True)
     method = report["method"] + ", on the dual" * report["dual"]
+    print(words, method, f"{report['passes']:.1f} passes", file=sys.stderr)
     return method, round(report["passes"], 1), round(report["seconds"], 1)
 
 
