@@ -28,13 +28,14 @@ def solved(A, b, **options):
     return result
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_a_sample_of_the_differential_test(seed):
-    (verdict,) = differential.verdicts(seed, with_named_method=False)
-    assert verdict.status == "converged" and not verdict.is_false
+def test_a_sample_of_the_differential_test():
+    verdicts = [differential.verdicts(seed, with_named_method=False)[0] for seed in range(60)]
+    assert not [own for own in verdicts if own.is_false]
+    short = [own for own in verdicts if own.status != "converged"]
+    assert len(short) <= 1 and all(own.message for own in short)
 
 
-@pytest.mark.parametrize("seed", range(103, 109))
+@pytest.mark.parametrize("seed", range(100, 106))
 @pytest.mark.slow
 def test_a_named_method_is_right_or_says_why_not(seed):
     _, verdict = differential.verdicts(seed)

@@ -18,6 +18,7 @@ BYTES_A_ROW, BYTES_A_COLUMN = 16, 16
 """Kept from pass to pass. The step itself takes x a piece at a time, to need little more."""
 _COLS_A_PIECE = 1 << 16
 _FRACTIONS = (1.0, 0.5, 0.25)
+_ROUNDING = 16 * np.finfo(float).eps  # of the loss, in a move's change of it
 _MOST_DRIFT = 300  # in roundings of one pass. A well-conditioned run adds about 2 a pass
 
 
@@ -63,9 +64,14 @@ class Acceleration:
         if (mixture := self._newton_mixture()) is None:
             return
         for fraction in _FRACTIONS:
-            if self._lowers_objective(fraction * mixture):
+            # Once the moves are mere rounding, a vast multiple of them would seem to lower F.
+            is_safe = self._error_of(fraction * mixture) <= _MOST_DRIFT
+            if is_safe and self._lowers_objective(fraction * mixture):
                 self._take(fraction * mixture)
                 return
+
+    def _error_of(self, mixture: np.ndarray) -> float:
+        return float(np.abs(mixture) @ self._errors[: len(mixture)])
 
     def _lowers_objective(self, mixture: np.ndarray) -> bool:
         change = _mixed(mixture, [move.residual for move in self._moves])
@@ -76,7 +82,8 @@ class Acceleration:
             if not penalty.allows(x + step):
                 return False
             total += total_penalty_difference(penalty, x, step)
-        return -np.inf < total < 0
+        noise = _ROUNDING * self._error_of(mixture) * self._workspace.loss_value()
+        return -np.inf < total < -noise
 
     def _take(self, mixture: np.ndarray) -> None:
         """The step joins the latest move."""
@@ -88,7 +95,7 @@ class Acceleration:
                 parts[0][span] += step
         self._workspace.intercept = float(point.intercept[0])
         self._workspace.residual_changed()
-        error = float(np.abs(mixture) @ self._errors[: len(mixture)])
+        error = self._error_of(mixture)
         self._errors[0] += error
         self._drift += error
 

@@ -41,7 +41,7 @@ _MODEL_BYTES = 24  # for each row, in Newton's model of a loss
 
 class Blockwise(HoldsX):
     name = "blockwise"
-    patience = 10
+    patience = 40  # a dual's value rises and falls while its multipliers move
     narrowest_column = CENTRED_NARROWEST
     default_rules = Rules(block_norm="gram")
     foresees_gap = True
