@@ -83,7 +83,7 @@ class Acceleration:
                 return False
             total += total_penalty_difference(penalty, x, step)
         noise = _ROUNDING * self._error_of(mixture) * self._workspace.loss_value()
-        return -np.inf < total < -noise
+        return bool(-np.inf < total < -noise)
 
     def _take(self, mixture: np.ndarray) -> None:
         """The step joins the latest move."""

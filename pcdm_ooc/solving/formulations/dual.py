@@ -50,7 +50,7 @@ from pcdm_ooc.storage.writer import ProblemWriter
 
 TRANSPOSED = "transposed"
 _SAMPLES, _ENTRIES_A_SAMPLE = 16, 1 << 10
-_MOST_SAMPLED = 1 << 24  # entries: on more, a guess at the features' sizes is not worth a pass
+_MOST_SAMPLED = 1 << 20  # entries: on more, a guess at the features' sizes is not worth a pass
 _MOST_DUAL_CONDITION = 4.0
 _SLACK = 0.1  # a free feature adds so much to an example's curvature, against all the others
 _TOWERING = 1e3  # a feature's mean square, against the square of a typical entry
@@ -246,10 +246,10 @@ class Dual(Primal):
 def _sampled_squares(examples: BlockReader) -> np.ndarray:
     """Each feature's mean square, in some evenly spaced blocks of the transposed matrix."""
     problem, count = examples.problem, 0
-    squares, stride = np.zeros(problem.rows), problem.entries // _MOST_SAMPLED + 1
+    squares, stride = np.zeros(problem.rows), 4 * problem.entries // _MOST_SAMPLED + 1
     for block in examples.blocks(range(0, examples.count, stride)):
         values = block.columns.entry_values().astype(float)
-        np.add.at(squares, block.columns.row_numbers(), values * values)
+        np.add.at(squares, block.columns.row_numbers().astype(np.intp), values * values)
         count += block.columns.cols
     return squares / count
 
