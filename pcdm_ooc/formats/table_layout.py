@@ -130,10 +130,8 @@ def find_layout(records: list[Record], request: Request) -> Layout:
     while start < len(rows) - 1 and _is_title(rows[start], rows[start + 1 :], width):
         start += 1
     first, rest = rows[start], [r for r in rows[start + 1 :] if not is_comment(r, width)]
-    has_numbers = any(is_numeric(cell) for cells in rest for cell in cells)
-    if has_numbers and not any(
-        map(is_numeric, first)
-    ):  # files that were joined repeat their heading
+    # Files that were joined repeat their heading. In a single column, it may be a label instead.
+    if width > 1 and not any(map(is_numeric, first)):
         rest = [cells for cells in rest if cells != first] or rest
     columns = _columns(rest, width)
     names = _fitted(first, columns, width)

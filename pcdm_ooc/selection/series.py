@@ -21,7 +21,6 @@ from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.journal import Halt
 from pcdm_ooc.solving.starts import extrapolated, feasible_x, rescaled_dual
 
-_FEWEST_CLASSES_TO_SHARE = 4  # a working set needs about a third of blockwise's passes
 _FRUITLESS_PASSES = 3  # after so many, a lambda is solved on its own
 
 
@@ -65,8 +64,6 @@ def solve_all(
         for number in range(-1, folds)
         for label in labels
     ]
-    if len(series.lams) == 1 and len(labels) >= _FEWEST_CLASSES_TO_SHARE:
-        driver.prefer_shared_passes()
     for place, job in enumerate(jobs):
         followers = Followers(driver, series, store, jobs[place + 1 :], notes)
         _PathFitter(driver, series, store, job, followers, count, epochs_per_fit).run()

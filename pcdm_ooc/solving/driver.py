@@ -148,14 +148,6 @@ class Driver:
         if self.form.may_fit_exactly:
             self.losses_at_zero = self.form.loss_at_zero(self.workspace)
 
-    def prefer_shared_passes(self) -> None:
-        """For many fits beyond memory: a working set reads less for one, but reads for each."""
-        then = self.plan.fallback
-        is_free = self._options.method_asked == "auto" and not self.plan.mapped
-        if is_free and then and then.method is Blockwise:
-            self.plan = dataclasses.replace(then, reason="the classes can share its passes")
-            self._announce()
-
     def limit_next_fit(self, epochs: float | None) -> None:
         """Give it so many epochs of its own, in place of the run's limit. None changes nothing."""
         if epochs is not None:
