@@ -258,7 +258,9 @@ def _question_first_row(
             f"{request.path}, line {line}: it could be a heading of numbers, or the only row of "
             f"{shown(label)}. Give --target {shown(label)} for a heading, or else add a heading"
         )
-    is_odd = is_ordered and is_unlike and rows >= 2 * _ROWS_A_CLASS
+    is_odd = (
+        (is_ordered or len(pairs) == len(numbers) == 1) and is_unlike and rows >= 2 * _ROWS_A_CLASS
+    )
     if label or is_odd or [cell for cell, _ in pairs] == ["0", "1"]:
         request.note(f"line {line} is taken as data. If it is a heading, put a word in it")
 
