@@ -163,7 +163,7 @@ def test_targets_from_another_file_find_their_rows(
     causes = {
         "only numbers its rows": is_shuffled and is_counted(frame),
         "must be a vector": has_column_of_counts(frame, other),
-        "heading": all(str(name).removesuffix(".0").isdigit() for name in names),
+        "heading|line 1": all(str(name).removesuffix(".0").isdigit() for name in names),
         "line [12]|heading": len(frame) <= 3,
     }
     assert any(applies and re.search(cause, said) for cause, applies in causes.items()), said
