@@ -118,7 +118,7 @@ class Incoming:
 
     def _require_count(self, rows: int, cols: int, hint: str = "") -> None:
         if (count := self._request.targets.count) != rows:
-            hint = ". If its rows are features, give --transpose" if count == cols else hint
+            hint += ". If its rows are features, give --transpose" * (count == cols)
             raise InputError(f"{self._request.path} has {rows:,} rows, but {count:,} targets{hint}")
 
     def _pair(self, file: _TargetFile, rows: int, cols: int) -> None:
