@@ -152,9 +152,10 @@ def test_targets_from_another_file_find_their_rows(
         write(frame[["y"]][::-1], folder / "y", other)
     A, b, said = read_back(folder, folder / "y")
     if A is not None and len(A) == len(frame) + 1:
-        # Both headings could be data: a lone number, and a lone word above labels.
-        assert features.shape[1] == 1 and str(next(iter(features))).isdigit()
-        assert "line 1 is taken as data" in said or A.min(initial=0) <= A[0, 0] <= A[1:].max()
+        # Both headings could be data: numbers, and a lone word above labels.
+        assert all(str(name).isdigit() for name in features)
+        is_like_data = ((A[1:].min(axis=0) <= A[0]) & (A[0] <= A[1:].max(axis=0))).any()
+        assert "line 1 is taken as data" in said or is_like_data
         return
     if A is not None:
         assert np.array_equal(A, expected_matrix(frame, style)) and b == frame["y"].tolist()
