@@ -114,7 +114,8 @@ def find_separator(lines: list[str], is_for_targets: bool) -> str:
     ):
         best = ","  # blanks are part of names or times
     # R writes no cell over the row names, which it quotes. Other such lines have decimal commas.
-    has_short_heading = len(lines) > 1 and not is_numeric(lines[-1])
+    is_counted = len(rows[best]) > 1 and is_count([row[0] for row in rows[best]])
+    has_short_heading = len(lines) > 1 and (is_counted or not is_numeric(lines[-1]))
     if is_for_targets and len(rows[best]) < len(lines) - has_short_heading:
         return "\t"
     return best if 2 * len(rows[best]) >= len(lines) - 1 or has_numbers[best] else "\t"
