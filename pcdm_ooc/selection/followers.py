@@ -14,17 +14,22 @@ import numpy as np
 
 from pcdm_ooc.checkpointing.fits import Fit, Series, SolutionStore
 from pcdm_ooc.checkpointing.history import Row
-from pcdm_ooc.matrices.pieces import Piece
+from pcdm_ooc.matrices.pieces import Piece, joined
 from pcdm_ooc.objectives.gap import Objective
 from pcdm_ooc.selection.validation import Fold
-from pcdm_ooc.solvers.base import Setup, Start
+from pcdm_ooc.solvers.base import Method, Setup, Start
 from pcdm_ooc.solvers.blockwise.method import Blockwise
+from pcdm_ooc.solvers.working_set.method import WorkingSet
+from pcdm_ooc.solvers.working_set.screening import Screen
 from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.finishing import doubts
 from pcdm_ooc.solving.measures import measure
 from pcdm_ooc.solving.starts import feasible_x, rescaled_dual
 
-_MEMORY_SHARE = 0.75  # of the spare memory, at most: the cache needs the rest
+# Of the spare memory, at most: the columns need the rest. Under a sparse penalty each class wants
+# columns of its own there, and is several times slower once they crowd each other out.
+_MEMORY_SHARE, _CROWDED_SHARE = 0.85, 0.5
+_MOST_ROUNDS = 20  # on a pool. A fit that needs more is solved in its turn, which can do more
 _X_SHARE = 0.25  # of what is then left; more of the followers' x goes to disk
 
 
@@ -37,7 +42,7 @@ class Job(NamedTuple):
 
 
 class _Follower:
-    method: Blockwise | None = None
+    method: Method | None = None
 
     def __init__(self, driver: Driver, job: Job) -> None:
         self.job, self.fold, self.form = job, job.make_fold(), copy.copy(driver.form)
@@ -46,6 +51,19 @@ class _Follower:
         self.workspace = self.form.workspace(lead.reader, job.label, self.weights, lead.heartbeat)
         self.workspace.scratch = lead.scratch
         self.lam = 0.0
+
+    def setup_at(self, lam: float, leaders: Setup) -> Setup:
+        """`lam` is that of all the rows."""
+        self.lam = lam * (self.fold.share if self.fold else 1.0)
+        objective = Objective(self.workspace.loss, self.form.penalty(self.lam))
+        return dataclasses.replace(leaders, objective=objective)
+
+
+class Trial(NamedTuple):
+    """The followers' work at one lambda on a pool, which a pass has still to confirm."""
+
+    fits: list[Fit]
+    xs: dict[Job, Piece]
 
 
 class Followers:
@@ -63,44 +81,87 @@ class Followers:
         self._saved = saved
         self._driver, self._series, self._store, self._later = driver, series, store, later
         self._members: dict[Job, _Follower] = {}
-        self._step = 0
+        self._step, self._xs = 0, dict[Job, Piece]()
 
     def waiting(self, job: Job, step: int) -> Fit | None:
         """The job's answer at that lambda, if it is known already."""
         key = job.fold, job.label, step
         return next((f for f in self._series.ahead if (f.fold, f.label, f.step) == key), None)
 
+    def _choose(self, step: int, spare_bytes: int, each: int) -> int:
+        """Make as many followers as have room at `each` bytes. Return the memory that they take."""
+        driver = self._driver
+        jobs = [job for job in self._later if not self.waiting(job, step)]
+        # Without a gap, each would need a proof of its own.
+        if driver.plan.mapped or not driver.form.has_gap(driver.form.penalty(1.0)):
+            jobs = []
+        is_crowded = driver.start.options.is_sparse and len({job.label for job in jobs}) > 1
+        share = _CROWDED_SHARE if is_crowded else _MEMORY_SHARE
+        rounds = math.ceil((len(jobs) + 1) / (int(share * spare_bytes) // each + 1))
+        jobs = jobs[: len(jobs) // rounds]  # rounds of equal size leave the most for the columns
+        self._members = {job: self._members.get(job) or _Follower(driver, job) for job in jobs}
+        return len(jobs) * each
+
+    def screen_for(self, step: int) -> Screen:
+        """One whose passes serve the leader and its followers, from that lambda on."""
+        driver, spare = self._driver, self._driver.plan.spare_bytes
+        each, self._xs = driver.form.bytes_a_fit, {}
+        self._choose(step, spare, each + 8 * driver.problem.rows)  # with its place in the screen
+        count, unit = len(self._members), driver.form.users_penalty(1.0)
+        return Screen(driver.workspace, unit, spare - count * each, count + 1)
+
+    def try_on(self, screen: Screen, step: int, label: float | None) -> Trial:
+        """Solve on the screen's pool, where the leader has just done so."""
+        driver, trial, self._step = self._driver, Trial([], {}), step
+        leaders = driver.setup(1.0, screen)
+        for job, own in self._members.items():
+            start = [self._xs[job]] if job in self._xs else self._first_start(job.label == label)
+            setup = own.setup_at(self._series.lams[step], leaders)
+            own.form.begin(own.workspace, dataclasses.replace(driver.start, lam=own.lam))
+            method = WorkingSet(own.workspace, setup, Start(start))
+            method.solve_on_pool(_MOST_ROUNDS)
+            screen.note(setup.sparse_penalty, own.workspace.derivatives())
+            trial.xs[job] = self._xs[job] = joined(method.pieces())
+            if not self.waiting(job, step) and (fit := self._answer(own, method)):
+                trial.fits.append(fit)
+        return trial
+
+    def confirm(self, trials: Sequence[Trial], right: int) -> None:
+        """So many of the trials, from the first, have passed the screen's check."""
+        self._series.ahead += [fit for trial in trials[:right] for fit in trial.fits]
+        self._xs = dict(trials[min(right, len(trials) - 1)].xs)
+
+    def dismiss(self) -> None:
+        """Let their memory go."""
+        self._members = {}
+
     def enlist(self, step: int, label: float | None, setup: Setup) -> Setup:
         """Make the followers for a lambda. Return the leader's setup, less their memory."""
-        driver, problem = self._driver, self._driver.workspace.problem
-        each, self._step = driver.form.bytes_a_fit, step
-        jobs = [job for job in self._later if not self.waiting(job, step)]
-        if not driver.form.has_gap(setup.objective.penalty):  # each would need a proof of its own
-            return setup
-        jobs = jobs[: int(_MEMORY_SHARE * setup.spare_bytes) // each]
-        spare, x_bytes = setup.spare_bytes - len(jobs) * each, 8 * problem.cols * len(jobs)
+        driver, self._step = self._driver, step
+        spare = setup.spare_bytes - self._choose(step, setup.spare_bytes, driver.form.bytes_a_fit)
+        x_bytes = 8 * driver.workspace.problem.cols * len(self._members)
         is_x_on_disk = x_bytes > _X_SHARE * spare
-        self._members = {job: self._members.get(job) or _Follower(driver, job) for job in jobs}
         for job, own in self._members.items():
-            lam = self._series.lams[step] * (own.fold.share if own.fold else 1.0)
-            objective = Objective(own.workspace.loss, own.form.penalty(lam))
-            own_setup = dataclasses.replace(setup, objective=objective, is_x_on_disk=is_x_on_disk)
-            pieces = self._start_for(own, lam, job.label == label)
-            own.form.begin(own.workspace, dataclasses.replace(driver.start, lam=lam))
-            own.method, own.lam = Blockwise(own.workspace, own_setup, Start(pieces)), lam
+            earlier_lam, leaders = own.lam, dataclasses.replace(setup, is_x_on_disk=is_x_on_disk)
+            own_setup = own.setup_at(self._series.lams[step], leaders)
+            pieces = self._start_for(own, earlier_lam, job.label == label)
+            own.form.begin(own.workspace, dataclasses.replace(driver.start, lam=own.lam))
+            own.method = Blockwise(own.workspace, own_setup, Start(pieces))
         methods = {self._name_of(job): own.method for job, own in self._members.items()}
         spare -= x_bytes * (not is_x_on_disk)
         return dataclasses.replace(setup, spare_bytes=spare, followers=methods)
 
-    def _start_for(self, own: _Follower, lam: float, is_alike: bool) -> Iterable[Piece]:
+    def _start_for(self, own: _Follower, earlier_lam: float, is_alike: bool) -> Iterable[Piece]:
         start, saved = self._driver.start, self._saved.get(f"{self._name_of(own.job)} x")
         if saved is not None:
             return [(self._saved[f"{self._name_of(own.job)} places"], saved)]
         if own.method and start.is_dual:
-            earlier = dataclasses.replace(start, lam=own.lam, pieces=own.method.pieces)
-            return rescaled_dual(earlier, lam, own.weights)
-        if own.method:
-            return own.method.pieces()
+            earlier = dataclasses.replace(start, lam=earlier_lam, pieces=own.method.pieces)
+            return rescaled_dual(earlier, own.lam, own.weights)
+        return own.method.pieces() if own.method else self._first_start(is_alike)
+
+    def _first_start(self, is_alike: bool) -> Iterable[Piece]:
+        start = self._driver.start
         if is_alike and not start.is_dual:
             return start.pieces()
         return feasible_x(start, self._driver.problem.cols)
@@ -111,7 +172,7 @@ class Followers:
             if own.method and own.method.gap is not None and (fit := self._answer(own, own.method)):
                 self._series.ahead.append(fit)
 
-    def _answer(self, own: _Follower, method: Blockwise) -> Fit | None:
+    def _answer(self, own: _Follower, method: Method) -> Fit | None:
         objective, _, nonzeros = measure(method, None)
         row = Row(0, 0, 0, 0, objective, math.nan, method.gap or 0.0, nonzeros)
         row = own.form.in_users_units(row, own.workspace, own.lam)

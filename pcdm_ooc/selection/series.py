@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.journal import Halt
 from pcdm_ooc.solving.starts import extrapolated, feasible_x, rescaled_dual
 
-_FRUITLESS_PASSES = 3  # after so many, a lambda is solved on its own
+_FRUITLESS_PASSES = 3  # for each fit that shares them. After so many, a lambda is solved on its own
 
 
 def solve_all(
@@ -139,10 +140,14 @@ class _PathFitter:
             x = functools.partial(feasible_x, driver.start, driver.problem.cols, self._guess)
             driver.restart(lam=self._lams[self._done], pieces=x, solution=tuple, intercept=0.0)
             series.leg = self._name
+            if len(self._lams) > 1:
+                driver.forget_outgrowing()
         driver.set_up_fit(self._label, self._weights)
         is_screening = driver.plan.method is WorkingSet and driver.place.shares_passes
         while self._done < len(self._lams):
-            is_screening = is_screening and len(self._lams) - self._done > 1 and self._screen()
+            is_screening = is_screening and self._screen()
+            if driver.plan.method is WorkingSet:
+                self._followers.dismiss()
             if self._done < len(self._lams) and not self._accept_waiting():
                 self._accept(self._solve(self._done, None))
 
@@ -155,27 +160,38 @@ class _PathFitter:
         self._accept(_Answer(dataclasses.replace(fit, pieces=tuple) if self._fold else fit, scores))
         return True
 
+    def _steps_to_solve(self) -> list[int]:
+        """The next lambdas, up to one whose answer is waiting."""
+        steps = range(self._done, len(self._lams))
+        return list(itertools.takewhile(lambda k: not self._followers.waiting(self._job, k), steps))
+
     def _screen(self) -> bool:
-        """Share passes among lambdas for as long as that gets on. Say if it may again."""
-        driver, unit, fruitless = self._driver, self._driver.form.users_penalty(1.0), 0
-        screen = Screen(driver.workspace, unit, driver.plan.spare_bytes)
-        if not screen.pays():
-            return False
+        """Share passes among lambdas and followers while that gets on. Say if it may again."""
+        driver, followers, fruitless = self._driver, self._followers, 0
+        if not (steps := self._steps_to_solve()):
+            return True
+        screen = followers.screen_for(self._done)
+        if not screen.pays(len(steps)):
+            return len(steps) == 1
         try:
             driver.restart()
             screen.hold(joined(driver.start.pieces())[0])
-            while self._done < len(self._lams) and fruitless < _FRUITLESS_PASSES:
-                answers, starts = [], []
-                for step in range(self._done, len(self._lams)):
+            while (steps := self._steps_to_solve()) and fruitless < _FRUITLESS_PASSES * screen.fits:
+                answers, starts, trials = [], [], []
+                for step in steps:
                     answers.append(self._solve(step, screen))
                     driver.restart()
                     starts.append(driver.start.pieces)
                     proof = driver.findings.proof
                     dual = proof.dual if proof else driver.workspace.derivatives()
-                    if screen.note(self._lams[step], dual):
+                    screen.begin_lambda()
+                    screen.note(driver.form.users_penalty(self._lams[step]), dual)
+                    trials.append(followers.try_on(screen, step, self._label))
+                    if screen.is_due():
                         break
                 driver.restart(pieces=starts[0])
                 right, has_room = screen.check()
+                followers.confirm(trials, right)
                 for answer in answers[:right]:
                     self._accept(answer)
                 driver.restart(pieces=starts[min(right, len(starts) - 1)])

@@ -88,6 +88,8 @@ class Method(abc.ABC):
     """Whether it reads columns at random, and so needs them all in memory."""
     vector_bytes: ClassVar[tuple[int, int]] = 0, 0
     """What it cannot do without, beyond the workspace: for each row, and for each column."""
+    block_entry_bytes: ClassVar[int] = 48
+    """At the most, for a block that a thread reads and for that thread's own arrays."""
     foresees_gap: ClassVar[bool] = False
     """Whether it knows better than the driver when a certificate is worth its pass."""
 

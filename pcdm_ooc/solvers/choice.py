@@ -28,7 +28,6 @@ _TINY_BUDGET = PROCESS_BYTES + 2 * _LEAST_SPARE
 _MAPPED_SHARE = 0.75  # of the spare memory; the method needs the rest
 _BUFFER_SHARE = 0.25
 _FEWEST_BLOCK_ENTRIES = 1 << 13
-_BYTES_A_BLOCK_ENTRY = 48  # at the most, for a thread's own arrays and the block that it reads
 _VECTOR_SHARE = 0.75  # of the spare memory: the columns in a cache or a slab need the rest
 _LEAST_ROWS_A_COLUMN = 8  # with fewer, the Gram matrix is not much smaller than the data
 _LONGEST_MEAN_ROW = 2000  # a pass then takes about ten times as long as its reading
@@ -72,6 +71,11 @@ class Plan:
     def after_outgrowing(self, budget: int) -> "Plan":
         """The plan for a run whose working set has outgrown that budget."""
         return self.fallback if self.fallback and self.budget <= _AS_MUCH * budget else self
+
+    def remarking(self, remark: str) -> "Plan":
+        """With that after its reason, and after its fallback's."""
+        fallback = self.fallback and self.fallback.remarking(remark)
+        return dataclasses.replace(self, reason=f"{self.reason}; {remark}", fallback=fallback)
 
 
 def _own_bytes(sizes: Sizes, method: type[Method]) -> int:
@@ -150,12 +154,12 @@ def choose(
     if method.maps_matrix:
         mapped = True
     else:
-        fitting = int(_BUFFER_SHARE * spare) // (holders * _BYTES_A_BLOCK_ENTRY)
+        fitting = int(_BUFFER_SHARE * spare) // (holders * Method.block_entry_bytes)
         entries = min(entries, max(fitting, _FEWEST_BLOCK_ENTRIES))
-    blocks = min(holders * entries * _BYTES_A_BLOCK_ENTRY, int(_BUFFER_SHARE * spare))
 
     def plan_for(own: type[Method], reason: str) -> Plan:
         taken = _own_bytes(sizes, own) + sizes.matrix_bytes * (mapped and not own.maps_matrix)
+        blocks = min(holders * entries * own.block_entry_bytes, int(_BUFFER_SHARE * spare))
         left = max(spare - taken - blocks, 0)
         return Plan(own, reason, workers, budget, mapped, entries, left, warnings)
 

@@ -52,10 +52,10 @@ class Driver:
         self.rule = StoppingRule(asked, support)
         leader, sizes = context.leader, form.sizes
         self.place = Distributed(sizes, asked, leader) if leader else Local(sizes, asked)
-        self.plan = self.place.plan.after_outgrowing(start.outgrown)
+        self._first_plan = self.place.plan
         if problem.is_virtual:
-            reason = f"{self.plan.reason}; its columns are regenerated, not read"
-            self.plan = dataclasses.replace(self.plan, reason=reason)
+            self._first_plan = self._first_plan.remarking("its columns are regenerated, not read")
+        self.plan = self._first_plan.after_outgrowing(start.outgrown)
         self.journal = Journal(start, context)
         self.method: Method | None = None
         self._reader: BlockReader | None = None
@@ -154,7 +154,7 @@ class Driver:
             self.limit = self.start.updates + math.ceil(min(epochs * self.form.blocks, 2**61))
 
     def largest_lam(self) -> float:
-        setup = self._setup(1.0, None)
+        setup = self.setup(1.0, None)
         rules = self._options.rules_for(WorkingSet, self.form.blocks)
         return self.place.largest_lam(self.workspace, dataclasses.replace(setup, rules=rules))
 
@@ -171,7 +171,13 @@ class Driver:
         self._announce()
         return self._begin(None, enlist).run()
 
-    def _setup(self, lam: float, screen: Screen | None) -> Setup:
+    def forget_outgrowing(self) -> None:
+        """For a fit whose x will be far sparser than the last."""
+        if self.plan is not self._first_plan:
+            self.restart(outgrown=0)
+            self.plan = self._first_plan
+
+    def setup(self, lam: float, screen: Screen | None) -> Setup:
         return Setup(
             objective=Objective(self.workspace.loss, self.form.penalty(lam)),
             seed=self._options.seed,
@@ -188,8 +194,8 @@ class Driver:
         assert start.lam is not None
         notes = start.notes if start.method == self.place.name_of(self.plan) else {}
         self.form.begin(self.workspace, start)
-        setup, origin = self._setup(start.lam, screen), Start(start.pieces(), start.updates, notes)
-        if enlist and self.plan.method is Blockwise and not self.plan.mapped:
+        setup, origin = self.setup(start.lam, screen), Start(start.pieces(), start.updates, notes)
+        if enlist and self.plan.method is Blockwise:
             setup = enlist(setup)
         self.method = self.place.make(self.plan, self.workspace, setup, origin)
         self._loop = FitLoop(self, self.method)

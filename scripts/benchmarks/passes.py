@@ -19,6 +19,7 @@ TEXT_MODELS = (
     "--loss logistic --lam 0.1 --intercept",
 )
 TALL_MODELS = ("--penalty l2 --lam 1", "--loss logistic --penalty l2 --lam 1")
+CLASS_MODELS = ("--loss logistic --penalty l2 --lam 100", "--loss logistic --lam 1")
 _FOLDS, _BYTES_A_ROW_A_FOLD, _BYTES_A_ROW_A_CLASS = 5, 24, 17
 
 
@@ -28,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tall", nargs=2, action="append", default=[], metavar=("FILE", "MEMORY"))
     add("--folds", metavar="FILE", help="a path of 50 lambdas, without folds and with them")
     add("--classes", metavar="FILE", help="all classes at once, and each of them alone")
+    add("--class-model", action="append", metavar="FLAGS", help="in the place of the usual two")
 
 
 def _passes(command: str, folder: Path, words: str, memory: object) -> tuple[str, float, float]:
@@ -70,22 +72,19 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
         for words in ("--n-lams 50", f"--n-lams 50 --folds {_FOLDS}"):
             table.append((Path(file).name, memory, words, *_passes("path", folder, words, memory)))
     if file := arguments.classes:
-        problem, words = load(file), "--loss logistic --lam 1"
+        problem = load(file)
         labels = np.unique(problem.arrays[TARGETS].mapped).tolist()
         memory = problem.nbytes // 4 + len(labels) * _BYTES_A_ROW_A_CLASS * problem.rows
-        table.append((Path(file).name, memory, words, *_passes("solve", folder, words, memory)))
-        alone = [
-            _passes("solve", _one_class(problem, own, scratch / "one"), words, memory)
-            for own in labels
-        ]
-        table.append(("its hardest class", memory, words, *max(alone, key=lambda own: own[1])))
-        table.append(
-            (
-                "its classes in turn",
-                memory,
-                words,
-                "",
-                *np.sum([own[1:] for own in alone], axis=0).round(1),
-            )
-        )
+        for words in arguments.class_model or CLASS_MODELS:
+            together = _passes("solve", folder, words, memory)
+            alone = [
+                _passes("solve", _one_class(problem, own, scratch / "one"), words, memory)
+                for own in labels
+            ]
+            in_turn = np.sum([own[1:] for own in alone], axis=0).round(1)
+            table += [
+                (Path(file).name, memory, words, *together),
+                ("its hardest class", memory, words, *max(alone, key=lambda own: own[1])),
+                ("its classes in turn", memory, words, "", *in_turn),
+            ]
     print_table(("data", "--memory", "model", "method", "passes", "seconds"), table)

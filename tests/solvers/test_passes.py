@@ -86,15 +86,37 @@ def assert_same_models(result, whole):
         assert result.path.validation_errors == pytest.approx(whole.path.validation_errors, 1e-2)
 
 
+def forbid_sharing(monkeypatch):
+    for name in ("_MEMORY_SHARE", "_CROWDED_SHARE"):
+        monkeypatch.setattr(f"pcdm_ooc.selection.followers.{name}", 0)
+
+
 @pytest.mark.parametrize("name", SERIES)
 def test_folds_and_classes_share_passes(tmp_path, monkeypatch, name):
     function, arrays, options = series(name)
     problem = stored(tmp_path, *arrays)
     shared = function(problem, **options, memory="1500K")
     assert_same_models(shared, function(Problem.from_arrays(*arrays), **options))
-    monkeypatch.setattr("pcdm_ooc.selection.followers._MEMORY_SHARE", 0)
+    forbid_sharing(monkeypatch)
     in_turn = function(problem, **options, memory="1500K")
     assert shared.summary["passes"] < 0.6 * in_turn.summary["passes"]
+
+
+@pytest.mark.parametrize("name", ["folds", "classes"])
+def test_folds_and_classes_share_the_working_sets_passes(tmp_path, monkeypatch, name):
+    A, b = data((300, 6000, 0.3), "lasso" if name == "folds" else "logistic", 4)
+    options = {"folds": 4} if name == "folds" else {"loss": "logistic"}
+    options |= {"n_lams": 6, "min_ratio": 0.6, "tol": 1e-9, "quiet": True}
+    problem = stored(tmp_path, A, b)
+    shared = pcdm_ooc.path(problem, **options, memory="3M")
+    whole = pcdm_ooc.path(Problem.from_arrays(A, b), **options)
+    assert (shared.status, shared.method) == ("converged", "working-set")
+    assert shared.x.toarray() == pytest.approx(whole.x.toarray(), abs=1e-4)
+    if name == "folds":
+        assert shared.path.validation_errors == pytest.approx(whole.path.validation_errors, 1e-3)
+    forbid_sharing(monkeypatch)
+    in_turn = pcdm_ooc.path(problem, **options, memory="3M")
+    assert shared.summary["passes"] < 0.7 * in_turn.summary["passes"]
 
 
 @pytest.mark.slow

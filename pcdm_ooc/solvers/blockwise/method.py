@@ -45,6 +45,7 @@ class Blockwise(HoldsX):
     narrowest_column = CENTRED_NARROWEST
     default_rules = Rules(block_norm="gram")
     foresees_gap = True
+    block_entry_bytes = 24  # it copies a block's columns straight into the cache
     vector_bytes = 32, 10  # a subproblem's vectors; x, and the cache's two marks
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:

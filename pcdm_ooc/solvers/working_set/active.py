@@ -63,6 +63,10 @@ class ActiveSet:
     def largest_correlation(self) -> float:
         return self._terms.largest_correlation
 
+    @property
+    def is_solved(self) -> bool:
+        return self.gap <= self._wanted
+
     def solve(self, is_time_to_scan: Callable[[float, float], bool]) -> None:
         """Until the gap is as wanted, or `is_time_to_scan(gap, entries read)`."""
         self._work = 0.0
@@ -75,7 +79,7 @@ class ActiveSet:
                 self._publish()
             is_exact = self._sub.is_at_rounding
             self._look_at_pool()
-            if self.gap <= self._wanted or self._state.is_spent:
+            if self.is_solved or self._state.is_spent:
                 return
             if is_exact and not self._has_violators_outside():
                 if self._setup.needs_certificate:

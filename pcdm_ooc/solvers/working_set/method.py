@@ -90,6 +90,14 @@ class WorkingSet(Method):
     def certify(self) -> None:
         self._run(self._new_scan())
 
+    def solve_on_pool(self, most_rounds: int) -> None:
+        """From start to end, for a fit that keeps to a pool and needs no log."""
+        self.prepare()
+        for _ in range(most_rounds):
+            if self._active.is_solved:
+                return
+            self.advance(0, math.inf)
+
     def _room(self) -> int:
         return self._pool.usual_room(self.workspace.problem, self._pool.support_weight())
 

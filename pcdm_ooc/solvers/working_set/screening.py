@@ -1,7 +1,8 @@
-"""Several lambdas for one pass: solve each on a pool, then check them all against the rest.
+"""Several fits for one pass: solve each on a pool, then check them all against the rest.
 
-A solution on the pool is one of the whole problem, with the same gap, if no column outside has a
-dual norm above the threshold. The pass that finds this out also fills the next pool (as in BASIL).
+The fits are those of some lambdas in a row, each with any folds or classes. A solution on the pool
+is one of the whole problem, with the same gap, if no column outside has a dual norm above the
+threshold. The pass that finds this out also fills the next pool, as in BASIL (Qian et al. 2020).
 """
 
 import dataclasses
@@ -17,12 +18,13 @@ from pcdm_ooc.objectives.penalties import SparsePenalty
 from pcdm_ooc.objectives.products import correlate_many
 from pcdm_ooc.solvers.base import Outgrown, Setup, Start
 from pcdm_ooc.solvers.working_set.method import WorkingSet
-from pcdm_ooc.solvers.working_set.pool import Pool, needed_columns
+from pcdm_ooc.solvers.working_set.pool import Pool, needed_columns, weight_of
 from pcdm_ooc.solvers.working_set.scans import Scan, Scanner
 from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.storage.blocks import Block
 
 _MOST_LAMS = 8  # a cache line of derivatives for each row
+_USUAL_WIDTH = 48  # with more vectors than this, a pass waits for arithmetic, not for the disk
 _DERIVATIVES_SHARE = 0.25
 _FULL_SHARE = 0.5  # of a pool: with a larger support, the next lambda will need other columns
 _COLS_AT_ONCE = 1 << 13
@@ -30,19 +32,23 @@ _FREE_ROUNDS, _FREE_TOL = 20, 1e-12
 
 
 class Screen:
-    def __init__(self, workspace: Workspace, unit: SparsePenalty, spare_bytes: int) -> None:
-        """`unit` is the penalty at a lambda of 1."""
-        self._workspace, self._unit = workspace, unit
+    def __init__(
+        self, workspace: Workspace, unit: SparsePenalty, spare_bytes: int, fits: int = 1
+    ) -> None:
+        """`unit` is the penalty at a lambda of 1. Each lambda has up to so many `fits`."""
+        self._workspace, self._unit, self.fits = workspace, unit, fits
         row_bytes = 8 * workspace.problem.rows
-        self._width = min(int(_DERIVATIVES_SHARE * spare_bytes) // row_bytes, _MOST_LAMS)
+        vectors = min(int(_DERIVATIVES_SHARE * spare_bytes) // row_bytes, _USUAL_WIDTH)
+        self._width = fits * min(max(vectors // fits, fits > 1), _MOST_LAMS)
         self.spare_bytes = spare_bytes - self._width * row_bytes
         """What is left for the method, with the pool."""
         self._start_afresh()
 
-    def pays(self) -> bool:
+    def pays(self, lams: int) -> bool:
+        """With so many lambdas to solve."""
         problem, is_mapped = self._workspace.problem, self._workspace.reader.mapped
         return (
-            self._width > 1
+            min(self._width, lams * self.fits) > 1
             and not Pool(problem, self._unit, self.spare_bytes // 2, is_mapped).is_whole
         )
 
@@ -50,7 +56,9 @@ class Screen:
         self.pool = Pool(self._workspace.problem, self._unit, self.spare_bytes // 2, False)
         self.pool.is_closed = True
         self._scanner = Scanner(self._workspace, self._unit, self.pool)
-        self._lams: list[float] = []
+        self._penalties: list[SparsePenalty] = []
+        self._firsts: list[int] = []
+        """Of each lambda's fits."""
         self._support, self._support_weight = NO_NONZEROS[0], 0
 
     def hold(self, support: np.ndarray) -> None:
@@ -58,26 +66,34 @@ class Screen:
         self._start_afresh()
         self._scanner.fetch(needed_columns(self._unit, support))
 
-    def note(self, lam: float, dual: np.ndarray) -> bool:
-        """Keep the dual point of the pool's solution. Say whether it is time to check."""
-        pool, rows = self.pool, self._workspace.problem.rows
-        if not self._lams:
-            self._derivatives = pages.zeros(rows * self._width)
-        self._derivatives[len(self._lams) :: self._width] = dual
-        self._lams.append(lam)
+    def begin_lambda(self) -> None:
+        if not self._firsts:
+            self._derivatives = pages.zeros(self._workspace.problem.rows * self._width)
+        self._firsts.append(len(self._penalties))
+
+    def note(self, penalty: SparsePenalty, dual: np.ndarray) -> None:
+        """Keep the dual point of the pool's solution under that penalty."""
+        pool = self.pool
+        self._derivatives[len(self._penalties) :: self._width] = dual
+        self._penalties.append(penalty)
         self._support = np.union1d(self._support, pool.numbers[pool.is_in_support()])
-        self._support_weight = pool.support_weight()
-        return len(self._lams) == self._width or self._support_weight >= _FULL_SHARE * pool.weight
+        places = np.flatnonzero(np.isin(pool.numbers, self._support))
+        self._support_weight = weight_of(pool.columns, places)
+
+    def is_due(self) -> bool:
+        """Whether it is time to check."""
+        is_full = len(self._penalties) + self.fits > self._width
+        return is_full or self._support_weight >= _FULL_SHARE * self.pool.weight
 
     def check(self) -> tuple[int, bool]:
-        """How many of the solutions, from the first, are right; and if their columns still fit."""
-        workspace, thresholds = self._workspace, self._unit.threshold * np.array(self._lams)
+        """How many lambdas, from the first, have all their fits right; and if their columns fit."""
+        workspace, penalties, firsts = self._workspace, self._penalties, self._firsts
         held, support = np.sort(self.pool.numbers), self._support
         scan = Scan(-math.inf, self.pool.usual_room(workspace.problem, self._support_weight))
         self._start_afresh()
 
         def visit(block: Block) -> np.ndarray:
-            is_wrong = np.zeros(len(thresholds), bool)
+            is_wrong = np.zeros(len(firsts), bool)
             cuts = self._unit.for_columns(block.span).bounds
             for span in aligned_spans(block.columns.cols, _COLS_AT_ONCE, cuts):
                 own = slice(block.first + span.start, block.first + span.stop)
@@ -87,10 +103,11 @@ class Screen:
                 ).reshape(-1, self._width)
                 correlate_many(columns, self._derivatives, correlations)
                 with np.errstate(all="ignore"):
-                    dual_norms = (
-                        penalty.dual_norms(correlations.T[: len(thresholds)].copy())
-                        / thresholds[:, None]
-                    )
+                    shares = [
+                        each.for_columns(own).dual_norms(vector.copy()) / each.threshold
+                        for each, vector in zip(penalties, correlations.T, strict=False)
+                    ]
+                    dual_norms = np.maximum.reduceat(shares, firsts)
                     is_violator = ~(dual_norms <= 1)
                     is_violator[:, _within(held, own)] = False
                     ranks = _ranks(dual_norms, is_violator)
@@ -131,11 +148,7 @@ def largest_lam(workspace: Workspace, setup: Setup) -> float:
     try:
         screen.hold(NO_NONZEROS[0])
         own = dataclasses.replace(setup, pool=screen.pool, gap_wanted=lambda F: _FREE_TOL * F)
-        method = WorkingSet(workspace, own, Start())
-        method.prepare()
-        for _ in range(_FREE_ROUNDS):
-            if (method.gap or 0.0) > _FREE_TOL * workspace.loss_value():
-                method.advance(0, math.inf)
+        WorkingSet(workspace, own, Start()).solve_on_pool(_FREE_ROUNDS)
     except Outgrown:
         raise InputError(
             "the columns with a penalty weight of 0 must fit in --memory for the largest lambda "
