@@ -18,13 +18,13 @@ class ColumnMaker:
         self._profile, self._recipe = design.build()
         self._index_type, self._scratch = index_type(design.rows), Scratch()
 
-    def __call__(self, span: slice, entries: int) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and values of some columns, in this thread's memory until it next calls.
+    def __call__(self, numbers: np.ndarray, expected: int | None) -> tuple[np.ndarray, ...]:
+        """Some columns' offsets, rows and values, in this thread's memory until it next calls.
 
-        `entries` is how many they should have. Nothing is made unless that is right.
+        If so many entries are `expected`, nothing is made unless that is right.
         """
-        room, numbers = self._scratch, np.arange(span.start, span.stop)
-        if count_entries(self._profile, self._recipe, numbers) != entries:
+        room, entries = self._scratch, count_entries(self._profile, self._recipe, numbers)
+        if expected not in (None, entries):
             raise ValueError("the columns have other lengths")
         made = Made(
             room("indptr", len(numbers) + 1, np.int64),
@@ -35,4 +35,4 @@ class ColumnMaker:
         )
         scratch = room("steps", 2 * min(entries, self._profile.longest), np.int64)
         make_columns(self._profile, self._recipe, numbers, made, scratch)
-        return made.indices, made.data
+        return made.indptr, made.indices, made.data

@@ -1,6 +1,7 @@
 """Experiment 1: a huge LASSO on 1 to 24 processors."""
 
 import math
+import shutil
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,19 +12,21 @@ from pcdm_ooc.errors import ResourceError
 from pcdm_ooc.experiments.curves import Curve, cell, draw, panels
 from pcdm_ooc.experiments.report import NOT_MEASURED, Report
 from pcdm_ooc.experiments.study import Study
-from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.resources import usable_memory
 from pcdm_ooc.machine.threads import ThreadPool, no_heartbeat
 from pcdm_ooc.matrices.row_counts import RowCounts
 from pcdm_ooc.matrices.sparse import index_type
 from pcdm_ooc.quantities import format_size, parse_count
+from pcdm_ooc.results.result import Result
 from pcdm_ooc.solvers.choice import Sizes, memory_needs
 from pcdm_ooc.storage.blocks import BlockReader
+from pcdm_ooc.storage.manifest import MANIFEST
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.theory.samplings import nice_beta
 
 PAPER_EPOCHS = {1: 34, 2: 34, 4: 37, 8: 34, 16: 37, 24: 35}
 PAPER_HOURS = {1: 41.47, 2: 20.89, 4: 11.19, 8: 5.21, 16: 2.87, 24: 2.02}
+_TITLE = "Experiment 1: a LASSO with a known optimum"
 _TARGET, _COL_NNZ = 1e-13, 20
 _SEEDS, _LARGEST_REPEATED = 5, 10**7
 _BYTES_BESIDE_A_COLUMN = 2 + 2 * 16  # the stored optimum, and two checkpoints of a dense x
@@ -36,8 +39,13 @@ def reproduce(study: Study, cols: object = 10**6, seeds: object = None) -> dict[
     usual_seeds = _SEEDS if size <= _LARGEST_REPEATED else 1
     repeats = usual_seeds if seeds is None else parse_count("seeds", seeds)
     with study.claimed({"experiment": "lasso", "cols": size}):
-        _require_room(study, size)
-        problem = generate(study.folder / "problem", size, col_nnz=_COL_NNZ, quiet=study.quiet)
+        is_virtual = _must_be_virtual(study, size)
+        problem = generate(
+            study.folder / "problem", size, col_nnz=_COL_NNZ, virtual=is_virtual, quiet=study.quiet
+        )
+        if is_virtual:
+            options = {"method": "auto", "threads": study.cores, "target": _TARGET}
+            return _report_beside_paper(study, problem, study.solve(problem, "default", options))
         runs: dict[int, list[Curve]] = {tau: [] for tau in PAPER_EPOCHS}
         for seed in range(repeats):
             for tau, curves in runs.items():
@@ -48,20 +56,66 @@ def reproduce(study: Study, cols: object = 10**6, seeds: object = None) -> dict[
         return _report(study, problem, runs)
 
 
-def _require_room(study: Study, cols: int) -> None:
-    rows, nnz = 2 * cols, _COL_NNZ * cols
+def _must_be_virtual(study: Study, cols: int) -> bool:
+    """Whether this machine lacks the room for the paper's method on a stored matrix."""
+    rows, nnz, folder = 2 * cols, _COL_NNZ * cols, study.folder / "problem"
     matrix = 8 * cols + (np.dtype(index_type(rows)).itemsize + 4) * nnz
-    memory = memory_needs(Sizes(rows, cols, nnz, matrix, 8 * rows + rows // 8))["async"]
+    memory = memory_needs(Sizes(rows, cols, nnz, matrix, 8 * rows + rows // 8))
     disk = matrix + 8 * rows + _BYTES_BESIDE_A_COLUMN * cols
-    needs = (
-        f"--cols {cols:,} needs {format_size(memory)} of memory and {format_size(disk)} of disk, "
-        f"and {max(PAPER_EPOCHS)} cores to measure every speedup"
+    study.say(
+        f"the paper's method at --cols {cols:,} needs {format_size(memory['async'])} of memory and "
+        f"{format_size(disk)} of disk, and {max(PAPER_EPOCHS)} cores to measure every speedup"
     )
-    if memory > usable_memory():
-        raise ResourceError(f"{needs}, but {format_size(usable_memory())} of memory is free")
-    study.say(needs)
-    if not (study.folder / "problem").exists():
-        require_disk(study.folder, disk)
+    if memory["working-set"] > usable_memory():
+        raise ResourceError(
+            f"--cols {cols:,} needs at least {format_size(memory['working-set'])} of memory, "
+            f"but {format_size(usable_memory())} is free"
+        )
+    if (folder / MANIFEST).exists():
+        is_virtual = Problem.open(folder).is_virtual
+    else:
+        is_short_of_disk = not folder.exists() and shutil.disk_usage(study.folder).free < disk
+        is_virtual = is_short_of_disk or memory["async"] > usable_memory()
+    if is_virtual:
+        study.say("so the columns will be regenerated, not stored, and the default method used")
+    elif memory["async"] > usable_memory():
+        raise ResourceError(f"{folder} is stored, but only {format_size(usable_memory())} is free")
+    return is_virtual
+
+
+def _report_beside_paper(study: Study, problem: Problem, result: Result) -> dict[str, Any]:
+    """One run of the default method, and the paper's table."""
+    log, summary = result.history, result.summary
+    report = Report(study.folder, _TITLE)
+    report.text(
+        f"{_sizes_beside_paper(problem)} This machine has no room for the paper's method at this "
+        "size, so ours is the default method. Its columns were regenerated, not read."
+    )
+    ours = [
+        f"Ours, `{result.method}`",
+        f"{problem.cols:,}",
+        study.cores,
+        format_size(summary["peak_memory_bytes"]),
+        f"{summary['passes']:.1f}",
+        f"{result.seconds / 3600:.3f}",
+        f"{log['suboptimality'][-1]:.1e}",
+    ]
+    papers = (
+        ["The paper's PCDM1", f"{10**9:,}", tau, "350 GB", epochs, PAPER_HOURS[tau], "< 1e-13"]
+        for tau, epochs in PAPER_EPOCHS.items()
+    )
+    header = "Solver", "Columns", "Cores", "Memory", "Passes or epochs", "Hours", "F - F\\*"
+    report.table(header, [*papers, ours])
+    curve = Curve.of(study.cores, True, log, suboptimality=log["suboptimality"])
+    return report.finish(list(curve.records(seed=0)), epochs_spread=None)
+
+
+def _sizes_beside_paper(problem: Problem) -> str:
+    return (
+        f"{problem.cols:,} columns, {problem.rows:,} rows, {problem.nnz:,} nonzeros and ω = "
+        f"{problem.omega}. The paper has 1e9 columns, 2e9 rows, 2e10 nonzeros and ω = 35, on 24 "
+        "cores."
+    )
 
 
 def _mean_at_target(curves: Sequence[Curve], name: str) -> float:
@@ -81,11 +135,10 @@ def _report(study: Study, problem: Problem, runs: Mapping[int, list[Curve]]) -> 
         "measured": seconds[0] / seconds,
     }
     spread, firsts = float(epochs.max() / epochs.min() - 1), [own[0] for own in runs.values()]
-    report = Report(study.folder, "Experiment 1: a LASSO with a known optimum")
+    report = Report(study.folder, _TITLE)
     report.text(
-        f"{problem.cols:,} columns, {problem.rows:,} rows, {problem.nnz:,} nonzeros and ω = "
-        f"{problem.omega}. The paper has 1e9 columns, 2e9 rows, 2e10 nonzeros and ω = 35, on 24 "
-        f"cores. A τ above our {study.cores} is simulated with `--method sync`, and has no time. "
+        f"{_sizes_beside_paper(problem)} "
+        f"A τ above our {study.cores} is simulated with `--method sync`, and has no time. "
         f"Ours are means over {len(runs[1])} seeds. The epochs differ by {spread:.0%} across τ."
     )
     report.table(

@@ -12,6 +12,7 @@ from pcdm_ooc.machine.threads import spans
 
 _WRAP = 1 << 16
 _AHEAD = 48
+WHOLE_SHARE = _WRAP - 1
 
 
 @kernel
@@ -49,11 +50,23 @@ class RowCounts:
     def lengths(self) -> Iterator[np.ndarray]:
         """Of all rows, in pieces."""
         wrapped = np.array(self._wrapped_rows, np.int64)
-        for span in spans(len(self._counts), 1 << 22):
+        for span in spans(len(self._counts), 1 << 18):
             lengths = self._counts[span].astype(np.int64)
             own = wrapped[(span.start <= wrapped) & (wrapped < span.stop)]
             np.add.at(lengths, own - span.start, _WRAP)
             yield lengths
+
+    def into_shares(self, cols: int) -> np.ndarray:
+        """For an entry in each row, the share of the other columns that have one too.
+
+        They are in parts of `WHOLE_SHARE`, rounded up, and take the place of the counts.
+        """
+        first, scale = 0, WHOLE_SHARE / max(cols - 1, 1)
+        for lengths in self.lengths():
+            shares = np.ceil((lengths - 1) * scale).clip(0, WHOLE_SHARE)
+            self._counts[first : first + len(shares)] = shares
+            first += len(shares)
+        return self._counts
 
     def histogram(self) -> np.ndarray:
         """Element k counts the rows of length k. No row may be longer than 65,535."""

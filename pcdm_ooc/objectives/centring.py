@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pcdm_ooc.machine.intrinsics import fetch_add
 from pcdm_ooc.machine.jit import kernel, with_kernel_methods
 from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.objectives.losses import Loss
@@ -28,13 +29,11 @@ class Uncentred(NamedTuple):
     def centred(self, i: int, correlation: float, norm: float) -> tuple[float, float]:
         return correlation, norm
 
-    def note_move(self, i: int, move: float) -> None: ...
+    def note_move(self, i: int, move: float, shared: bool) -> None: ...
 
 
 @with_kernel_methods
 class Centring(NamedTuple):
-    """For one thread at a time."""
-
     means: np.ndarray
     norms: np.ndarray
     """L_i of the centred columns."""
@@ -48,8 +47,11 @@ class Centring(NamedTuple):
             return 0.0, 0.0
         return correlation - self.residual_mean[0] * self.total * self.means[i], self.norms[i]
 
-    def note_move(self, i: int, move: float) -> None:
-        self.residual_mean[0] -= move * self.means[i]
+    def note_move(self, i: int, move: float, shared: bool) -> None:
+        if shared:
+            fetch_add(self.residual_mean, 0, -move * self.means[i])
+        else:
+            self.residual_mean[0] -= move * self.means[i]
 
 
 UNCENTRED = Uncentred()

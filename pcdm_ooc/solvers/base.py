@@ -86,6 +86,8 @@ class Method(abc.ABC):
     """The least range of a column, against its mean, that it copes with beside an intercept."""
     maps_matrix: ClassVar[bool] = False
     """Whether it reads columns at random, and so needs them all in memory."""
+    regenerates: ClassVar[bool] = False
+    """Whether it can make a virtual problem's single columns as it needs them, instead."""
     vector_bytes: ClassVar[tuple[int, int]] = 0, 0
     """What it cannot do without, beyond the workspace: for each row, and for each column."""
     block_entry_bytes: ClassVar[int] = 48

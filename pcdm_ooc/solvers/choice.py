@@ -44,14 +44,21 @@ class Sizes(NamedTuple):
     """What mapping it would add. A caller's arrays are in memory already."""
     held_bytes: int
     """What every method holds: the residual, a bit for each row, and any labels or groups."""
+    is_regenerable: bool = False
+    """Whether any block of x has columns that can be made on demand."""
 
     @classmethod
     def of(cls, problem: Problem, more_bytes: int = 0) -> Self:
         rows = problem.rows
         matrix_bytes = problem.nbytes - 8 * rows if problem.path else 0
+        held_bytes = 8 * rows + rows // 8 + more_bytes
         return cls(
-            rows, problem.cols, problem.entries, matrix_bytes, 8 * rows + rows // 8 + more_bytes
+            rows, problem.cols, problem.entries, matrix_bytes, held_bytes, problem.is_virtual
         )
+
+    def are_mapped_by(self, method: type[Method]) -> bool:
+        """Whether it cannot do without the whole matrix in memory."""
+        return method.maps_matrix and not (self.is_regenerable and method.regenerates)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +91,7 @@ def _own_bytes(sizes: Sizes, method: type[Method]) -> int:
     vectors = (
         a_row * sizes.rows + (a_column + BYTES_A_PAIR * sizes.cols * (method is Gram)) * sizes.cols
     )
-    return sizes.matrix_bytes * method.maps_matrix + vectors
+    return sizes.matrix_bytes * sizes.are_mapped_by(method) + vectors
 
 
 def memory_needs(sizes: Sizes) -> dict[str, int]:
@@ -151,14 +158,16 @@ def choose(
     holders = workers + READS_IN_FLIGHT
     entries = usual_block_entries(sizes.nnz, sizes.cols, workers)
     warnings += _shortage_warnings(sizes, method, budget, spare)
-    if method.maps_matrix:
+    if sizes.are_mapped_by(method):
         mapped = True
     else:
         fitting = int(_BUFFER_SHARE * spare) // (holders * Method.block_entry_bytes)
         entries = min(entries, max(fitting, _FEWEST_BLOCK_ENTRIES))
 
     def plan_for(own: type[Method], reason: str) -> Plan:
-        taken = _own_bytes(sizes, own) + sizes.matrix_bytes * (mapped and not own.maps_matrix)
+        taken = _own_bytes(sizes, own) + sizes.matrix_bytes * (
+            mapped and not sizes.are_mapped_by(own)
+        )
         blocks = min(holders * entries * own.block_entry_bytes, int(_BUFFER_SHARE * spare))
         left = max(spare - taken - blocks, 0)
         return Plan(own, reason, workers, budget, mapped, entries, left, warnings)
@@ -174,9 +183,9 @@ def _shortage_warnings(sizes: Sizes, method: type[Method], budget: int, spare: i
     if (own := _own_bytes(sizes, method)) <= spare:
         return []
     needs = f"--method {method.name} needs {format_size(memory_needs(sizes)[method.name])}"
-    if sizes.held_bytes + own - sizes.matrix_bytes * method.maps_matrix > usable_memory():
+    if sizes.held_bytes + own - sizes.matrix_bytes * sizes.are_mapped_by(method) > usable_memory():
         raise ResourceError(f"too little memory: {needs}. Use --method working-set or stream")
-    slower = "; from disk it is hundreds of times slower" * method.maps_matrix
+    slower = "; from disk it is hundreds of times slower" * sizes.are_mapped_by(method)
     return [
         f"{needs} and will not keep to the budget of {format_size(budget)}{slower}. "
         "Use --method working-set or stream"

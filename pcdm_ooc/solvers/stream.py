@@ -5,18 +5,20 @@ shared residual, as the asynchronous method would, and sweeps it again while the
 The part of x that does not fit goes to a file.
 
 The driver stops it on the duality gap, which costs two passes. It needs many more passes than
-`blockwise`. Source of the step sizes: Richtárik and Takáč (2016).
+`blockwise`. Sources of the step sizes: Richtárik and Takáč (2016), and `row_steps`.
 """
 
 import numpy as np
 
 from pcdm_ooc.machine.hashing import stream_key
 from pcdm_ooc.matrices.pieces import Piece
+from pcdm_ooc.matrices.row_counts import RowCounts
 from pcdm_ooc.objectives.gap import GapTerms
 from pcdm_ooc.solvers.base import Method, Rules, Setup, Start
 from pcdm_ooc.solvers.block_order import BlockOrder
 from pcdm_ooc.solvers.coefficients import Coefficients
 from pcdm_ooc.solvers.kernels.partitions import Iterate, Proposals, Task, partition_of
+from pcdm_ooc.solvers.kernels.row_steps import fill_overlaps, step_factors
 from pcdm_ooc.solvers.kernels.updates import update_blocks
 from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.storage.blocks import Block
@@ -24,6 +26,8 @@ from pcdm_ooc.theory.draws import Shuffled, draw_columns
 from pcdm_ooc.theory.samplings import nice_beta
 
 _MOST_SWEEPS_A_VISIT = 8
+_NOTICEABLE_BETA = 1.5  # with less, steps from each row's length would not repay counting them
+_BYTES_A_ROW, _ROWS_SHARE = 2, 0.5  # for those lengths; of the spare memory, at most
 
 
 class Stream(Method):
@@ -42,8 +46,16 @@ class Stream(Method):
             int(self._order.visits.sum()),
         )
         blocks, self._copies = max(self.epoch, 1), float(copies)
-        self._beta = copies * nice_beta(min(problem.omega, blocks), self._threads, blocks)
-        self._x = Coefficients(self._firsts, setup.spare_bytes, setup.scratch_folder)
+        self._beta = nice_beta(min(problem.omega, blocks), self._threads, blocks)
+        room = _BYTES_A_ROW * problem.rows
+        self._steps_by_rows = (
+            self._beta > _NOTICEABLE_BETA
+            and setup.objective.penalty.bounds is None
+            and room <= _ROWS_SHARE * setup.spare_bytes
+        )
+        self._row_shares: np.ndarray | None = None
+        spare_bytes = setup.spare_bytes - room * self._steps_by_rows
+        self._x = Coefficients(self._firsts, spare_bytes, setup.scratch_folder)
         for indices, values in start.pieces:
             self.load(indices, values)
 
@@ -65,6 +77,10 @@ class Stream(Method):
 
     def advance(self, epoch_end: int, limit: float) -> None:
         stop, self.gap = min(epoch_end, limit), None
+        if self._steps_by_rows and self._row_shares is None:
+            counts = RowCounts(self.workspace.problem.rows)
+            list(self.workspace.sweep(lambda block: counts.add(block.columns.row_numbers())))
+            self._row_shares = counts.into_shares(self.epoch)
         while self.updates < stop:
             self._order.begin_pass_if_due(self.updates)
             for _ in self.workspace.sweep(self._visit, self._order.coming(stop - self.updates)):
@@ -75,8 +91,7 @@ class Stream(Method):
         x, order = self._expanded(block.number), workspace.scratch("order", count, np.int64)
         loss, penalty = self.setup.objective.for_columns(block.span)
         partition = partition_of(block.columns, loss, penalty, self.setup.rules.block_norm or "")
-        iterate = Iterate(x, workspace.residual, self._beta, self._threads > 1, self._copies)
-        task = Task(block.columns, partition, loss, penalty, iterate)
+        task = Task(block.columns, partition, loss, penalty, self._iterate(block, x))
         draws = Shuffled.build(stream_key(self.setup.seed, f"block {block.first}"), count)
         epoch = self.updates // self.epoch
         workspace.residual_changed()
@@ -87,6 +102,15 @@ class Stream(Method):
                 break
         self._x.write(block.number, x)
         return block.number
+
+    def _iterate(self, block: Block, x: np.ndarray) -> Iterate:
+        workspace, copies = self.workspace, self._copies
+        iterate = Iterate(x, workspace.residual, copies * self._beta, self._threads > 1, copies)
+        if self._row_shares is None:
+            return iterate
+        overlaps = workspace.scratch("overlaps", len(x))
+        fill_overlaps(block.columns, workspace.loss, self._row_shares, overlaps)
+        return iterate._replace(beta=copies, factors=step_factors(overlaps, self._threads))
 
     def _rebuild_residual(self) -> None:
         self.workspace.rebuild_residual(self._x.nonzeros_in, self._x.occupied_blocks())

@@ -3,7 +3,7 @@
 import functools
 import os
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from pcdm_ooc.storage.manifest import (
     damaged,
     read_manifest,
 )
-from pcdm_ooc.storage.virtual import virtual_arrays
+from pcdm_ooc.storage.virtual import VirtualArray, virtual_arrays
 
 
 class Problem:
@@ -213,6 +213,10 @@ class Problem:
     def no_columns(self) -> Matrix:
         """An empty matrix of the same layout and types."""
         return self.layout.of(*(np.zeros(1, self.arrays[n].dtype) for n in self.matrix_files))
+
+    def regenerate(self, numbers: np.ndarray) -> Matrix:
+        """These columns of a virtual problem, until this thread next asks for any."""
+        return cast(VirtualArray, self.arrays[DATA]).entries.columns_at(numbers)
 
     def column_lengths(self, span: slice) -> np.ndarray:
         """How many entries each of these columns has."""

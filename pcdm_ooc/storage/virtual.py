@@ -18,7 +18,7 @@ from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.resources import usable_memory
 from pcdm_ooc.machine.threads import spans
-from pcdm_ooc.matrices.sparse import index_type
+from pcdm_ooc.matrices.sparse import Sparse, index_type
 from pcdm_ooc.quantities import format_size
 from pcdm_ooc.storage.array_file import ArrayFile, npy_header
 from pcdm_ooc.storage.checksums import Checksum
@@ -40,18 +40,26 @@ class _Entries:
     def _offset_of(self, column: int) -> int:
         return int(self._offsets.read(slice(column, column + 1))[0])
 
+    def _made(self, numbers: np.ndarray, entries: int | None = None) -> list[np.ndarray]:
+        with self._lock:
+            self._maker = self._maker or pkgutil.resolve_name(_MAKER)(self._manifest.origin)
+        self._latest.span = None
+        return self._maker(numbers, entries)
+
+    def columns_at(self, numbers: np.ndarray) -> Sparse:
+        """Any columns, in any order. They are valid until this thread asks for others."""
+        return Sparse.of(*self._made(numbers))
+
     def __getitem__(self, span: slice) -> list[np.ndarray]:
         """Valid until this thread asks for others."""
         if getattr(self._latest, "span", None) == span:
             return self._latest.arrays
-        with self._lock:
-            self._maker = self._maker or pkgutil.resolve_name(_MAKER)(self._manifest.origin)
-        numbers, self._latest.span = range(self._manifest.cols + 1), None
+        numbers = range(self._manifest.cols + 1)
         first = bisect.bisect_right(numbers, span.start, key=self._offset_of) - 1
         stop = bisect.bisect_left(numbers, span.stop, first, key=self._offset_of)
         start = self._offset_of(first)
         try:
-            made = self._maker(slice(first, stop), self._offset_of(stop) - start)
+            made = self._made(np.arange(first, stop), self._offset_of(stop) - start)[1:]
         except ValueError:
             raise damaged(self._offsets.path, "its offsets are not the generator's") from None
         self._latest.arrays = [own[span.start - start : span.stop - start] for own in made]
@@ -81,18 +89,18 @@ class VirtualArray(ArrayFile):
     ) -> None:
         self.path, self.count, self.dtype = path, manifest.nnz, np.dtype(dtype)
         self._expected_checksum = manifest.checksums[path.name]
-        self._header, self._entries, self._place = npy_header(self.count, dtype), entries, place
+        self._header, self.entries, self._place = npy_header(self.count, dtype), entries, place
 
     def require_whole(self) -> None:
         pass
 
     @functools.cached_property
     def mapped(self) -> np.ndarray:
-        return self._entries.whole[self._place]
+        return self.entries.whole[self._place]
 
     def read(self, span: slice, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty(span.stop - span.start, self.dtype) if out is None else out
-        out[:] = self._entries[span][self._place]
+        out[:] = self.entries[span][self._place]
         return out
 
     def read_uncached(self, span: slice, buffer: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.objectives.losses import SQUARE, Loss
 from pcdm_ooc.storage.blocks import BlockReader
 
 
@@ -42,13 +43,15 @@ def _count_blocks_in_rows(
 
 
 @kernel
-def _mean_row_lengths(columns: Matrix, lengths: np.ndarray, out: np.ndarray) -> None:
+def mean_over_rows(columns: Matrix, loss: Loss, values: np.ndarray, out: np.ndarray) -> None:
+    """For each column, the mean of its rows' values, weighted as L_i is; or 1 if L_i is 0."""
     for i in range(len(out)):
         total = weight = 0.0
         start = columns.start_of(i)
         for k in range(start, columns.start_of(i + 1)):
-            square = np.float64(columns.entry(k)) ** 2
-            total += square * lengths[columns.row_of(k, start)]
+            row = columns.row_of(k, start)
+            square = np.float64(columns.entry(k)) ** 2 * loss.lipschitz(row)
+            total += square * values[row]
             weight += square
         out[i] = total / weight if weight > 0.0 else 1.0
 
@@ -57,8 +60,13 @@ class MatrixStructure:
     """Of a mapped problem. `bounds` are those of its groups, if it has any."""
 
     def __init__(
-        self, reader: BlockReader, bounds: np.ndarray | None, heartbeat: Heartbeat
+        self,
+        reader: BlockReader,
+        bounds: np.ndarray | None,
+        heartbeat: Heartbeat,
+        loss: Loss = SQUARE,
     ) -> None:
+        self._loss = loss
         self._reader, self._bounds, self._heartbeat = reader, bounds, heartbeat
         self._problem = reader.problem
         self.blocks = reader.problem.cols if bounds is None else len(bounds) - 1
@@ -76,7 +84,7 @@ class MatrixStructure:
             raise InputError("--step-rule rows is for single coordinates, not for groups")
         lengths, means = self._count(self.blocks)[1], np.empty(self.blocks)
         for span in self._spans():
-            _mean_row_lengths(self._problem.columns.part(span), lengths, means[span])
+            mean_over_rows(self._problem.columns.part(span), self._loss, lengths, means[span])
         return means
 
     def _spans(self) -> Iterator[slice]:

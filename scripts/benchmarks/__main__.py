@@ -12,6 +12,7 @@ from benchmarks import (
     passes,
     peers,
     scaling,
+    serial,
     text,
     versions,
 )
@@ -25,6 +26,7 @@ BENCHMARKS = {
     "text": text,
     "versions": versions,
     "scaling": scaling,
+    "serial": serial,
     "distributed": distributed,
     "faults": faults,
     "import": importing,

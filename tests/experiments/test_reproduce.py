@@ -54,10 +54,21 @@ def test_lasso_simulates_more_processors_than_cores_and_picks_up(pcdm, monkeypat
 
 
 def test_the_papers_size_says_what_it_needs(pcdm, monkeypatch):
-    monkeypatch.setattr("pcdm_ooc.experiments.lasso.usable_memory", lambda: 1 << 34)
+    monkeypatch.setattr("pcdm_ooc.experiments.lasso.usable_memory", lambda: 1 << 33)
     outcome = pcdm("reproduce", "lasso", "--out", "e", "--cols", "1e9")
     outcome.assert_refused("GiB of memory", "GiB of disk", "24 cores", code=1)
     assert not Path("e").exists()
+
+
+def test_a_lasso_too_large_to_store_is_regenerated_and_set_beside_the_papers(pcdm, monkeypatch):
+    words = "reproduce", "lasso", "--out", "e", "--cols", "1e5", "--json"
+    with monkeypatch.context() as patch:
+        patch.setattr("pcdm_ooc.experiments.lasso.usable_memory", lambda: 300 << 20)
+        report = report_of(pcdm(*words))
+    assert "regenerated" in report and "2.02" in report and "Ours, `working-set`" in report
+    assert records("e")[-1]["suboptimality"] < 1e-13
+    assert not Path("e/problem/data.npy").exists()
+    assert report_of(pcdm(*words)) == report  # it picks up, though there is now room
 
 
 @pytest.mark.slow

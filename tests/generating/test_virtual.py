@@ -42,6 +42,23 @@ def test_one_thread_gives_the_same_log(pair, method, memory):
     assert virtual.summary["problem"]["virtual"] and not stored.summary["problem"]["virtual"]
 
 
+@pytest.mark.parametrize("profile", ["uniform", "scaled", "powerlaw"])
+def test_async_makes_only_the_columns_that_it_draws(tmp_path, profile):
+    stored, virtual = (
+        generate(tmp_path / str(own), 6000, profile=profile, virtual=own) for own in (False, True)
+    )
+    options = {"method": "async", "threads": 1, "max_epochs": 12}
+    mapped = pcdm_ooc.solve(stored, **options)
+    drawn = pcdm_ooc.solve(virtual, **options, memory="900K")
+    assert np.array_equal(mapped.x.toarray(), drawn.x.toarray())
+    assert "whole" not in vars(virtual.arrays["data.npy"].entries)
+
+
+def test_many_threads_solve_on_the_columns_that_they_draw(pair):
+    result = pcdm_ooc.solve(pair[1].path, method="async", threads=24, memory="900K")
+    assert_optimal(pair[0].path, result.x.toarray())
+
+
 def test_a_run_goes_on_with_the_other_form_and_both_export_alike(pair, tmp_path):
     pcdm_ooc.solve(pair[0], tmp_path / "run", method="stream", max_epochs=1)
     assert pcdm_ooc.resume(tmp_path / "run", problem=pair[1], memory="900K").status == "converged"

@@ -9,15 +9,18 @@ import numpy as np
 
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.row_counts import RowCounts
 from pcdm_ooc.objectives.centring import Centring, fill_moments, intercept_sums
 from pcdm_ooc.objectives.losses import SQUARE, Loss
 from pcdm_ooc.objectives.products import correlate_chosen, squared_norms, subtract_columns
+from pcdm_ooc.solvers.kernels.row_steps import fill_overlaps
 from pcdm_ooc.solvers.workspace import Workspace
 
 Outcome = TypeVar("Outcome")
 
 _ENTRIES_A_THREAD = 300_000  # fewer do not repay the waking of a thread
 _ENTRIES_A_PART = 1 << 22
+_SAMPLED_COLS = 1 << 13  # they show every row whose length would shorten a step, on 100 threads
 _ROWS_KEPT_WHOLE = 1 << 16  # so few are quicker to carry along than to sort out
 
 
@@ -42,6 +45,7 @@ class CompactMatrix:
         self.columns = columns
         self.threads = self._threads_for(self.entries)
         self._plain_norms: np.ndarray | None = None
+        self._overlaps: np.ndarray | None = None
         self._centred: tuple[Loss, Centring] | None = None
         self._counted: tuple[np.ndarray | None, int] = None, 0
         self.work = 0.0
@@ -50,6 +54,28 @@ class CompactMatrix:
     @functools.cached_property
     def longest_row(self) -> int:
         return self.columns.longest_row(self.rows, self.workspace.heartbeat)
+
+    def overlaps(self, loss: Loss) -> np.ndarray:
+        """As in `row_steps`. Those for the first of Newton's models serve the later ones too."""
+        if self._overlaps is None:
+            shares, out = self._sampled_row_shares(), np.empty(self.columns.cols)
+            self._share(lambda s: fill_overlaps(self.columns.part(s), loss, shares, out[s]), None)
+            self._overlaps = out
+        return self._overlaps
+
+    def _sampled_row_shares(self) -> np.ndarray:
+        cols, counts = self.columns.cols, RowCounts(self.rows)
+        sample = np.arange(cols)
+        if cols > _SAMPLED_COLS:
+            sample = np.sort(np.random.default_rng(0).choice(cols, _SAMPLED_COLS, replace=False))
+        entries = self._entries_of(sample)
+
+        def count(part: slice) -> None:
+            own = self.columns.take(sample[part]) if len(sample) < cols else self.columns.part(part)
+            counts.add(own.row_numbers())
+
+        self.in_parts(count, len(sample), self._threads_for(entries), entries)
+        return counts.into_shares(len(sample))
 
     def in_parts(
         self, work: Callable[[slice], Outcome], count: int, threads: int, entries: int

@@ -6,21 +6,21 @@ The order is new each time: any fixed order is far slower on text.
 import numpy as np
 
 from pcdm_ooc.machine.hashing import stream_key
-from pcdm_ooc.objectives.centring import UNCENTRED
+from pcdm_ooc.objectives.centring import UNCENTRED, Centring
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.objectives.products import SHARED_ROWS
 from pcdm_ooc.solvers.base import Setup
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
-from pcdm_ooc.solvers.kernels.partitions import Iterate, Proposals, Task, partition_of
+from pcdm_ooc.solvers.kernels.partitions import Iterate, Partition, Proposals, Task, partition_of
+from pcdm_ooc.solvers.kernels.row_steps import OVERSHOOT, step_factors
 from pcdm_ooc.solvers.kernels.updates import update_blocks
 from pcdm_ooc.theory.draws import Shuffled, draw_columns, shuffle
-from pcdm_ooc.theory.samplings import nice_beta
 
-_SHARED_BETA = 1.25
+_LARGEST_MEAN_BETA = 1.5  # on a shared residual: beyond it, more threads would mean more sweeps
 _COPIES = 2
 """Threads that each work on a copy of the residual. More would need steps shorter in proportion."""
-_COPIED_BETA = 1.25  # a step lowers its copy's F as long as beta > _COPIES / 2
+_COPIED_BETA = _COPIES / OVERSHOOT
 _FEWEST_TO_SHARE = 5  # atomic updates cost twice as much, so fewer threads are no match for copies
 _ENTRIES_A_TURN, _ENTRIES_A_ROW = 1 << 19, 8  # at least, for a thread between two averagings
 _ENOUGH_TURNS, _LONGEST_TURN = 12, 1 << 25  # in a sweep; in entries, so that heartbeats still come
@@ -48,14 +48,16 @@ class Sweeps:
         turn = _COPIES * max(_ENTRIES_A_TURN, _ENTRIES_A_ROW * matrix.rows)
         turn = max(turn, min(matrix.entries // _ENOUGH_TURNS, _LONGEST_TURN))
         self._turns = matrix.entries // turn if matrix.threads > 1 else 0
-        self._threads, beta = 1, 1.0
-        if matrix.threads >= (_FEWEST_TO_SHARE if self._turns else 2) and not centring:
-            self._threads, beta = _sharing(matrix, partition.blocks)
-        if self._turns and self._threads < _FEWEST_TO_SHARE:
+        fewest = _FEWEST_TO_SHARE if self._turns or matrix.rows < SHARED_ROWS else 2
+        self._threads, iterate = 1, Iterate(x, residual, 1.0, False)
+        if matrix.threads >= fewest and matrix.columns.is_scattered():
+            overlaps = _overlaps(matrix, loss, partition, centring)
+            if threads := _sharing_threads(matrix, overlaps, partition):
+                self._threads, self._turns = threads, 0
+                iterate = Iterate(x, residual, 1.0, True, factors=step_factors(overlaps, threads))
+        if self._turns:
             self._copies = np.empty((_COPIES, matrix.rows))
             iterate = Iterate(x, residual, _COPIED_BETA, False, float(_COPIES))
-        else:
-            self._turns, iterate = 0, Iterate(x, residual, beta, self._threads > 1)
         self._task = Task(matrix.columns, partition, loss, penalty, iterate, centring or UNCENTRED)
 
     def run(self, updates_so_far: int, most: float) -> tuple[int, float]:
@@ -124,10 +126,24 @@ def _run_length(entries: int, blocks: int) -> int:
     return max(min(blocks // _FEWEST_RUNS, _ENTRIES_A_RUN * blocks // entries), 1)
 
 
-def _sharing(matrix: CompactMatrix, blocks: int) -> tuple[int, float]:
-    """How many threads should update one residual at once, and their step-size factor."""
-    if matrix.rows < SHARED_ROWS:
-        return 1, 1.0
-    omega = min(matrix.longest_row, blocks)
-    threads = min(matrix.threads, 1 + int((_SHARED_BETA - 1) * blocks / omega))
-    return threads, nice_beta(omega, threads, blocks)
+def _overlaps(
+    matrix: CompactMatrix, loss: Loss, partition: Partition, centring: Centring | None
+) -> np.ndarray:
+    """Of each block, as in `row_steps`."""
+    if is_grouped := partition.blocks < matrix.columns.cols:  # a step may go along any one row
+        overlaps = np.full(matrix.columns.cols, min(matrix.longest_row / partition.blocks, 1.0))
+    else:
+        overlaps = matrix.overlaps(loss)
+    if centring:  # the step is as long as the centred norm allows, but it is not that which moves
+        excess = centring.total * centring.means**2
+        norms = np.where(centring.norms > 0, centring.norms, np.inf)
+        overlaps = overlaps * (1 + excess / norms)
+    return np.full(partition.blocks, overlaps.max()) if is_grouped else overlaps
+
+
+def _sharing_threads(matrix: CompactMatrix, overlaps: np.ndarray, partition: Partition) -> int:
+    """How many threads should update one residual at once, or 0 if they would only hinder."""
+    is_grouped = partition.blocks < matrix.columns.cols
+    mean = overlaps[0] if is_grouped else np.average(overlaps, weights=matrix.columns.lengths())
+    most = 1 + (_LARGEST_MEAN_BETA * OVERSHOOT - 1) / max(mean, 1e-9)
+    return int(min(most, matrix.threads)) if most >= _FEWEST_TO_SHARE else 0

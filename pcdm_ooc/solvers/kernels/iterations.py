@@ -18,8 +18,6 @@ class Batch(NamedTuple):
     """Of each member's values in `proposals`."""
     is_moving: np.ndarray
     proposals: Proposals
-    factors: np.ndarray
-    """w / L for each block, or nothing where beta says it all."""
     moves: np.ndarray
     """Room for a step of each coordinate, or nothing where F is not watched."""
 
@@ -27,18 +25,15 @@ class Batch(NamedTuple):
 @kernel
 def propose_steps(task: Task, batch: Batch, start: int, stop: int) -> None:
     for place in range(start, stop):
-        beta = task.iterate.beta
-        if len(batch.factors):
-            beta *= batch.factors[batch.members[place]]
         at = batch.offsets[place]
-        moved = task.partition.propose(task, batch.members, place, beta, batch.proposals, at)
+        moved = task.partition.propose(task, batch.members, place, batch.proposals, at)
         batch.is_moving[place] = moved != STAYS
 
 
 @kernel
 def take_steps(task: Task, batch: Batch, start: int, stop: int, is_undoing: bool) -> float:
     """Return F's increase, if it is watched. Threads' returns add up, whichever rows they share."""
-    columns, (x, residual, _, shared, _) = task.columns, task.iterate
+    columns, (x, residual, _, shared, _, _) = task.columns, task.iterate
     before, after, work, spare = batch.proposals
     proposals, increase = (
         Proposals(after, before, work, spare) if is_undoing else batch.proposals,
@@ -49,7 +44,7 @@ def take_steps(task: Task, batch: Batch, start: int, stop: int, is_undoing: bool
         if not batch.is_moving[place]:
             continue
         if is_undoing or not len(batch.moves):
-            move_block(task, block, proposals, at)
+            move_block(task, batch.members, place, proposals, at)
             continue
         first, last = task.partition.columns_of(block)
         for i in range(first, last):

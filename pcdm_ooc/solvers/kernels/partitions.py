@@ -29,6 +29,10 @@ _NEWTON_STEPS = 50
 _ENTRIES_A_PART = 1 << 18
 
 
+_NO_FACTORS = np.empty(0)
+
+
+@with_kernel_methods
 class Iterate(NamedTuple):
     x: np.ndarray
     residual: np.ndarray
@@ -37,6 +41,11 @@ class Iterate(NamedTuple):
     """Whether other threads are updating it too."""
     copies: float = 1.0
     """So many copies of the residual will be averaged, so each takes its changes so many times."""
+    factors: np.ndarray = _NO_FACTORS
+    """Of beta, for each block; or nothing where all have the same."""
+
+    def beta_of(self, block: int) -> float:
+        return self.beta * self.factors[block] if len(self.factors) else self.beta
 
 
 class Proposals(NamedTuple):
@@ -82,13 +91,15 @@ class Singles(NamedTuple):
     def columns_of(self, block: int) -> tuple[int, int]:
         return block, block + 1
 
+    def stored_at(self, order: np.ndarray, place: int) -> int:
+        """Where the task's matrix has the first column of block order[place]."""
+        return order[place]
+
     def offsets_of(self, members: np.ndarray) -> np.ndarray:
         """Where each block's values start when laid end to end, and where the last one's stop."""
         return np.arange(len(members) + 1)
 
-    def propose(
-        self, task: Task, order: np.ndarray, place: int, beta: float, out: Proposals, at: int
-    ) -> float:
+    def propose(self, task: Task, order: np.ndarray, place: int, out: Proposals, at: int) -> float:
         """Write the step of block order[place] to `out`, from `at` on, and prefetch for later ones.
 
         Return the step's squared length in the norm of L * B, or STAYS.
@@ -96,26 +107,35 @@ class Singles(NamedTuple):
         columns, loss, penalty = task.columns, task.loss, task.penalty
         x, residual = task.iterate.x, task.iterate.residual
         last = len(order) - 1
-        coming = order[min(place + _OFFSETS_AHEAD, last)]
+        prefetch_far(x, order[min(place + _OFFSETS_AHEAD, last)])
+        coming = self.stored_at(order, min(place + _OFFSETS_AHEAD, last))
         columns.prefetch_start(coming)
         columns.prefetch_start(coming + 1)
-        prefetch_far(x, coming)
-        coming = order[min(place + _ENTRIES_AHEAD, last)]
+        coming = self.stored_at(order, min(place + _ENTRIES_AHEAD, last))
         _prefetch_entries(columns, columns.start_of(coming), columns.start_of(coming + 1))
-        i, soon = order[place], order[min(place + _ROWS_AHEAD, last)]
+        i, own = order[place], self.stored_at(order, place)
+        soon = self.stored_at(order, min(place + _ROWS_AHEAD, last))
         ahead, ahead_stop = columns.start_of(soon), columns.start_of(soon + 1)
-        correlation, norm = column_dot(columns, i, loss, residual, ahead, ahead_stop)
+        correlation, norm = column_dot(columns, own, loss, residual, ahead, ahead_stop)
         if misses_cache(columns, residual):
-            rest = ahead + columns.start_of(i + 1) - columns.start_of(i)
+            rest = ahead + columns.start_of(own + 1) - columns.start_of(own)
             for k in range(rest, min(ahead_stop, ahead + ENTRIES_AHEAD)):
                 prefetch_far(residual, columns.row_of(k, ahead))
         before, (correlation, norm) = x[i], task.centring.centred(i, correlation, norm)
         # Most coordinates of a sparse solution stay at zero, and need no step size.
         if not penalty.subdifferential_margin(i, before, correlation) < 0.0:
             return STAYS
-        after = penalty.prox(i, before, correlation, beta * norm)
+        after = penalty.prox(i, before, correlation, task.iterate.beta_of(i) * norm)
         out.before[at], out.after[at] = before, after
         return STAYS if after == before else norm * (after - before) ** 2
+
+
+@with_kernel_methods
+class Drawn(Singles):
+    """For a matrix that holds only the columns drawn, in the order of the draws."""
+
+    def stored_at(self, order: np.ndarray, place: int) -> int:
+        return place
 
 
 @helper
@@ -164,14 +184,15 @@ class Groups(NamedTuple):
     def columns_of(self, block: int) -> tuple[int, int]:
         return self.bounds[block], self.bounds[block + 1]
 
+    def stored_at(self, order: np.ndarray, place: int) -> int:
+        return self.bounds[order[place]]
+
     def offsets_of(self, members: np.ndarray) -> np.ndarray:
         return np.concatenate([[0], np.cumsum(self.bounds[members + 1] - self.bounds[members])])
 
-    def propose(
-        self, task: Task, order: np.ndarray, place: int, beta: float, out: Proposals, at: int
-    ) -> float:
+    def propose(self, task: Task, order: np.ndarray, place: int, out: Proposals, at: int) -> float:
         columns, loss, penalty = task.columns, task.loss, task.penalty
-        lam = penalty.threshold_of(order[place])
+        lam, beta = penalty.threshold_of(order[place]), task.iterate.beta_of(order[place])
         first, stop = self.columns_of(order[min(place + 4, len(order) - 1)])
         columns.prefetch_start(first)
         prefetch_far(task.iterate.x, first)

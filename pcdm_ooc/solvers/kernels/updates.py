@@ -12,9 +12,10 @@ LONGEST_CLAIM = 4096
 
 
 @helper
-def move_block(task: Task, block: int, proposals: Proposals, at: int) -> None:
-    x, residual, _, shared, copies = task.iterate
-    first, stop = task.partition.columns_of(block)
+def move_block(task: Task, order: np.ndarray, place: int, proposals: Proposals, at: int) -> None:
+    x, residual, _, shared, copies, _ = task.iterate
+    first, stop = task.partition.columns_of(order[place])
+    stored = task.partition.stored_at(order, place)
     for i in range(first, stop):
         before, after = proposals.before[at + i - first], proposals.after[at + i - first]
         # Only the thread that changes x_i may touch the residual, or the two would part ways.
@@ -22,8 +23,10 @@ def move_block(task: Task, block: int, proposals: Proposals, at: int) -> None:
             x[i] = after
         elif not compare_and_swap(x, i, before, after):
             continue
-        subtract_column(task.columns, i, copies * (after - before), residual, shared)
-        task.centring.note_move(i, copies * (after - before))
+        subtract_column(
+            task.columns, stored + i - first, copies * (after - before), residual, shared
+        )
+        task.centring.note_move(i, copies * (after - before), shared)
 
 
 @kernel
@@ -34,9 +37,9 @@ def update_blocks(task: Task, order: np.ndarray, proposals: Proposals) -> float:
     """
     total = 0.0
     for place in range(len(order)):
-        moved = task.partition.propose(task, order, place, task.iterate.beta, proposals, 0)
+        moved = task.partition.propose(task, order, place, proposals, 0)
         if moved != STAYS:
-            move_block(task, order[place], proposals, 0)
+            move_block(task, order, place, proposals, 0)
             total += moved
     return total
 

@@ -15,27 +15,36 @@ import time
 import numpy as np
 
 from pcdm_ooc.machine.hashing import stream_key
+from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.solvers.base import Rules
 from pcdm_ooc.solvers.in_memory import InMemory
-from pcdm_ooc.solvers.kernels.partitions import Proposals
-from pcdm_ooc.solvers.kernels.updates import LONGEST_CLAIM, update_drawn_blocks
-from pcdm_ooc.theory.draws import DRAWS
+from pcdm_ooc.solvers.kernels.partitions import Drawn, Iterate, Proposals, Task
+from pcdm_ooc.solvers.kernels.updates import LONGEST_CLAIM, update_blocks, update_drawn_blocks
+from pcdm_ooc.theory.draws import DRAWS, draw_columns
 from pcdm_ooc.theory.samplings import nice_beta
 
 _SLICE_SECONDS = 0.2
 _CLAIMS_A_THREAD = 8
+_ENTRIES_REGENERATED = 1 << 19  # at once: some milliseconds of work for each turn in Python
 
 
 class Asynchronous(InMemory):
     name = "async"
     patience = 100
+    regenerates = True
     default_rules = Rules(sampling="independent", block_norm="identity")
 
     def prepare(self) -> None:
         super().prepare()
         threads, blocks = self.workspace.thread_pool.size, self.structure.blocks
         beta = nice_beta(self.structure.omega, threads, blocks) if threads > 1 else 1.0
-        self._task = self.task(beta, threads > 1)
+        workspace, (loss, penalty) = self.workspace, self.setup.objective
+        problem = workspace.problem
+        if problem.is_virtual and not workspace.reader.mapped and penalty.bounds is None:
+            iterate = Iterate(self.x, workspace.residual, beta, threads > 1)
+            self._task = Task(problem.no_columns, Drawn(blocks), loss, penalty, iterate)
+        else:
+            self._task = self.task(beta, threads > 1, np.empty(0))
         key = stream_key(self.setup.seed, "draws")
         self._draws = DRAWS[str(self.setup.rules.sampling)].build(key, blocks)
         self._slice_length = 64 * threads
@@ -52,10 +61,17 @@ class Asynchronous(InMemory):
                 self.workspace.heartbeat()
 
     def _update(self, count: int) -> None:
+        self.workspace.reader.require_whole()
+        share = max(count // (self.workspace.thread_pool.size * _CLAIMS_A_THREAD), 1)
+        if isinstance(self._task.partition, Drawn):
+            self._update_regenerated(count, share)
+        else:
+            self._update_mapped(count, min(share, LONGEST_CLAIM))
+        self.note_updates(count)
+
+    def _update_mapped(self, count: int, claim: int) -> None:
         workspace, task = self.workspace, self._task
-        workspace.reader.require_whole()
         next_draw, stop = np.array([self.updates]), self.updates + count
-        claim = min(max(count // (workspace.thread_pool.size * _CLAIMS_A_THREAD), 1), LONGEST_CLAIM)
 
         def work() -> None:
             order = workspace.scratch("order", claim, np.int64)
@@ -63,4 +79,16 @@ class Asynchronous(InMemory):
             update_drawn_blocks(task, self._draws, next_draw, stop, order, proposals)
 
         workspace.thread_pool.run(work)
-        self.note_updates(count)
+
+    def _update_regenerated(self, count: int, claim: int) -> None:
+        """Each thread makes the columns that it has drawn, and then updates them."""
+        workspace, problem = self.workspace, self.workspace.problem
+        claim = min(claim, _ENTRIES_REGENERATED * problem.cols // (problem.entries + 1) + 1)
+
+        def work(span: slice) -> None:
+            order = workspace.scratch("order", span.stop - span.start, np.int64)
+            draw_columns(self._draws, self.updates + span.start, order)
+            task = self._task._replace(columns=problem.regenerate(order))
+            update_blocks(task, order, Proposals.of(1))
+
+        workspace.thread_pool.map(work, spans(count, claim))

@@ -47,15 +47,13 @@ class Synchronous(InMemory):
         problem, rules, blocks = self.workspace.problem, self.setup.rules, self.structure.blocks
         law = parse_sampling(rules.sampling, blocks, rules.tau or 1)
         beta, factors = steps_for(law, self.structure, str(rules.step_rule))
-        self._beta, self._factors = {"beta": beta}, np.empty(0)
-        if isinstance(factors, np.ndarray):
-            self._factors = factors
-        else:
-            beta *= factors
+        self._beta = {"beta": beta}
+        if not isinstance(factors, np.ndarray):
+            beta, factors = beta * factors, np.empty(0)
         entries_a_block = problem.entries / blocks + 1
         worthwhile = int(law.expected_size * entries_a_block) // _ENTRIES_A_THREAD
         self._threads = min(self.workspace.thread_pool.size, max(worthwhile, 1))
-        self._task = self.task(beta, self._threads > 1 and problem.rows >= SHARED_ROWS)
+        self._task = self.task(beta, self._threads > 1 and problem.rows >= SHARED_ROWS, factors)
         self._sampler = Sampler.of(law.recipes(), blocks, stream_key(self.setup.seed, "sets"))
         self._batch_length = int(_ENTRIES_A_BATCH / entries_a_block) + 1
         self._moves = pages.zeros(problem.cols) if rules.pcdm2 else np.empty(0)
@@ -78,7 +76,7 @@ class Synchronous(InMemory):
         offsets = self._task.partition.offsets_of(members)
         proposals = Proposals(*(scratch(name, offsets[-1]) for name in Proposals._fields))
         is_moving = scratch("is_moving", len(members), bool)
-        batch = Batch(members, offsets, is_moving, proposals, self._factors, self._moves)
+        batch = Batch(members, offsets, is_moving, proposals, self._moves)
         if self._threads == 1:
             self._undone += iterate_alone(self._task, batch, ends)
         else:

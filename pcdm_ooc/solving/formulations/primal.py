@@ -56,9 +56,9 @@ class Primal:
         is_weighted = self._weights.sample_weights is not None or self._options.folds
         derivatives = 8 * (not self._options.loss_class.is_quadratic or bool(is_weighted))
         groups = sum(a.nbytes for a in self._grouping.arrays().values()) if self._grouping else 0
-        return Sizes.of(
-            self._problem, derivatives * self._problem.rows + groups + self._given_bytes()
-        )
+        more_bytes = derivatives * self._problem.rows + groups + self._given_bytes()
+        sizes = Sizes.of(self._problem, more_bytes)
+        return sizes._replace(is_regenerable=False) if self._grouping else sizes
 
     @property
     def bytes_a_fit(self) -> int:

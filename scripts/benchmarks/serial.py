@@ -1,0 +1,152 @@
+"""How much of a solve only one thread can work on, and the speedup that this would allow.
+
+The solver is told that it has many threads, but each piece of their work is done in turn, and
+timed. A projection follows from laying the pieces side by side. It knows nothing of threads that
+compete for memory, for cache lines or for the interpreter, so real cores will do less well.
+"""
+
+import argparse
+import heapq
+import shutil
+import signal
+import statistics
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from scipy import sparse
+
+import pcdm_generator
+import pcdm_ooc
+from benchmarks.harness import print_table
+from pcdm_ooc.experiments.synthetic import RCV1, classification_problem
+from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, no_heartbeat
+
+CASES = ("uniform", "text", "dense-row")
+TEXT_MODELS: dict[str, dict[str, Any]] = {
+    "L1 logistic": {"loss": "logistic", "lam": 1.0, "intercept": True},
+    "SVM": {"loss": "hinge", "lam": 1.0, "intercept": True},
+}
+_SECONDS_A_SAMPLE, _PLACES_SHOWN = 0.001, 12
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("cases", nargs="*", default=CASES, help=" or ".join(CASES))
+    add("--threads", type=int, default=24)
+    add("--cols", type=float, default=1e8, help="of uniform")
+    add("--repeats", type=int, default=3, help="seeds, for the epochs")
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.shared = self.side_by_side = 0.0
+        """The seconds of work that threads could share, and how long they would take over it."""
+        self.places: dict[str, float] = defaultdict(float)
+        self._is_sharing, self._sampled = False, time.perf_counter()
+
+    def map(
+        self,
+        pool: ThreadPool,
+        work: Callable[[Any], Any],
+        items: Iterable[Any],
+        threads: int | None = None,
+        meanwhile: Heartbeat = no_heartbeat,
+    ) -> list[Any]:
+        tasks = list(items)
+        ends = [0.0] * min(threads or pool.size, pool.size, len(tasks))
+        meanwhile()
+        if len(ends) <= 1 or self._is_sharing:
+            return [work(item) for item in tasks]
+        outcomes, self._is_sharing = [], True
+        for item in tasks:
+            began = time.perf_counter()
+            outcomes.append(work(item))
+            seconds = time.perf_counter() - began
+            self.shared += seconds
+            heapq.heapreplace(ends, ends[0] + seconds)
+        self.side_by_side += max(ends)
+        self._is_sharing, self._sampled = False, time.perf_counter()
+        return outcomes
+
+    def sample(self, _: int, frame: Any) -> None:
+        earlier, self._sampled = self._sampled, time.perf_counter()
+        while frame and "pcdm_ooc" not in frame.f_code.co_filename:
+            frame = frame.f_back
+        if frame and not self._is_sharing:
+            place = f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno} {frame.f_code.co_name}"
+            self.places[place] += self._sampled - earlier
+
+
+def _timed(problem: Path, options: dict[str, Any]) -> tuple[float, float]:
+    """The seconds and the epochs."""
+    began = time.perf_counter()
+    result = pcdm_ooc.solve(problem, **options, quiet=True)
+    if result.status != "converged":
+        raise SystemExit(f"{options} ended as {result.status}")
+    return time.perf_counter() - began, result.epochs
+
+
+def profile(problem: Path, options: dict[str, Any]) -> tuple[float, Ledger]:
+    """The seconds that were not shared, and the rest."""
+    ledger = Ledger()
+    signal.signal(signal.SIGALRM, ledger.sample)
+    signal.setitimer(signal.ITIMER_REAL, _SECONDS_A_SAMPLE, _SECONDS_A_SAMPLE)
+    with mock.patch.object(ThreadPool, "map", lambda *own, **named: ledger.map(*own, **named)):
+        seconds, _ = _timed(problem, options)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return seconds - ledger.shared, ledger
+
+
+def _row(title: str, problem: Path, options: dict[str, Any], threads: int, seeds: int) -> list[str]:
+    _timed(problem, options | {"threads": threads})  # it compiles, and loads the files
+    one, many = (
+        [_timed(problem, options | {"threads": own, "seed": seed}) for seed in range(seeds)]
+        for own in (1, threads)
+    )
+    seconds = statistics.median(own[0] for own in one)
+    few, more = (statistics.median(own[1] for own in runs) for runs in (one, many))
+    serial, ledger = profile(problem, options | {"threads": threads})
+    print(f"\n{title}: where one thread works alone", flush=True)
+    for place in heapq.nlargest(_PLACES_SHOWN, ledger.places, ledger.places.__getitem__):
+        print(f"{ledger.places[place]:8.3f} s  {place}", flush=True)
+    speedup = seconds / (serial + ledger.side_by_side)
+    shares = f"{seconds:.2f}", f"{serial / seconds:.1%}", f"{speedup:.1f}"
+    return [title, *shares, f"{few:.1f}", f"{more:.1f}", f"{more / few:.2f}"]
+
+
+def _with_dense_row(folder: Path, cols: int = 2_000_000) -> None:
+    """`uniform` with one more row, which has an entry as large as any other in every column."""
+    plain = pcdm_generator.generate(folder.with_name("plain"), cols, quiet=True)
+    rng = np.random.default_rng(0)
+    row = sparse.csc_array(rng.uniform(-1, 1, (1, cols)).astype(np.float32))
+    A = sparse.vstack([plain.columns.to_scipy(plain.rows), row], format="csc")
+    b = np.append(np.load(folder.with_name("plain") / "b.npy"), 0.0)
+    file = folder.with_suffix(".npz")
+    pcdm_ooc.export_file(pcdm_ooc.Problem.from_arrays(A, b), file, quiet=True)
+    pcdm_ooc.import_file(file, folder, target="b", quiet=True)
+
+
+def run(arguments: argparse.Namespace, scratch: Path) -> None:
+    folder, table = scratch / "problem", []
+    for case in arguments.cases:
+        if case == "uniform":
+            pcdm_generator.generate(folder, int(arguments.cols), quiet=True)
+            models: dict[str, dict[str, Any]] = {"LASSO": {}}
+        elif case == "text":
+            classification_problem(folder, RCV1, RCV1.rows, seed=0)
+            models = TEXT_MODELS
+        else:
+            _with_dense_row(folder)
+            models = {own: {"lam": 1.0, "method": own} for own in ("working-set", "stream")}
+        for name, options in models.items():
+            title = f"{case}, {name}"
+            table.append(_row(title, folder, options, arguments.threads, arguments.repeats))
+        shutil.rmtree(folder)
+    times = "seconds, 1 thread", "serial share", f"projected speedup, {arguments.threads} cores"
+    epochs = "epochs, 1 thread", f"{arguments.threads} threads", "ratio"
+    print_table(("case", *times, *epochs), table)
