@@ -123,6 +123,21 @@ def replace_text(path: Path, text: str) -> None:
         write_text(aside, text)
 
 
+@contextlib.contextmanager
+def without_read_ahead(descriptor: int) -> Iterator[None]:
+    """Meanwhile, the system caches no more of the file than is asked for, if it can be told so."""
+
+    def advise(pattern: str) -> None:
+        with contextlib.suppress(AttributeError, OSError):
+            os.posix_fadvise(descriptor, 0, 0, getattr(os, pattern))
+
+    advise("POSIX_FADV_RANDOM")
+    try:
+        yield
+    finally:
+        advise("POSIX_FADV_NORMAL")
+
+
 def read_at(descriptor: int, target: memoryview, offset: int, wanted: int) -> int:
     """Fill at least `wanted` bytes of target, unless the file ends first. Return how many."""
     filled = 0

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine import pages
-from pcdm_ooc.machine.files import DIRECT_ALIGNMENT, open_direct, read_at
+from pcdm_ooc.machine.files import DIRECT_ALIGNMENT, open_direct, read_at, without_read_ahead
 from pcdm_ooc.machine.threads import Heartbeat, no_heartbeat, spans
 from pcdm_ooc.storage.checksums import Checksum
 from pcdm_ooc.storage.manifest import damaged
@@ -41,7 +41,12 @@ class ArrayFile:
     def __init__(self, path: Path, count: int, dtypes: Sequence[DTypeLike], checksum: str) -> None:
         self.path, self.count, self._expected_checksum = path, count, checksum
         try:
-            with open(path, "rb") as stream, warnings.catch_warnings(action="ignore"):
+            # Reading ahead, once begun in small pages, would go on so for a whole mapping.
+            with (
+                open(path, "rb") as stream,
+                without_read_ahead(stream.fileno()),
+                warnings.catch_warnings(action="ignore"),
+            ):
                 try:
                     npy.read_magic(stream)
                     shape, _, dtype = npy.read_array_header_1_0(stream)
