@@ -1,5 +1,6 @@
 """The interface of a matrix layout."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, Self
 
@@ -8,10 +9,12 @@ import numpy as np
 from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.pages import read_only
+from pcdm_ooc.machine.threads import ThreadPool
 
 Room = Callable[[str, int, Any], np.ndarray]
 """Gives an array, from a name, a length and a dtype."""
 
+_ENTRIES_A_COPY = 1 << 18  # fewer do not repay the waking of a thread
 _COLUMNS_AHEAD = 8  # about as many copies as take one wait for memory
 
 
@@ -130,10 +133,16 @@ class Matrix(Protocol):
         """Each entry's column."""
         return np.repeat(np.arange(self.cols), self.lengths())
 
-    def take(self, chosen: np.ndarray, room: Room = fresh) -> Self:
+    def take(
+        self, chosen: np.ndarray, room: Room = fresh, threads: ThreadPool | None = None
+    ) -> Self:
         """A copy of the chosen columns."""
-        store = ColumnStore(self, len(chosen), int(self.lengths(chosen).sum()), room)
-        store.append(self, chosen)
+        ends = np.cumsum(self.lengths(chosen))
+        store = ColumnStore(self, len(chosen), int(ends[-1]) if len(ends) else 0, room)
+        if threads and threads.size > 1 and len(ends) and ends[-1] > 2 * _ENTRIES_A_COPY:
+            store.fill(self, chosen, ends, threads)
+        else:
+            store.append(self, chosen)
         return store.columns
 
 
@@ -163,6 +172,17 @@ class ColumnStore:
     def append(self, source: Matrix, chosen: np.ndarray) -> None:
         _copy_columns(source, chosen, self._all, self.count)
         self.count += len(chosen)
+
+    def fill(
+        self, source: Matrix, chosen: np.ndarray, ends: np.ndarray, threads: ThreadPool
+    ) -> None:
+        """Like `append` to an empty store, on all threads. `ends` add up the columns' lengths."""
+        firsts = np.unique(np.searchsorted(ends, np.arange(0, ends[-1], _ENTRIES_A_COPY)))
+        self._all.indptr[firsts[1:]], self.count = ends[firsts[1:] - 1], len(chosen)
+        threads.map(
+            lambda part: _copy_columns(source, chosen[slice(*part)], self._all, part[0]),
+            itertools.pairwise([*firsts.tolist(), len(chosen)]),
+        )
 
     def keep(self, chosen: np.ndarray) -> None:
         """Drop all but these ascending columns."""

@@ -29,6 +29,7 @@ from pcdm_ooc.solving.starts import feasible_x, rescaled_dual
 # Of the spare memory, at most: the columns need the rest. Under a sparse penalty each class wants
 # columns of its own there, and is several times slower once they crowd each other out.
 _MEMORY_SHARE, _CROWDED_SHARE = 0.85, 0.5
+_ROOMY_SHARE = 0.8  # if they leave so much, no fit would gain by going on without them
 _MOST_ROUNDS = 20  # on a pool. A fit that needs more is solved in its turn, which can do more
 _X_SHARE = 0.25  # of what is then left; more of the followers' x goes to disk
 
@@ -95,12 +96,14 @@ class Followers:
         # Without a gap, each would need a proof of its own.
         if driver.plan.mapped or not driver.form.has_gap(driver.form.penalty(1.0)):
             jobs = []
-        is_crowded = driver.start.options.is_sparse and len({job.label for job in jobs}) > 1
-        share = _CROWDED_SHARE if is_crowded else _MEMORY_SHARE
+        share = _CROWDED_SHARE if self._want_other_columns(jobs) else _MEMORY_SHARE
         rounds = math.ceil((len(jobs) + 1) / (int(share * spare_bytes) // each + 1))
         jobs = jobs[: len(jobs) // rounds]  # rounds of equal size leave the most for the columns
         self._members = {job: self._members.get(job) or _Follower(driver, job) for job in jobs}
         return len(jobs) * each
+
+    def _want_other_columns(self, jobs: Iterable[Job]) -> bool:
+        return self._driver.start.options.is_sparse and len({job.label for job in jobs}) > 1
 
     def screen_for(self, step: int) -> Screen:
         """One whose passes serve the leader and its followers, from that lambda on."""
@@ -149,7 +152,12 @@ class Followers:
             own.method = Blockwise(own.workspace, own_setup, Start(pieces))
         methods = {self._name_of(job): own.method for job, own in self._members.items()}
         spare -= x_bytes * (not is_x_on_disk)
-        return dataclasses.replace(setup, spare_bytes=spare, followers=methods)
+        is_crowded = (
+            self._want_other_columns(self._members) and spare < _ROOMY_SHARE * setup.spare_bytes
+        )
+        return dataclasses.replace(
+            setup, spare_bytes=spare, followers=methods, is_crowded=is_crowded
+        )
 
     def _start_for(self, own: _Follower, earlier_lam: float, is_alike: bool) -> Iterable[Piece]:
         start, saved = self._driver.start, self._saved.get(f"{self._name_of(own.job)} x")

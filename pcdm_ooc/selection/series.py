@@ -1,5 +1,6 @@
 """Which fits a run makes: one, or for each fold and each class a leg down the lambdas."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -15,7 +16,7 @@ from pcdm_ooc.matrices.pieces import Piece, joined
 from pcdm_ooc.results.models import labels_to_fit
 from pcdm_ooc.selection.followers import Followers, Job
 from pcdm_ooc.selection.validation import Fold, Split, drawn_split
-from pcdm_ooc.solvers.base import Outgrown
+from pcdm_ooc.solvers.base import Crowded, Outgrown
 from pcdm_ooc.solvers.working_set.method import WorkingSet
 from pcdm_ooc.solvers.working_set.screening import Screen
 from pcdm_ooc.solving.driver import Driver
@@ -208,8 +209,7 @@ class _PathFitter:
         driver.restart()
         driver.restart(lam=lam, pieces=self._start_for(lam))
         driver.limit_next_fit(self._epochs_per_fit)
-        enlist = functools.partial(self._followers.enlist, step, self._label)
-        updates, status = driver.start.updates, driver.fit(screen, enlist)
+        updates, status = driver.start.updates, self._fit(step, screen)
         is_cut_short = status == "max-epochs" and self._epochs_per_fit is not None
         if status not in ("converged", "stalled") and not is_cut_short:
             raise Halt(status)
@@ -228,6 +228,15 @@ class _PathFitter:
         )
         scores = driver.scores()[self._fold.rows] if self._fold else None
         return _Answer(dataclasses.replace(fit, **driver.certificate()), scores)  # type: ignore[arg-type]
+
+    def _fit(self, step: int, screen: Screen | None) -> str:
+        driver, followers = self._driver, self._followers
+        with contextlib.suppress(Crowded):
+            return driver.fit(screen, functools.partial(followers.enlist, step, self._label))
+        followers.collect()
+        followers.dismiss()
+        driver.restart()
+        return driver.fit()
 
     def _start_for(self, lam: float) -> Pieces:
         earlier, older, self._older = self._driver.start, self._older, None

@@ -50,6 +50,8 @@ class Setup:
     """For the working set: the columns to keep to. Its gap is then that of those alone."""
     followers: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     """For `blockwise`: other fits to serve with the same passes, as methods, by name."""
+    is_crowded: bool = False
+    """Whether the followers hold so much memory that a slow fit had better go on without them."""
     is_x_on_disk: bool = False
     """For a follower that has no room for it."""
 
@@ -61,6 +63,10 @@ class Setup:
 
 class Outgrown(Exception):
     """The method cannot go on within its memory. Its x is still good."""
+
+
+class Crowded(Exception):
+    """The method should begin again, with its followers' memory. Its x is still good."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -111,7 +111,10 @@ class Shrinking(InMemory):
                 self.setup.spare_bytes / (2 * problem.entry_bytes),
             )
             if size <= most:
-                self._whole, columns = None, columns.take(chosen, workspace.scratch)
+                self._whole, columns = (
+                    None,
+                    columns.take(chosen, workspace.scratch, workspace.thread_pool),
+                )
                 own = penalty.for_columns(chosen)
                 return chosen, Subproblem(workspace, own, columns, self.x[chosen], self._state)
         if self._whole is None:

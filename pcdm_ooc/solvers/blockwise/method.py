@@ -24,7 +24,7 @@ from pcdm_ooc.machine import pages
 from pcdm_ooc.matrices.pieces import joined, nonzeros_of
 from pcdm_ooc.objectives.centring import CENTRED_NARROWEST
 from pcdm_ooc.objectives.gap import GapTerms
-from pcdm_ooc.solvers.base import Rules, Setup, Start
+from pcdm_ooc.solvers.base import Crowded, Rules, Setup, Start
 from pcdm_ooc.solvers.block_order import BlockOrder
 from pcdm_ooc.solvers.blockwise import acceleration
 from pcdm_ooc.solvers.blockwise.cache import Cache
@@ -35,6 +35,8 @@ from pcdm_ooc.solvers.workspace import Workspace
 
 _ACCELERATED_SHARE = 0.4  # of the memory, at most: it saves up to a third of the passes
 _READ_AHEAD_SHARE = 0.2  # of the memory, so that the disk works while the threads do
+# A pass is thin if it serves few of the fits. So many cost twice as much as beginning again.
+_THIN_SHARE, _MOST_THIN_PASSES = 0.25, 8
 _SWEEP_BYTES = 100  # for each column in the cache, beyond its weight: the iterates and the steps
 _MODEL_BYTES = 24  # for each row, in Newton's model of a loss
 
@@ -51,6 +53,7 @@ class Blockwise(HoldsX):
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         super().__init__(workspace, setup, start)
         self._order, self._limit = BlockOrder(workspace.reader, setup, start), 0.0
+        self._thin_passes = 0
 
     def prepare(self) -> None:
         workspace, states = self.workspace, [self, *self.setup.followers.values()]
@@ -72,6 +75,11 @@ class Blockwise(HoldsX):
 
     def advance(self, epoch_end: int, limit: float) -> None:
         lead, self._limit, self.gap = self._fits[0], limit, None
+        if self._is_crowded:
+            self._find_gaps()
+            if lead.is_solved:
+                return
+            raise Crowded
         lead.seems_solved, stop = False, min(epoch_end, limit)
         while self.updates < stop and not lead.seems_solved:
             self._pass([*self._busy_followers(), lead], stop)
@@ -85,8 +93,13 @@ class Blockwise(HoldsX):
         while self._fits[0].is_solved and self._serve_followers():
             self._find_gaps()
 
+    @property
+    def _is_crowded(self) -> bool:
+        return self.setup.is_crowded and self._thin_passes >= _MOST_THIN_PASSES
+
     def _busy_followers(self) -> list[Fit]:
-        return [fit for fit in self._fits[1:] if not (fit.seems_solved or fit.has_stalled)]
+        followers = [] if self._is_crowded else self._fits[1:]
+        return [fit for fit in followers if not (fit.seems_solved or fit.has_stalled)]
 
     def _serve_followers(self) -> bool:
         """Until all seem solved, since their passes would cost more later. Say if any was busy."""
@@ -98,6 +111,7 @@ class Blockwise(HoldsX):
     def _pass(self, fits: list[Fit], stop: float) -> None:
         """Or what is left of one, or as much as `stop` allows."""
         if self._order.begin_pass_if_due(self.updates):
+            self._thin_passes += len(fits) <= _THIN_SHARE * len(self._fits)
             for fit in fits:
                 fit.begin_pass()
         self._visit(fits, self._order.coming(stop - self.updates), stop)

@@ -158,7 +158,7 @@ class ActiveSet:
             places, columns = pool.numbers, pool.columns
         else:
             places = places[np.argsort(pool.numbers[places], kind="stable")]
-            columns = pool.columns.take(places, self._room)
+            columns = pool.columns.take(places, self._room, self._workspace.thread_pool)
         self._places = places
         self.x = numbers, x = pool.numbers[places], pool.x[places]
         penalty = self._setup.objective.penalty.for_columns(numbers)
