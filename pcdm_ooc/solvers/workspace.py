@@ -58,10 +58,6 @@ class Workspace:
     def total_lipschitz(self) -> float:
         return self.loss.total_lipschitz(self.problem.rows)
 
-    def row_marks(self) -> np.ndarray:
-        """A cleared bit for each row."""
-        return pages.zeros(self.problem.rows // 32 + 1, np.uint32)
-
     def sweep(
         self, visit: Callable[[Block], Outcome], numbers: Sequence[int] | None = None
     ) -> Iterator[Outcome]:

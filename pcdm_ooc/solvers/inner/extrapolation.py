@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.objectives.products import dot
@@ -36,15 +37,47 @@ def derivatives_of(loss: Loss, residual: np.ndarray) -> np.ndarray:
     return residual if loss.derivative_is_residual else loss.weights * residual
 
 
+@kernel
+def _move_products(
+    iterates: np.ndarray, chosen: np.ndarray, norms: np.ndarray, out: np.ndarray
+) -> None:
+    """The Gram matrix of the moves from each iterate to the next."""
+    for i in range(len(out)):
+        for j in range(i + 1):
+            total = 0.0
+            for place, k in enumerate(chosen):
+                move = iterates[i + 1, k] - iterates[i, k]
+                total += norms[place] * move * (iterates[j + 1, k] - iterates[j, k])
+            out[i, j] = out[j, i] = total
+
+
+@kernel
+def _mix_moves(
+    iterates: np.ndarray, chosen: np.ndarray, shares: np.ndarray, out: np.ndarray
+) -> None:
+    """Of all moves but the first."""
+    for place, k in enumerate(chosen):
+        total = 0.0
+        for i in range(len(shares)):
+            total += shares[i] * (iterates[i + 2, k] - iterates[i + 1, k])
+        out[place] = total
+
+
 def anderson_step(matrix: CompactMatrix, face: Face, iterates: np.ndarray) -> Step | None:
     """To the mixture of the last iterates whose moves most nearly cancel (Anderson)."""
-    moves = np.diff(iterates[:, face.chosen], axis=0)
-    scaled = moves * np.sqrt(face.norms)
+    chosen, moves = face.chosen, len(iterates) - 1
+
+    def products(part: slice) -> np.ndarray:
+        out = np.empty((moves, moves))
+        _move_products(iterates, chosen[part], face.norms[part], out)
+        return out
+
     try:
-        mixture = np.linalg.solve(np.einsum("ik,jk->ij", scaled, scaled), np.ones(len(moves)))
+        mixture = np.linalg.solve(np.sum(matrix.over(len(chosen), products), 0), np.ones(moves))
     except np.linalg.LinAlgError:
         return None
-    change = np.einsum("i,ik->k", -np.cumsum(mixture / mixture.sum())[:-1], moves[1:])
+    shares, change = -np.cumsum(mixture / mixture.sum())[:-1], np.empty(len(chosen))
+    matrix.over(len(chosen), lambda s: _mix_moves(iterates, chosen[s], shares, change[s]))
     if not np.isfinite(change).all():
         return None
     return Step(change, matrix.residual_change(face.chosen, change))
@@ -63,6 +96,19 @@ def _preconditioner(matrix: CompactMatrix, face: Face) -> Callable[[np.ndarray],
             return lambda vector: lapack.dpotrs(factor, vector)[0]
     scales = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
     return lambda vector: vector * scales
+
+
+@kernel
+def _add_part(out: np.ndarray, scale: float, vector: np.ndarray, shift: float) -> None:
+    for k in range(len(out)):
+        out[k] += scale * (vector[k] + shift)
+
+
+def _add_scaled(
+    matrix: CompactMatrix, out: np.ndarray, scale: float, vector: np.ndarray, shift: float
+) -> None:
+    """out += scale * (vector + shift)"""
+    matrix.over(len(out), lambda rows: _add_part(out[rows], scale, vector[rows], shift))
 
 
 def newton_step(
@@ -98,7 +144,7 @@ def newton_step(
             break
         length = size / curvature
         step.change[:] += length * direction
-        step.residual_change[:] += length * (image + mean if mean else image)
+        _add_scaled(matrix, step.residual_change, length, image, mean)
         if left:
             descent = descent + length * (matrix.correlate(chosen, derivatives) - penalty_product)
             scaled = precondition(descent)

@@ -19,6 +19,7 @@ from pcdm_ooc.solvers.workspace import Workspace
 Outcome = TypeVar("Outcome")
 
 _ENTRIES_A_THREAD = 300_000  # fewer do not repay the waking of a thread
+_ITEMS_A_THREAD = 1 << 17  # of a vector, for the same reason
 _ENTRIES_A_PART = 1 << 22
 _SAMPLED_COLS = 1 << 13  # they show every row whose length would shorten a step, on 100 threads
 _ROWS_KEPT_WHOLE = 1 << 16  # so few are quicker to carry along than to sort out
@@ -100,6 +101,13 @@ class CompactMatrix:
             outcomes += self.workspace.thread_pool.map(work, parts[batch], threads)
         return outcomes
 
+    def over(self, count: int, work: Callable[[slice], Outcome]) -> list[Outcome]:
+        """Share light work on so many rows or columns."""
+        threads = min(self.threads, count // _ITEMS_A_THREAD)
+        if threads <= 1:
+            return [work(slice(0, count))]
+        return self.workspace.thread_pool.map(work, spans(count, -(-count // threads)))
+
     def _share(self, work: Callable[[slice], None], chosen: np.ndarray | None) -> None:
         count = self.columns.cols if chosen is None else len(chosen)
         entries = self._entries_of(chosen)
@@ -146,9 +154,11 @@ class CompactMatrix:
         """Where there is an intercept, take the weighted mean off a vector, and return it."""
         if not self.has_intercept:
             return 0.0
-        correlation, total = intercept_sums(loss, vector, 0.0, 0)
-        vector -= correlation / total
-        return correlation / total
+        sums = self.over(self.rows, lambda s: intercept_sums(loss, vector[s], 0.0, s.start))
+        correlation, total = np.sum(sums, axis=0)
+        mean = float(correlation / total)
+        self.over(self.rows, lambda s: np.subtract(vector[s], mean, out=vector[s]))
+        return mean
 
     def correlate(self, chosen: np.ndarray | None, derivatives: np.ndarray) -> np.ndarray:
         """A[:, chosen].T @ derivatives. None stands for all columns."""
@@ -181,6 +191,10 @@ class CompactMatrix:
             own_sums.append(own)
 
         self.in_parts(subtract, len(chosen), threads, entries)
-        for own in own_sums:
-            out += own
+
+        def add_up(rows: slice) -> None:
+            for own in own_sums:
+                out[rows] += own[rows]
+
+        self.over(self.rows, add_up)
         return out

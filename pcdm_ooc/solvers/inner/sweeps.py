@@ -9,7 +9,7 @@ from pcdm_ooc.machine.hashing import stream_key
 from pcdm_ooc.objectives.centring import UNCENTRED, Centring
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty
-from pcdm_ooc.objectives.products import SHARED_ROWS
+from pcdm_ooc.objectives.products import SHARED_ROWS, dot
 from pcdm_ooc.solvers.base import Setup
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
 from pcdm_ooc.solvers.kernels.partitions import Iterate, Partition, Proposals, Task, partition_of
@@ -69,7 +69,8 @@ class Sweeps:
             self._centring.residual_mean[0] = 0.0
         key = stream_key(self._seed, f"sweep {updates_so_far}")
         if self._run_length > 1:
-            draw_columns(Shuffled(key, len(self._order), self._run_length), 0, self._order)
+            draws, count = Shuffled(key, len(self._order), self._run_length), len(self._order)
+            self._matrix.over(count, lambda s: draw_columns(draws, s.start, self._order[s]))
         else:
             shuffle(key, self._order)
         order, matrix = self._order[: int(min(most, len(self._order)))], self._matrix
@@ -141,9 +142,13 @@ def _overlaps(
     return np.full(partition.blocks, overlaps.max()) if is_grouped else overlaps
 
 
+def _mean_by_entries(matrix: CompactMatrix, values: np.ndarray) -> float:
+    return dot(values, matrix.columns.lengths().astype(float)) / matrix.entries
+
+
 def _sharing_threads(matrix: CompactMatrix, overlaps: np.ndarray, partition: Partition) -> int:
     """How many threads should update one residual at once, or 0 if they would only hinder."""
     is_grouped = partition.blocks < matrix.columns.cols
-    mean = overlaps[0] if is_grouped else np.average(overlaps, weights=matrix.columns.lengths())
+    mean = overlaps[0] if is_grouped else _mean_by_entries(matrix, overlaps)
     most = 1 + (_LARGEST_MEAN_BETA * OVERSHOOT - 1) / max(mean, 1e-9)
     return int(min(most, matrix.threads)) if most >= _FEWEST_TO_SHARE else 0

@@ -4,7 +4,7 @@ Two bounds are kept for each block, over its columns outside the pool. Both are 
 - Its margin is how far the residual can move before any of them matters. While the residual has
   travelled less than that, the block is not read.
 - If none of them mattered at the last full scan, only those with an entry in a row that has changed
-  since can matter now. Testing a bit for each entry finds them, without touching the residual.
+  since can matter now. Looking up each entry in `marks` finds them, without touching the residual.
 """
 
 import threading
@@ -15,15 +15,10 @@ from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.objectives.penalties import SparsePenalty
 from pcdm_ooc.objectives.penalties.group import touched_blocks
 from pcdm_ooc.solvers.base import Outgrown
+from pcdm_ooc.solvers.working_set.marks import Marks, find_marked_columns, marks_of
 from pcdm_ooc.solvers.working_set.pool import Pool, best_within, weight_of
 from pcdm_ooc.solvers.working_set.quantised import LEAST_ROWS, Quantised, quantised
-from pcdm_ooc.solvers.working_set.scores import (
-    bound_scores,
-    find_marked_columns,
-    mark_rows,
-    score_columns,
-    select_above,
-)
+from pcdm_ooc.solvers.working_set.scores import bound_scores, score_columns, select_above
 from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.storage.blocks import Block
 
@@ -132,17 +127,14 @@ class Scanner:
         is_possible = self._penalty.bounds is None and rows <= self._room
         return quantised(workspace) if pays and is_possible else None
 
-    def _marks(self, changed_rows: np.ndarray | None) -> np.ndarray | None:
+    def _marks(self, changed_rows: np.ndarray | None) -> Marks | None:
         problem, before = self._workspace.problem, self._rows_at_full_scan
         if before is None or changed_rows is None or (self._margin_at_full_scan < 0).any():
             return None
         share = (len(before) + len(changed_rows)) / problem.rows * problem.entries / problem.cols
         if share > _LARGEST_MARKED_SHARE:
             return None
-        marks = self._workspace.row_marks()
-        for rows in (before, changed_rows):
-            mark_rows(rows, marks)
-        return marks
+        return marks_of([before, changed_rows], problem.rows, problem.entries / problem.cols)
 
     def _visit(
         self,
@@ -150,7 +142,7 @@ class Scanner:
         penalty: SparsePenalty,
         derivatives: np.ndarray,
         is_held: np.ndarray,
-        marks: np.ndarray | None,
+        marks: Marks | None,
         rough: Quantised | None,
         scan: Scan,
     ) -> float:

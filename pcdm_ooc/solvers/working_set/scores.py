@@ -8,16 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.objectives.losses import SQUARE
 from pcdm_ooc.objectives.penalties import SparsePenalty
-from pcdm_ooc.objectives.products import ENTRIES_AHEAD, ONE, column_dot, column_dot_in_order
+from pcdm_ooc.objectives.products import ENTRIES_AHEAD, column_dot, column_dot_in_order
 from pcdm_ooc.solvers.working_set.quantised import Quantised
-
-_BITS_AHEAD = 128
-_CACHED_WORDS = 1 << 18
 
 
 @kernel
@@ -104,27 +100,3 @@ def select_above(scores: np.ndarray, threshold: float, out: np.ndarray) -> tuple
         elif scores[i] > best:
             best = scores[i]
     return count, best
-
-
-@kernel
-def mark_rows(rows: np.ndarray, marks: np.ndarray) -> None:
-    """`marks` has a bit for each row, in 32-bit words."""
-    for row in rows:
-        marks[row >> 5] |= 1 << (row & 31)
-
-
-@kernel
-def find_marked_columns(columns: Matrix, marks: np.ndarray, out: np.ndarray) -> None:
-    """Whether each column has an entry in a marked row."""
-    shift, low = np.uint32(5), np.uint32(31)
-    last = max(columns.start_of(-1), ONE) - ONE
-    for i in range(len(out)):
-        found, start, stop = 0, columns.start_of(i), columns.start_of(i + 1)
-        if len(marks) > _CACHED_WORDS:
-            for k in range(start, stop):
-                coming = columns.row_of(min(k + np.uint64(_BITS_AHEAD), last), start)
-                prefetch_far(marks, coming >> shift)
-        for k in range(start, stop):
-            row = columns.row_of(k, start)
-            found |= marks[row >> shift] >> (row & low)
-        out[i] = found & 1

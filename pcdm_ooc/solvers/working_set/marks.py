@@ -1,0 +1,88 @@
+"""A set of rows that is small enough for the cache, to find the columns that touch one of them.
+
+It may take an unmarked row for a marked one, which only costs that column an exact product.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.machine import pages
+from pcdm_ooc.machine.intrinsics import multiply_high, prefetch_far
+from pcdm_ooc.machine.jit import kernel, with_kernel_methods
+from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.objectives.products import ONE
+
+_ENTRIES_AHEAD = np.uint64(128)
+_CACHED_WORDS, _NEAR_WORDS = 1 << 17, 1 << 20  # in a core's own cache, and in the shared one
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_BIT, _WORD_SHIFT = np.uint64(63), np.uint64(6)
+_BLOOM_SHIFTS = tuple(np.uint64(shift) for shift in (8, 14, 20, 26))
+# With k rows in a word, about k ** 2 / 5000 of the others seem marked. This holds the columns that
+# are taken for nothing to 2%, once it is divided by the root of their length.
+_ROWS_A_WORD, _MOST_ROWS_A_WORD = 10.0, 2.0
+
+
+@with_kernel_methods
+class Bitmap(NamedTuple):
+    """A bit for each row."""
+
+    words: np.ndarray
+
+    def word_of(self, row: Any) -> Any:
+        return np.uint64(row) >> _WORD_SHIFT
+
+    def bits_of(self, row: Any) -> Any:
+        return ONE << (np.uint64(row) & _BIT)
+
+
+@with_kernel_methods
+class Bloom(NamedTuple):
+    """A Bloom filter, whose four bits for a row lie in one word."""
+
+    words: np.ndarray
+
+    def word_of(self, row: Any) -> Any:
+        return multiply_high(np.uint64(row) * _GOLDEN, len(self.words))
+
+    def bits_of(self, row: Any) -> Any:
+        hashed, (a, b, c, d) = np.uint64(row) * _GOLDEN, _BLOOM_SHIFTS
+        low = ONE << (hashed >> a & _BIT) | ONE << (hashed >> b & _BIT)
+        return low | ONE << (hashed >> c & _BIT) | ONE << (hashed >> d & _BIT)
+
+
+Marks = Bitmap | Bloom
+
+
+@kernel
+def _mark(marks: Marks, rows: np.ndarray) -> None:
+    for row in rows:
+        marks.words[marks.word_of(row)] |= marks.bits_of(row)
+
+
+def marks_of(marked: list[np.ndarray], rows: int, mean_length: float) -> Marks:
+    """For columns of that mean length. It takes at most a bit for each of all the `rows`."""
+    load = min(_ROWS_A_WORD / math.sqrt(mean_length + 1), _MOST_ROWS_A_WORD)
+    exact, hashed = rows // 64 + 1, int(sum(map(len, marked)) / load) + 1
+    kind, words = (Bloom, hashed) if exact > max(2 * hashed, _CACHED_WORDS) else (Bitmap, exact)
+    marks = kind(pages.zeros(words, np.uint64))
+    for own in marked:
+        _mark(marks, own)
+    return marks
+
+
+@kernel
+def find_marked_columns(columns: Matrix, marks: Marks, out: np.ndarray) -> None:
+    """Whether each column may have an entry in a marked row."""
+    words, last = marks.words, max(columns.start_of(-1), ONE) - ONE
+    for i in range(len(out)):
+        found, start, stop = False, columns.start_of(i), columns.start_of(i + 1)
+        if len(words) > _NEAR_WORDS:
+            for k in range(start, stop):
+                coming = columns.row_of(min(k + _ENTRIES_AHEAD, last), start)
+                prefetch_far(words, marks.word_of(coming))
+        for k in range(start, stop):
+            row = columns.row_of(k, start)
+            found |= marks.bits_of(row) & ~words[marks.word_of(row)] == 0
+        out[i] = found
