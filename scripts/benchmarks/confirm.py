@@ -3,10 +3,14 @@
 import json
 import mmap
 from pathlib import Path
+from typing import cast
 
 import h5py
 import numpy as np
 from scipy import sparse
+
+from pcdm_ooc.matrices.sparse import Sparse
+from pcdm_ooc.storage.problem import Problem
 
 TARGET = 1e-13
 
@@ -18,24 +22,33 @@ def _mapped(path: Path) -> np.ndarray:
     return array
 
 
-def confirm_with_scipy(problem: Path, run: Path) -> str:
+def _columns(problem: Path, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+    if not (problem / "data.npy").exists():  # only the generator has a virtual problem's columns
+        return tuple(cast(Sparse, Problem.open(problem).regenerate(chosen)))
+    indptr, indices, data = (_mapped(problem / f"{n}.npy") for n in ("indptr", "indices", "data"))
+    starts, stops = indptr[chosen], indptr[chosen + 1]
+    entries = np.concatenate([np.arange(*span) for span in zip(starts, stops, strict=True)])
+    return np.concatenate([[0], np.cumsum(stops - starts)]), indices[entries], data[entries]
+
+
+def confirm_with_scipy(problem: Path, run: Path, known: Path | None = None) -> str:
     """With the same signs as x*, F(x) - F* is ||A (x - x*)|| ** 2 / 2.
 
-    That x* is optimal is checked on its own columns here, and on all by `pcdm verify`.
+    That x* is optimal is checked on its own columns here, and on all by `pcdm verify`. `known`
+    is where the problem's `optimum/` was moved to, if it was.
     """
-    names = ("indptr", "indices", "data", "b", "optimum/indices", "optimum/values")
-    indptr, indices, data, b, support, optimum = (_mapped(problem / f"{n}.npy") for n in names)
+    known = known or problem / "optimum"
+    support, optimum = (np.load(known / f"{name}.npy") for name in ("indices", "values"))
+    b = _mapped(problem / "b.npy")
     with h5py.File(run / "solution.h5") as solution:
         found, x = solution["indices"][()], solution["values"][()]
     if not (np.array_equal(found, support) and np.array_equal(np.sign(x), np.sign(optimum))):
         raise SystemExit(
             f"{run} has {len(found):,} nonzeros, which are not the {len(support):,} of x*"
         )
-    starts, stops = indptr[support], indptr[support + 1]
-    entries = np.concatenate([np.arange(*span) for span in zip(starts, stops, strict=True)])
-    rows, places = np.unique(indices[entries], return_inverse=True)
-    offsets = np.concatenate([[0], np.cumsum(stops - starts)])
-    A = sparse.csc_array((data[entries].astype(np.float64), places, offsets))
+    offsets, indices, data = _columns(problem, support)
+    rows, places = np.unique(indices, return_inverse=True)
+    A = sparse.csc_array((data.astype(np.float64), places, offsets.astype(np.int64)))
     lam = json.loads((problem / "problem.json").read_text())["lam"]
     if not np.array_equal(A.T @ (b[rows] - A @ optimum), lam * np.sign(optimum)):
         raise SystemExit(f"{problem} does not hold an exact optimum")

@@ -14,6 +14,7 @@ from typing import Any
 
 import psutil
 
+ROOT = Path(__file__).parents[2]
 _SECONDS_BETWEEN_LOOKS = 0.05
 _LOOPBACK = {"HYDRA_IFACE": "lo", "UCX_NET_DEVICES": "lo", "FI_TCP_IFACE": "lo"}
 
@@ -32,15 +33,20 @@ def run_pcdm(
     expect: Sequence[int] = (0,),
     stop_after: float | None = None,
     ranks: int | None = None,
+    source: Path | None = None,
 ) -> Finished:
-    """Run `pcdm WORDS --json`, sending SIGTERM after so many seconds if asked."""
+    """Run `pcdm WORDS --json`, sending SIGTERM after so many seconds if asked.
+
+    `source` is a `checkout` to run in the place of this one.
+    """
     command = [sys.executable, "-m", "pcdm_ooc", *map(str, words), "--json"]
     if ranks:
         command = ["mpiexec", "-n", str(ranks), *command, "--distributed"]
     began, peak, signalled = time.perf_counter(), 0, None
     with subprocess.Popen(
         command,
-        env=os.environ | _LOOPBACK,
+        cwd=source,
+        env=os.environ | _LOOPBACK | ({"PYTHONPATH": str(source)} if source else {}),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -62,6 +68,14 @@ def run_pcdm(
     if process.returncode not in expect:
         sys.exit(f"{' '.join(command)} exited with {process.returncode}:\n{errors}")
     return Finished(json.loads(output), ended - began, peak, signalled and ended - signalled)
+
+
+def checkout(commit: str, folder: Path) -> Path:
+    """Put an earlier commit's files in a new folder."""
+    folder.mkdir()
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
 
 
 def spread(values: Iterable[float], layout: str = ".2f") -> str:

@@ -1,4 +1,4 @@
-"""Problems beyond memory, one at a time: 4.4e9 nonzeros (40 GB), and 1e9 columns (50 GB)."""
+"""Problems beyond memory, one at a time, up to the paper's own 2e10 nonzeros."""
 
 import argparse
 import shutil
@@ -6,12 +6,13 @@ from pathlib import Path
 
 from benchmarks import yardsticks
 from benchmarks.confirm import confirm_with_scipy
-from benchmarks.harness import Finished, print_table, problem_files, run_pcdm
+from benchmarks.harness import Finished, checkout, print_table, problem_files, run_pcdm
 from pcdm_ooc.checkpointing.history import read_log
 from pcdm_ooc.quantities import format_size
 from pcdm_ooc.storage.problem import Problem
 
-CASES = ("beyond-ram", "billion")
+CASES = ("beyond-ram", "stream", "billion", "paper", "quarter")
+_PAPER_MEMORY, _PAPER_TOL = "20G", 1e-18  # without the optimum, only a gap can stop the run
 _SAMPLE_SHARE = 20  # the in-memory sweep is timed on one column in so many, with all the rows
 
 
@@ -19,7 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("cases", nargs="*", default=CASES, help=" or ".join(CASES))
     add("--scale", type=float, default=1.0, help="of the size, for a smaller disk")
-    add("--memory", default="8G", help="the budget for beyond-ram")
+    add("--memory", default="8G", help="the budget for beyond-ram and stream")
+    add("--beside", metavar="COMMIT", help="an earlier one, to take turns with on beyond-ram")
+    add("--keep", type=Path, help="a folder for the paper's report and the quarter's figure")
 
 
 def _describe(finished: Finished) -> str:
@@ -60,18 +63,28 @@ def _sweep_seconds_a_column(scratch: Path, problem: Problem) -> float:
     return (rows[2].seconds - rows[0].seconds) / (2 * cols)
 
 
-def _beyond_ram(scratch: Path, scale: float, memory: str) -> None:
+def _beyond_ram(scratch: Path, scale: float, memory: str, earlier: Path | None) -> None:
     folder, run = scratch / "problem", scratch / "run"
     table = [_generate(folder, "--cols", round(2.2e8 * scale))]
-    problem, read = Problem.open(folder), yardsticks.plain_read(problem_files(folder))
-    solved = run_pcdm("solve", folder, "--out", run, "--memory", memory)
-    table += [
-        ("one plain read", f"{read:.1f} s"),
-        (f"{solved.report['method']}, --memory {memory}", _describe(solved)),
-        ("against one plain read", f"{solved.seconds / read:.1f}"),
-        ("confirmed", confirm_with_scipy(folder, run)),
-    ]
-    shutil.rmtree(run)
+    read = yardsticks.plain_read(problem_files(folder))
+    table.append(("one plain read", f"{read:.1f} s"))
+    for source in (None, earlier, None) if earlier else (None,):
+        solved = run_pcdm("solve", folder, "--out", run, "--memory", memory, source=source)
+        name = f"{solved.report['method']}, --memory {memory}"
+        table += [
+            (f"{name}, the earlier commit" if source else name, _describe(solved)),
+            ("against one plain read", f"{solved.seconds / read:.1f}"),
+            ("confirmed", confirm_with_scipy(folder, run)),
+        ]
+        shutil.rmtree(run)
+    shutil.rmtree(folder)
+    print_table(("beyond-ram", "measured"), table)
+
+
+def _stream(scratch: Path, scale: float, memory: str) -> None:
+    folder, run = scratch / "problem", scratch / "run"
+    table = [_generate(folder, "--cols", round(2.2e8 * scale))]
+    problem = Problem.open(folder)
     streaming, streamed = _two_epochs(folder, run, "--method", "stream", "--memory", memory)
     reading = 2 * yardsticks.plain_read(path for path in problem_files(folder) if path.stem != "b")
     shutil.rmtree(folder)
@@ -83,24 +96,65 @@ def _beyond_ram(scratch: Path, scale: float, memory: str) -> None:
         ("two sweeps at the rate in memory", f"{sweeping:.1f} s"),
         ("stream's rate against the slower", f"{max(reading, sweeping) / streaming:.0%}"),
     ]
-    print_table(("beyond-ram", "measured"), table)
+    print_table(("stream", "measured"), table)
+
+
+def _stopped_and_resumed(
+    folder: Path, run: Path, seconds: float, *options: object
+) -> list[tuple[str, str]]:
+    stopped = run_pcdm("solve", folder, "--out", run, *options, expect=[143], stop_after=seconds)
+    resumed = run_pcdm("resume", run)
+    return [
+        ("solve, until SIGTERM", _describe(stopped)),
+        ("from the signal to the exit", f"{stopped.seconds_after_signal:.1f} s"),
+        ("resume", _describe(resumed)),
+        ("both", f"{stopped.seconds + resumed.seconds:.1f} s"),
+    ]
 
 
 def _billion(scratch: Path, scale: float) -> None:
     folder, run, size = scratch / "problem", scratch / "run", round(1e9 * scale)
     table = [_generate(folder, "--cols", size, "--rows", size, "--col-nnz", 4)]
     read = yardsticks.plain_read(problem_files(folder))
-    stopped = run_pcdm("solve", folder, "--out", run, expect=[143], stop_after=1 + 1.5 * read)
-    resumed = run_pcdm("resume", run)
-    table += [
-        ("one plain read", f"{read:.1f} s"),
-        ("solve, until SIGTERM", _describe(stopped)),
-        ("from the signal to the exit", f"{stopped.seconds_after_signal:.1f} s"),
-        ("resume", _describe(resumed)),
-        ("both", f"{stopped.seconds + resumed.seconds:.1f} s"),
-        ("confirmed", confirm_with_scipy(folder, run)),
-    ]
+    table.append(("one plain read", f"{read:.1f} s"))
+    table += _stopped_and_resumed(folder, run, 1 + 1.5 * read)
+    table.append(("confirmed", confirm_with_scipy(folder, run)))
     print_table(("billion", "measured"), table)
+    for path in (folder, run):
+        shutil.rmtree(path)
+
+
+def _paper(scratch: Path, scale: float, keep: Path | None) -> None:
+    """The experiment, and then its problem again, as a user would have it: without the optimum."""
+    study, run, known = scratch / "study", scratch / "run", scratch / "optimum"
+    reproduced = run_pcdm("reproduce", "lasso", "--out", study, "--cols", round(1e9 * scale))
+    report = Path(reproduced.report["report"])
+    print(report.read_text(), f"In all, {reproduced.seconds:.0f} s", sep="\n", flush=True)
+    if keep:
+        shutil.copy(report, keep)
+    (study / "problem" / "optimum").rename(known)
+    options = "--memory", _PAPER_MEMORY, "--tol", _PAPER_TOL
+    table = _stopped_and_resumed(study / "problem", run, reproduced.seconds / 8, *options)
+    print_table(("paper", "measured"), table)
+    print(confirm_with_scipy(study / "problem", run, known), flush=True)
+    for path in (study, run, known):
+        shutil.rmtree(path)
+
+
+def _quarter(scratch: Path, scale: float, keep: Path | None) -> None:
+    """The paper's method, on a quarter of its columns."""
+    folder, run = scratch / "problem", scratch / "quarter"
+    table = [_generate(folder, "--cols", round(2.5e8 * scale), "--virtual")]
+    solved = run_pcdm("solve", folder, "--out", run, "--method", "async")
+    if keep:
+        shutil.copy(run / "log.csv", keep)
+        run_pcdm("plot", run, "--out", keep / "quarter.png")
+    table += [
+        ("async", _describe(solved)),
+        ("epochs, and their seconds", "{epochs:g}, {seconds:.0f}".format(**solved.report)),
+    ]
+    print_table(("quarter", "measured"), table)
+    print(confirm_with_scipy(folder, run), flush=True)
     for path in (folder, run):
         shutil.rmtree(path)
 
@@ -111,7 +165,16 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
     _generate(scratch / "warm-up", "--cols", 10**5)
     for method in ("working-set", "stream", "async"):
         run_pcdm("solve", scratch / "warm-up", "--out", scratch / method, "--method", method)
-    if "beyond-ram" in arguments.cases:
-        _beyond_ram(scratch, arguments.scale, arguments.memory)
-    if "billion" in arguments.cases:
-        _billion(scratch, arguments.scale)
+    scale, earlier = arguments.scale, None
+    if arguments.beside:
+        earlier = checkout(arguments.beside, scratch / "earlier")
+        run_pcdm("solve", scratch / "warm-up", "--out", scratch / "before", source=earlier)
+    cases = {
+        "beyond-ram": lambda: _beyond_ram(scratch, scale, arguments.memory, earlier),
+        "stream": lambda: _stream(scratch, scale, arguments.memory),
+        "billion": lambda: _billion(scratch, scale),
+        "paper": lambda: _paper(scratch, scale, arguments.keep),
+        "quarter": lambda: _quarter(scratch, scale, arguments.keep),
+    }
+    for case in arguments.cases:
+        cases[case]()

@@ -62,7 +62,7 @@ class Ledger:
         meanwhile()
         if len(ends) <= 1 or self._is_sharing:
             return [work(item) for item in tasks]
-        outcomes, self._is_sharing = [], True
+        outcomes, self._is_sharing, paused = [], True, time.perf_counter()
         for item in tasks:
             began = time.perf_counter()
             outcomes.append(work(item))
@@ -70,14 +70,17 @@ class Ledger:
             self.shared += seconds
             heapq.heapreplace(ends, ends[0] + seconds)
         self.side_by_side += max(ends)
-        self._is_sharing, self._sampled = False, time.perf_counter()
+        self._sampled += time.perf_counter() - paused
+        self._is_sharing = False
         return outcomes
 
     def sample(self, _: int, frame: Any) -> None:
+        if self._is_sharing:
+            return
         earlier, self._sampled = self._sampled, time.perf_counter()
         while frame and "pcdm_ooc" not in frame.f_code.co_filename:
             frame = frame.f_back
-        if frame and not self._is_sharing:
+        if frame:
             place = f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno} {frame.f_code.co_name}"
             self.places[place] += self._sampled - earlier
 

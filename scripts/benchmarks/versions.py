@@ -6,17 +6,19 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pcdm_generator
 import pcdm_ooc
-from benchmarks.harness import print_table
-from benchmarks.peers import GENERATED, MODELS
+from benchmarks.harness import ROOT, checkout, print_table
+from benchmarks.peers import GENERATED, MODELS, TEXT
+from pcdm_ooc.experiments.synthetic import RCV1, classification_problem
 from pcdm_ooc.machine.resources import usable_cores
 
-_ROOT = Path(__file__).parents[2]
 _ASYNC_EPOCHS = 3
+_SHORT_SECONDS = 3.0
 _WORKER = """
 import json, sys, time, pcdm_ooc
 for line in sys.stdin:
@@ -29,7 +31,9 @@ for line in sys.stdin:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("commit")
-    parser.add_argument("files", nargs="*", help="LIBSVM files with two classes, for every model")
+    text = f"LASSO profiles, 'async', or for each model a LIBSVM file with two classes or '{TEXT}'"
+    parser.add_argument("cases", nargs="*", default=[*GENERATED, "async"], help=text)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--cols", type=float, default=1e7, help="for async")
     parser.add_argument("--repeats", type=int, default=5, help="more for short solves")
 
@@ -48,38 +52,56 @@ class _Version:
         return float(self.process.stdout.readline())
 
 
+def _make(case: str, folder: Path, cols: int) -> None:
+    if case == "async":
+        pcdm_generator.generate(folder, cols, quiet=True)
+    elif case in GENERATED:
+        pcdm_generator.generate(folder, GENERATED[case][0], profile=case, quiet=True)
+    elif case == TEXT:
+        classification_problem(folder, RCV1, RCV1.rows, seed=0)
+    else:
+        pcdm_ooc.import_file(case, folder, quiet=True)
+
+
+def _solves(case: str, models: list[str]) -> Iterator[tuple[str, dict[str, Any]]]:
+    if case == "async":
+        for sampling in ("independent", "shuffled"):
+            for threads in sorted({1, usable_cores()}):
+                options = {"sampling": sampling, "threads": threads, "max_epochs": _ASYNC_EPOCHS}
+                yield f"async, {sampling}, --threads {threads}", options
+    elif case in GENERATED:
+        yield case, {"tol": GENERATED[case][1]}
+    else:
+        for name in models:
+            accuracy, objectives = MODELS[name]
+            for options in objectives:
+                lam = options.get("lam", options.get("lam_ratio", ""))
+                yield f"{Path(case).name}, {name} {lam}", options | {"tol": accuracy}
+
+
 def run(arguments: argparse.Namespace, scratch: Path) -> None:
-    (earlier := scratch / "earlier").mkdir()
-    archive = subprocess.check_output(["git", "archive", arguments.commit], cwd=_ROOT)
-    subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-    versions, folder, table = [_Version(earlier), _Version(_ROOT)], scratch / "problem", []
+    versions = [_Version(checkout(arguments.commit, scratch / "earlier")), _Version(ROOT)]
+    # Each has files of its own, since the first to read them decides how they are cached.
+    folders, table = [scratch / "for-earlier", scratch / "for-this"], []
+
+    def both(options: dict[str, Any]) -> list[float]:
+        return [own.seconds(folder, options) for own, folder in zip(versions, folders, strict=True)]
 
     def compare(title: str, options: dict[str, Any]) -> None:
-        first = min(own.seconds(folder, options) for own in versions * 2)  # it compiles
-        times = [
-            [own.seconds(folder, options) for own in versions]
-            for _ in range(max(arguments.repeats, min(int(3 / first), 8 * arguments.repeats)))
-        ]
-        before, after = map(min, zip(*times, strict=True))
+        first = min(both(options))  # it compiles
+        first = min(both(options)) if first < _SHORT_SECONDS else first
+        count = max(arguments.repeats, min(int(_SHORT_SECONDS / first), 8 * arguments.repeats))
+        before, after = map(min, zip(*(both(options) for _ in range(count)), strict=True))
         table.append((title, f"{before:.3f}", f"{after:.3f}", f"{after / before:.2f}"))
         print(*table[-1], file=sys.stderr)
 
-    for file in arguments.files:
-        pcdm_ooc.import_file(file, folder, quiet=True)
-        for name, (accuracy, objectives) in MODELS.items():
-            for options in objectives:
-                lam = options.get("lam", options.get("lam_ratio", ""))
-                compare(f"{Path(file).name}, {name} {lam}", options | {"tol": accuracy})
-        shutil.rmtree(folder)
-    for profile, (cols, accuracy) in GENERATED.items():
-        pcdm_generator.generate(folder, cols, profile=profile, quiet=True)
-        compare(profile, {"tol": accuracy})
-        shutil.rmtree(folder)
-    pcdm_generator.generate(folder, int(arguments.cols), quiet=True)
-    for sampling in ("independent", "shuffled"):
-        for threads in sorted({1, usable_cores()}):
-            options = {"sampling": sampling, "threads": threads, "max_epochs": _ASYNC_EPOCHS}
-            compare(f"async, {sampling}, --threads {threads}", options)
+    for case in arguments.cases:
+        for folder in folders:
+            _make(case, folder, int(arguments.cols))
+        for title, options in _solves(case, arguments.models):
+            compare(title, options)
+        for folder in folders:
+            shutil.rmtree(folder)
     for version in versions:
         version.process.communicate()
     print_table(("case", f"{arguments.commit}, least seconds", "this checkout", "ratio"), table)

@@ -52,7 +52,9 @@ TRANSPOSED = "transposed"
 _SAMPLES, _ENTRIES_A_SAMPLE = 16, 1 << 10
 _MOST_SAMPLED = 1 << 20  # entries: on more, a guess at the features' sizes is not worth a pass
 _MOST_DUAL_CONDITION = 4.0
-_SLACK = 0.1  # a free feature adds so much to an example's curvature, against all the others
+# A free feature adds so much to an example's curvature, against all the others. It ties all the
+# examples together, so where there are enough for many threads to share, it adds less.
+_MOST_SLACK, _LEAST_SLACK, _SLACK_IN_ALL = 0.1, 0.03, 1e4
 _TOWERING = 1e3  # a feature's mean square, against the square of a typical entry
 
 
@@ -156,7 +158,8 @@ class Dual(Primal):
             return
         assert start.lam
         # Under a heavy penalty the violations are tiny, and the centres must still get somewhere.
-        step = max(_SLACK * self._curvature, start.lam / self._total_weight)
+        slack = min(max(_SLACK_IN_ALL / self.blocks, _LEAST_SLACK), _MOST_SLACK)
+        step = max(slack * self._curvature, start.lam / self._total_weight)
         self._steps = step * self._units**2
         self._row_weights = 1 / (self._own_penalties + 1 / self._steps)
         self._loss.weights[self._proximal] = self._row_weights
