@@ -12,8 +12,11 @@ import numpy as np
 
 from pcdm_generator.profiles import Profile, place_in_band
 from pcdm_ooc.machine.hashing import permuted, random_below, random_bits
+from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import helper, kernel
 from pcdm_ooc.storage.optimum import CORRELATION_STEPS
+
+_COLUMNS_AHEAD = 8  # columns drawn at random would each wait for their bit of the support
 
 
 class Recipe(NamedTuple):
@@ -106,30 +109,38 @@ def count_entries(profile: Profile, recipe: Recipe, columns: np.ndarray) -> int:
     return entries
 
 
+@helper
+def make_column(
+    profile: Profile, recipe: Recipe, column: int, made: Made, i: int, scratch: np.ndarray
+) -> None:
+    """Make the numbered column as column i of `made`, which has those before it."""
+    indptr, indices, data, correlations, optimum = made
+    lam_steps, start = 1 << profile.entry_bits, indptr[i]
+    stop = indptr[i + 1] = start + profile.length(recipe.column_stream, column)
+    rows, steps = indices[start:stop], scratch[: stop - start]
+    on_support = _is_on_support(recipe, column)
+    correlation = _correlation(recipe, column, on_support, lam_steps)
+    profile.draw(recipe.column_stream, column, column == recipe.leader, rows, steps)
+    _fit(recipe, rows, steps, scratch[stop - start :], correlation)
+    entries = data[start:stop]
+    for k in range(len(steps)):
+        entries[k] = steps[k] * recipe.entry_step
+    correlations[i] = correlation * (CORRELATION_STEPS >> profile.entry_bits)
+    optimum[i] = 0.0
+    if on_support:
+        size = profile.magnitude(recipe.column_stream, column) * recipe.value_step
+        optimum[i] = size if correlation > 0 else -size
+
+
 @kernel
 def make_columns(
     profile: Profile, recipe: Recipe, columns: np.ndarray, made: Made, scratch: np.ndarray
 ) -> None:
     """Make the numbered columns. `scratch` is twice as long as the longest."""
-    indptr, indices, data, correlations, optimum = made
-    lam_steps = 1 << profile.entry_bits
-    indptr[0] = 0
+    made.indptr[0] = 0
     for i, column in enumerate(columns):
-        start = indptr[i]
-        stop = indptr[i + 1] = start + profile.length(recipe.column_stream, column)
-        rows, steps = indices[start:stop], scratch[: stop - start]
-        on_support = _is_on_support(recipe, column)
-        correlation = _correlation(recipe, column, on_support, lam_steps)
-        profile.draw(recipe.column_stream, column, column == recipe.leader, rows, steps)
-        _fit(recipe, rows, steps, scratch[stop - start :], correlation)
-        entries = data[start:stop]
-        for k in range(len(steps)):
-            entries[k] = steps[k] * recipe.entry_step
-        correlations[i] = correlation * (CORRELATION_STEPS >> profile.entry_bits)
-        optimum[i] = 0.0
-        if on_support:
-            size = profile.magnitude(recipe.column_stream, column) * recipe.value_step
-            optimum[i] = size if correlation > 0 else -size
+        prefetch_far(recipe.support_bits, columns[min(i + _COLUMNS_AHEAD, len(columns) - 1)] >> 3)
+        make_column(profile, recipe, column, made, i, scratch)
 
 
 @kernel
