@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pcdm_ooc.machine import pages
+from pcdm_ooc.machine.numa import shared_zeros
 from pcdm_ooc.machine.threads import Heartbeat, spans
 from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece
@@ -34,13 +35,12 @@ class Workspace:
         self.reader, self.loss, self.heartbeat = reader, loss, heartbeat
         self.has_intercept, self.intercept = has_intercept, 0.0
         self.problem, self.thread_pool = reader.problem, reader.thread_pool
-        self.residual = pages.zeros(self.problem.rows)
+        zeros = functools.partial(shared_zeros, self.problem.rows, self.thread_pool.size)
+        self.residual = zeros()
         """b - A x - intercept"""
         self.is_consistent = False
         """False while the residual is being built, when it says nothing about x."""
-        self._derivatives = (
-            self.residual if loss.derivative_is_residual else pages.zeros(self.problem.rows)
-        )
+        self._derivatives = self.residual if loss.derivative_is_residual else zeros()
         self._holds_targets = self._holds_derivatives = False
         self._loss_value: float | None = None
         self.scratch = pages.Scratch()

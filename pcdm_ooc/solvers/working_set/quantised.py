@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.jit import kernel, with_kernel_methods
+from pcdm_ooc.machine.numa import shared_zeros
 from pcdm_ooc.solvers.workspace import Workspace
 
 LEAST_ROWS = 1 << 21
@@ -64,6 +64,6 @@ def quantised(workspace: Workspace) -> Quantised:
     outliers = min(_OUTLYING_COLUMNS * problem.cols / problem.entries, _OUTLYING_COLUMNS)
     reach = float(np.quantile(sample, 1 - outliers, method="higher"))
     step = (reach if 1e-300 < reach < math.inf else 1.0) / _LARGEST_CODE
-    codes = pages.zeros(len(values), np.int8)
+    codes = shared_zeros(len(values), workspace.thread_pool.size, np.int8)
     errors = workspace.over_rows(lambda rows: _encode(values[rows], step, codes[rows]))
     return Quantised(codes, Decoder(step), max(errors) + _ROUNDING * _LARGEST_CODE * step)
