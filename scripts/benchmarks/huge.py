@@ -11,8 +11,9 @@ from pcdm_ooc.checkpointing.history import read_log
 from pcdm_ooc.quantities import format_size
 from pcdm_ooc.storage.problem import Problem
 
-CASES = ("beyond-ram", "stream", "billion", "paper", "quarter")
+CASES = ("beyond-ram", "stream", "billion", "reproduce", "paper", "quarter")
 _PAPER_MEMORY, _PAPER_TOL = "20G", 1e-18  # without the optimum, only a gap can stop the run
+_PAPER_STOP_SECONDS = 120  # within the first scan, on 2 cores
 _SAMPLE_SHARE = 20  # the in-memory sweep is timed on one column in so many, with all the rows
 
 
@@ -22,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scale", type=float, default=1.0, help="of the size, for a smaller disk")
     add("--memory", default="8G", help="the budget for beyond-ram and stream")
     add("--beside", metavar="COMMIT", help="an earlier one, to take turns with on beyond-ram")
-    add("--keep", type=Path, help="a folder for the paper's report and the quarter's figure")
+    add("--keep", type=Path, help="a folder for the experiment's report and the quarter's figure")
 
 
 def _describe(finished: Finished) -> str:
@@ -124,20 +125,26 @@ def _billion(scratch: Path, scale: float) -> None:
         shutil.rmtree(path)
 
 
-def _paper(scratch: Path, scale: float, keep: Path | None) -> None:
-    """The experiment, and then its problem again, as a user would have it: without the optimum."""
-    study, run, known = scratch / "study", scratch / "run", scratch / "optimum"
+def _reproduce(scratch: Path, scale: float, keep: Path | None) -> None:
+    study = scratch / "study"
     reproduced = run_pcdm("reproduce", "lasso", "--out", study, "--cols", round(1e9 * scale))
     report = Path(reproduced.report["report"])
     print(report.read_text(), f"In all, {reproduced.seconds:.0f} s", sep="\n", flush=True)
     if keep:
         shutil.copy(report, keep)
-    (study / "problem" / "optimum").rename(known)
+    shutil.rmtree(study)
+
+
+def _paper(scratch: Path, scale: float) -> None:
+    """The paper's problem as a user would have it: without the optimum."""
+    folder, run, known = scratch / "problem", scratch / "run", scratch / "optimum"
+    table = [_generate(folder, "--cols", round(1e9 * scale), "--virtual")]
+    (folder / "optimum").rename(known)
     options = "--memory", _PAPER_MEMORY, "--tol", _PAPER_TOL
-    table = _stopped_and_resumed(study / "problem", run, reproduced.seconds / 8, *options)
+    table += _stopped_and_resumed(folder, run, 1 + _PAPER_STOP_SECONDS * scale, *options)
     print_table(("paper", "measured"), table)
-    print(confirm_with_scipy(study / "problem", run, known), flush=True)
-    for path in (study, run, known):
+    print(confirm_with_scipy(folder, run, known), flush=True)
+    for path in (folder, run, known):
         shutil.rmtree(path)
 
 
@@ -173,7 +180,8 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
         "beyond-ram": lambda: _beyond_ram(scratch, scale, arguments.memory, earlier),
         "stream": lambda: _stream(scratch, scale, arguments.memory),
         "billion": lambda: _billion(scratch, scale),
-        "paper": lambda: _paper(scratch, scale, arguments.keep),
+        "reproduce": lambda: _reproduce(scratch, scale, arguments.keep),
+        "paper": lambda: _paper(scratch, scale),
         "quarter": lambda: _quarter(scratch, scale, arguments.keep),
     }
     for case in arguments.cases:
