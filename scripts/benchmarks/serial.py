@@ -122,13 +122,11 @@ def _row(title: str, problem: Path, options: dict[str, Any], threads: int, seeds
     return [title, *shares, f"{few:.1f}", f"{more:.1f}", f"{more / few:.2f}"]
 
 
-def _with_dense_row(folder: Path, cols: int = 2_000_000) -> None:
-    """`uniform` with one more row, which has an entry as large as any other in every column."""
-    plain = pcdm_generator.generate(folder.with_name("plain"), cols, quiet=True)
+def _with_dense_row(folder: Path, rows: int = 400_000, cols: int = 4000) -> None:
+    """Long random columns under a row of ones, which alone would halve each step on 2 threads."""
     rng = np.random.default_rng(0)
-    row = sparse.csc_array(rng.uniform(-1, 1, (1, cols)).astype(np.float32))
-    A = sparse.vstack([plain.columns.to_scipy(plain.rows), row], format="csc")
-    b = np.append(np.load(folder.with_name("plain") / "b.npy"), 0.0)
+    A = sparse.random_array((rows, cols), density=0.0075, rng=rng, data_sampler=rng.standard_normal)
+    A, b = sparse.vstack([A, np.ones((1, cols))], format="csc"), rng.normal(size=rows + 1)
     file = folder.with_suffix(".npz")
     pcdm_ooc.export_file(pcdm_ooc.Problem.from_arrays(A, b), file, quiet=True)
     pcdm_ooc.import_file(file, folder, target="b", quiet=True)
@@ -145,7 +143,7 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
             models = TEXT_MODELS
         else:
             _with_dense_row(folder)
-            models = {own: {"lam": 1.0, "method": own} for own in ("working-set", "stream")}
+            models = {own: {"lam_ratio": 0.1, "method": own} for own in ("working-set", "stream")}
         for name, options in models.items():
             title = f"{case}, {name}"
             table.append(_row(title, folder, options, arguments.threads, arguments.repeats))
