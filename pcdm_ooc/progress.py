@@ -37,6 +37,7 @@ class Progress:
         self._terminal = _on_terminal()
         self._bar: Any = None
         self._warned_at: dict[str, float] = {}
+        self._said: set[str] = set()
         self._shown_at = time.monotonic()
 
     def __enter__(self) -> Self:
@@ -48,6 +49,11 @@ class Progress:
     def say(self, message: str) -> None:
         if not self._quiet:
             self.warn(message)
+
+    def say_once(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            self.say(message)
 
     def warn(self, message: str) -> None:
         self._close_bar()

@@ -1,40 +1,191 @@
-"""The weighted Gram matrix A.T @ diag(weights) @ A, of a matrix that has few columns."""
+"""The weighted Gram matrix A.T @ diag(weights) @ A, of a matrix that has few columns.
 
-from typing import Any
+It is added up over slabs of rows that fit in the cache. A slab is spread into a table for BLAS or,
+if it is mostly zeros, sorted by row, so that only the pairs of entries in a row are multiplied.
+"""
+
+import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.machine.threads import spans
+from pcdm_ooc.machine.pages import Scratch
+from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, spans
 from pcdm_ooc.matrices.base import Matrix
 from pcdm_ooc.matrices.sparse import Sparse
 
-# BLAS multiplies a pair of entries about 40 times as fast as a scattered loop, and 40 is 6.3 ** 2.
-_LEAST_DENSE_SHARE = 1 / 6
-_CELLS_A_SLAB = 1 << 16  # so that the weighted copy stays in the cache
-_FEWEST_SLAB_ROWS = 256  # or adding up the products would cost more than making them
+# Nanoseconds on one core. Only their ratios matter, to each other and to those in `inner.costs`.
+_A_CELL, _A_PAIR_OF_CELLS, _AN_ENTRY, _A_PAIR_OF_ENTRIES = 1.5, 1 / 15, 6.0, 1.2
+_A_TASK, _A_HEARTBEAT = 5e5, 2e8  # less does not repay a thread; more would keep a signal waiting
+_CELLS_A_SLAB, _ENTRIES_A_SLAB = 1 << 18, 1 << 16
+_FEWEST_SLAB_ROWS = 512  # or adding up the products would cost more than making them
+
+
+class Moments(NamedTuple):
+    """Sums over the rows, each with its weight w."""
+
+    gram: np.ndarray
+    """A.T @ diag(w) @ A"""
+    sums: np.ndarray
+    """A.T @ w"""
+    total: float
+    """Of w."""
+
+
+def _costs(rows: int, cols: int, entries: int) -> tuple[float, float]:
+    """As a table, and by rows."""
+    return (
+        rows * cols * (_A_CELL + _A_PAIR_OF_CELLS * cols / 2),
+        entries * (_AN_ENTRY + _A_PAIR_OF_ENTRIES * entries / max(rows, 1) / 2),
+    )
+
+
+def gathering_cost(rows: int, cols: int, entries: int) -> float:
+    """About how many nanoseconds one thread takes over such a matrix's `Moments`."""
+    return min(_costs(rows, cols, entries))
 
 
 @kernel
-def _add_outer_products(rows: Matrix, weights: np.ndarray, out: np.ndarray) -> None:
+def find_row(columns: Matrix, row: int, out: np.ndarray) -> None:
+    """Each column's first entry in that row or a later one. The rows of a column must ascend."""
+    for i in range(len(out)):
+        low = start = columns.start_of(i)
+        high = columns.start_of(i + 1)
+        while low < high:
+            middle = (low + high) >> np.uint64(1)
+            if columns.row_of(middle, start) < np.uint64(row):
+                low = middle + np.uint64(1)
+            else:
+                high = middle
+        out[i] = low
+
+
+class _Slab(NamedTuple):
+    """Some consecutive rows, which hold entries starts[i] to stops[i] of column i."""
+
+    first_row: np.uint64
+    starts: np.ndarray
+    stops: np.ndarray
+
+
+@kernel
+def _spread(
+    columns: Matrix, slab: _Slab, roots: np.ndarray, table: np.ndarray, sums: np.ndarray
+) -> None:
+    """Write the entries, times the roots of their weights, to a table with a line a column."""
+    for i in range(len(table)):
+        line, start, total = table[i], columns.start_of(i), 0.0
+        for k in range(slab.starts[i], slab.stops[i]):
+            row = columns.row_of(k, start) - slab.first_row
+            line[row] = scaled = roots[row] * columns.entry(k)
+            total += roots[row] * scaled
+        sums[i] += total
+
+
+@kernel
+def _sort_by_row(columns: Matrix, slab: _Slab, out: Sparse) -> None:
+    """A counting sort. `out.indptr` must be zeros, two more than the slab has rows."""
+    ends, one, two = out.indptr, np.uint64(1), np.uint64(2)
+    for i in range(len(slab.starts)):
+        for k in range(slab.starts[i], slab.stops[i]):
+            ends[columns.row_of(k, columns.start_of(i)) - slab.first_row + two] += one
+    for row in range(2, len(ends)):
+        ends[row] += ends[row - 1]
+    for i in range(len(slab.starts)):
+        for k in range(slab.starts[i], slab.stops[i]):
+            cursor = columns.row_of(k, columns.start_of(i)) - slab.first_row + one
+            out.indices[ends[cursor]], out.data[ends[cursor]] = i, columns.entry(k)
+            ends[cursor] += one
+
+
+@kernel
+def _add_outer_products(
+    rows: Sparse, weights: np.ndarray, out: np.ndarray, sums: np.ndarray
+) -> None:
     """To the lower triangle. Each column of `rows` is a row of A."""
     for j in range(len(weights)):
         start = rows.start_of(j)
         for k in range(start, rows.start_of(j + 1)):
             line, factor = out[rows.row_of(k, start)], weights[j] * rows.entry(k)
+            sums[rows.row_of(k, start)] += factor
             for other in range(start, k + np.uint64(1)):
                 line[rows.row_of(other, start)] += factor * rows.entry(other)
 
 
-def gram_of(table: Any, weights: np.ndarray) -> np.ndarray:
-    """Of a NumPy array, or of a SciPy array whose rows are sorted. Weights are not negative."""
-    (rows, cols), is_array = table.shape, isinstance(table, np.ndarray)
-    out = np.zeros((cols, cols))
-    if not is_array and (table := table.tocsr()).nnz < _LEAST_DENSE_SHARE * rows * cols:
-        by_rows = Sparse.of(table.indptr.astype(np.int64), table.indices, table.data)
-        _add_outer_products(by_rows, weights, out)
-        return out + np.tril(out, -1).T
-    for span in spans(rows, max(_CELLS_A_SLAB // cols, _FEWEST_SLAB_ROWS)):
-        slab = np.sqrt(weights[span, None]) * (table[span] if is_array else table[span].toarray())
-        out += slab.T @ slab
-    return out
+class _Lane:
+    """One thread's sums. Only the lower triangle counts."""
+
+    def __init__(self, cols: int) -> None:
+        self.gram, self.sums = np.zeros((cols, cols)), np.zeros(cols)
+
+    def add(
+        self, columns: Matrix, weights: np.ndarray, rows: slice, is_table: bool, room: Scratch
+    ) -> None:
+        cols, weights = columns.cols, np.array(weights[rows], float)
+        slab = _Slab(np.uint64(rows.start), *np.empty((2, cols), np.uint64))
+        find_row(columns, rows.start, slab.starts)
+        find_row(columns, rows.stop, slab.stops)
+        entries = int((slab.stops - slab.starts).sum())
+        if is_table:
+            table = room("slab", cols * len(weights)).reshape(cols, len(weights))
+            if entries < table.size:
+                table[:] = 0.0
+            _spread(columns, slab, np.sqrt(weights), table, self.sums)
+            self.gram += table @ table.T
+        else:
+            offsets = np.zeros(len(weights) + 2, np.uint64)
+            by_row = Sparse(offsets, room("numbers", entries, np.uint32), room("slab", entries))
+            _sort_by_row(columns, slab, by_row)
+            _add_outer_products(by_row, weights, self.gram, self.sums)
+
+
+def lane_bytes(cols: int) -> int:
+    """What each thread needs: its sums, a slab, and that slab's product."""
+    return 16 * cols * cols + 8 * max(_CELLS_A_SLAB, _FEWEST_SLAB_ROWS * cols)
+
+
+class MomentSums:
+    """The `Moments` of rows that come in one piece or in many. BLAS should be held to a thread."""
+
+    def __init__(self, cols: int, threads: ThreadPool, heartbeat: Heartbeat, room: int) -> None:
+        """It uses as many threads as have their bytes in `room`, or one."""
+        self._threads, self._heartbeat, self._scratch = threads, heartbeat, Scratch()
+        self._most_lanes = min(max(room // lane_bytes(cols), 1), threads.size)
+        self._lanes, self._total = [_Lane(cols)], 0.0
+
+    def add(self, columns: Matrix, weights: np.ndarray) -> None:
+        """With a weight for each row, none of them negative."""
+        rows, cols, entries = len(weights), columns.cols, columns.size
+        as_table, by_rows = _costs(rows, cols, entries)
+        is_table, cost = as_table <= by_rows, min(as_table, by_rows) + 1
+        lanes = min(int(cost / _A_TASK) + 1, self._most_lanes)
+        length = _CELLS_A_SLAB // cols if is_table else _ENTRIES_A_SLAB * rows // (entries + rows)
+        turns = -(-rows // (lanes * max(length, _FEWEST_SLAB_ROWS)))
+        slabs = spans(rows, -(-rows // (turns * lanes)))
+        self._lanes += [_Lane(cols) for _ in range(len(self._lanes), lanes)]
+
+        def work(batch: slice, lane: int) -> None:  # fixed shares give the same sums each time
+            for own in slabs[batch][lane::lanes]:
+                self._lanes[lane].add(columns, weights, own, is_table, self._scratch)
+
+        for batch in spans(len(slabs), lanes * (int(len(slabs) * _A_HEARTBEAT / cost) + 1)):
+            self._threads.map(functools.partial(work, batch), range(lanes))
+            self._heartbeat()
+        self._total += float(weights.sum(dtype=float))
+
+    def moments(self) -> Moments:
+        """Once all rows are in."""
+        first = self._lanes.pop(0)
+        while self._lanes:
+            first.gram += self._lanes[0].gram
+            first.sums += self._lanes.pop(0).sums
+        _mirror(first.gram)
+        return Moments(first.gram, first.sums, self._total)
+
+
+@kernel
+def _mirror(gram: np.ndarray) -> None:
+    for i in range(len(gram)):
+        for j in range(i):
+            gram[j, i] = gram[i, j]

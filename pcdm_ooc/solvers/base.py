@@ -54,6 +54,8 @@ class Setup:
     """Whether the followers hold so much memory that a slow fit had better go on without them."""
     is_x_on_disk: bool = False
     """For a follower that has no room for it."""
+    say: Callable[[str], None] = lambda _: None
+    """Tells the user of a choice, once in a run."""
 
     @property
     def sparse_penalty(self) -> SparsePenalty:

@@ -8,7 +8,9 @@ from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_coun
 from pcdm_ooc.quantities import format_size
 from pcdm_ooc.solvers.base import Method
 from pcdm_ooc.solvers.blockwise.method import Blockwise
-from pcdm_ooc.solvers.gram import BYTES_A_PAIR, Gram
+from pcdm_ooc.solvers.gram import Gram
+from pcdm_ooc.solvers.inner.costs import Shape
+from pcdm_ooc.solvers.inner.gram_steps import BYTES_A_PAIR
 from pcdm_ooc.solvers.paper.asynchronous import Asynchronous
 from pcdm_ooc.solvers.paper.synchronous import Synchronous
 from pcdm_ooc.solvers.shrinking import Shrinking
@@ -31,6 +33,7 @@ _FEWEST_BLOCK_ENTRIES = 1 << 13
 _VECTOR_SHARE = 0.75  # of the spare memory: the columns in a cache or a slab need the rest
 _LEAST_ROWS_A_COLUMN = 8  # with fewer, the Gram matrix is not much smaller than the data
 _LONGEST_MEAN_ROW = 2000  # a pass then takes about ten times as long as its reading
+_PASSES_A_LAMBDA = 25  # a round of sweeps, with the passes before and after it
 _AS_MUCH = 1.25  # the default budget varies a little from start to start
 
 
@@ -46,6 +49,8 @@ class Sizes(NamedTuple):
     """What every method holds: the residual, a bit for each row, and any labels or groups."""
     is_regenerable: bool = False
     """Whether any block of x has columns that can be made on demand."""
+    fits_a_gram: int = 0
+    """How many fits one Gram matrix would serve: those at each lambda, for least squares."""
 
     @classmethod
     def of(cls, problem: Problem, more_bytes: int = 0) -> Self:
@@ -132,7 +137,20 @@ def _for_any_solution(sizes: Sizes, spare: int) -> tuple[type[Method], str]:
     return Stream, "the budget has no room for all of x"
 
 
-def _fastest(sizes: Sizes, is_sparse: bool, spare: int, mapped: bool) -> tuple[type[Method], str]:
+def _gram_serves_path(sizes: Sizes, spare: int, threads: int) -> bool:
+    """Whether it costs less than the passes that the lambdas would make, however easy they are."""
+    if sizes.fits_a_gram <= 1 or sizes.rows < _LEAST_ROWS_A_COLUMN * sizes.cols:
+        return False
+    shape = Shape(sizes.rows, sizes.cols, sizes.nnz, threads)
+    a_lambda = shape.passes_to_gather / sizes.fits_a_gram + shape.passes_to_minimise
+    return a_lambda <= _PASSES_A_LAMBDA and _own_bytes(sizes, Gram) <= _VECTOR_SHARE * spare
+
+
+def _fastest(
+    sizes: Sizes, is_sparse: bool, spare: int, mapped: bool, threads: int
+) -> tuple[type[Method], str]:
+    if mapped and _gram_serves_path(sizes, spare - sizes.matrix_bytes, threads):
+        return Gram, "the matrix is tall, so one Gram matrix serves every lambda"
     fits, beyond = "fits in memory", "is larger than the memory budget"
     method, reason = _for_any_solution(sizes, spare)
     if is_sparse and (mapped or method is not Gram):
@@ -151,7 +169,7 @@ def choose(
     spare = _spare_bytes(sizes, memory, budget, warnings)
     mapped = sizes.matrix_bytes <= _MAPPED_SHARE * spare
     method, reason = (
-        _fastest(sizes, is_sparse, spare, mapped)
+        _fastest(sizes, is_sparse, spare, mapped, workers)
         if asked == "auto"
         else (METHODS[asked], "as asked")
     )

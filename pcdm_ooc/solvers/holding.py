@@ -10,7 +10,7 @@ from pcdm_ooc.solvers.base import Method, Setup, Start
 from pcdm_ooc.solvers.workspace import Workspace
 
 _COLS_A_PIECE = 1 << 17
-_DRIFT = 1e-10  # of the objective: far above the rounding that updates leave in the residual
+DRIFT = 1e-10  # of the objective: far above the rounding that updates leave in the residual
 
 
 class HoldsX(Method):
@@ -48,7 +48,7 @@ class HoldsX(Method):
     def drift_matters(self) -> bool:
         """Whether the gap wanted is so small that the rounding of past updates could hide it."""
         size = self.objective_size()
-        return self.setup.gap_wanted(size) < _DRIFT * size
+        return self.setup.gap_wanted(size) < DRIFT * size
 
     def refresh_residual(self) -> None:
         """Fit the intercept, and spend a pass on rebuilding the rest only if that matters."""

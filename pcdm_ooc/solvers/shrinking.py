@@ -103,21 +103,18 @@ class Shrinking(InMemory):
         workspace, penalty, chosen = self.workspace, self.setup.objective.penalty, self._chosen
         problem = workspace.problem
         problem_size, columns = problem.entries + problem.cols, problem.columns
+        room = self.setup.spare_bytes // 2  # a copy of some columns may take the other half
         workspace.reader.require_whole()
         if 0 < len(chosen) < problem.cols:
             size = int(columns.lengths(chosen).sum()) + len(chosen)
-            most = min(
-                _LARGEST_COPIED_SHARE * problem_size,
-                self.setup.spare_bytes / (2 * problem.entry_bytes),
-            )
-            if size <= most:
+            if size <= min(_LARGEST_COPIED_SHARE * problem_size, room / problem.entry_bytes):
                 self._whole, columns = (
                     None,
                     columns.take(chosen, workspace.scratch, workspace.thread_pool),
                 )
-                own = penalty.for_columns(chosen)
-                return chosen, Subproblem(workspace, own, columns, self.x[chosen], self._state)
+                own, x = penalty.for_columns(chosen), self.x[chosen]
+                return chosen, Subproblem(workspace, own, columns, x, self._state, room)
         if self._whole is None:
-            self._whole = Subproblem(workspace, penalty, columns, self.x, self._state)
+            self._whole = Subproblem(workspace, penalty, columns, self.x, self._state, room)
         self._whole.catch_up()
         return slice(None), self._whole

@@ -1,7 +1,9 @@
 """What every method works with: the problem's blocks, the threads and the residual."""
 
+import contextlib
 import functools
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -11,7 +13,7 @@ from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.numa import shared_zeros
 from pcdm_ooc.machine.threads import Heartbeat, spans
 from pcdm_ooc.matrices import Matrix
-from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece
+from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece, nonzeros_of
 from pcdm_ooc.objectives.centring import best_shift, fill_moments, intercept_sums
 from pcdm_ooc.objectives.gap import GapTerms, Objective
 from pcdm_ooc.objectives.losses import Loss
@@ -47,6 +49,11 @@ class Workspace:
         self._moved_targets: Piece = NO_NONZEROS
         self.normal_equations: Any = None
         """The latest model of the `gram` method. That of least squares serves every lambda."""
+        self.anchor: Any = None
+        """What that method's latest pass found, for least squares."""
+        self.may_postpone = False
+        """Whether its owner leaves b alone, and calls `catch_up` before it reads the residual."""
+        self._postponed: np.ndarray | None = None
 
     @functools.cached_property
     def heaviest(self) -> float:
@@ -79,9 +86,22 @@ class Workspace:
     def residual_changed(self) -> None:
         self._holds_targets, self._holds_derivatives, self._loss_value = False, False, None
 
+    def postpone(self, x: np.ndarray, loss_value: float, intercept: float) -> None:
+        """Stand at x, but leave the residual behind until `catch_up`."""
+        self.residual_changed()
+        self._postponed, self._loss_value, self.intercept = x.copy(), loss_value, intercept
+        self.is_consistent = True
+
+    def catch_up(self) -> None:
+        """For whoever reads the residual of a method that can `postpone` it."""
+        if (x := self._postponed) is not None:
+            span_of = self.reader.span_of
+            blocks = [own for own in range(self.reader.count) if x[span_of(own)].any()]
+            self.rebuild_residual(lambda block: nonzeros_of(x[span_of(block)]), blocks)
+
     def load_targets(self) -> None:
         """Make the residual b."""
-        self.is_consistent = False
+        self.is_consistent, self._postponed = False, None
         if self._holds_targets:
             return
         self.residual_changed()
@@ -130,6 +150,7 @@ class Workspace:
         return 0 if weights is None else int(weights.argmax())
 
     def fit_intercept(self) -> None:
+        self.catch_up()
         if self.has_intercept:
             self.intercept += self.centre(self.residual)
             self.residual_changed()
@@ -143,6 +164,7 @@ class Workspace:
 
     def loss_value(self) -> float:
         if self._loss_value is None:
+            self.catch_up()
             parts = self.over_rows(
                 lambda rows: total_loss(self.loss, self.residual[rows], rows.start)
             )
@@ -151,6 +173,7 @@ class Workspace:
 
     def derivatives(self) -> np.ndarray:
         """Worked out once for each row, so that a pass need not do so for each entry."""
+        self.catch_up()
         residual, derivatives = self.residual, self._derivatives
         if derivatives is not residual and not self._holds_derivatives:
             self.over_rows(
@@ -196,10 +219,14 @@ class Workspace:
     def subtractor(self, nonzeros_in: Callable[[int], Piece]) -> Callable[[Block], None]:
         """A visit that takes a block's part of A x off the residual."""
         self.residual_changed()
-        is_shared = self.thread_pool.size > 1
+        # Dense columns would meet in every row, so taking turns is quicker than atomic updates.
+        is_shared = self.thread_pool.size > 1 and self.problem.no_columns.is_scattered()
+        turn = contextlib.nullcontext() if is_shared else threading.Lock()
 
         def subtract(block: Block) -> None:
-            subtract_columns(block.columns, *nonzeros_in(block.number), self.residual, is_shared)
+            nonzeros = nonzeros_in(block.number)
+            with turn:
+                subtract_columns(block.columns, *nonzeros, self.residual, is_shared)
 
         return subtract
 

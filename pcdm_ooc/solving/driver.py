@@ -187,6 +187,7 @@ class Driver:
             needs_certificate=self.rule.tol is not None,
             scratch_folder=self.scratch_folder,
             pool=screen.pool if screen else None,
+            say=self.context.progress.say_once,
         )
 
     def _begin(self, screen: Screen | None, enlist: Enlist | None) -> FitLoop:

@@ -62,6 +62,8 @@ def measure(method: Method, optimum: KnownOptimum | None) -> Measures:
     if optimum is None:
         return Measures(workspace.loss_value() + total, math.nan, nonzeros)
 
+    workspace.catch_up()
+
     def distance(rows: slice) -> float:
         signs = optimum.sign_words(rows)
         return _squared_distance(workspace.residual[rows], signs, optimum.residual_magnitude)

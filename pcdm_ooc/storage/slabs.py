@@ -6,6 +6,7 @@ import numpy as np
 
 from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.gram import find_row
 from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.storage.blocks import Block, BlockReader
 
@@ -23,11 +24,11 @@ class SlabReader:
         places = np.empty((len(marks), problem.cols), np.int64)
 
         def find(block: Block) -> None:
-            start = reader.offsets[block.number]
-            for i in range(block.columns.cols):
-                rows = block.columns.part(slice(i, i + 1)).row_numbers()
-                places[:, block.first + i] = start + np.searchsorted(rows, marks.astype(rows.dtype))
-                start += len(rows)
+            found = np.empty(block.columns.cols, np.uint64)
+            for row, own in zip(marks.tolist(), places, strict=True):
+                find_row(block.columns, row, found)
+                own[block.span] = found - block.columns.indptr[0]
+            places[:, block.span] += reader.offsets[block.number]
 
         for _ in reader.sweep(find):
             heartbeat()

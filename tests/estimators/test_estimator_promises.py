@@ -152,10 +152,10 @@ def test_balanced_weights_pass_over_a_class_of_no_weight():
 )
 def test_each_class_gets_max_iter_epochs(model):
     X, y = datasets.load_digits(return_X_y=True)
-    with pytest.warns(ConvergenceWarning, match="max_iter=5") as caught:
-        model.set_params(max_iter=5).fit(X / 16, y)
+    with pytest.warns(ConvergenceWarning, match="max_iter=3") as caught:
+        model.set_params(max_iter=3).fit(X / 16, y)
     assert [own.filename for own in caught] == [__file__]
-    assert model.coef_.any(axis=1).all() and model.n_iter_ == 5 and model.score(X / 16, y) > 0.8
+    assert model.coef_.any(axis=1).all() and model.n_iter_ == 3 and model.score(X / 16, y) > 0.8
 
 
 def test_max_iter_limits_the_folds():

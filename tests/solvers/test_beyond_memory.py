@@ -74,7 +74,7 @@ def test_skipping_and_evicting_never_hide_a_column(monkeypatch, seed, is_quantis
     monkeypatch.setattr(Scanner, "run", run_and_check)
     if is_quantised:
         monkeypatch.setattr(Scanner, "_quantised", lambda own, _: quantised(own._workspace))
-    monkeypatch.setattr(pool, "_LARGEST_WHOLE", 0)
+    monkeypatch.setattr(pool, "LARGEST_WHOLE", 0)
     memory = 8 * len(b) + int(random.choice([500_000, 4_000_000]))
     result = solve(
         Problem.from_arrays(A, b), lam_ratio=random.uniform(0.2, 0.6), tol=1e-9, memory=memory

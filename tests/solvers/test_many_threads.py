@@ -44,6 +44,7 @@ def test_a_row_longer_than_its_counter_has_the_right_share():
     assert counts.into_shares(200_001).tolist() == [WHOLE_SHARE // 2 + 1, 0]
 
 
+@pytest.mark.slow
 def test_one_dense_row_does_not_slow_the_stream_on_many_threads(tmp_path):
     A, b = random_problem(0, 20_000, 30_000, 0.001)
     row = sparse.csc_array(np.random.default_rng(0).normal(size=(1, 30_000)))

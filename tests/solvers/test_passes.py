@@ -7,6 +7,7 @@ from scipy import sparse
 import pcdm_ooc
 from oracle import least_value
 from pcdm_ooc import Problem, solve
+from pcdm_ooc.solvers.base import Crowded
 from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.journal import Halt
 from support import random_problem, stored
@@ -117,6 +118,17 @@ def test_folds_and_classes_share_the_working_sets_passes(tmp_path, monkeypatch, 
     forbid_sharing(monkeypatch)
     in_turn = pcdm_ooc.path(problem, **options, memory="3M")
     assert shared.summary["passes"] < 0.7 * in_turn.summary["passes"]
+
+
+def test_a_class_that_is_crowded_goes_on_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr("pcdm_ooc.solvers.blockwise.method._MOST_THIN_PASSES", 0)
+    monkeypatch.setattr("pcdm_ooc.selection.followers._ROOMY_SHARE", 1.0)
+    crowded, init = [], Crowded.__init__
+    monkeypatch.setattr(Crowded, "__init__", lambda own: crowded.append(init(own)))
+    arrays, options = data(WIDE, "logistic", 3), {"loss": "logistic", "lam": 3.0, "tol": 1e-9}
+    result = solve(stored(tmp_path, *arrays), **options, method="blockwise", memory="1500K")
+    assert crowded
+    assert_same_models(result, solve(Problem.from_arrays(*arrays), **options))
 
 
 @pytest.mark.slow

@@ -85,7 +85,7 @@ def test_a_tiny_budget_maps_nothing(text, objective, monkeypatch):
 def test_a_pool_of_some_columns_finds_the_optimum(text, loss, penalty, monkeypatch):
     objective = penalty | {"loss": loss}
     with monkeypatch.context() as patch:
-        patch.setattr(pool, "_LARGEST_WHOLE", 0)
+        patch.setattr(pool, "LARGEST_WHOLE", 0)
         result = solve(text, **objective, method="working-set")
     assert_solved(text, result, objective)
 

@@ -17,6 +17,7 @@ from pcdm_ooc.solvers.inner.extrapolation import (
     Step,
     anderson_step,
     derivatives_of,
+    exact_step,
     newton_step,
 )
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
@@ -29,6 +30,7 @@ _QUICK_ROUND = 0.2
 _NEWTON_GAIN = 1e-4
 _SLOW_SWEEP, _SAFETY = 0.3, 0.3
 _LEAST_DAMPING = 1e-12
+_FEWEST_PASSES = 7.0  # for the columns' norms, and a round
 _ROUNDING = 4 * np.finfo(float).eps
 
 
@@ -45,6 +47,10 @@ class InnerState:
     most_iterations: int = _MOST_ITERATIONS
     damping: float = 1e-4
     """The least share of its Lipschitz constant that a row's weight has in Newton's model."""
+    passes: float = _FEWEST_PASSES
+    """How many the latest sweeps needed, over their subproblem's columns."""
+    idle_steps: int = 0
+    """By a Gram matrix, that gained next to nothing."""
 
     def note_step(self, is_whole: bool) -> None:
         """Trust the model more after a step that the line search took whole, and else less."""
@@ -66,7 +72,9 @@ class Descent:
         x: np.ndarray,
         residual: np.ndarray,
         state: InnerState,
+        most_passes: float = math.inf,
     ) -> None:
+        self._work_before, self._most_passes = matrix.work, most_passes
         self._matrix, self._loss, self._penalty, self._state = matrix, loss, penalty, state
         self._x, self._residual = x, residual
         self.shift = matrix.take_mean(loss, residual)
@@ -75,6 +83,11 @@ class Descent:
         """How far each sweep moved x, squared, in the norm of the columns."""
         self.is_at_rounding = False
         """Whether the last sweep moved x no further than rounding does."""
+
+    @property
+    def passes(self) -> float:
+        """Over the columns, so far."""
+        return (self._matrix.work - self._work_before) / max(self._matrix.entries, 1)
 
     def run(
         self,
@@ -122,10 +135,23 @@ class Descent:
                     break
         self._note_rounding()
 
+    def run_by_factors(self, gain: float, rounds: int) -> None:
+        """Where a Gram matrix is known: a sweep lets coordinates in, and a step settles them."""
+        for _ in range(rounds):
+            self._sweep()
+            if self.moves[-1] <= gain * self.moves[0] or self._note_rounding():
+                return
+            if face := self._face():
+                correlations = self._correlations()
+                step = exact_step(self._matrix, face, correlations)
+                if not (step and self._try(face, step, _STEP_FRACTIONS[:1])):
+                    self._try_newton_step(correlations, _NEWTON_GAIN)
+
     def _has_gained(self, gain: float) -> bool:
         earlier, latest = self.moves[-min(2, len(self.moves))], self.moves[-1]
         coming = latest * latest / earlier if latest < earlier else latest
-        return not coming > gain * self.moves[0] or self._state.is_spent
+        is_spent = self._state.is_spent or self.passes > self._most_passes
+        return not coming > gain * self.moves[0] or is_spent
 
     def _note_rounding(self) -> bool:
         size = dot(self._x**2, self._matrix.squared_norms()) * self._matrix.workspace.heaviest

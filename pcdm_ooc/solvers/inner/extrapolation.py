@@ -9,9 +9,10 @@ from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.objectives.products import dot
+from pcdm_ooc.solvers.inner.kinks import minimum_within
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
 
-_RIDGE = 1e-10  # dependent columns make the Hessian singular
+_RIDGE = 1e-12  # dependent columns make the Hessian singular
 
 
 class Face(NamedTuple):
@@ -83,17 +84,35 @@ def anderson_step(matrix: CompactMatrix, face: Face, iterates: np.ndarray) -> St
     return Step(change, matrix.residual_change(face.chosen, change))
 
 
+def _factor(gram: np.ndarray, face: Face) -> np.ndarray | None:
+    """Upper triangular, of the Hessian with only the diagonal of the penalty's."""
+    from scipy.linalg import lapack  # slow to import
+
+    diagonal = face.norms + face.penalty.hessian_diagonal(face.x)
+    hessian = gram.take(face.chosen, axis=0).take(face.chosen, axis=1)
+    np.fill_diagonal(hessian, np.where(diagonal > 0, diagonal * (1 + _RIDGE), 1.0))
+    factor, failed = lapack.dpotrf(hessian.T, lower=True, overwrite_a=True)
+    return None if failed else factor.T
+
+
+def exact_step(matrix: CompactMatrix, face: Face, correlations: np.ndarray) -> Step | None:
+    """To the minimum on a face, past any kinks, where a Gram matrix and the penalty allow."""
+    if matrix.gram is None or face.penalty.bounds is not None:
+        return None
+    if (factor := _factor(matrix.gram, face)) is None:
+        return None
+    descent = correlations[face.chosen] - face.penalty.gradient(face.x)
+    change = minimum_within(factor, descent, face.x, face.least, face.most) - face.x
+    return Step(change, matrix.residual_change(face.chosen, change))
+
+
 def _preconditioner(matrix: CompactMatrix, face: Face) -> Callable[[np.ndarray], np.ndarray]:
     """The inverse of the Hessian's diagonal; or of nearly all of it, given the Gram matrix."""
-    diagonal = face.norms + face.penalty.hessian_diagonal(face.x)
-    if matrix.gram is not None:
-        from scipy.linalg import lapack  # slow to import
+    if matrix.gram is not None and (factor := _factor(matrix.gram, face)) is not None:
+        from scipy.linalg import lapack
 
-        hessian = matrix.gram[np.ix_(face.chosen, face.chosen)]
-        np.fill_diagonal(hessian, np.where(diagonal > 0, diagonal * (1 + _RIDGE), 1.0))
-        factor, failed = lapack.dpotrf(hessian.T, overwrite_a=True)
-        if not failed:
-            return lambda vector: lapack.dpotrs(factor, vector)[0]
+        return lambda vector: lapack.dpotrs(factor.T, vector, lower=True)[0]
+    diagonal = face.norms + face.penalty.hessian_diagonal(face.x)
     scales = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
     return lambda vector: vector * scales
 

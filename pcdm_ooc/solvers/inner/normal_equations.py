@@ -4,31 +4,31 @@ The Gram matrix H is factored as R.T @ R. The model is then least squares on R, 
 rows than columns, so the usual sweeps solve it at a cost that does not depend on the data's rows.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from pcdm_ooc.matrices.dense import Dense
+from pcdm_ooc.matrices.gram import Moments
 from pcdm_ooc.objectives.losses import SQUARE
 from pcdm_ooc.objectives.penalties import Penalty
+from pcdm_ooc.solvers.base import Tally
 from pcdm_ooc.solvers.inner.descent import Descent, InnerState
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
 from pcdm_ooc.solvers.workspace import Workspace
 
 _ROUNDING = 1e-13  # of a sum of squares: what centring or elimination leaves of it is noise
 _ROUNDS = 100
+_GAIN = 1e-20  # the model costs little beside its Gram matrix, so it is solved to the end
 
 
-class Moments(NamedTuple):
-    """Sums over the rows, each weighted by its second derivative w."""
-
-    gram: np.ndarray
-    """A.T @ diag(w) @ A"""
-    sums: np.ndarray
-    """A.T @ w"""
-    total: float
-    """Of w."""
+class Move(NamedTuple):
+    correlation_change: np.ndarray
+    errors: np.ndarray
+    """The most that rounding has put into each correlation."""
+    loss_error: float
 
 
 class NormalEquations:
@@ -41,6 +41,7 @@ class NormalEquations:
         gram -= np.outer(self.means, sums)
         is_flat = ~(gram.diagonal() > _ROUNDING * squares)
         gram[is_flat], gram[:, is_flat] = 0.0, 0.0
+        self._gram, self._is_flat, self._lengths = gram, is_flat, np.sqrt(squares)
         self.curvatures = gram.diagonal().copy()
         sizes = np.sqrt(np.where(is_flat, 1.0, self.curvatures))
         factor = gram / sizes
@@ -48,8 +49,9 @@ class NormalEquations:
         factor, pivots, rank, _ = linalg.lapack.dpstrf(factor.T, tol=_ROUNDING, overwrite_a=True)
         self._pivots, factor = pivots[:rank] - 1, np.triu(factor[:rank])
         factor *= sizes[pivots - 1]
-        self._root = root = np.zeros((max(rank, 1), len(sizes)), order="F")
+        root = np.zeros((max(rank, 1), len(sizes)), order="F")
         root[:rank, pivots - 1] = factor
+        self._triangle = np.asfortranarray(factor[:, :rank])
         columns = Dense.of_table(root)
         self._matrix = CompactMatrix(columns, workspace, len(root), has_intercept=False, gram=gram)
 
@@ -60,18 +62,28 @@ class NormalEquations:
         penalty: Penalty,
         x: np.ndarray,
         state: InnerState,
-        gain: float,
-    ) -> float:
-        """Move x, in place, until about `gain` of the model's fall is left.
+    ) -> tuple[float, float]:
+        """Move x, in place, where the model has these correlations and this sum of derivatives.
 
-        The model has these correlations at x, and this sum of the rows' derivatives. Return the
-        intercept's move.
+        Return the intercept's move, and the first sweep's, as in `Descent.moves`.
         """
         centred, before = correlations - derivative_sum * self.means, x.copy()
         residual = np.zeros(self._matrix.rows)
         if len(self._pivots):
-            residual[:] = linalg.solve_triangular(
-                self._root[:, self._pivots], centred[self._pivots], "T", check_finite=False
-            )
-        Descent(self._matrix, SQUARE, penalty, x, residual, state).run(gain, _ROUNDS, 2)
-        return derivative_sum / self._total * self._has_intercept - float(self.means @ (x - before))
+            residual[:] = linalg.lapack.dtrtrs(self._triangle, centred[self._pivots], trans=1)[0]
+        own = InnerState(state.setup, Tally(0))
+        descent = Descent(self._matrix, SQUARE, penalty, x, residual, own)
+        descent.run_by_factors(_GAIN, _ROUNDS)
+        shift = derivative_sum / self._total * self._has_intercept - self.means @ (x - before)
+        return float(shift), descent.moves[0]
+
+    def moved(self, step: np.ndarray, residual_norm: float, rows: int) -> "Move":
+        """What a step does to least squares, from where the residual has that length."""
+        lengths, unit = self._lengths, (64 + math.sqrt(rows)) * np.finfo(float).eps
+        sizes = lengths * np.abs(step)
+        reach, flat_reach = sizes.sum() + residual_norm, sizes[self._is_flat].sum()
+        # A flat column's products were set to zero, and each was at most this share of its bound.
+        lost = math.sqrt(_ROUNDING)
+        errors = lengths * (unit * reach + lost * np.where(self._is_flat, reach, flat_reach))
+        change = -np.einsum("ij,j->i", self._gram, step)  # BLAS would wake its threads
+        return Move(change, errors, reach * (unit * reach + lost * flat_reach))

@@ -11,6 +11,7 @@ from pcdm_ooc.objectives.losses import Loss, WeightedSquare
 from pcdm_ooc.objectives.losses.sums import fill_model, total_loss, total_loss_difference
 from pcdm_ooc.objectives.penalties import Penalty, total_penalty_difference
 from pcdm_ooc.solvers.inner.descent import SWEEPS_A_ROUND, Descent, InnerState
+from pcdm_ooc.solvers.inner.gram_steps import GramSteps
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
 from pcdm_ooc.solvers.workspace import Workspace
 
@@ -21,6 +22,7 @@ _HALVINGS = 20
 # A row of tiny weight has a vast residual in the model, whose rounding would swamp its change.
 _LOSSY = 1e3
 _NOISE = 16 * np.finfo(float).eps
+_IDLE = 1e-20  # of the loss: a smaller squared move is within the rounding of a Gram matrix
 
 
 class Subproblem:
@@ -33,7 +35,9 @@ class Subproblem:
         columns: Matrix,
         x: np.ndarray,
         state: InnerState,
+        room: int = 0,
     ) -> None:
+        """`room` is the memory that a Gram matrix may take."""
         self._workspace, self._state, self.x = workspace, state, x
         self.matrix = CompactMatrix(
             columns, workspace, workspace.problem.rows, workspace.has_intercept
@@ -42,6 +46,7 @@ class Subproblem:
         self.rows = slice(None) if row_numbers is None else row_numbers
         self.objective = Objective(workspace.loss.for_rows(self.rows), penalty)
         self.residual, self._intercept = workspace.residual[self.rows].copy(), workspace.intercept
+        self._gram = GramSteps(self.matrix, penalty, state, room)
         self.is_at_rounding = False
         """Whether the last sweep moved x no further than rounding does."""
 
@@ -80,11 +85,13 @@ class Subproblem:
         rounds: int = MOST_ROUNDS,
     ) -> None:
         """Until about `gain` times the distance from the least F is left."""
-        loss, penalty = self.objective
+        loss = self.objective.loss
         if not loss.is_quadratic:
             self._solve_by_models(loss, gain)
             return
-        descent = Descent(self.matrix, loss, penalty, self.x, self.residual, self._state)
+        if self._gram.is_due and self._take_gram_step(loss, self.residual)[0]:
+            return
+        descent = self._descent(loss, self.x, self.residual)
         try:
             descent.run(
                 gain,
@@ -94,7 +101,20 @@ class Subproblem:
             )
         finally:
             self._intercept += descent.shift
-        self.is_at_rounding = descent.is_at_rounding
+        self.is_at_rounding, self._state.passes = descent.is_at_rounding, descent.passes
+
+    def _descent(self, model: Loss, x: np.ndarray, residual: np.ndarray) -> Descent:
+        penalty, most_passes = self.objective.penalty, self._gram.price
+        return Descent(self.matrix, model, penalty, x, residual, self._state, most_passes)
+
+    def _take_gram_step(self, model: Loss, residual: np.ndarray) -> tuple[bool, float]:
+        """Say whether it went all the way, and how far a sweep would have moved."""
+        x, change, shift, first_move = self._gram.step(model, self.x, residual)
+        size = total_loss(model, residual, 0)
+        is_whole, self.is_at_rounding = self._search(x, change, shift, _NOISE * size), False
+        has_failed = not is_whole and (model is self.objective.loss or self._state.damping == 1)
+        self._state.idle_steps += has_failed or not first_move > _IDLE * size
+        return is_whole, first_move
 
     def refined_residual(self) -> np.ndarray:
         loss, penalty = self.objective
@@ -104,33 +124,37 @@ class Subproblem:
         return Descent(self.matrix, loss, penalty, self.x, residual, self._state).refined_residual()
 
     def _solve_by_models(self, loss: Loss, gain: float) -> None:
-        state, penalty, first_move = self._state, self.objective.penalty, 0.0
-        weights, start, end = np.empty((3, self.matrix.rows))
+        state, first_move = self._state, 0.0
+        weights, start = np.empty((2, self.matrix.rows))
 
         def fit(rows: slice) -> None:
             residual = self.residual[rows]
             fill_model(loss, residual, state.damping, weights[rows], start[rows], rows.start)
-            end[rows] = start[rows]
 
         for _ in range(_MOST_MODELS):
             self._workspace.over_rows(fit, len(start))
-            model, x = WeightedSquare(weights), self.x.copy()
-            descent = Descent(self.matrix, model, penalty, x, end, state)
-            descent.run_roughly(_MODEL_GAIN, MOST_ROUNDS)
-            end -= start
-            if np.abs(start).max() > _LOSSY * np.abs(self.residual).max():
-                moved = np.flatnonzero(x != self.x)
-                end[:] = self.matrix.residual_change(moved, (x - self.x)[moved]) - descent.shift
-            is_whole = self._search(x, end, descent.shift, _NOISE * total_loss(model, start, 0))
+            take_step = self._take_gram_step if self._gram.is_due else self._take_sweeps
+            is_whole, move = take_step(WeightedSquare(weights), start)
             state.note_step(is_whole)
-            self.is_at_rounding = (
-                descent.is_at_rounding and descent.moves[0] <= 4 * descent.moves[-1]
-            )
-            first_move = first_move or descent.moves[0]
+            first_move = first_move or move
             if self.is_at_rounding or state.is_spent:
                 return
-            if is_whole and not _MODEL_GAIN * descent.moves[0] > gain * first_move:
+            if is_whole and not _MODEL_GAIN * move > gain * first_move:
                 return
+
+    def _take_sweeps(self, model: Loss, residual: np.ndarray) -> tuple[bool, float]:
+        """Like `_take_gram_step`, but only roughly to the model's minimum."""
+        x, change = self.x.copy(), residual.copy()
+        descent = self._descent(model, x, change)
+        descent.run_roughly(_MODEL_GAIN, MOST_ROUNDS)
+        change -= residual
+        if np.abs(residual).max() > _LOSSY * np.abs(self.residual).max():
+            moved = np.flatnonzero(x != self.x)
+            change = self.matrix.residual_change(moved, (x - self.x)[moved]) - descent.shift
+        first, last, self._state.passes = descent.moves[0], descent.moves[-1], descent.passes
+        self.is_at_rounding = descent.is_at_rounding and first <= 4 * last
+        noise = _NOISE * total_loss(model, residual, 0)
+        return self._search(x, change, descent.shift, noise), first
 
     def _search(self, x: np.ndarray, change: np.ndarray, shift: float, noise: float) -> bool:
         """Go to x, or else halfway as often as it takes for F not to rise. Say if all the way."""

@@ -162,7 +162,8 @@ class ActiveSet:
         self._places = places
         self.x = numbers, x = pool.numbers[places], pool.x[places]
         penalty = self._setup.objective.penalty.for_columns(numbers)
-        self._sub = Subproblem(self._workspace, penalty, columns, x, self._state)
+        room = (self._capacity - weight) * self._workspace.problem.entry_bytes
+        self._sub = Subproblem(self._workspace, penalty, columns, x, self._state, room)
         self.dual.follow(self._sub)
 
     def _take_targets(self) -> None:

@@ -15,7 +15,7 @@ COLUMN_WEIGHT = 10
 _LEAST_ROOM = 1 << 21
 _USUAL_SHARE = 1 / 16  # of the problem: a larger pool is not much quicker to look at than the files
 _ROOM_PER_SUPPORT = 4
-_LARGEST_WHOLE = 1 << 22
+LARGEST_WHOLE = 1 << 22
 _LONG_COLUMN = 64
 _SMALL_POOL_BYTES = 1 << 25
 
@@ -28,7 +28,7 @@ class Pool:
     ) -> None:
         whole = problem.entries + COLUMN_WEIGHT * problem.cols
         self.capacity = min(spare_bytes // problem.entry_bytes, whole)
-        is_quick = whole <= _LARGEST_WHOLE or problem.entries >= _LONG_COLUMN * problem.cols
+        is_quick = whole <= LARGEST_WHOLE or problem.entries >= _LONG_COLUMN * problem.cols
         self.is_whole = is_mapped and is_quick and whole <= self.capacity
         """A problem of few columns is its own pool: nothing is copied, or left to scan."""
         self.is_closed = self.is_whole

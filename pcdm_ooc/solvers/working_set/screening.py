@@ -5,20 +5,23 @@ is one of the whole problem, with the same gap, if no column outside has a dual 
 threshold. The pass that finds this out also fills the next pool, as in BASIL (Qian et al. 2020).
 """
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.threads import aligned_spans
+from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.pieces import NO_NONZEROS
 from pcdm_ooc.objectives.penalties import SparsePenalty
 from pcdm_ooc.objectives.products import correlate_many
 from pcdm_ooc.solvers.base import Outgrown, Setup, Start
 from pcdm_ooc.solvers.working_set.method import WorkingSet
-from pcdm_ooc.solvers.working_set.pool import Pool, needed_columns, weight_of
+from pcdm_ooc.solvers.working_set.pool import LARGEST_WHOLE, Pool, needed_columns, weight_of
 from pcdm_ooc.solvers.working_set.scans import Scan, Scanner
 from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.storage.blocks import Block
@@ -47,10 +50,10 @@ class Screen:
     def pays(self, lams: int) -> bool:
         """With so many lambdas to solve."""
         problem, is_mapped = self._workspace.problem, self._workspace.reader.mapped
-        return (
-            min(self._width, lams * self.fits) > 1
-            and not Pool(problem, self._unit, self.spare_bytes // 2, is_mapped).is_whole
-        )
+        # A support has no more columns than there are rows, so a wide matrix is mostly left out.
+        is_wide = problem.cols > problem.rows and problem.entries > LARGEST_WHOLE
+        is_whole = Pool(problem, self._unit, self.spare_bytes // 2, is_mapped).is_whole
+        return min(self._width, lams * self.fits) > 1 and (is_wide or not is_whole)
 
     def _start_afresh(self) -> None:
         self.pool = Pool(self._workspace.problem, self._unit, self.spare_bytes // 2, False)
@@ -101,7 +104,7 @@ class Screen:
                 correlations = workspace.scratch(
                     "correlations", columns.cols * self._width
                 ).reshape(-1, self._width)
-                correlate_many(columns, self._derivatives, correlations)
+                correlate(columns, self._derivatives, correlations)
                 with np.errstate(all="ignore"):
                     shares = [
                         each.for_columns(own).dual_norms(vector.copy()) / each.threshold
@@ -119,11 +122,29 @@ class Screen:
                     )
             return is_wrong
 
-        is_wrong = np.any(list(workspace.sweep(visit)), axis=0)
+        with _products_for(workspace.problem.no_columns) as correlate:
+            is_wrong = np.any(list(workspace.sweep(visit)), axis=0)
         del self._derivatives
         return int(np.append(is_wrong, True).argmax()), bool(
             np.isin(support, self.pool.numbers).all()
         )
+
+
+@contextlib.contextmanager
+def _products_for(like: Matrix) -> Iterator[Callable[[Matrix, np.ndarray, np.ndarray], None]]:
+    """`correlate_many`; or for dense columns BLAS, which is several times quicker."""
+    if like.is_scattered():
+        yield correlate_many
+        return
+    from pcdm_ooc.machine.blas import blas_threads  # SciPy is slow to import
+
+    def by_blas(columns: Matrix, flat: np.ndarray, out: np.ndarray) -> None:
+        vectors = flat.reshape(-1, out.shape[1])
+        with np.errstate(all="ignore"):
+            np.matmul(columns.to_scipy(len(vectors)).T, vectors, out=out)
+
+    with blas_threads(1):
+        yield by_blas
 
 
 def _within(numbers: np.ndarray, span: slice) -> np.ndarray:

@@ -58,7 +58,11 @@ class Primal:
         groups = sum(a.nbytes for a in self._grouping.arrays().values()) if self._grouping else 0
         more_bytes = derivatives * self._problem.rows + groups + self._given_bytes()
         sizes = Sizes.of(self._problem, more_bytes)
-        return sizes._replace(is_regenerable=False) if self._grouping else sizes
+        lams = len(self._options.lams or ()) or self._options.n_lams or 1
+        return sizes._replace(
+            is_regenerable=sizes.is_regenerable and not self._grouping,
+            fits_a_gram=lams * self._options.loss_class.is_quadratic,
+        )
 
     @property
     def bytes_a_fit(self) -> int:
@@ -148,7 +152,9 @@ class Primal:
         self._reader, self._heartbeat = reader, heartbeat
         self._factors = self._factors_for(reader, weights, heartbeat)
         loss = self._loss_for(label, weights, heartbeat)
-        return Workspace(reader, loss, heartbeat, bool(self._options.intercept))
+        workspace = Workspace(reader, loss, heartbeat, bool(self._options.intercept))
+        workspace.may_postpone = True
+        return workspace
 
     def penalty(self, lam: float) -> Penalty:
         """The one that the methods see."""
@@ -239,6 +245,7 @@ class Primal:
 
     def scores(self, workspace: Workspace) -> np.ndarray:
         """A x + intercept, for every row, whatever its weight."""
+        workspace.catch_up()
         return self._targets(workspace) - workspace.residual
 
 

@@ -1,0 +1,36 @@
+"""A model of nanoseconds, for choosing between sweeps and a Gram matrix.
+
+It counts work, and reads no clock, so that a run can be repeated. The figures were timed on one
+machine, but only their ratios matter, and a choice that is off by two loses little.
+"""
+
+from typing import NamedTuple
+
+from pcdm_ooc.matrices.gram import gathering_cost
+
+_A_DENSE_ENTRY, _A_SPARSE_ENTRY, _A_ROW, _A_PASS = 0.7, 1.5, 1.0, 4e4
+_A_MODEL, _A_PAIR, _A_TRIPLE = 1e6, 60.0, 0.05  # of columns: factoring, and the sweeps after it
+
+
+class Shape(NamedTuple):
+    """Of some columns, and the threads that would work on them."""
+
+    rows: int
+    cols: int
+    entries: int
+    threads: int
+
+    @property
+    def pass_cost(self) -> float:
+        an_entry = _A_DENSE_ENTRY if self.entries == self.rows * self.cols else _A_SPARSE_ENTRY
+        return an_entry * self.entries / self.threads + _A_ROW * self.rows + _A_PASS
+
+    @property
+    def passes_to_gather(self) -> float:
+        """The Gram matrix."""
+        return gathering_cost(self.rows, self.cols, self.entries) / self.threads / self.pass_cost
+
+    @property
+    def passes_to_minimise(self) -> float:
+        """A model, given its Gram matrix."""
+        return (_A_MODEL + self.cols**2 * (_A_PAIR + _A_TRIPLE * self.cols)) / self.pass_cost
