@@ -3,6 +3,7 @@
 Peers run in their own environment, so only the solver that is asked for gets imported.
 """
 
+import functools
 import json
 import os
 import sys
@@ -18,7 +19,7 @@ from scipy import sparse
 
 Fit = Callable[[float], Any]
 Objective = dict[str, Any]
-"""`solve`'s keywords: loss, penalty, lam or a path's lams, and perhaps the size of the groups."""
+"""`solve`'s keywords: loss, penalty, lam or lams, and perhaps an intercept or the groups' size."""
 
 OURS = "pcdm-ooc"
 PEERS = {
@@ -42,7 +43,14 @@ _UNLIMITED = 10**6
 _COMPILING = (OURS, "skglm")  # the tuning is warm-up enough for the others
 
 
+def is_stored(folder: Path) -> bool:
+    """Whether it is a problem of ours, and not just arrays."""
+    return (folder / "problem.json").exists()
+
+
 def load_matrix(folder: Path) -> tuple[Any, np.ndarray]:
+    if (folder / "A.npy").exists():
+        return np.load(folder / "A.npy"), np.load(folder / "b.npy")
     indptr, indices, data, b = (
         np.load(folder / f"{n}.npy") for n in ("indptr", "indices", "data", "b")
     )
@@ -60,15 +68,17 @@ def _adelie(A: Any, b: np.ndarray, objective: Objective, _: str, threads: int) -
     starts = np.arange(0, A.shape[1], objective.get("groups", 1))
 
     def fit(tol: float) -> Any:
-        matrix = adelie.matrix.sparse(A, method="naive", n_threads=threads)
+        layout = adelie.matrix.sparse if sparse.issparse(A) else adelie.matrix.dense
+        is_square = objective["loss"] == "square"
         return adelie.grpnet(
-            matrix,
-            adelie.glm.gaussian(b),
+            layout(A, method="naive", n_threads=threads),
+            adelie.glm.gaussian(b) if is_square else adelie.glm.binomial(1.0 * (b == b.max())),
             groups=starts,
             penalty=np.ones(len(starts)),
             lmda_path=lams_of(objective) / len(b),
-            intercept=False,
+            intercept="intercept" in objective,
             tol=tol,
+            **({} if is_square else {"irls_tol": tol}),
             max_iters=_UNLIMITED,
             early_exit=False,
             progress_bar=False,
@@ -83,6 +93,7 @@ def _liblinear(A: Any, b: np.ndarray, objective: Objective, solver: str, threads
 
     problem = liblinearutil.problem(b, A.tocsr())
     flags = f"-q -s {solver} -c {1 / objective['lam']!r}"
+    flags += " -B 1 -R" if "intercept" in objective else ""
     flags += f" -m {threads}" if hasattr(liblinearutil.parameter(), "nr_thread") else ""
 
     def fit(tol: float) -> Any:
@@ -105,8 +116,40 @@ def _snapml(A: Any, b: np.ndarray, objective: Objective, form: str, threads: int
     return lambda tol: model(tol=tol, fit_intercept=False, **options).fit(A, b).coef_
 
 
+def _glum(A: Any, b: np.ndarray, objective: Objective, _: str, __: int) -> Fit:
+    from glum import GeneralizedLinearRegressor as Model
+
+    is_square = objective["loss"] == "square"
+    options = {
+        "family": "normal" if is_square else "binomial",
+        "alpha": objective["lam"] / len(b),
+        "l1_ratio": float(objective["penalty"] == "l1"),
+        "fit_intercept": "intercept" in objective,
+        "max_iter": 1000,
+    }
+    y = b if is_square else 1.0 * (b == b.max())
+    return lambda tol: Model(gradient_tol=tol, **options).fit(A, y).coef_
+
+
+def _logistic(A: Any, b: np.ndarray, objective: Objective, solver: str) -> Fit:
+    from sklearn.linear_model import LogisticRegression as Model
+
+    A = A.tocsr() if sparse.issparse(A) else np.ascontiguousarray(A)
+    options = {"C": 1 / objective["lam"], "fit_intercept": "intercept" in objective}
+    return lambda tol: Model(solver=solver, tol=tol, max_iter=_UNLIMITED, **options).fit(A, b).coef_
+
+
+def _by_gram(A: np.ndarray, b: np.ndarray, objective: Objective) -> Fit:
+    """scikit-learn's quickest way on tall data. `lasso_path` leaves the centring to its caller."""
+    from sklearn.linear_model import lasso_path
+
+    options = {"alphas": lams_of(objective) / len(b), "copy_X": False, "max_iter": _UNLIMITED}
+    return lambda tol: lasso_path(A - A.mean(axis=0), b - b.mean(), tol=tol, **options)[1].T
+
+
 def _estimator(A: Any, b: np.ndarray, objective: Objective, name: str) -> Fit:
-    options = {"alpha": objective["lam"] / len(b), "fit_intercept": False, "max_iter": 1000}
+    options = {"alpha": objective["lam"] / len(b), "max_iter": 1000}
+    options["fit_intercept"] = "intercept" in objective
     if "groups" in objective:
         from skglm import GroupLasso as Model
 
@@ -136,13 +179,22 @@ def _path(A: Any, b: np.ndarray, objective: Objective, name: str) -> Fit:
     return lambda tol: lasso_path(A, b, alphas=alphas, tol=tol, **options)[1].T
 
 
-def solve_ours(folder: Path, objective: Objective, **options: Any) -> Any:
+def problem_in(folder: Path) -> Callable[[], Any]:
+    """Gives our problem. Arrays are loaded now, and checked and converted each time."""
+    import pcdm_ooc
+
+    if is_stored(folder):
+        return lambda: folder
+    return functools.partial(pcdm_ooc.Problem.from_arrays, *load_matrix(folder))
+
+
+def solve_ours(problem: Any, objective: Objective, **options: Any) -> Any:
     """x, or a list of them."""
     import pcdm_ooc
 
     if "lams" not in objective:
-        return pcdm_ooc.solve(folder, **objective, **options, quiet=True).x
-    found = pcdm_ooc.path(folder, **objective, **options, quiet=True).path
+        return pcdm_ooc.solve(problem, **objective, **options, quiet=True).x
+    found = pcdm_ooc.path(problem, **objective, **options, quiet=True).path
     return found and found.x
 
 
@@ -154,11 +206,16 @@ def as_dense(x: Any) -> np.ndarray:
 def prepare(name: str, folder: Path, objective: Objective, threads: int) -> Fit:
     """Peers get the matrix in memory, in their own layout, before the clock starts."""
     if name == OURS:
-        return lambda tol: solve_ours(folder, objective, tol=tol, threads=threads)
+        problem = problem_in(folder)
+        return lambda tol: solve_ours(problem(), objective, tol=tol, threads=threads)
     (A, b), (package, _, variant) = load_matrix(folder), name.partition(" ")
-    others = {"adelie": _adelie, "liblinear": _liblinear, "snapml": _snapml}
+    others = {"adelie": _adelie, "liblinear": _liblinear, "snapml": _snapml, "glum": _glum}
     if other := others.get(package.partition("-")[0]):
         return other(A, b, objective, variant, threads)
+    if objective["loss"] == "logistic":
+        return _logistic(A, b, objective, variant)
+    if variant == "gram":
+        return _by_gram(A, b, objective)
     return (_path if "lams" in objective else _estimator)(A, b, objective, name)
 
 
@@ -175,7 +232,7 @@ def serve(
     os.dup2(2, 1)  # compiled code prints too
     if name in _COMPILING:
         small = {"lams": [2.0, 1.0]} if "lams" in objective else {"lam": 1.0}
-        prepare(name, warm_up, objective | small, threads)(1e-8)
+        prepare(name, warm_up, objective | (small if warm_up != folder else {}), threads)(1e-8)
     fit = prepare(name, folder, objective, threads)
     print(json.dumps({"version": metadata.version(name.split()[0])}), file=answers, flush=True)
     for line in sys.stdin:

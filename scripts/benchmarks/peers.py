@@ -6,12 +6,15 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import pcdm_generator
 import pcdm_ooc
-from benchmarks import contestant
+from benchmarks import contestant, shapes
 from benchmarks.race import Judge, race
 from pcdm_ooc.experiments.synthetic import RCV1, classification_problem
 
@@ -35,6 +38,8 @@ _ALONE = "liblinear-multicore"  # it has the same module name as liblinear-offic
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     text = f"LASSO profiles, LIBSVM files, or '{TEXT}': generated, in the shape of rcv1.binary"
+    text += f"; or from memory {', '.join(shapes.GENERATED)}, or SHAPE=FILE for "
+    text += ", ".join(name for name in shapes.CASES if name not in shapes.GENERATED)
     add("cases", nargs="*", default=list(GENERATED), help=text)
     add("--models", nargs="+", choices=MODELS, default=["lasso"], help=f"for files and '{TEXT}'")
     add("--environments", type=Path, help="where to keep the peers installed (default: scratch)")
@@ -47,7 +52,7 @@ def _python_for(environments: Path, package: str) -> str:
     python = str(folder / "bin" / "python")
     if not folder.exists():
         packages = {name.split()[0] for names in contestant.PEERS.values() for name in names}
-        packages = {_ALONE, "scipy"} if package == _ALONE else packages - {_ALONE}
+        packages = {_ALONE, "scipy"} if package == _ALONE else packages - {_ALONE} | {"glum"}
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", *sorted(packages)], check=True)
     return python
@@ -61,6 +66,24 @@ def _time_transposing(folder: Path, warm_up: Path) -> None:
     print(f"\nTransposing, with a first pass: {time.perf_counter() - began:.2f} s", flush=True)
 
 
+def _race_shape(case: str, folder: Path, contest: Callable[..., None]) -> None:
+    shape, _, file = case.partition("=")
+    if shape in shapes.GENERATED:
+        A, b = shapes.GENERATED[shape](np.random.default_rng(0))
+    else:
+        pcdm_ooc.import_file(file, folder)
+        A, b = contestant.load_matrix(folder)
+        A, b = shapes.products(A, b) if shape == "products" else (A, b)
+        shutil.rmtree(folder)
+    for options, peers in shapes.CASES[shape]:
+        shapes.save(folder, A, b if options["loss"] == "square" else shapes.in_two_classes(b))
+        contest(_title(case, options), Judge(folder, options), shapes.ACCURACY, folder, peers=peers)
+
+
+def _title(case: str, options: dict[str, Any]) -> str:
+    return ", ".join([Path(case).name, *(f"{name} {value}" for name, value in options.items())])
+
+
 def run(arguments: argparse.Namespace, scratch: Path) -> None:
     python_for = functools.partial(_python_for, arguments.environments or scratch)
     contest = functools.partial(race, python_for=python_for, repeats=arguments.repeats)
@@ -68,7 +91,9 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
     pcdm_generator.generate(small_lasso, 20_000)
     classification_problem(small_text, RCV1, 500, seed=0)
     for case in arguments.cases:
-        if case in GENERATED:
+        if case.partition("=")[0] in shapes.CASES:
+            _race_shape(case, folder, contest)
+        elif case in GENERATED:
             cols, accuracy = GENERATED[case]
             lam = pcdm_generator.generate(folder, cols, profile=case).lam
             shutil.rmtree(folder / "optimum")
@@ -83,7 +108,6 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
                 _time_transposing(folder, small_text)
             for accuracy, objectives in map(MODELS.__getitem__, arguments.models):
                 for options in objectives:
-                    title = ", ".join([Path(case).name, *(f"{n} {v}" for n, v in options.items())])
                     warm_up = small_lasso if options["loss"] == "square" else small_text
-                    contest(title, Judge(folder, options), accuracy, warm_up)
+                    contest(_title(case, options), Judge(folder, options), accuracy, warm_up)
         shutil.rmtree(folder)

@@ -16,6 +16,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import optimize
+from scipy.special import expit
 
 import pcdm_ooc
 from benchmarks import contestant
@@ -43,17 +45,18 @@ class Judge:
 
     def __init__(self, folder: Path, options: contestant.Objective) -> None:
         self.folder, (self._A, self._b) = folder, contestant.load_matrix(folder)
-        relative = "lam_ratio", "n_lams"
+        relative, problem = ("lam_ratio", "n_lams", "min_ratio"), contestant.problem_in(folder)()
         self.objective = {name: value for name, value in options.items() if name not in relative}
-        self._optima = json.loads((folder / "problem.json").read_text()).get("f_star")
-        if self._optima is not None:
-            return
+        if contestant.is_stored(folder):
+            self._optima = json.loads((folder / "problem.json").read_text()).get("f_star")
+            if self._optima is not None:
+                return
         if "n_lams" in options:
-            finest = pcdm_ooc.path(folder, **options, tol=1e-11, quiet=True)
+            finest = pcdm_ooc.path(problem, **options, tol=1e-11, quiet=True)
             rows, x = finest.summary["path"], finest.path and finest.path.x
             self.objective["lams"] = [row["lam"] for row in rows]
         else:
-            finest = pcdm_ooc.solve(folder, **options, tol=1e-11, quiet=True)
+            finest = pcdm_ooc.solve(problem, **options, tol=1e-11, quiet=True)
             self.objective["lam"], rows, x = finest.lam, [finest.summary], finest.x
         self._optima = self._values(contestant.as_dense(x)) - [row["duality_gap"] for row in rows]
 
@@ -61,8 +64,18 @@ class Judge:
         objective, x = self.objective, flat.reshape(-1, self._A.shape[1])
         squares = np.add.reduceat(x * x, np.arange(0, x.shape[1], objective.get("groups", 1)), 1)
         costs = squares / 2 if objective["penalty"] == "l2" else np.sqrt(squares)
-        losses = [_LOSSES[objective["loss"]](self._A @ own, self._b).sum() for own in x]
+        losses = [self._loss(own) for own in (self._A @ x.T).T]
         return losses + contestant.lams_of(objective) * costs.sum(axis=1)
+
+    def _loss(self, fit: np.ndarray) -> float:
+        """With the best intercept, if there is one, so that no solver need report its own."""
+        b, name = self._b, self.objective["loss"]
+        if "intercept" in self.objective and name == "square":
+            fit = fit + (b - fit).mean()
+        elif "intercept" in self.objective:
+            reach, share = np.abs(fit).max() + 50, (b == b.max()).mean()
+            fit = fit + optimize.brentq(lambda t: expit(fit + t).mean() - share, -reach, reach)
+        return float(_LOSSES[name](fit, b).sum())
 
     def error(self, x: np.ndarray) -> float:
         if len(x) != self._A.shape[1] * len(contestant.lams_of(self.objective)):
@@ -146,11 +159,13 @@ def race(
     warm_up: Path,
     python_for: Callable[[str], str],
     repeats: int,
+    peers: tuple[str, ...] = (),
 ) -> None:
+    """By default, against the usual peers for the objective."""
     objective, cores = judge.objective, usable_cores()
     field = [(contestant.OURS, n, sys.executable) for n in sorted({cores, 1}, reverse=True)]
-    peers = contestant.PEERS[objective["loss"], objective["penalty"]]
-    peers = contestant.PATH_PEERS if "lams" in objective else peers
+    usual = contestant.PEERS[objective["loss"], objective["penalty"]]
+    peers = peers or (contestant.PATH_PEERS if "lams" in objective else usual)
     field += [(name, cores, python_for(name.split()[0])) for name in peers]
     entries, fastest, solution = [], math.inf, judge.folder.parent / "x.npy"
     with contextlib.ExitStack() as stack:
