@@ -73,7 +73,10 @@ class NormalEquations:
             residual[:] = linalg.lapack.dtrtrs(self._triangle, centred[self._pivots], trans=1)[0]
         own = InnerState(state.setup, Tally(0))
         descent = Descent(self._matrix, SQUARE, penalty, x, residual, own)
-        descent.run_by_factors(_GAIN, _ROUNDS)
+        if penalty.bounds is None:
+            descent.run_by_factors(_GAIN, _ROUNDS)
+        else:  # a group's penalty is curved, so no step is exact
+            descent.run(_GAIN, _ROUNDS, 2)
         shift = derivative_sum / self._total * self._has_intercept - self.means @ (x - before)
         return float(shift), descent.moves[0]
 
