@@ -12,7 +12,8 @@ from pcdm_ooc.quantities import format_size
 from pcdm_ooc.storage.problem import Problem
 
 CASES = ("beyond-ram", "stream", "billion", "reproduce", "paper", "quarter")
-_PAPER_MEMORY, _PAPER_TOL = "20G", 1e-18  # without the optimum, only a gap can stop the run
+_PAPER_MEMORY = "20G"
+_PAPER_TOL = 1e-15  # without the optimum only a gap can stop it, and rounding leaves one of 7e-17
 _PAPER_STOP_SECONDS = 120  # within the first scan, on 2 cores
 _SAMPLE_SHARE = 20  # the in-memory sweep is timed on one column in so many, with all the rows
 
