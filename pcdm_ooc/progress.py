@@ -5,11 +5,16 @@ import math
 import os
 import sys
 import time
+from contextvars import ContextVar
 from typing import Any, Self
 
 _SECONDS_BETWEEN_LINES = 10.0
 _SECONDS_BETWEEN_BARS = 0.2
 _SECONDS_BETWEEN_WARNINGS = 600.0
+_COMPILING = "pcdm: compiling for this kind of work. That takes some seconds, and is done only once"
+
+_shown: ContextVar["Progress | None"] = ContextVar("shown", default=None)
+"""This thread's innermost progress that is not quiet."""
 
 
 def tell(message: str) -> None:
@@ -21,6 +26,12 @@ def tell(message: str) -> None:
             # Python would fail on the same stream again as it exits, and change the exit code.
             with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
                 os.dup2(nowhere.fileno(), sys.stderr.fileno())
+
+
+def announce_compiling() -> None:
+    """Explain the wait, unless all of this thread's work is quiet."""
+    if progress := _shown.get():
+        progress.say_once(_COMPILING)
 
 
 def _on_terminal() -> bool:
@@ -41,9 +52,12 @@ class Progress:
         self._shown_at = time.monotonic()
 
     def __enter__(self) -> Self:
+        self._outer = _shown.get()
+        _shown.set(self._outer if self._quiet else self)
         return self
 
     def __exit__(self, *_: object) -> None:
+        _shown.set(self._outer)
         self._close_bar()
 
     def say(self, message: str) -> None:

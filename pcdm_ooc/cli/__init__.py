@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from pcdm_ooc.cli import (
+    compile_,
     export,
     generate,
     import_,
@@ -27,7 +28,20 @@ from pcdm_ooc.machine.address_space import require_address_space
 from pcdm_ooc.machine.signals import Stopped, StopRequest, handling_stops
 from pcdm_ooc.progress import tell
 
-_COMMANDS = (generate, import_, export, info, verify, solve, path, resume, predict, plot, reproduce)
+_COMMANDS = (
+    generate,
+    import_,
+    export,
+    info,
+    verify,
+    solve,
+    path,
+    resume,
+    predict,
+    plot,
+    reproduce,
+    compile_,
+)
 _LIBRARY_BYTES = 384 << 20  # of address space, for NumPy, SciPy, Numba and HDF5
 _EXITS = {"max-epochs": 3, "max-time": 3, "stalled": 3, "diverged": 3}
 

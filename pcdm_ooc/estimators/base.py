@@ -186,7 +186,8 @@ class LinearModel(BaseEstimator):
             such as classes that can be separated with no penalty to hold the coefficients.
         """
         check_parameters(self.get_params(deep=False), self._rules)
-        solves = self._fit(X, y, sample_weight)
+        with Progress("", quiet=False):  # it shows nothing but a wait for the compiler
+            solves = self._fit(X, y, sample_weight)
         messages = (_warning_of(own.result, self.max_iter, self.tol) for own in solves)
         for message in dict.fromkeys(filter(None, messages)):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -3,6 +3,8 @@
 Numba's own cache misses edits to a helper in another file, fails where nothing is writable, and
 crashes on a cut-off file. Here each compiled signature is one checksummed file, named after its
 `fingerprint` and put in place by a rename. Any failure means compiling again.
+
+Each user has a cache. The installation may hold another, which is trusted as its source is.
 """
 
 import contextlib
@@ -10,9 +12,10 @@ import functools
 import hashlib
 import os
 import pickle
+import shutil
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +25,18 @@ import numpy as np
 from numba.core import compiler
 from numba.core.caching import NullCache
 
+from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.address_space import require_address_space
 from pcdm_ooc.machine.fingerprint import fingerprint
+from pcdm_ooc.progress import announce_compiling
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _LOADING_BYTES, _COMPILING_BYTES, _BLAS_BYTES = 32 << 20, 64 << 20, 96 << 20  # of address space
 _VERSIONS = f"{sys.version} {numba.__version__} {llvmlite.__version__} {np.__version__}"
+_VERSIONS_KEY = hashlib.sha256(_VERSIONS.encode()).hexdigest()[:20]
+_PACKAGE = Path(__file__).absolute().parent.parent
+_INSTALLED = _PACKAGE / "__pycache__" / f"kernels-{_VERSIONS_KEY}"
+_is_filling_installation = False
 
 
 def _is_private(folder: Path) -> bool:
@@ -56,8 +65,35 @@ def cache_folder() -> Path | None:
             root = Path(parent).absolute() / name
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             if _is_private(root) and os.access(root, os.W_OK):
-                return root / hashlib.sha256(_VERSIONS.encode()).hexdigest()[:20]
+                return root / _VERSIONS_KEY
     return None
+
+
+def cache_folders() -> list[Path | None]:
+    """Where compiled code is looked for. New code goes to the first."""
+    return [_INSTALLED] if _is_filling_installation else [cache_folder(), _INSTALLED]
+
+
+@contextlib.contextmanager
+def filling_installation() -> Iterator[None]:
+    """Keep what is compiled meanwhile in the installation, for all who may read that."""
+    global _is_filling_installation
+    try:
+        for folder in (_INSTALLED.parent, _INSTALLED):
+            if not folder.is_dir():
+                folder.mkdir(exist_ok=True)
+                shutil.copymode(_PACKAGE, folder)
+        tempfile.TemporaryFile(dir=_INSTALLED).close()
+    except OSError as error:
+        raise InputError(
+            f"--shared writes to {_INSTALLED}, but cannot ({error.strerror}): "
+            "run it as the user who installed the package"
+        ) from None
+    _is_filling_installation = True
+    try:
+        yield
+    finally:
+        _is_filling_installation = False
 
 
 class CodeCache(NullCache):
@@ -66,25 +102,27 @@ class CodeCache(NullCache):
     def __init__(self, kernel: Any) -> None:
         self._kernel = kernel
 
-    def _path(self, signature: Any, codegen: Any) -> Path | None:
+    def _file_name(self, signature: Any, codegen: Any) -> str | None:
         config, function = numba.config, self._kernel.py_func
         settings = codegen.magic_tuple(), config.BOUNDSCHECK, int(config.OPT)
-        folder, key = cache_folder(), fingerprint(self._kernel, signature, repr(settings))
-        if folder is None or key is None:
-            return None
-        return folder / f"{function.__module__}.{function.__qualname__}-{key[:32]}"
+        key = fingerprint(self._kernel, signature, repr(settings))
+        return key and f"{function.__module__}.{function.__qualname__}-{key[:32]}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         require_address_space(_LOADING_BYTES, "loading a kernel")
-        if (compiled := self._load(signature, context)) is None:
-            imports = 0 if "scipy.linalg" in sys.modules else _BLAS_BYTES  # the compiler loads it
-            require_address_space(_COMPILING_BYTES + imports, "compiling a kernel")
-        return compiled
+        name = self._file_name(signature, context.codegen())
+        for folder in cache_folders():
+            if folder and name and (compiled := self._load(folder / name, signature, context)):
+                return compiled
+        imports = 0 if "scipy.linalg" in sys.modules else _BLAS_BYTES  # the compiler loads it
+        require_address_space(_COMPILING_BYTES + imports, "compiling a kernel")
+        announce_compiling()
+        return None
 
-    def _load(self, signature: Any, context: Any) -> Any:
-        path = self._path(signature, context.codegen())
+    @staticmethod
+    def _load(path: Path, signature: Any, context: Any) -> Any:
         try:
-            stored = path.read_bytes() if path else b""
+            stored = path.read_bytes()
         except OSError:
             return None
         digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
@@ -100,8 +138,8 @@ class CodeCache(NullCache):
         return compiler.CompileResult._rebuild(context, *parts)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        path = self._path(signature, compiled.codegen)
-        if path is None or compiled.library.has_dynamic_globals:
+        folder, name = cache_folders()[0], self._file_name(signature, compiled.codegen)
+        if folder is None or name is None or compiled.library.has_dynamic_globals:
             return
         try:
             # Numba's pickler would store a copy of a script's class, which no argument matches.
@@ -109,7 +147,9 @@ class CodeCache(NullCache):
         except (pickle.PicklingError, AttributeError, TypeError):  # a class that has no global name
             return
         with contextlib.suppress(OSError):
-            path.parent.mkdir(exist_ok=True)
-            with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as aside:
+            folder.mkdir(exist_ok=True)
+            with tempfile.NamedTemporaryFile(dir=folder, delete=False) as aside:
                 aside.write(hashlib.sha256(payload).digest() + payload)
-            os.replace(aside.name, path)
+            if folder == _INSTALLED:
+                shutil.copymode(__file__, aside.name)
+            os.replace(aside.name, folder / name)

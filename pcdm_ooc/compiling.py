@@ -1,0 +1,92 @@
+"""Compile ahead of time, by making small fits of each kind that users are likely to ask for."""
+
+import contextlib
+import itertools
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+import pcdm_generator
+from pcdm_ooc import api
+from pcdm_ooc.errors import InputError, ResourceError
+from pcdm_ooc.formats.importing import import_file
+from pcdm_ooc.machine import code_cache
+from pcdm_ooc.objectives.registry import GROUP, LOSSES, loss_class
+from pcdm_ooc.progress import Progress
+from pcdm_ooc.results.published import export_file
+from pcdm_ooc.storage.problem import Problem
+
+PENALTIES = ("l1", "l2", "elastic-net", GROUP)
+_ROWS, _COLS = 120, 40
+_FEW_EPOCHS = 30  # enough to reach each kind of step
+
+
+def compile_kernels(
+    loss: str | None = None, penalty: str | None = None, shared: bool = False, quiet: bool = False
+) -> dict[str, Any]:
+    """Fill the cache for those losses and penalties, each a list with commas, or for all."""
+    objectives = list(
+        _objectives(_chosen("loss", loss, list(LOSSES)), _chosen("penalty", penalty, PENALTIES))
+    )
+    if not objectives:
+        raise InputError("--loss hinge needs --penalty l2")
+    with (
+        code_cache.filling_installation() if shared else contextlib.nullcontext(),
+        Progress("compile", quiet=quiet) as progress,
+    ):
+        if (folder := code_cache.cache_folders()[0]) is None:
+            raise ResourceError("no folder can hold compiled code: set NUMBA_CACHE_DIR")
+        fits = list(itertools.product(objectives, _problems()))
+        for done, (objective, problem) in enumerate(fits):
+            progress.show(done / len(fits), "--loss {loss} --penalty {penalty}".format(**objective))
+            _fit(problem, objective)
+        _use_files()
+        return {"folder": str(folder), "kernels": len(list(folder.glob("*-*")))}
+
+
+def _chosen(name: str, words: str | None, known: Sequence[str]) -> Sequence[str]:
+    chosen = known if words is None else [word.strip() for word in words.split(",")]
+    for word in chosen:
+        if word not in known:
+            raise InputError(f"--{name} takes any of {', '.join(known)}, not {word!r}")
+    return chosen
+
+
+def _objectives(losses: Sequence[str], penalties: Sequence[str]) -> Iterator[dict[str, Any]]:
+    for loss, penalty in itertools.product(losses, penalties):
+        if loss_class(loss).is_smooth or penalty == "l2":
+            yield {"loss": loss, "penalty": penalty, "groups": 2 if penalty == GROUP else None}
+
+
+def _problems() -> list[Problem]:
+    """Sparse and dense, in float32 and float64. Their columns are alike, so sweeps are slow."""
+    rng = np.random.default_rng(0)
+    table = rng.standard_normal((_ROWS, _COLS)) + 2 * rng.standard_normal((_ROWS, 1))
+    labels = np.sign(table[:, 0] - table[:, 1] + rng.standard_normal(_ROWS))
+    return [
+        Problem.from_arrays(layout(table.astype(dtype)), labels)
+        for layout in (sparse.csc_array, np.asfortranarray)
+        for dtype in (np.float32, np.float64)
+    ]
+
+
+def _fit(problem: Problem, objective: dict[str, Any]) -> None:
+    for intercept, method in itertools.product((False, True), ("auto", "blockwise", "gram")):
+        options: dict[str, Any] = objective | {"intercept": intercept, "method": method}
+        api.solve(problem, lam=1, max_epochs=_FEW_EPOCHS, quiet=True, **options)
+        api.path(problem, lams=[2, 1], folds=2, max_epochs=6 * _FEW_EPOCHS, quiet=True, **options)
+
+
+def _use_files() -> None:
+    """For the kernels that generate, check, write and read them."""
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        problem = pcdm_generator.generate(scratch / "generated", 1000, quiet=True)
+        for method in ("auto", "async"):
+            api.solve(problem, scratch / method, method=method, quiet=True)
+        export_file(problem, scratch / "problem.svm", quiet=True)
+        import_file(scratch / "problem.svm", scratch / "imported", quiet=True)
