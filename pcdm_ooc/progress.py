@@ -79,9 +79,14 @@ class Progress:
             self._warned_at[message] = time.monotonic()
             self.warn(message)
 
-    def show(self, fraction: float, detail: str = "") -> None:
+    @property
+    def is_due(self) -> bool:
+        """Whether `show` would show anything now."""
         pause = _SECONDS_BETWEEN_BARS if self._terminal else _SECONDS_BETWEEN_LINES
-        if self._quiet or time.monotonic() - self._shown_at < pause:
+        return not self._quiet and time.monotonic() - self._shown_at >= pause
+
+    def show(self, fraction: float, detail: str = "") -> None:
+        if not self.is_due:
             return
         self._shown_at = time.monotonic()
         if not self._terminal:

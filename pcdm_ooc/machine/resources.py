@@ -1,6 +1,7 @@
 """The cores and memory that this job may really use, which can be far less than the host's."""
 
 import contextlib
+import functools
 import math
 import os
 import platform
@@ -158,13 +159,17 @@ def peak_memory() -> int:
     return peak if platform.system() == "Darwin" else peak * 1024
 
 
-def describe_hardware() -> dict[str, object]:
-    processor = platform.machine()
+@functools.cache
+def _processor() -> str:
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         named = next(line for line in lines if line.startswith("model name"))
-        processor = named.partition(":")[2].strip()
+        return named.partition(":")[2].strip()
+    return platform.machine()
+
+
+def describe_hardware() -> dict[str, object]:
     return {
-        "processor": processor,
+        "processor": _processor(),
         "usable_cores": usable_cores(),
         "memory_bytes": psutil.virtual_memory().total,
         "system": f"{platform.system()} {platform.release()}",

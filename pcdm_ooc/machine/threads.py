@@ -91,10 +91,9 @@ class ThreadPool:
             return [work(), *(future.result() for future in futures)]
         except BaseException:
             self._caller_failed = True
+            wait(futures)
             raise
         finally:
-            if futures:
-                wait(futures)
             self._caller_failed = False
 
     def check(self) -> None:

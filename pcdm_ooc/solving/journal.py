@@ -15,7 +15,6 @@ from pcdm_ooc.quantities import format_size
 from pcdm_ooc.results.folder import RunFolder
 from pcdm_ooc.solving.clock import Clock
 
-_SECONDS_BEFORE_PROGRESS = 0.05  # a short fit should not pay for words that are never shown
 _CHECKPOINT_SECONDS = 60.0
 _SOLVING_PER_CHECKPOINT = 50  # by default, checkpoints take at most 2% of the time
 
@@ -64,15 +63,16 @@ class Journal:
     def show(self, epoch: float, passes: float, bytes_read: int) -> None:
         """`bytes_read` are those since this invocation began."""
         fraction, seconds = self._fraction, time.monotonic() - self._context.started
-        if seconds < _SECONDS_BEFORE_PROGRESS:
+        if self.stage:
+            fraction = self.stage[0] / self.stage[1]
+        if not self._first_progress or fraction < self._first_progress[1]:
+            self._first_progress = (seconds, fraction) if fraction else None
+        if not self._context.progress.is_due:  # heartbeats are too many to put each into words
             return
         detail = f"epoch {epoch:.2f}, pass {passes:.2f} at {format_size(bytes_read / seconds)}/s"
         if self.stage:
-            done, count = self.stage
-            fraction, detail = done / count, f"fit {done + 1} of {count}, {detail}"
-        if not self._first_progress or fraction < self._first_progress[1]:
-            self._first_progress = (seconds, fraction) if fraction else None
-        elif fraction > self._first_progress[1]:
+            detail = f"fit {self.stage[0] + 1} of {self.stage[1]}, {detail}"
+        if self._first_progress and fraction > self._first_progress[1]:
             since, before = self._first_progress
             left = (seconds - since) * (1 - fraction) / (fraction - before)
             detail += f", about {datetime.timedelta(seconds=round(min(left, 1e9)))} left"

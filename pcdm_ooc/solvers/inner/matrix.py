@@ -92,7 +92,7 @@ class CompactMatrix:
             entries // (threads * _ENTRIES_A_PART) + 1,
             min(entries // _ENTRIES_A_THREAD, 8) // threads,
         )
-        cuts = np.linspace(0, count, each * threads + 1).astype(int).tolist()
+        cuts = [k * count // (each * threads) for k in range(each * threads + 1)]
         parts = list(itertools.starmap(slice, itertools.pairwise(cuts)))
         outcomes = []
         for batch in spans(len(parts), 4 * threads):
@@ -196,5 +196,6 @@ class CompactMatrix:
             for own in own_sums:
                 out[rows] += own[rows]
 
-        self.over(self.rows, add_up)
+        if own_sums:
+            self.over(self.rows, add_up)
         return out
