@@ -17,6 +17,7 @@ cache.
 """
 
 import functools
+import weakref
 
 import numpy as np
 
@@ -56,7 +57,8 @@ class Blockwise(HoldsX):
         self._thin_passes = 0
 
     def prepare(self) -> None:
-        workspace, states = self.workspace, [self, *self.setup.followers.values()]
+        # Its fit refers to it weakly, or the cache would outlive it until a collection.
+        workspace, states = self.workspace, [weakref.proxy(self), *self.setup.followers.values()]
         problem, reader = workspace.problem, workspace.reader
         spare = self.setup.spare_bytes
         spare -= _MODEL_BYTES * problem.rows * (not workspace.loss.is_quadratic)
@@ -168,7 +170,7 @@ class Blockwise(HoldsX):
 
     def _find_gaps(self) -> None:
         """In one pass."""
-        fits = [fit for fit in self._fits if fit.state is self or not fit.is_solved]
+        fits = [self._fits[0], *(fit for fit in self._fits[1:] if not fit.is_solved)]
         states = [fit.state for fit in fits]
         if self.drift_matters():
             self._rebuild(fits)

@@ -5,6 +5,7 @@ rows than columns, so the usual sweeps solve it at a cost that does not depend o
 """
 
 import math
+import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -52,8 +53,9 @@ class NormalEquations:
         root = np.zeros((max(rank, 1), len(sizes)), order="F")
         root[:rank, pivots - 1] = factor
         self._triangle = np.asfortranarray(factor[:, :rank])
-        columns = Dense.of_table(root)
-        self._matrix = CompactMatrix(columns, workspace, len(root), has_intercept=False, gram=gram)
+        # The workspace may keep us, and a cycle would hold its vectors until a collection.
+        columns, owner = Dense.of_table(root), weakref.proxy(workspace)
+        self._matrix = CompactMatrix(columns, owner, len(root), has_intercept=False, gram=gram)
 
     def minimise(
         self,
