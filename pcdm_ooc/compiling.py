@@ -17,6 +17,7 @@ from pcdm_ooc.formats.importing import import_file
 from pcdm_ooc.machine import code_cache
 from pcdm_ooc.objectives.registry import GROUP, LOSSES, loss_class
 from pcdm_ooc.progress import Progress
+from pcdm_ooc.quantities import parse_choice
 from pcdm_ooc.results.published import export_file
 from pcdm_ooc.storage.problem import Problem
 
@@ -49,11 +50,9 @@ def compile_kernels(
 
 
 def _chosen(name: str, words: str | None, known: Sequence[str]) -> Sequence[str]:
-    chosen = known if words is None else [word.strip() for word in words.split(",")]
-    for word in chosen:
-        if word not in known:
-            raise InputError(f"--{name} takes any of {', '.join(known)}, not {word!r}")
-    return chosen
+    if words is None:
+        return known
+    return [parse_choice(name, word.strip(), known) for word in words.split(",")]
 
 
 def _objectives(losses: Sequence[str], penalties: Sequence[str]) -> Iterator[dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pcdm_ooc.cli.parsing import Parser
+from pcdm_ooc.cli.parsing import Parser, add_quiet_flag
 
 EXAMPLE = "pcdm compile --loss square,logistic --penalty l1 --shared"
 
@@ -12,7 +12,7 @@ def add_arguments(parser: Parser) -> None:
     add("--loss", metavar="NAMES", help="only these losses, with commas between them")
     add("--penalty", metavar="NAMES", help="only these of l1, l2, elastic-net and group")
     add("--shared", action="store_true", help="keep them in the installation, for all its users")
-    add("--quiet", action="store_true", help="show no progress")
+    add_quiet_flag(parser)
 
 
 def run(**arguments: Any) -> dict[str, Any]:

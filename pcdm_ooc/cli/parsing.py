@@ -50,12 +50,16 @@ def build_parser(commands: Iterable[ModuleType]) -> Parser:
     return parser
 
 
+def add_quiet_flag(parser: Parser) -> None:
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+
 def add_work_flags(parser: Parser, *, memory: bool) -> None:
     parser.add_argument("--threads", metavar="T", help="default: every usable core")
     if memory:
         text = "a budget, such as 8G (default: what this job may use)"
         parser.add_argument("--memory", metavar="SIZE", help=text)
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    add_quiet_flag(parser)
 
 
 def add_distributed_flag(parser: Parser) -> None:
@@ -77,4 +81,4 @@ def add_options(parser: Parser, command: str) -> None:
         takes: Any = {"metavar": own.kind.metavar} if own.kind.metavar else {"action": "store_true"}
         parser.add_argument(flag(own.name), help=help_for(own, command), **takes)
     add_distributed_flag(parser)
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    add_quiet_flag(parser)

@@ -164,7 +164,8 @@ class Gram(HoldsX):
         """Go there if the model alone proves it near enough to the optimum."""
         view, gap = self._foreseen(x)
         size = view.loss_value + total_penalty(self.setup.objective.penalty, x)
-        if is_proved := gap <= self.setup.gap_wanted(size) >= DRIFT * size:
+        wanted = self.setup.gap_wanted(size)
+        if is_proved := gap <= wanted and wanted >= DRIFT * size:
             self._stand_at(view)
             self.gap = gap
         return is_proved
