@@ -42,6 +42,19 @@ def test_one_thread_gives_the_same_log(pair, method, memory):
     assert virtual.summary["problem"]["virtual"] and not stored.summary["problem"]["virtual"]
 
 
+@pytest.mark.parametrize("profile", ["scaled", "powerlaw"])
+@pytest.mark.parametrize("method", ["auto", "async"])
+def test_the_other_profiles_give_the_same_log_too(tmp_path, profile, method):
+    problems = (
+        generate(tmp_path / str(own), 6000, profile=profile, virtual=own) for own in (False, True)
+    )
+    stored, virtual = (
+        pcdm_ooc.solve(own, method=method, threads=1, max_epochs=12) for own in problems
+    )
+    assert len(virtual.history["suboptimality"]) > 1
+    assert np.array_equal(stored.history["suboptimality"], virtual.history["suboptimality"])
+
+
 @pytest.mark.parametrize("profile", ["uniform", "scaled", "powerlaw"])
 def test_async_makes_only_the_columns_that_it_draws(tmp_path, profile):
     stored, virtual = (
@@ -51,6 +64,9 @@ def test_async_makes_only_the_columns_that_it_draws(tmp_path, profile):
     mapped = pcdm_ooc.solve(stored, **options)
     drawn = pcdm_ooc.solve(virtual, **options, memory="900K")
     assert np.array_equal(mapped.x.toarray(), drawn.x.toarray())
+    expected, logged = (own.history["suboptimality"] for own in (mapped, drawn))
+    assert np.array_equal(expected[:-1], logged[:-1])
+    assert logged[-1] == pytest.approx(expected[-1], rel=1e-13)  # it differs by rounding
     assert "whole" not in vars(virtual.arrays["data.npy"].entries)
 
 
