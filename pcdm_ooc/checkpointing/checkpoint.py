@@ -65,11 +65,13 @@ class Checkpoint:
     """Of a dual run only: the user's x."""
 
     def users_x(self) -> Iterable[Piece]:
-        if self.is_dual:
-            return self.solution()
+        return self.solution() if self.is_dual else self.in_users_order(self.pieces)
+
+    def in_users_order(self, pieces: Pieces) -> Iterable[Piece]:
+        """Of an x in the order of the groups."""
         if self.grouping is None or self.grouping.order is None:
-            return self.pieces()
-        places, values = joined(self.pieces())
+            return pieces()
+        places, values = joined(pieces())
         numbers = self.grouping.order[places]
         ranks = np.argsort(numbers, kind="stable")
         return [(numbers[ranks], values[ranks])]

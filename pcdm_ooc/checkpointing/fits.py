@@ -6,7 +6,7 @@ import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from pcdm_ooc.machine.files import naming_failures
 from pcdm_ooc.matrices.pieces import Piece
 
 Pieces = Callable[[], Iterable[Piece]]
-_STORE_BYTES = 1 << 23
+_STORE_BYTES, _BYTES_A_PIECE = 1 << 23, 300
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,19 +85,29 @@ class SolutionStore:
     """Keeps vectors: the first few megabytes in memory, and the rest in a file without a name."""
 
     def __init__(self, folder: Path | None) -> None:
-        self._folder = folder or Path(tempfile.gettempdir())
-        self._file = tempfile.SpooledTemporaryFile(_STORE_BYTES, dir=str(self._folder))  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        self._folder, self._room = folder, _STORE_BYTES
+
+    @functools.cached_property
+    def _file(self) -> IO[bytes]:
+        file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file
 
     def keep(self, pieces: Iterable[Piece]) -> Pieces:
-        places = []
+        held, places = list[Piece](), []
         for indices, values in pieces:
-            places.append((self._file.seek(0, 2), len(indices)))
-            with naming_failures(self._folder / "(the solutions so far)"):
+            self._room -= 16 * len(indices) + _BYTES_A_PIECE
+            if self._room >= 0:
+                held.append((indices.copy(), values.copy()))
+                continue
+            folder = self._folder or Path(tempfile.gettempdir())
+            with naming_failures(folder / "(the solutions so far)"):
+                places.append((self._file.seek(0, 2), len(indices)))
                 self._file.write(indices.tobytes() + values.tobytes())
                 self._file.flush()
 
         def read() -> Iterator[Piece]:
+            yield from ((indices.copy(), values.copy()) for indices, values in held)
             for start, count in places:
                 self._file.seek(start)
                 words = np.frombuffer(bytearray(self._file.read(16 * count)), np.int64)

@@ -11,7 +11,12 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+from sklearn.utils.validation import (
+    assert_all_finite,
+    check_is_fitted,
+    check_random_state,
+    validate_data,
+)
 
 from pcdm_ooc.api import solve_with_limit_per_fit
 from pcdm_ooc.checkpointing.fits import fits_of
@@ -41,6 +46,13 @@ class Solved(NamedTuple):
 def is_problem(X: Any) -> bool:
     """Whether X is a `Problem` or its folder, rather than a matrix."""
     return isinstance(X, Problem | str | os.PathLike)
+
+
+def _are_plain_arrays(X: Any, y: Any) -> bool:
+    """Whether scikit-learn's checks, which take longer than a small fit, would change nothing."""
+    if not (type(X) is type(y) is np.ndarray and X.ndim == 2 and y.shape == X.shape[:1]):
+        return False
+    return bool(X.size and X.dtype.kind == "f" and y.dtype.kind in "biuf" and np.isfinite(y).all())
 
 
 def targets_of(problem: Problem) -> np.ndarray:
@@ -91,6 +103,10 @@ class LinearModel(BaseEstimator):
 
     def _take(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
         """A checked matrix and its targets; or a `Problem`, which has its own."""
+        if _are_plain_arrays(X, y):  # `_problem_of` looks for NaN, in a pass that it needs anyway
+            self._layout, self.n_features_in_ = Layout(X.shape[1]), X.shape[1]
+            self.__dict__.pop("feature_names_in_", None)
+            return X, y
         if not is_problem(X):
             X, y = validate_data(self, X, y, accept_sparse=_SPARSE, **checks)
             self._layout = Layout(X.shape[1])
@@ -105,9 +121,19 @@ class LinearModel(BaseEstimator):
         return problem, targets_of(problem)
 
     @staticmethod
+    def _problem_of(X: Any, y: np.ndarray) -> Problem:
+        try:
+            return X if isinstance(X, Problem) else Problem.from_arrays(X, y)
+        except InputError:
+            assert_all_finite(X, input_name="X")  # for scikit-learn's own message
+            raise
+
+    @staticmethod
     def _weights(sample_weight: Any, rows: int) -> np.ndarray:
-        if sample_weight is None or isinstance(sample_weight, numbers.Real):
-            sample_weight = np.full(rows, 1.0 if sample_weight is None else sample_weight, float)
+        if sample_weight is None:
+            return np.ones(rows)
+        if isinstance(sample_weight, numbers.Real):
+            sample_weight = np.full(rows, sample_weight, float)
         if np.asarray(sample_weight).shape != (rows,):
             raise InputError(f"sample_weight must have one number for each of the {rows:,} rows")
         weights = sizes_of("sample_weight", sample_weight)
@@ -185,7 +211,7 @@ class LinearModel(BaseEstimator):
             If a fit stopped short of `tol`, or if the solver found a reason to doubt the model,
             such as classes that can be separated with no penalty to hold the coefficients.
         """
-        check_parameters(self.get_params(deep=False), self._rules)
+        check_parameters(vars(self), self._rules)
         with Progress("", quiet=False):  # it shows nothing but a wait for the compiler
             solves = self._fit(X, y, sample_weight)
         messages = (_warning_of(own.result, self.max_iter, self.tol) for own in solves)

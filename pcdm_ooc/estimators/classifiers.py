@@ -14,11 +14,19 @@ from sklearn.utils.multiclass import check_classification_targets
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.estimators.base import LinearModel, Solved, mixed_penalty, sizes_of
 from pcdm_ooc.estimators.parameters import FRACTION, RULES, one_of, or_none, with_shared_text
+from pcdm_ooc.matrices.sparse import float32_holds
 from pcdm_ooc.results.predicting import log_probabilities, winners
 from pcdm_ooc.storage.problem import Problem
 
 # Stands for minus infinity, which scikit-learn's metrics refuse as a score.
 _SCORE_OF_NO_CHANCE = -1e30
+
+
+def _beside(X: Any, column: np.ndarray) -> Any:
+    if sparse.issparse(X):
+        return sparse.hstack([sparse.csc_array(X), sparse.csc_array(column)], "csc")
+    is_narrow = X.dtype == np.float32 and float32_holds(column[:1])
+    return np.hstack([X, column], dtype=np.float32 if is_narrow else np.float64)
 
 
 class _Classifier(ClassifierMixin, LinearModel):
@@ -45,12 +53,12 @@ class _Classifier(ClassifierMixin, LinearModel):
             if not self.intercept_scaling:
                 raise InputError("intercept_scaling must be above 0, or fit_intercept False")
             ones = np.full((len(y), 1), float(self.intercept_scaling))
-            X = sparse.hstack([sparse.csc_array(X), sparse.csc_array(ones)], "csc")
+            X = _beside(X, ones)
             if init is not None:
                 earlier = np.where(self.intercept_ > _SCORE_OF_NO_CHANCE, self.intercept_, 0.0)
                 init = np.column_stack([init, earlier / ones[0]])
             objective["intercept"] = False
-        problem = X if isinstance(X, Problem) else Problem.from_arrays(X, places)
+        problem = self._problem_of(X, places)
         init = None if init is None else init[rows]
         result, n_iter = solved = self._solve(
             problem, **objective, sample_weights=weights, init=init

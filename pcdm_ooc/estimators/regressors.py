@@ -36,7 +36,7 @@ class _Regressor(RegressorMixin, LinearModel):
         shape = (len(columns), self.n_features_in_)[len(columns) == 1 :]
         guesses, solves = self._guess(shape), []
         for place, targets in enumerate(columns):
-            problem = X if isinstance(X, Problem) else Problem.from_arrays(X, targets)
+            problem = self._problem_of(X, targets)
             init = None if guesses is None else np.atleast_2d(guesses)[place]
             options = {"sample_weights": weights, "init": init, **self._bounds()}
             solves.append(self._fit_target(problem, targets, weights.sum(), options))

@@ -20,7 +20,6 @@ from pcdm_ooc.formats.importing import import_file
 from pcdm_ooc.machine.files import replace_text
 from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.matrices.pieces import Piece, joined
-from pcdm_ooc.objectives.products import subtract_columns
 from pcdm_ooc.quantities import parse_count
 from pcdm_ooc.storage.blocks import Block, BlockReader
 from pcdm_ooc.storage.labels import read_classes
@@ -52,7 +51,7 @@ class Examples:
         def subtract(block: Block) -> None:
             own = slice(*np.searchsorted(numbers, [block.span.start, block.span.stop]))
             chosen = numbers[own] - block.first
-            subtract_columns(block.columns, chosen, x[1][own], minus_scores, False)
+            block.columns.subtract(chosen, x[1][own], minus_scores, False)
 
         list(self._reader.sweep(subtract))
         return float(np.mean((minus_scores < 0) != self._is_positive))

@@ -56,7 +56,8 @@ def _write_libsvm(job: Job, out: IO[bytes]) -> None:
     is_last_empty = problem.first_entry(problem.cols - 1) == problem.nnz
 
     def text_of(block: Block) -> bytes:
-        (indptr, indices, data), span = cast(Sparse, block.columns), block.columns.entries
+        indptr, indices, data = columns = cast(Sparse, block.columns)
+        span = columns.entries
         pairs = list(
             map("{}:{}".format, (indices[span] + np.int64(1)).tolist(), _numbers(data[span]))
         )
@@ -78,9 +79,11 @@ def _write_libsvm(job: Job, out: IO[bytes]) -> None:
 
 def _write_matrix_market(job: Job, out: IO[bytes]) -> None:
     def text_of(block: Block) -> bytes:
-        (_, indices, data), span = cast(Sparse, block.columns), block.columns.entries
-        places = indices[span] + np.int64(1), block.columns.column_numbers() + block.first + 1
-        lines = map("{} {} {}\n".format, *(own.tolist() for own in places), _numbers(data[span]))
+        columns = block.columns
+        places = columns.row_numbers() + np.int64(1), columns.column_numbers() + block.first + 1
+        lines = map(
+            "{} {} {}\n".format, *(own.tolist() for own in places), _numbers(columns.entry_values())
+        )
         return "".join(lines).encode()
 
     sizes = f"{job.problem.rows} {job.problem.cols} {job.problem.nnz}"

@@ -4,9 +4,7 @@ import functools
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
-from threadpoolctl import ThreadpoolController
+from typing import Any
 
 from pcdm_ooc.machine.address_space import require_address_space
 
@@ -24,7 +22,10 @@ class _Limits:
         with self._lock:
             if not self._counts:
                 self._usual = [library.num_threads for library in libraries]
+            before = min(self._counts, default=0)
             (self._counts.append if is_new else self._counts.remove)(count)
+            if min(self._counts, default=0) == before:
+                return
             for library, usual in zip(libraries, self._usual, strict=True):
                 library.set_num_threads(min([usual, *self._counts]))
 
@@ -50,6 +51,9 @@ def blas_threads(count: int) -> Iterator[None]:
 
 
 @functools.cache
-def _blas_libraries() -> ThreadpoolController:
+def _blas_libraries() -> Any:
     """The loaded BLAS libraries. Finding them takes milliseconds, so it is done once."""
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
+    from threadpoolctl import ThreadpoolController
+
     return ThreadpoolController().select(user_api="blas")

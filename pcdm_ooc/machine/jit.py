@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba import types
 from numba.extending import overload_method, register_jitable
 
@@ -23,6 +24,9 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False, "fastmath": {"reassoc", "cont
 _exposed_methods: set[str] = set()
 _namesakes: Counter[str] = Counter()
 
+unsigned: Any = np.uint64
+"""Makes an index that Numba need not test for counting from the end."""
+
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the code on disk."""
@@ -35,6 +39,12 @@ def kernel(function: Function) -> Function:
 def helper(function: Function) -> Function:
     """Let kernels call a function, inlined. From Python it stays a plain function."""
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def exact_helper(function: Function) -> Function:
+    """A `helper` whose sums keep their order."""
+    options = _OPTIONS | {"fastmath": {"contract"}}
+    return cast(Function, register_jitable(forceinline=True, **options)(function))
 
 
 def with_kernel_methods(named_tuple: Class) -> Class:

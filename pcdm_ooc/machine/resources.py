@@ -6,7 +6,7 @@ import math
 import os
 import platform
 import resource
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import psutil
@@ -20,6 +20,7 @@ PROCESS_BYTES = 256 << 20
 
 _DEFAULT_SHARE = 0.85
 _STACKS_SHARE = 0.25  # of the address space that is left
+_FIRST_PEAK = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 
@@ -152,14 +153,13 @@ def memory_budget(memory: object, threads: int = 1, processes: int = 1) -> int:
 
 def peak_memory() -> int:
     """The most that this process has held, mapped pages included."""
-    words = _words("/proc/self/status")
-    if "VmHWM:" in words:  # getrusage would count what the parent held before it started us
-        return int(words[words.index("VmHWM:") + 1]) * 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # Until it has grown, that may be what the parent held before it started us.
+    if peak == _FIRST_PEAK and "VmHWM:" in (words := _words("/proc/self/status")):
+        return int(words[words.index("VmHWM:") + 1]) * 1024
     return peak if platform.system() == "Darwin" else peak * 1024
 
 
-@functools.cache
 def _processor() -> str:
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         named = next(line for line in lines if line.startswith("model name"))
@@ -167,7 +167,9 @@ def _processor() -> str:
     return platform.machine()
 
 
-def describe_hardware() -> dict[str, object]:
+@functools.cache
+def describe_hardware() -> Mapping[str, object]:
+    """As it was when this process first asked."""
     return {
         "processor": _processor(),
         "usable_cores": usable_cores(),

@@ -62,7 +62,7 @@ class ThreadPool:
     def __init__(self, size: int) -> None:
         self.size = size
         self._pool = Executor(size - 1, "pcdm")
-        self._caller_failed = False
+        self._caller_failed = self._is_busy = False
 
     def __enter__(self) -> Self:
         return self
@@ -83,7 +83,7 @@ class ThreadPool:
 
         The caller's thread, which signals can interrupt, does `meanwhile` before it joins in.
         """
-        futures = []
+        futures, self._is_busy = [], True
         try:
             for _ in range(min(self.size, threads or self.size) - 1):
                 futures.append(self._pool.submit(work))
@@ -94,7 +94,12 @@ class ThreadPool:
             wait(futures)
             raise
         finally:
-            self._caller_failed = False
+            self._caller_failed = self._is_busy = False
+
+    @property
+    def idle(self) -> int:
+        """How many threads a call of `map` would have now."""
+        return 1 if self._is_busy else self.size
 
     def check(self) -> None:
         """For a long item of work: give up if the call that it belongs to has failed."""
@@ -108,9 +113,12 @@ class ThreadPool:
         threads: int | None = None,
         meanwhile: Heartbeat = no_heartbeat,
     ) -> list[Outcome]:
-        """`work` of each item, in order. Each thread takes the next item as it comes free."""
+        """`work` of each item, in order. Each thread takes the next item as it comes free.
+
+        Work that is already shared among the threads may call it, and then does all items itself.
+        """
         tasks = list(items)
-        threads = min(threads or self.size, self.size, len(tasks))
+        threads = min(threads or self.size, self.idle, len(tasks))
         if threads <= 1:
             meanwhile()
             return [work(item) for item in tasks]

@@ -1,4 +1,4 @@
-"""Dense columns, one after another, as in a Fortran-ordered array."""
+"""Dense columns of an array in Fortran's order. Any choice of them is a view, not a copy."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -6,16 +6,25 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pcdm_ooc.machine.intrinsics import prefetch_far
-from pcdm_ooc.machine.jit import with_kernel_methods
-from pcdm_ooc.machine.threads import spans
-from pcdm_ooc.matrices.base import Matrix
+from pcdm_ooc.machine.jit import kernel, with_kernel_methods
+from pcdm_ooc.machine.pages import read_only
+from pcdm_ooc.machine.threads import ThreadPool, spans
+from pcdm_ooc.matrices import panels
+from pcdm_ooc.matrices.base import ColumnStore, Matrix, Room, fresh
 
 _CELLS_AT_ONCE = 1 << 22
+ROWS_A_THREAD = 512
+"""At the least: a page of each column."""
+_ENTRIES_A_THREAD, _CACHED_ROWS = 1 << 18, 1 << 15
 
 
 class _Fields(NamedTuple):
-    indptr: np.ndarray
     data: np.ndarray
+    starts: np.ndarray
+    """Each column's first entry."""
+    height: np.uint64
+    stride: np.uint64
+    """How far apart a column's entries lie in `data`."""
 
 
 @with_kernel_methods
@@ -26,8 +35,15 @@ class Dense(_Fields, Matrix):
 
     @classmethod
     def of_table(cls, table: np.ndarray) -> Self:
-        """Of a two-dimensional array, which is shared if it is in Fortran's order."""
-        return cls.of(np.arange(table.shape[1] + 1) * len(table), table.ravel("F"))
+        """Of a two-dimensional array, which is shared if it is in the layout's order."""
+        starts = np.arange(table.shape[1], dtype=np.uint64) * np.uint64(len(table))
+        return cls(read_only(table.ravel("F")), starts, np.uint64(len(table)), np.uint64(1))
+
+    def start_of(self, i: int) -> Any:
+        return self.starts[i]
+
+    def stop_of(self, i: int) -> Any:
+        return self.starts[i] + self.height
 
     def entry(self, k: Any) -> float:
         return self.data[k]
@@ -38,31 +54,156 @@ class Dense(_Fields, Matrix):
     def is_scattered(self) -> bool:
         return False
 
+    def prefetch_start(self, i: int) -> None:
+        prefetch_far(self.starts, i)
+
     def prefetch_entry(self, k: Any) -> None:
         prefetch_far(self.data, k)
 
-    def copy_entries(self, start: int, count: int, target: Any, at: int) -> None:
-        for k in range(count):
-            target.data[at + k] = self.data[start + k]
+    @property
+    def cols(self) -> int:
+        return len(self.starts)
+
+    @property
+    def size(self) -> int:
+        return len(self.starts) * int(self.height)
+
+    def lengths(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return np.full(len(self.starts[chosen]), int(self.height))
+
+    def block_lengths(self, bounds: np.ndarray) -> np.ndarray:
+        return np.diff(bounds) * int(self.height)
 
     def row_numbers(self) -> np.ndarray:
-        return np.tile(np.arange(self.size // max(self.cols, 1)), self.cols)
+        return np.tile(np.arange(int(self.height)), self.cols)
 
     def entry_values(self) -> np.ndarray:
-        return self.data[self.entries]
+        return self.to_scipy(int(self.height)).ravel("F")
 
-    def with_values(self, values: np.ndarray) -> Self:
-        return self.of(self.indptr - self.indptr[0], values)
+    def with_values(self, values: np.ndarray) -> Matrix:
+        return Dense.of_table(values.reshape(self.cols, int(self.height)).T)
 
     def longest_row(self, rows: int, heartbeat: Callable[[], None]) -> int:
-        table, counts = self.to_scipy(rows), np.zeros(rows, np.int64)
+        counts = np.zeros(rows, np.int64)
         for span in spans(self.cols, _CELLS_AT_ONCE // rows + 1):
-            counts += np.count_nonzero(table[:, span], axis=1)
+            counts += np.count_nonzero(self.part(span).to_scipy(rows), axis=1)
             heartbeat()
         return int(counts.max())
 
     def without_empty_rows(self) -> tuple[Self, np.ndarray]:
-        return self, np.arange(self.size // max(self.cols, 1))
+        return self, np.arange(int(self.height))
 
     def to_scipy(self, rows: int) -> np.ndarray:
-        return self.entry_values().reshape(self.cols, rows).T
+        starts = self.starts.view(np.int64)
+        if self.cols and (np.diff(starts) == rows).all():
+            return self.data[starts[0] : starts[-1] + rows].reshape(self.cols, rows).T
+        return np.lib.stride_tricks.sliding_window_view(self.data, rows)[starts].T
+
+    def part(self, span: slice) -> Self:
+        return type(self)(self.data, self.starts[span], self.height, self.stride)
+
+    def take(
+        self, chosen: np.ndarray, room: Room = fresh, threads: ThreadPool | None = None
+    ) -> Self:
+        return type(self)(self.data, self.starts[chosen], self.height, self.stride)
+
+    def slab(self, rows: slice) -> Self:
+        """A view of some consecutive rows."""
+        data = self.data[rows.start * int(self.stride) :]
+        return type(self)(data, self.starts, np.uint64(rows.stop - rows.start), self.stride)
+
+    def new_store(self, cols: int, entries: int, room: Room = fresh) -> ColumnStore:
+        return _Views(self, room("starts", cols, np.uint64))
+
+    def scaled_rows(self, rows: np.ndarray, factors: np.ndarray, flat: np.ndarray) -> np.ndarray:
+        """A[rows] * factors[:, None], in the memory of `flat`."""
+        table = flat.reshape(self.cols, len(rows))
+        _scale_rows(self, rows.view(np.uint64), factors, table)
+        return table.T
+
+    def fewest_cols(self, threads: int) -> int:
+        return min(panels.PANEL, -(-self.cols // threads))
+
+    def fill_dots(
+        self,
+        vector: np.ndarray,
+        out: np.ndarray,
+        norms: np.ndarray,
+        is_skipped: np.ndarray,
+        threads: ThreadPool | None = None,
+    ) -> None:
+        if not (len(is_skipped) and is_skipped.any()):
+            panels.line_dots(self.data, self.starts, vector, out, norms)
+            return
+        chosen = np.flatnonzero(~is_skipped)
+        own = np.empty((2, len(chosen)))
+        panels.line_dots(self.data, self.starts[chosen], vector, *own)
+        out[chosen], norms[chosen] = own
+
+    def correlate_chosen(
+        self,
+        chosen: np.ndarray,
+        vector: np.ndarray,
+        out: np.ndarray,
+        threads: ThreadPool | None = None,
+    ) -> None:
+        self.take(chosen).correlate(vector, out, threads)
+
+    def correlate_many(self, vectors: np.ndarray, out: np.ndarray) -> None:
+        panels.many_line_dots(self.data, self.starts, vectors.T, out)
+
+    def room_for_vectors(self, flat: np.ndarray, count: int) -> np.ndarray:
+        return flat.reshape(count, -1).T
+
+    def subtract(
+        self, chosen: np.ndarray, weights: np.ndarray, residual: np.ndarray, shared: bool = False
+    ) -> None:
+        if shared:
+            super().subtract(chosen, weights, residual, shared)
+        else:
+            panels.subtract_lines(self.data, self.starts[chosen], weights[None], residual[None])
+
+    def subtract_by_rows(
+        self, chosen: np.ndarray, weights: np.ndarray, residual: np.ndarray, threads: ThreadPool
+    ) -> None:
+        """Like `subtract`, where each thread has some of the rows."""
+        rows = len(residual)
+        if rows * len(chosen) < _ENTRIES_A_THREAD:
+            self.subtract(chosen, weights, residual)
+            return
+        count = min(threads.idle, rows * len(chosen) // _ENTRIES_A_THREAD, rows // ROWS_A_THREAD)
+        count = max(count, 1) * (rows // (max(count, 1) * _CACHED_ROWS) + 1)
+        parts = spans(rows, -(-rows // count))
+        threads.map(lambda own: self.slab(own).subtract(chosen, weights, residual[own]), parts)
+
+
+@kernel
+def _scale_rows(columns: Dense, rows: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        start, line = columns.start_of(i), out[i]
+        if rows[-1] - rows[0] == len(rows) - 1:  # consecutive, so the loop needs no gather
+            start += rows[0]
+            for k in range(np.uint64(len(rows))):
+                line[k] = factors[k] * columns.entry(start + k)
+        else:
+            for k in range(len(rows)):
+                line[k] = factors[k] * columns.entry(start + rows[k])
+
+
+class _Views:
+    """A `ColumnStore` that only notes where the columns are."""
+
+    def __init__(self, like: Dense, starts: np.ndarray) -> None:
+        self._all, self.count = like._replace(starts=starts), 0
+
+    @property
+    def columns(self) -> Dense:
+        return self._all.part(slice(0, self.count))
+
+    def append(self, source: Dense, chosen: np.ndarray) -> None:
+        self._all.starts[self.count : self.count + len(chosen)] = source.starts[chosen]
+        self.count += len(chosen)
+
+    def keep(self, chosen: np.ndarray) -> None:
+        self.count = 0
+        self.append(self._all, chosen)

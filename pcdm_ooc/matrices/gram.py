@@ -5,7 +5,7 @@ if it is mostly zeros, sorted by row, so that only the pairs of entries in a row
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.pages import Scratch
 from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, spans
 from pcdm_ooc.matrices.base import Matrix
+from pcdm_ooc.matrices.dense import Dense
+from pcdm_ooc.matrices.pieces import count_nonzeros
 from pcdm_ooc.matrices.sparse import Sparse
 
 # Nanoseconds on one core. Only their ratios matter, to each other and to those in `inner.costs`.
@@ -51,7 +53,7 @@ def find_row(columns: Matrix, row: int, out: np.ndarray) -> None:
     """Each column's first entry in that row or a later one. The rows of a column must ascend."""
     for i in range(len(out)):
         low = start = columns.start_of(i)
-        high = columns.start_of(i + 1)
+        high = columns.stop_of(i)
         while low < high:
             middle = (low + high) >> np.uint64(1)
             if columns.row_of(middle, start) < np.uint64(row):
@@ -122,7 +124,14 @@ class _Lane:
     def add(
         self, columns: Matrix, weights: np.ndarray, rows: slice, is_table: bool, room: Scratch
     ) -> None:
-        cols, weights = columns.cols, np.array(weights[rows], float)
+        cols, weights = columns.cols, weights[rows]
+        if not columns.is_scattered():
+            if len(chosen := np.flatnonzero(weights != 0)):
+                roots, flat = np.sqrt(weights[chosen]), room("slab", cols * len(chosen))
+                table = cast(Dense, columns).scaled_rows(rows.start + chosen, roots, flat)
+                self.gram += table.T @ table
+                self.sums += roots @ table
+            return
         slab = _Slab(np.uint64(rows.start), *np.empty((2, cols), np.uint64))
         find_row(columns, rows.start, slab.starts)
         find_row(columns, rows.stop, slab.stops)
@@ -157,11 +166,16 @@ class MomentSums:
     def add(self, columns: Matrix, weights: np.ndarray) -> None:
         """With a weight for each row, none of them negative."""
         rows, cols, entries = len(weights), columns.cols, columns.size
-        as_table, by_rows = _costs(rows, cols, entries)
+        self._total += float(weights.sum())
+        share = 1.0 if columns.is_scattered() else (count_nonzeros(weights) + 1) / (rows + 1)
+        as_table, by_rows = (share * own for own in _costs(rows, cols, entries))
         is_table, cost = as_table <= by_rows, min(as_table, by_rows) + 1
+        if cost < _A_TASK and rows * cols <= _CELLS_A_SLAB:
+            self._lanes[0].add(columns, weights, slice(0, rows), is_table, self._scratch)
+            return
         lanes = min(int(cost / _A_TASK) + 1, self._most_lanes)
         length = _CELLS_A_SLAB // cols if is_table else _ENTRIES_A_SLAB * rows // (entries + rows)
-        turns = -(-rows // (lanes * max(length, _FEWEST_SLAB_ROWS)))
+        turns = -(-rows // (lanes * int(max(length, _FEWEST_SLAB_ROWS) / share)))
         slabs = spans(rows, -(-rows // (turns * lanes)))
         self._lanes += [_Lane(cols) for _ in range(len(self._lanes), lanes)]
 
@@ -172,7 +186,6 @@ class MomentSums:
         for batch in spans(len(slabs), lanes * (int(len(slabs) * _A_HEARTBEAT / cost) + 1)):
             self._threads.map(functools.partial(work, batch), range(lanes))
             self._heartbeat()
-        self._total += float(weights.sum(dtype=float))
 
     def moments(self) -> Moments:
         """Once all rows are in."""

@@ -1,5 +1,6 @@
 """Compressed sparse columns, and the checks that make them safe for a kernel."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -7,11 +8,14 @@ import numpy as np
 
 from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import kernel, with_kernel_methods
-from pcdm_ooc.machine.threads import spans
-from pcdm_ooc.matrices.base import Matrix
+from pcdm_ooc.machine.pages import read_only
+from pcdm_ooc.machine.threads import ThreadPool, spans
+from pcdm_ooc.matrices.base import Matrix, Room, fresh
 from pcdm_ooc.matrices.row_counts import RowCounts
 
 _ENTRIES_A_HEARTBEAT = 1 << 25
+_ENTRIES_A_COPY = 1 << 18  # fewer do not repay the waking of a thread
+_COLUMNS_AHEAD = 8  # about as many copies as take one wait for memory
 
 
 class _Fields(NamedTuple):
@@ -26,6 +30,19 @@ class Sparse(_Fields, Matrix):
 
     name = "sparse"
 
+    @classmethod
+    def of(cls, *arrays: np.ndarray) -> Self:
+        """Views of these arrays, typed as kernels expect, so that one compilation serves all."""
+        return cls(
+            *(read_only(a.view(f"u{a.itemsize}") if a.dtype.kind == "i" else a) for a in arrays)
+        )
+
+    def start_of(self, i: int) -> Any:
+        return self.indptr[i]
+
+    def stop_of(self, i: int) -> Any:
+        return self.indptr[i + 1]
+
     def entry(self, k: Any) -> float:
         return self.data[k]
 
@@ -39,11 +56,51 @@ class Sparse(_Fields, Matrix):
         prefetch_far(self.indices, k)
         prefetch_far(self.data, k)
 
-    def copy_entries(self, start: int, count: int, target: Any, at: int) -> None:
-        for k in range(count):
-            target.indices[at + k] = self.indices[start + k]
-        for k in range(count):
-            target.data[at + k] = self.data[start + k]
+    def prefetch_start(self, i: int) -> None:
+        prefetch_far(self.indptr, i)
+
+    @property
+    def cols(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def entries(self) -> slice:
+        """The numbers of the entries of these columns."""
+        return slice(self.indptr.item(0), self.indptr.item(-1))
+
+    @property
+    def size(self) -> int:
+        return int(self.indptr.item(-1) - self.indptr.item(0))
+
+    def lengths(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        offsets = self.indptr.view(np.int64)
+        return offsets[1:][chosen] - offsets[:-1][chosen]
+
+    def block_lengths(self, bounds: np.ndarray) -> np.ndarray:
+        return np.diff(self.indptr.view(np.int64)[bounds])
+
+    def part(self, span: slice) -> Self:
+        return type(self)(self.indptr[span.start : span.stop + 1], self.indices, self.data)
+
+    def trimmed(self) -> Self:
+        """A view whose arrays hold these columns and no more."""
+        return self.with_values(self.entry_values())
+
+    def take(
+        self, chosen: np.ndarray, room: Room = fresh, threads: ThreadPool | None = None
+    ) -> Self:
+        ends = np.cumsum(self.lengths(chosen))
+        store = self.new_store(len(chosen), int(ends[-1]) if len(ends) else 0, room)
+        if threads and threads.size > 1 and len(ends) and ends[-1] > 2 * _ENTRIES_A_COPY:
+            store.fill(self, chosen, ends, threads)
+        else:
+            store.append(self, chosen)
+        return store.columns
+
+    def new_store(self, cols: int, entries: int, room: Room = fresh) -> "_Copies":
+        indices = room("indices", entries, self.indices.dtype)
+        data = room("data", entries, self.data.dtype)
+        return _Copies(Sparse(room("indptr", cols + 1, np.uint64), indices, data))
 
     def row_numbers(self) -> np.ndarray:
         return self.indices[self.entries]
@@ -76,6 +133,51 @@ class Sparse(_Fields, Matrix):
         # With wider offsets, SciPy would widen the indices too.
         indptr = indptr.astype(signed if self.size < 2**31 else np.int64)
         return sparse.csc_array((data, indices.view(signed), indptr), shape=(rows, self.cols))
+
+
+@kernel
+def _copy_columns(source: Sparse, chosen: np.ndarray, target: Sparse, first: int) -> None:
+    for place in range(len(chosen)):
+        source.prefetch_entry(source.start_of(chosen[min(place + _COLUMNS_AHEAD, len(chosen) - 1)]))
+        start, end = source.start_of(chosen[place]), target.start_of(first + place)
+        count = source.stop_of(chosen[place]) - start
+        for k in range(count):
+            target.indices[end + k] = source.indices[start + k]
+        for k in range(count):
+            target.data[end + k] = source.data[start + k]
+        target.indptr[first + place + 1] = end + count
+
+
+class _Copies:
+    """The `ColumnStore` of sparse columns."""
+
+    def __init__(self, room: Sparse) -> None:
+        self._all = room
+        room.indptr[0] = self.count = 0
+
+    @property
+    def columns(self) -> Any:
+        return Sparse.of(self._all.indptr[: self.count + 1], *self._all[1:])
+
+    def append(self, source: Sparse, chosen: np.ndarray) -> None:
+        _copy_columns(source, chosen, self._all, self.count)
+        self.count += len(chosen)
+
+    def fill(
+        self, source: Sparse, chosen: np.ndarray, ends: np.ndarray, threads: ThreadPool
+    ) -> None:
+        """Like `append` to an empty store, on all threads. `ends` add up the columns' lengths."""
+        firsts = np.unique(np.searchsorted(ends, np.arange(0, ends[-1], _ENTRIES_A_COPY)))
+        self._all.indptr[firsts[1:]], self.count = ends[firsts[1:] - 1], len(chosen)
+        threads.map(
+            lambda part: _copy_columns(source, chosen[slice(*part)], self._all, part[0]),
+            itertools.pairwise([*firsts.tolist(), len(chosen)]),
+        )
+
+    def keep(self, chosen: np.ndarray) -> None:
+        source = Sparse.of(self._all.indptr[: self.count + 1].copy(), *self._all[1:])
+        self.count = 0
+        self.append(source, chosen)
 
 
 def index_type(rows: int) -> np.dtype:

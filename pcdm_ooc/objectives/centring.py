@@ -11,13 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcdm_ooc.machine.intrinsics import fetch_add
-from pcdm_ooc.machine.jit import kernel, with_kernel_methods
-from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.machine.jit import kernel, unsigned, with_kernel_methods
 from pcdm_ooc.objectives.losses import Loss
 
 _MOST_STEPS = 200
 _SMALL_STEP = 1e-9  # what is left after it is of the order of its square
-_ROUNDING = 1e-13
 CENTRED_NARROWEST = 1e-4
 """A centred correlation's error grows as the square of a column's mean over its range."""
 
@@ -57,32 +55,6 @@ class Centring(NamedTuple):
 UNCENTRED = Uncentred()
 
 
-@kernel
-def fill_moments(
-    columns: Matrix, loss: Loss, total: float, means: np.ndarray, norms: np.ndarray
-) -> None:
-    """Each column's mean and its squared distance from that, weighted by `loss.lipschitz`.
-
-    `total` is the sum of those. Entries are measured from the column's first, so a large mean
-    costs no accuracy, and a constant column has a distance of exactly zero.
-    """
-    for i in range(len(means)):
-        start, stop = columns.start_of(i), columns.start_of(i + 1)
-        pivot = weight = offsets = squares = 0.0
-        for k in range(start, stop):
-            pivot = np.float64(columns.entry(k))
-            if loss.lipschitz(columns.row_of(k, start)) > 0.0:
-                break
-        for k in range(start, stop):
-            own, offset = loss.lipschitz(columns.row_of(k, start)), columns.entry(k) - pivot
-            weight, offsets = weight + own, offsets + own * offset
-            squares += own * offset * offset
-        drift = offsets / weight if weight > 0.0 else 0.0
-        absent = 1.0 - weight / total if total - weight > _ROUNDING * total else 0.0
-        means[i] = (pivot + drift) * weight / total
-        norms[i] = max(squares - offsets * drift, 0.0) + weight * absent * (pivot + drift) ** 2
-
-
 def standard_scales(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Standard deviations. A constant column gets its size instead, and an empty one 1."""
     scales = np.where(variances > 0, np.sqrt(variances), np.abs(means))
@@ -96,8 +68,8 @@ def intercept_sums(
     """The intercept's correlation and curvature, were it larger by `shift`."""
     correlation = curvature = 0.0
     for k in range(len(residual)):
-        correlation += loss.derivative(residual[k] - shift, first_row + k)
-        curvature += loss.second_derivative(residual[k] - shift, first_row + k)
+        correlation += loss.derivative(residual[k] - shift, unsigned(first_row + k))
+        curvature += loss.second_derivative(residual[k] - shift, unsigned(first_row + k))
     return correlation, curvature
 
 

@@ -1,5 +1,6 @@
 """The losses and penalties by name. It imports none of them, so that `pcdm --help` stays quick."""
 
+import functools
 import importlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -30,5 +31,10 @@ PENALTIES = (*SHARES_OF_LAM, GROUP)
 
 def loss_class(name: str) -> "type[Loss]":
     """The class of the loss that users know by this name."""
-    module, own = LOSSES[name].split(".")
+    return _imported(LOSSES[name])
+
+
+@functools.cache
+def _imported(place: str) -> "type[Loss]":
+    module, own = place.split(".")
     return getattr(importlib.import_module(f"pcdm_ooc.objectives.losses.{module}"), own)

@@ -72,7 +72,7 @@ def summarise(
             "numpy": np.__version__,
             "numba": numba.__version__,
         },
-        "hardware": describe_hardware(),
+        "hardware": dict(describe_hardware()),
     }
 
 

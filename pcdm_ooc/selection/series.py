@@ -15,6 +15,7 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.matrices.pieces import Piece, joined
 from pcdm_ooc.results.models import labels_to_fit
 from pcdm_ooc.selection.followers import Followers, Job
+from pcdm_ooc.selection.foreseen import foreseen_fits
 from pcdm_ooc.selection.validation import Fold, Split, drawn_split
 from pcdm_ooc.solvers.base import Crowded, Outgrown
 from pcdm_ooc.solvers.working_set.method import WorkingSet
@@ -151,6 +152,20 @@ class _PathFitter:
                 self._followers.dismiss()
             if self._done < len(self._lams) and not self._accept_waiting():
                 self._accept(self._solve(self._done, None))
+                self._foresee()
+
+    def _foresee(self) -> None:
+        """Take the next lambdas, for as long as the last fit's Gram matrix proves them."""
+        driver, fold = self._driver, self._fold
+        rows, number = (fold.rows, fold.number) if fold else (None, None)
+        lams = self._lams[self._done :]
+        for own in foreseen_fits(driver, lams, rows, self._epochs_per_fit):
+            kept = tuple if fold else self._store.keep(driver.start.in_users_order(own.x))
+            place = self._done, self._label, number, "converged"
+            measures = own.row.objective, own.row.duality_gap, None, own.row.nonzeros
+            self._accept(
+                _Answer(Fit(kept, own.intercept, *place, *measures, epochs=1.0), own.scores)
+            )
 
     def _accept_waiting(self) -> bool:
         """Take the next lambda's answer, if it was found while following another job."""

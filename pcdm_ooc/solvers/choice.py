@@ -27,11 +27,13 @@ METHODS: dict[str, type[Method]] = {
 
 _LEAST_SPARE = 32 << 20
 _TINY_BUDGET = PROCESS_BYTES + 2 * _LEAST_SPARE
+_TINY_CELLS, _TINY_COLS, _SPARE_IF_TINY = 1 << 18, 1 << 9, 128 << 20
 _MAPPED_SHARE = 0.75  # of the spare memory; the method needs the rest
 _BUFFER_SHARE = 0.25
 _FEWEST_BLOCK_ENTRIES = 1 << 13
 _VECTOR_SHARE = 0.75  # of the spare memory: the columns in a cache or a slab need the rest
 _LEAST_ROWS_A_COLUMN = 8  # with fewer, the Gram matrix is not much smaller than the data
+_SMALL_GRAM = 32 << 20  # bytes that are worth spending, however small the data
 _LONGEST_MEAN_ROW = 2000  # a pass then takes about ten times as long as its reading
 _PASSES_A_LAMBDA = 25  # a round of sweeps, with the passes before and after it
 _AS_MUCH = 1.25  # the default budget varies a little from start to start
@@ -59,6 +61,15 @@ class Sizes(NamedTuple):
         held_bytes = 8 * rows + rows // 8 + more_bytes
         return cls(
             rows, problem.cols, problem.entries, matrix_bytes, held_bytes, problem.is_virtual
+        )
+
+    @property
+    def are_tiny(self) -> bool:
+        """Whether it is a caller's arrays, on which no method could use threads or much memory."""
+        return (
+            not self.matrix_bytes
+            and self.rows * self.cols <= _TINY_CELLS
+            and self.cols <= _TINY_COLS
         )
 
     def are_mapped_by(self, method: type[Method]) -> bool:
@@ -137,20 +148,25 @@ def _for_any_solution(sizes: Sizes, spare: int) -> tuple[type[Method], str]:
     return Stream, "the budget has no room for all of x"
 
 
-def _gram_serves_path(sizes: Sizes, spare: int, threads: int) -> bool:
-    """Whether it costs less than the passes that the lambdas would make, however easy they are."""
-    if sizes.fits_a_gram <= 1 or sizes.rows < _LEAST_ROWS_A_COLUMN * sizes.cols:
+def _gram_is_quickest(sizes: Sizes, spare: int, threads: int) -> bool:
+    """For least squares: whether it costs less than the least that sweeps would."""
+    own = _own_bytes(sizes, Gram)
+    is_tall = sizes.rows >= _LEAST_ROWS_A_COLUMN * sizes.cols
+    if not sizes.fits_a_gram or own > _VECTOR_SHARE * spare or not (is_tall or own <= _SMALL_GRAM):
         return False
     shape = Shape(sizes.rows, sizes.cols, sizes.nnz, threads)
-    a_lambda = shape.passes_to_gather / sizes.fits_a_gram + shape.passes_to_minimise
-    return a_lambda <= _PASSES_A_LAMBDA and _own_bytes(sizes, Gram) <= _VECTOR_SHARE * spare
+    once = shape.passes_to_gather + shape.passes_to_minimise
+    if sizes.fits_a_gram == 1:
+        return once <= shape.passes_for_rounds
+    a_lambda = once / sizes.fits_a_gram + shape.passes_to_follow
+    return a_lambda <= _PASSES_A_LAMBDA + shape.passes_for_rounds
 
 
 def _fastest(
     sizes: Sizes, is_sparse: bool, spare: int, mapped: bool, threads: int
 ) -> tuple[type[Method], str]:
-    if mapped and _gram_serves_path(sizes, spare - sizes.matrix_bytes, threads):
-        return Gram, "the matrix is tall, so one Gram matrix serves every lambda"
+    if mapped and _gram_is_quickest(sizes, spare - sizes.matrix_bytes, threads):
+        return Gram, "the columns are few, so one Gram matrix serves every lambda"
     fits, beyond = "fits in memory", "is larger than the memory budget"
     method, reason = _for_any_solution(sizes, spare)
     if is_sparse and (mapped or method is not Gram):
@@ -164,9 +180,14 @@ def _fastest(
 def choose(
     sizes: Sizes, asked: str, is_sparse: bool, threads: int | None, memory: int | None
 ) -> Plan:
-    workers, warnings = thread_count(threads), list[str]()
-    budget = memory_budget(memory, workers)
-    spare = _spare_bytes(sizes, memory, budget, warnings)
+    warnings = list[str]()
+    if asked == "auto" and memory is None and sizes.are_tiny:  # asking the system would take longer
+        workers, budget = thread_count(threads or 1), PROCESS_BYTES + _SPARE_IF_TINY
+        spare = _SPARE_IF_TINY
+    else:
+        workers = thread_count(threads)
+        budget = memory_budget(memory, workers)
+        spare = _spare_bytes(sizes, memory, budget, warnings)
     mapped = sizes.matrix_bytes <= _MAPPED_SHARE * spare
     method, reason = (
         _fastest(sizes, is_sparse, spare, mapped, workers)

@@ -9,44 +9,35 @@ so one pass solves and proves a whole path. Another is made only if that roundin
 The run stops on the duality gap. Sources: Lee, Sun and Saunders (2014); Friedman et al. (2010).
 """
 
-import math
-from collections.abc import Iterable
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import cast
 
 import numpy as np
 
+from pcdm_ooc.machine.blas import blas_threads
+from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.dense import Dense
 from pcdm_ooc.matrices.gram import MomentSums
 from pcdm_ooc.objectives.centring import CENTRED_NARROWEST
-from pcdm_ooc.objectives.gap import GapTerms
 from pcdm_ooc.objectives.losses.sums import (
-    fill_first_derivatives,
     fill_model,
-    total_loss_difference,
 )
-from pcdm_ooc.objectives.penalties import total_penalty, total_penalty_difference
-from pcdm_ooc.objectives.products import dot
+from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.solvers.base import Rules, Setup, Start, Tally
-from pcdm_ooc.solvers.holding import DRIFT, HoldsX
+from pcdm_ooc.solvers.foresight import Anchor, Foreseen, foreseen, gap_at
+from pcdm_ooc.solvers.holding import HoldsX
 from pcdm_ooc.solvers.inner.descent import InnerState
+from pcdm_ooc.solvers.inner.line_search import best_fraction
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
+from pcdm_ooc.solvers.inner.normal_equations import NormalEquations
 from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.storage.slabs import SlabReader
 
 _COPIES_OF_A_SLAB = 4  # by columns, the vectors of its rows, and the threads' sums
 _FEWEST_ENTRIES, _MOST_ENTRIES = 1 << 14, 1 << 24
 _SLAB_BYTES_A_ROW = 96  # twice what its vectors take, to leave room for the threads' sums
-_HALVINGS = 40
-_NOISE = 16 * np.finfo(float).eps
-
-
-class _Anchor(NamedTuple):
-    """Least squares at one x, with the best intercept."""
-
-    x: np.ndarray
-    correlations: np.ndarray
-    loss_value: float
-    intercept: float
 
 
 class Gram(HoldsX):
@@ -69,7 +60,7 @@ class Gram(HoldsX):
 
     def prepare(self) -> None:
         if self.workspace.anchor:
-            self._stand_at(self._foreseen(self.x)[0])
+            self._stand_at(self._foreseen(self.x).view)
             return
         self.rebuild_residual()
         self._gather(np.zeros(len(self.x)), 0.0)
@@ -83,6 +74,10 @@ class Gram(HoldsX):
             workspace.require_checked()
             reader.bytes_read += problem.entries * problem.entry_bytes
             return [(slice(0, problem.rows), problem.columns)]
+        if not problem.no_columns.is_scattered():
+            reader.bytes_read += problem.entries * problem.entry_bytes
+            parts = spans(problem.rows, max(spare // _SLAB_BYTES_A_ROW, _FEWEST_ENTRIES))
+            return [(rows, cast(Dense, problem.columns).slab(rows)) for rows in parts]
         if reader.slabs is None:  # the fits of a series share them
             entries = spare // (_COPIES_OF_A_SLAB * problem.entry_bytes)
             entries = min(max(entries, _FEWEST_ENTRIES), _MOST_ENTRIES)
@@ -91,9 +86,6 @@ class Gram(HoldsX):
 
     def _gather(self, step: np.ndarray, shift: float) -> None:
         """One pass: how a step of x and the intercept changes the residual, and the new model."""
-        from pcdm_ooc.machine.blas import blas_threads  # SciPy is slow to import
-        from pcdm_ooc.solvers.inner.normal_equations import NormalEquations
-
         workspace, cols, sums = self.workspace, len(self.x), None
         if not (self._is_exact and workspace.normal_equations):
             workspace.normal_equations = None  # its memory is needed
@@ -117,9 +109,7 @@ class Gram(HoldsX):
 
         def fill(own: slice) -> None:
             first = rows.start + own.start
-            if sums:
-                fill_model(loss, residual[own], damping, weights[own], derivatives[own], first)
-            fill_first_derivatives(loss, residual[own], derivatives[own], first)
+            fill_model(loss, residual[own], damping, weights[own], derivatives[own], first)
 
         workspace.over_rows(fill, matrix.rows)
         if sums:
@@ -129,45 +119,40 @@ class Gram(HoldsX):
 
     def _minimum(self) -> tuple[np.ndarray, float]:
         """The model's, and the intercept's move."""
-        from pcdm_ooc.machine.blas import blas_threads
-
         equations, after = self.workspace.normal_equations, self.x.copy()
-        model = self._correlations, self._derivative_sum, self.setup.objective.penalty
+        correlations = equations.centred(self._correlations, self._derivative_sum)
         with blas_threads(1):
-            return after, equations.minimise(*model, after, self._inner)[0]
-
-    def _foreseen(self, x: np.ndarray) -> tuple[_Anchor, float]:
-        """Least squares at x, known without its rows; and a bound on the duality gap there."""
-        workspace, anchor = self.workspace, self.workspace.anchor
-        equations, step = workspace.normal_equations, x - anchor.x
-        move = equations.moved(step, math.sqrt(2 * anchor.loss_value), workspace.problem.rows)
-        correlations = anchor.correlations + move.correlation_change
-        value = max(anchor.loss_value - dot(step, anchor.correlations + correlations) / 2, 0.0)
-        # Each column's share is convex in its correlation, so is worst at one end of its error.
-        errors = np.copysign(move.errors, correlations)
-        ends = correlations + errors, correlations - errors
-        gap = sum(self._gap_at(x, own, value + move.loss_error) for own in ends)
-        gap += 2 * dot(np.abs(x), move.errors) + move.loss_error
-        return _Anchor(x, correlations, value, anchor.intercept - dot(equations.means, step)), gap
+            equations.minimise(correlations, self.setup.objective.penalty, after, self.setup)
+        return after, equations.shift(after - self.x, self._derivative_sum)
 
     def _gap_at(self, x: np.ndarray, correlations: np.ndarray, loss_value: float) -> float:
-        objective, equations = self.setup.objective, self.workspace.normal_equations
-        terms = GapTerms.of(objective.penalty, x, correlations, lambda: equations.curvatures)
-        return terms.gap(objective, loss_value)
+        return gap_at(self.workspace, self.setup.objective, x, correlations, loss_value)
 
-    def _stand_at(self, view: _Anchor) -> None:
+    def _stand_at(self, view: Anchor) -> None:
         self.x[:], self._correlations = view.x, view.correlations
         self._derivative_sum = 0.0
         self.workspace.postpone(view.x, view.loss_value, view.intercept)
 
+    def _foreseen(self, x: np.ndarray) -> Foreseen:
+        return next(foreseen(self.workspace, [self.setup.objective.penalty], x[None]))
+
+    def foresee(self, start: np.ndarray, penalties: Sequence[Penalty]) -> list[Foreseen]:
+        """The optimum under each in turn, for as long as the model alone proves it."""
+        workspace, xs = self.workspace, np.empty((len(penalties), len(self.x)))
+        x, correlations = start.copy(), self._foreseen(start).view.correlations
+        with blas_threads(1):
+            for place, penalty in enumerate(penalties):
+                workspace.normal_equations.minimise(correlations, penalty, x, self.setup)
+                xs[place] = x
+        found = foreseen(workspace, penalties, xs)
+        return list(itertools.takewhile(lambda own: own.is_proved(self.setup), found))
+
     def _is_proved_at(self, x: np.ndarray) -> bool:
         """Go there if the model alone proves it near enough to the optimum."""
-        view, gap = self._foreseen(x)
-        size = view.loss_value + total_penalty(self.setup.objective.penalty, x)
-        wanted = self.setup.gap_wanted(size)
-        if is_proved := gap <= wanted and wanted >= DRIFT * size:
-            self._stand_at(view)
-            self.gap = gap
+        found = self._foreseen(x)
+        if is_proved := found.is_proved(self.setup):
+            self._stand_at(found.view)
+            self.gap = found.gap
         return is_proved
 
     def advance(self, epoch_end: int, limit: float) -> None:
@@ -178,7 +163,10 @@ class Gram(HoldsX):
             return
         workspace.catch_up()
         self._gather(after - self.x, shift)
-        fraction = self._fraction_of(after - self.x)
+        line = self.x, after - self.x, workspace.residual, self._change
+        fraction = best_fraction(
+            workspace, self.setup.objective, *line, workspace.loss_value(), False
+        )
         self.x[:] = after if fraction == 1 else self.x + fraction * (after - self.x)
         workspace.residual += np.multiply(fraction, self._change, out=self._change)
         workspace.intercept += fraction * shift
@@ -190,32 +178,15 @@ class Gram(HoldsX):
             self._gather(np.zeros(len(self.x)), 0.0)
         self._note_gap()
 
-    def _fraction_of(self, step: np.ndarray) -> float:
-        """The first of 1, 1/2, 1/4, ... that does not raise F."""
-        workspace, penalty = self.workspace, self.setup.objective.penalty
-
-        def difference(rows: slice) -> float:
-            change = fraction * self._change[rows]
-            return total_loss_difference(
-                workspace.loss, workspace.residual[rows], change, rows.start
-            )
-
-        for fraction in 0.5 ** np.arange(_HALVINGS):
-            total = math.fsum(workspace.over_rows(difference))
-            total += total_penalty_difference(penalty, self.x, fraction * step)
-            if total <= _NOISE * workspace.loss_value():
-                return float(fraction)
-        return 0.0
-
     def _note_gap(self) -> None:
         """From the pass just made. Beside an intercept, that only tells when to spend another."""
         workspace, equations = self.workspace, self.workspace.normal_equations
-        centred = self._correlations - self._derivative_sum * equations.means
+        centred = equations.centred(self._correlations, self._derivative_sum)
         gap = self._gap_at(self.x, centred, workspace.loss_value())
         if self._is_exact and workspace.may_postpone:
             shift = self._derivative_sum / workspace.total_lipschitz * workspace.has_intercept
             value = max(workspace.loss_value() - shift * self._derivative_sum / 2, 0.0)
-            workspace.anchor = _Anchor(self.x.copy(), centred, value, workspace.intercept + shift)
+            workspace.anchor = Anchor(self.x.copy(), centred, value, workspace.intercept + shift)
         if not (workspace.has_intercept or self.drift_matters()):
             self.gap = gap
         elif gap <= self.setup.gap_wanted(self.objective_size()):

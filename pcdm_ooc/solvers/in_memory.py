@@ -27,7 +27,8 @@ class InMemory(HoldsX):
     def task(self, beta: float, shared: bool, factors: np.ndarray) -> Task:
         """The files must have been checked."""
         workspace, (loss, penalty) = self.workspace, self.setup.objective
-        columns, norm = workspace.problem.columns, self.setup.rules.block_norm or ""
+        columns = workspace.problem.columns.walkable(threads=workspace.thread_pool)
+        norm = self.setup.rules.block_norm or ""
         partition = partition_of(columns, loss, penalty, norm, workspace.map_with_heartbeats)
         iterate = Iterate(self.x, workspace.residual, beta, shared, factors=factors)
         return Task(columns, partition, loss, penalty, iterate)

@@ -9,13 +9,15 @@ A round:
 The driver stops it on that gap. Source: the shrinking of Hsieh et al. (2008).
 """
 
+import functools
 import math
 
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.objectives.centring import CENTRED_NARROWEST
-from pcdm_ooc.objectives.penalties import Penalty
+from pcdm_ooc.objectives.gap import GapTerms
+from pcdm_ooc.objectives.penalties import Penalty, total_penalty
 from pcdm_ooc.solvers.base import Rules, Setup, Start
 from pcdm_ooc.solvers.in_memory import InMemory
 from pcdm_ooc.solvers.inner.descent import SWEEPS_A_ROUND, InnerState
@@ -80,9 +82,8 @@ class Shrinking(InMemory):
         share, self.gap = (sub.matrix.entries + 1) / (workspace.problem.entries + 1), None
         try:
             rounds = min(math.ceil(2 / share), MOST_ROUNDS)
-            sub.solve(
-                self._gain(share), least_sweeps=2 if share > 0.1 else SWEEPS_A_ROUND, rounds=rounds
-            )
+            least_sweeps = 2 if share > 0.1 else SWEEPS_A_ROUND
+            sub.solve(self._gain(share), functools.partial(self._excess, sub), least_sweeps, rounds)
         finally:
             self.x[chosen] = sub.x
             sub.publish()
@@ -90,6 +91,15 @@ class Shrinking(InMemory):
             sub.matrix.work = 0
         self.refresh_residual()
         self._look()
+
+    def _excess(self, sub: Subproblem, terms: GapTerms) -> float:
+        """It is known only for a subproblem of all the columns."""
+        if sub is not self._whole:
+            return math.inf
+        loss_value = sub.loss_value(sub.residual)
+        size = abs(loss_value + total_penalty(sub.objective.penalty, sub.x))
+        wanted = _MARGIN * self.setup.gap_wanted(size)
+        return terms.gap(sub.objective, loss_value) / wanted if wanted else math.inf
 
     def _gain(self, share: float) -> float:
         """While a subproblem is large, it pays to shrink it again soon."""

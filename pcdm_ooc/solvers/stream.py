@@ -88,6 +88,7 @@ class Stream(Method):
 
     def _visit(self, block: Block) -> int:
         workspace, count = self.workspace, int(self._order.visits[block.number])
+        block = block._replace(columns=block.columns.walkable(workspace.scratch))
         x, order = self._expanded(block.number), workspace.scratch("order", count, np.int64)
         loss, penalty = self.setup.objective.for_columns(block.span)
         partition = partition_of(block.columns, loss, penalty, self.setup.rules.block_norm or "")

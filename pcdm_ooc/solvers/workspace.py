@@ -5,7 +5,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -13,13 +13,13 @@ from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.numa import shared_zeros
 from pcdm_ooc.machine.threads import Heartbeat, spans
 from pcdm_ooc.matrices import Matrix
-from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece, nonzeros_of
-from pcdm_ooc.objectives.centring import best_shift, fill_moments, intercept_sums
+from pcdm_ooc.matrices.dense import Dense
+from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece, joined, nonzeros_of
+from pcdm_ooc.objectives.centring import best_shift, intercept_sums
 from pcdm_ooc.objectives.gap import GapTerms, Objective
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.losses.sums import fill_first_derivatives, total_loss
 from pcdm_ooc.objectives.penalties import SparsePenalty
-from pcdm_ooc.objectives.products import correlate, squared_norms, subtract_columns
 from pcdm_ooc.storage.blocks import Block, BlockReader
 
 Item = TypeVar("Item")
@@ -158,9 +158,10 @@ class Workspace:
     def over_rows(self, work: Callable[[slice], Outcome], rows: int | None = None) -> list[Outcome]:
         """Share so many rows, by default the problem's, among the threads."""
         length = ROWS_A_PIECE if self.loss.is_quadratic else _COSTLY_ROWS_A_PIECE
-        return self.thread_pool.map(
-            work, spans(self.problem.rows if rows is None else rows, length)
-        )
+        rows = self.problem.rows if rows is None else rows
+        if 0 < rows <= length:
+            return [work(slice(0, rows))]
+        return self.thread_pool.map(work, spans(rows, length))
 
     def loss_value(self) -> float:
         if self._loss_value is None:
@@ -190,7 +191,7 @@ class Workspace:
 
         def largest(block: Block) -> float:
             correlations = self.scratch("correlations", block.columns.cols)
-            correlate(block.columns, derivatives, correlations)
+            block.columns.correlate(derivatives, correlations, self.thread_pool)
             with np.errstate(all="ignore"):
                 dual_norm = float(penalty.for_columns(block.span).dual_norms(correlations).max())
             return math.inf if math.isnan(dual_norm) else dual_norm
@@ -201,9 +202,9 @@ class Workspace:
         """L_i, of columns that are centred if there is an intercept."""
         norms = np.empty(columns.cols)
         if self.has_intercept:
-            fill_moments(columns, self.loss, self.total_lipschitz, np.empty(columns.cols), norms)
+            columns.fill_moments(self.loss, self.total_lipschitz, np.empty(columns.cols), norms)
         else:
-            squared_norms(columns, self.loss, norms)
+            columns.fill_norms(self.loss, norms)
         return norms
 
     def rebuild_residual(self, nonzeros_in: Callable[[int], Piece], blocks: Sequence[int]) -> None:
@@ -213,7 +214,15 @@ class Workspace:
         self.finish_residual()
 
     def subtract(self, nonzeros_in: Callable[[int], Piece], blocks: Sequence[int]) -> None:
-        if blocks:
+        if blocks and not self.problem.no_columns.is_scattered():
+            pieces = zip(blocks, map(nonzeros_in, blocks), strict=True)
+            chosen, x = joined((own + self.reader.firsts[k], values) for k, (own, values) in pieces)
+            cast(Dense, self.problem.columns).subtract_by_rows(
+                chosen, x, self.residual, self.thread_pool
+            )
+            self.reader.bytes_read += len(x) * self.problem.rows * self.problem.entry_bytes
+            self.residual_changed()
+        elif blocks:
             list(self.sweep(self.subtractor(nonzeros_in), blocks))
 
     def subtractor(self, nonzeros_in: Callable[[int], Piece]) -> Callable[[Block], None]:
@@ -226,7 +235,7 @@ class Workspace:
         def subtract(block: Block) -> None:
             nonzeros = nonzeros_in(block.number)
             with turn:
-                subtract_columns(block.columns, *nonzeros, self.residual, is_shared)
+                block.columns.subtract(*nonzeros, self.residual, is_shared)
 
         return subtract
 
@@ -275,7 +284,7 @@ class Workspace:
             if is_flat:
                 correlations[:] = 0
             else:
-                correlate(block.columns, derivatives, correlations)
+                block.columns.correlate(derivatives, correlations, self.thread_pool)
             penalty, x = objective.penalty.for_columns(block.span), x_in(block.number)
             return GapTerms.of(penalty, x, correlations, lambda: self.curvatures(block.columns))
 

@@ -12,6 +12,7 @@ from pcdm_ooc.solvers.base import Method
 from pcdm_ooc.solvers.second_order.certificate import BYTES_A_COLUMN, BYTES_A_ROW, Proof, Prover
 from pcdm_ooc.solvers.second_order.projection import EPSILON
 from pcdm_ooc.solvers.second_order.task import Task
+from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.solving.formulations.primal import Primal
 from pcdm_ooc.solving.stopping import HOPELESS_EPOCHS, StoppingRule, Trend
 
@@ -34,11 +35,17 @@ _SEPARABLE = (
 )
 
 
-def _intercept_error(form: Primal, method: Method) -> float:
-    """The length of the residual's rounding, where the intercept cancels large means."""
-    return (
-        4 * EPSILON * abs(form.intercept_of(method)) * math.sqrt(method.workspace.total_lipschitz)
-    )
+def _intercept_error(intercept: float, workspace: Workspace) -> float:
+    """The length of the residual's rounding, where the user's intercept cancels large means."""
+    return 4 * EPSILON * abs(intercept) * math.sqrt(workspace.total_lipschitz)
+
+
+def intercept_blurs(
+    intercept: float, workspace: Workspace, rule: StoppingRule, objective: float
+) -> bool:
+    """Whether that rounding could matter beside the gap."""
+    error = _intercept_error(intercept, workspace) * math.sqrt(abs(objective))
+    return error > 0.1 * rule.gap_allowed(objective)
 
 
 def doubts(form: Primal, method: Method, rule: StoppingRule, row: Row) -> bool:
@@ -47,8 +54,7 @@ def doubts(form: Primal, method: Method, rule: StoppingRule, row: Row) -> bool:
         return True
     if not method.workspace.has_intercept:
         return False
-    error = _intercept_error(form, method) * math.sqrt(abs(row.objective))
-    return error > 0.1 * rule.gap_allowed(row.objective)
+    return intercept_blurs(form.intercept_of(method), method.workspace, rule, row.objective)
 
 
 class Finisher:
@@ -80,7 +86,7 @@ class Finisher:
         if self._options.loss_class.is_classifier:
             return square * at_zero
         rounding = (64 * EPSILON) ** 2 * without_intercept + np.square(
-            _intercept_error(self._form, self._method)
+            _intercept_error(self._form.intercept_of(self._method), self._method.workspace)
         )
         return min(square * at_zero, max(square**2 * at_zero, rounding))
 

@@ -22,6 +22,8 @@ from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.problem import Problem
 
+_BYTES_A_CELL = 32  # of a dense block: a method may copy it, and needs other memory too
+
 
 class Local:
     shares_passes = True
@@ -39,10 +41,11 @@ class Local:
     def open(
         self, problem: Problem, thread_pool: ThreadPool, cuts: np.ndarray | None
     ) -> BlockReader:
-        plan = self.plan
-        return BlockReader(
-            problem, thread_pool, mapped=plan.mapped, entries=plan.block_entries, cuts=cuts
-        )
+        plan, entries = self.plan, self.plan.block_entries
+        if not problem.no_columns.is_scattered():
+            wide = (problem.rows + 1) * problem.columns.fewest_cols(plan.threads)
+            entries = max(entries, min(wide, plan.spare_bytes // (_BYTES_A_CELL * plan.threads)))
+        return BlockReader(problem, thread_pool, mapped=plan.mapped, entries=entries, cuts=cuts)
 
     def make(self, plan: Plan, workspace: Workspace, setup: Setup, start: Start) -> Method:
         return plan.method(workspace, setup, start)

@@ -6,14 +6,18 @@ import numpy as np
 from scipy import sparse
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.pages import read_only
 from pcdm_ooc.machine.threads import spans
-from pcdm_ooc.matrices.sparse import float32_holds, index_type
+from pcdm_ooc.matrices.dense import Dense
+from pcdm_ooc.matrices.row_major import LARGEST_SIDE, RowMajor
+from pcdm_ooc.matrices.sparse import Sparse, float32_holds, index_type
 from pcdm_ooc.storage.checksums import Checksum, checksum_of
-from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS
 
 _LEAST_DENSE_SHARE = 0.2  # a dense loop vectorises, and so takes about a fifth as long an entry
 _SAMPLED_A_SIDE = 200
 _CELLS_AT_ONCE = 1 << 20
+_LARGEST_REARRANGED = 1 << 19  # cells: so few are copied to Fortran's order, which suits sweeps
 
 
 def _real_array(name: str, values: Any) -> np.ndarray:
@@ -26,10 +30,21 @@ def _real_array(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def _require_finite(name: str, values: np.ndarray) -> None:
-    parts = (values[span] for span in spans(len(values), _CELLS_AT_ONCE))
-    if not all(np.isfinite(part).all() for part in parts):
+@kernel
+def _survey(values: np.ndarray) -> tuple[int, int]:
+    """How many are not zero, and how many are not finite."""
+    nonzeros = others = 0
+    for k in range(len(values)):
+        nonzeros += values[k] != 0.0
+        others += not abs(values[k]) < np.inf
+    return nonzeros, others
+
+
+def _finite_nonzeros(name: str, values: np.ndarray) -> int:
+    nonzeros, others = _survey(read_only(values))
+    if others:
         raise InputError(f"{name} holds NaN or infinity: remove or replace those values")
+    return nonzeros
 
 
 def _require_within(indices: np.ndarray, bound: int) -> None:
@@ -85,40 +100,38 @@ def _narrowed(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, np.float32 if float32_holds(values) else np.float64)
 
 
-def _dense_arrays(A: np.ndarray) -> dict[str, np.ndarray]:
-    values = A.ravel("F")
-    if not (A.flags.f_contiguous and A.dtype in (np.float32, np.float64)):
-        values = _narrowed(values)
-    return {INDPTR: np.arange(A.shape[1] + 1) * A.shape[0], DATA: values}
+def _dense_columns(A: np.ndarray) -> Dense:
+    if not (A.flags.forc and A.flags.aligned and A.dtype in (np.float32, np.float64)):
+        A = _narrowed(A.ravel("F")).reshape(A.shape, order="F")
+    is_worth_sharing = A.size > _LARGEST_REARRANGED and max(A.shape) <= LARGEST_SIDE
+    return (RowMajor if is_worth_sharing and not A.flags.f_contiguous else Dense).of_table(A)
 
 
-def _sparse_arrays(A: Any) -> dict[str, np.ndarray]:
+def _sparse_columns(A: Any) -> Sparse:
     nnz = int(A.indptr[-1])
-    return {
-        INDPTR: np.ascontiguousarray(A.indptr, np.int64),
-        INDICES: np.ascontiguousarray(A.indices[:nnz], index_type(A.shape[0])),
-        DATA: _narrowed(A.data[:nnz]),
-    }
+    indices = np.ascontiguousarray(A.indices[:nnz], index_type(A.shape[0]))
+    return Sparse.of(np.ascontiguousarray(A.indptr, np.int64), indices, _narrowed(A.data[:nnz]))
 
 
-def canonical_arrays(A: Any, b: Any) -> dict[str, np.ndarray]:
-    """A problem's arrays, by the names of their files. A dense matrix has no indices."""
-    if not sparse.issparse(A):
+def checked_data(A: Any, b: Any) -> tuple[Sparse | Dense, np.ndarray, int]:
+    """The columns, the targets, and the count of nonzeros. A sparse matrix's stored zeros count."""
+    if not (is_sparse := sparse.issparse(A)):
         A = _real_array("A", A)
     if A.ndim != 2 or 0 in A.shape:
         raise InputError(f"A must be a matrix with rows and columns, but its shape is {A.shape}")
-    if sparse.issparse(A):
-        arrays = _sparse_arrays(_canonical_matrix(A))
+    columns: Sparse | Dense
+    if is_sparse:
+        columns = _sparse_columns(_canonical_matrix(A))
     elif _is_mostly_zeros(A):
-        arrays = _sparse_arrays(sparse.csc_array(A.astype(np.float64, copy=False)))
+        columns = _sparse_columns(sparse.csc_array(A.astype(np.float64, copy=False)))
     else:
-        arrays = _dense_arrays(A)
+        columns = _dense_columns(A)
     rows, targets = A.shape[0], _real_array("b", b.toarray() if sparse.issparse(b) else b)
     if targets.shape not in ((rows,), (rows, 1)):
         raise InputError(f"b must hold one value for each of A's {rows:,} rows: {targets.shape=}")
-    _require_finite("A", arrays[DATA])
-    _require_finite("b", targets)
-    return arrays | {TARGETS: np.ascontiguousarray(targets.ravel(), np.float64)}
+    nonzeros = _finite_nonzeros("A", columns.data)
+    _finite_nonzeros("b", targets := np.ascontiguousarray(targets.ravel(), np.float64))
+    return columns, targets, columns.size if is_sparse else nonzeros
 
 
 def sparse_checksums(A: np.ndarray) -> list[str]:

@@ -12,7 +12,6 @@ from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.threads import no_heartbeat
 from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.dense import Dense
-from pcdm_ooc.matrices.pieces import count_nonzeros
 from pcdm_ooc.matrices.sparse import Sparse, index_type
 from pcdm_ooc.storage.array_file import ArrayFile, ArrayInMemory, StoredArray
 from pcdm_ooc.storage.checksums import checksum_of
@@ -27,6 +26,8 @@ from pcdm_ooc.storage.manifest import (
     read_manifest,
 )
 from pcdm_ooc.storage.virtual import VirtualArray, virtual_arrays
+
+_MATRIX = INDPTR, INDICES, DATA
 
 
 class Problem:
@@ -61,14 +62,15 @@ class Problem:
         arrays: dict[str, StoredArray],
         path: Path | None = None,
         manifest: Manifest | None = None,
+        table: Dense | None = None,
     ) -> None:
         self.arrays, self.path, self.manifest = arrays, path, manifest
         self.rows = arrays[TARGETS].count
         self.cols = arrays[INDPTR].count - 1
-        self.entries = arrays[DATA].count
+        self._table = table
+        self.entries = table.size if table else arrays[DATA].count
         """As stored, so a dense matrix's zeros count."""
-        self.layout: type[Sparse | Dense] = Sparse if INDICES in arrays else Dense
-        self.matrix_files = [name for name in (INDPTR, INDICES, DATA) if name in arrays]
+        self.layout: type[Sparse | Dense] = type(table) if table else Sparse
         self.lam = manifest.lam if manifest else None
         self.is_virtual = bool(manifest and manifest.virtual)
 
@@ -129,7 +131,7 @@ class Problem:
         without indices. Any other matrix is kept as compressed sparse columns.
 
         Arrays that already have the right layout are shared, not copied, so leave them alone
-        while solving. For a dense matrix, that is float32 or float64 in Fortran order.
+        while solving. For a dense matrix, that is float32 or float64, in C's or Fortran's order.
 
         Parameters
         ----------
@@ -155,23 +157,30 @@ class Problem:
         >>> Problem.from_arrays(sparse.eye_array(3), [1, 2, 3]).nnz
         3
         """
-        from pcdm_ooc.storage.conversion import canonical_arrays  # SciPy is slow to import
+        from pcdm_ooc.storage.conversion import checked_data  # SciPy is slow to import
 
-        return cls._of_arrays(canonical_arrays(A, b))
+        columns, targets, nonzeros = checked_data(A, b)
+        problem = cls._of_columns(columns, targets)
+        problem.nnz = nonzeros
+        return problem
 
     @classmethod
-    def _of_arrays(cls, arrays: dict[str, np.ndarray]) -> Self:
-        return cls({name: ArrayInMemory(name, array) for name, array in arrays.items()})
-
-    @classmethod
-    def _of_columns(cls, columns: Matrix, targets: np.ndarray) -> Self:
+    def _of_columns(cls, columns: Any, targets: np.ndarray) -> Self:
         """A view of columns that are known to be sound."""
-        own = columns.trimmed()._asdict().items()  # type: ignore[attr-defined]
-        signed = {n: a.view(f"i{a.itemsize}") if a.dtype.kind == "u" else a for n, a in own}
-        return cls._of_arrays({f"{name}.npy": a for name, a in signed.items()} | {TARGETS: targets})
+        if is_sparse := columns.is_scattered():
+            indptr, indices, data = columns.trimmed()
+            arrays = {INDPTR: indptr.view(np.int64), INDICES: indices.view(f"i{indices.itemsize}")}
+        else:
+            arrays, data = {INDPTR: np.arange(columns.cols + 1) * len(targets)}, columns.data
+        named = (arrays | {DATA: data, TARGETS: targets}).items()
+        stored: dict[str, StoredArray] = {name: ArrayInMemory(name, own) for name, own in named}
+        return cls(stored, table=None if is_sparse else columns)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A stored problem goes to another process as its path."""
+        if self._table:
+            table = self._table.to_scipy(self.rows)
+            return Problem.from_arrays, (table, self.arrays[TARGETS].mapped)
         return (_reopened, (self.path, self.identity)) if self.path else (Problem, (self.arrays,))
 
     def __repr__(self) -> str:
@@ -181,7 +190,9 @@ class Problem:
     @functools.cached_property
     def nnz(self) -> int:
         """The number of nonzeros."""
-        return self.entries if self.layout is Sparse else count_nonzeros(self.arrays[DATA].mapped)
+        return (
+            int(np.count_nonzero(self._table.to_scipy(self.rows))) if self._table else self.entries
+        )
 
     @functools.cached_property
     def omega(self) -> int:
@@ -207,12 +218,14 @@ class Problem:
     @functools.cached_property
     def columns(self) -> Matrix:
         """The whole matrix, mapped. No kernel may use it before a `BlockReader` has checked it."""
-        return self.layout.of(*(self.arrays[name].mapped for name in self.matrix_files))
+        return self._table or Sparse.of(*(self.arrays[name].mapped for name in _MATRIX))
 
     @property
     def no_columns(self) -> Matrix:
         """An empty matrix of the same layout and types."""
-        return self.layout.of(*(np.zeros(1, self.arrays[n].dtype) for n in self.matrix_files))
+        if self._table:
+            return self._table.part(slice(0))
+        return Sparse.of(*(np.zeros(1, self.arrays[name].dtype) for name in _MATRIX))
 
     def regenerate(self, numbers: np.ndarray) -> Matrix:
         """These columns of a virtual problem, until this thread next asks for any."""
@@ -228,7 +241,7 @@ class Problem:
 
     @property
     def entry_bytes(self) -> int:
-        return sum(self.arrays[name].dtype.itemsize for name in self.matrix_files[1:])
+        return sum(self.arrays[name].dtype.itemsize for name in _MATRIX[1:] if name in self.arrays)
 
     def require_targets(self) -> None:
         if self.manifest and self.manifest.lacks_targets:

@@ -8,7 +8,6 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.threads import Heartbeat, spans
-from pcdm_ooc.matrices.base import ColumnStore
 from pcdm_ooc.matrices.dense import Dense
 from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.storage.blocks import Block, BlockReader
@@ -47,6 +46,8 @@ def transposed_in_memory(problem: Problem, shifts: np.ndarray | None = None) -> 
     if problem.layout is Sparse:
         A = (sparse.hstack([A, sparse.csc_array(ones)], "csc") if ones.size else A).tocsr()
         return Problem.from_arrays(A.T, np.zeros(A.shape[1]))
+    if not ones.size:  # an array in C's order is then shared
+        return Problem._of_columns(Dense.of_table(A.T), np.zeros(A.shape[1]))
     table = np.concatenate([A, ones], 1, np.empty((len(A), A.shape[1] + ones.shape[1]), A.dtype))
     return Problem._of_columns(Dense.of_table(table.T), np.zeros(table.shape[1]))
 
@@ -176,7 +177,7 @@ def _gather(
     """The indices and data of A[:, numbers]."""
     problem, ranks = reader.problem, np.argsort(numbers, kind="stable")
     bounds = np.searchsorted(numbers[ranks], reader.firsts)
-    store = ColumnStore(problem.no_columns, len(numbers), entries)
+    store = problem.no_columns.new_store(len(numbers), entries)
     for number in np.flatnonzero(np.diff(bounds)).tolist():
 
         def copy(block: Block) -> None:

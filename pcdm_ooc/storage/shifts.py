@@ -18,7 +18,7 @@ from pcdm_ooc.storage.blocks import Block, BlockReader
 @kernel
 def _fill_shifts(columns: Matrix, rows: int, shifts: np.ndarray, spreads: np.ndarray) -> None:
     for i in range(len(shifts)):
-        start, stop = columns.start_of(i), columns.start_of(i + 1)
+        start, stop = columns.start_of(i), columns.stop_of(i)
         if stop - start != rows or columns.entry(start) == 0.0:
             continue
         first, least, most = np.float64(columns.entry(start)), 1.0, 1.0
@@ -61,7 +61,8 @@ def column_shifts(reader: BlockReader, heartbeat: Heartbeat) -> tuple[np.ndarray
 
 def shifted(columns: Matrix, shifts: np.ndarray) -> Matrix:
     """Each column less its shift. Only the values are copied."""
-    values, offsets = columns.entry_values().copy(), columns.indptr - columns.indptr[0]
+    values = columns.entry_values().copy()
+    offsets = np.concatenate([[0], np.cumsum(columns.lengths())])
     for i in np.flatnonzero(shifts).tolist():
         values[offsets[i] : offsets[i + 1]] -= shifts[i]
     return columns.with_values(values)

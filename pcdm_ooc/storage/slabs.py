@@ -1,4 +1,4 @@
-"""Passes over a tall problem in slabs of consecutive rows, with a stretch of each column."""
+"""Passes over a tall, sparse problem in slabs of rows, with a stretch of each column."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,7 @@ from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.gram import find_row
 from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.storage.blocks import Block, BlockReader
+from pcdm_ooc.storage.manifest import DATA, INDICES
 
 _MARKS_A_SLAB = 4  # rows differ in length, so slabs are put together from smaller steps
 
@@ -27,7 +28,7 @@ class SlabReader:
             found = np.empty(block.columns.cols, np.uint64)
             for row, own in zip(marks.tolist(), places, strict=True):
                 find_row(block.columns, row, found)
-                own[block.span] = found - block.columns.indptr[0]
+                own[block.span] = found - block.columns.start_of(0)
             places[:, block.span] += reader.offsets[block.number]
 
         for _ in reader.sweep(find):
@@ -48,7 +49,7 @@ class SlabReader:
         reader, problem = self._reader, self._reader.problem
         starts, stops = self._places[number : number + 2]
         indptr = np.concatenate([[0], np.cumsum(stops - starts)])
-        files = [problem.arrays[name] for name in problem.matrix_files[1:]]
+        files = [problem.arrays[name] for name in (INDICES, DATA)]
         arrays = [np.empty(indptr[-1], file.dtype) for file in files]
 
         def read(i: int) -> None:
@@ -56,7 +57,6 @@ class SlabReader:
                 file.read(slice(int(starts[i]), int(stops[i])), array[indptr[i] : indptr[i + 1]])
 
         reader.thread_pool.map(read, np.flatnonzero(stops > starts).tolist())
-        if problem.layout is Sparse:
-            arrays[0] -= self._rows[number]
+        arrays[0] -= self._rows[number]
         reader.bytes_read += int(indptr[-1]) * problem.entry_bytes
-        return problem.layout.of(indptr, *arrays)
+        return Sparse.of(indptr, *arrays)

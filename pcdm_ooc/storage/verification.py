@@ -43,7 +43,7 @@ class _OptimalityCheck:
 
     def visit(self, block: Block) -> None:
         optimum, (indptr, indices, data) = self._optimum, cast(Sparse, block.columns)
-        entries, cols = block.columns.entries, block.columns.cols
+        entries, cols = cast(Sparse, block.columns).entries, block.columns.cols
         offsets, rows = indptr.astype(np.int64) - entries.start, indices[entries].astype(np.int64)
         shape = self._problem.rows, cols
         signed = sparse.csc_array(

@@ -12,7 +12,6 @@ from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.hashing import stream_key
 from pcdm_ooc.machine.threads import ThreadPool, no_heartbeat
 from pcdm_ooc.objectives.losses import SQUARE
-from pcdm_ooc.objectives.products import squared_norms
 from pcdm_ooc.objectives.registry import LOSSES, loss_class
 from pcdm_ooc.quantities import parse_choice, parse_count
 from pcdm_ooc.storage.blocks import BlockReader
@@ -194,7 +193,7 @@ def _lipschitz(reader: BlockReader, bounds: np.ndarray | None, loss: str) -> np.
     columns = reader.problem.columns
     if bounds is not None:
         return factor * block_norms(columns, bounds, SQUARE, "identity").spectrum[bounds[:-1]]
-    squared_norms(columns, SQUARE, norms := np.empty(columns.cols))
+    columns.fill_norms(SQUARE, norms := np.empty(columns.cols))
     return factor * norms
 
 

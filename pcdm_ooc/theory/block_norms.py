@@ -53,7 +53,7 @@ def _add_products(
         heads[:] = -1
         for column in range(width):
             start = columns.start_of(firsts[g] + column)
-            for k in range(start, columns.start_of(firsts[g] + column + 1)):
+            for k in range(start, columns.stop_of(firsts[g] + column)):
                 row, value = columns.row_of(k, start), np.float64(columns.entry(k))
                 if value == 0.0:
                     continue
@@ -77,6 +77,28 @@ def _add_products(
                     other = links[other]
 
 
+@kernel
+def _add_dense_products(
+    columns: Matrix,
+    loss: Loss,
+    firsts: np.ndarray,
+    _: np.ndarray,
+    is_diagonal: bool,
+    out: np.ndarray,
+) -> None:
+    """The same, where all of a group's columns meet in every row."""
+    width = out.shape[2]
+    for g in range(len(firsts)):
+        for column in range(width):
+            start = columns.start_of(firsts[g] + column)
+            for other in range(column * is_diagonal, column + 1):
+                total, partner = 0.0, columns.start_of(firsts[g] + other)
+                for row in range(columns.stop_of(firsts[g] + column) - start):
+                    value = loss.lipschitz(row) * np.float64(columns.entry(start + row))
+                    total += value * columns.entry(partner + row)
+                out[g, 0 if is_diagonal else column, other] = total * (width if is_diagonal else 1)
+
+
 def block_norms(
     columns: Matrix,
     bounds: np.ndarray,
@@ -88,7 +110,9 @@ def block_norms(
     """Of the columns divided by `scales`. Centring takes shifts * shifts.T off a Gram matrix."""
     widths = np.diff(bounds)
     spectrum, starts = np.empty(columns.cols), np.full(len(widths), -1)
-    room = np.empty(6 * int(columns.block_lengths(bounds).max(initial=0)) + 6, np.int64)
+    add = _add_products if columns.is_scattered() else _add_dense_products
+    longest = int(columns.block_lengths(bounds).max(initial=0)) * columns.is_scattered()
+    room = np.empty(6 * longest + 6, np.int64)
     bases, filled = [np.empty(0)], 0
     for width in np.flatnonzero(np.bincount(widths)).tolist():
         alike = np.flatnonzero(widths == width)
@@ -97,7 +121,7 @@ def block_norms(
             alike, min(len(alike) * width**2 // _CELLS_AT_ONCE + 1, len(alike))
         ):
             products = np.zeros((len(groups), 1 if is_diagonal else width, width))
-            _add_products(columns, loss, bounds[groups], room, is_diagonal, products)
+            add(columns, loss, bounds[groups], room, is_diagonal, products)
             places, noise = bounds[groups, None] + np.arange(width), 0.0
             if scales is not None:
                 across = scales[places][:, None]

@@ -34,7 +34,7 @@ def _count_blocks_in_rows(
         part = block // part_size
         for i in range(bounds[place], bounds[place + 1]):
             start = columns.start_of(i)
-            for k in range(start, columns.start_of(i + 1)):
+            for k in range(start, columns.stop_of(i)):
                 row = columns.row_of(k, start)
                 if latest[row] <= block and columns.entry(k) != 0.0:
                     counts[row] = counts[row] + 1 if latest[row] > part * part_size else 1
@@ -48,7 +48,7 @@ def mean_over_rows(columns: Matrix, loss: Loss, values: np.ndarray, out: np.ndar
     for i in range(len(out)):
         total = weight = 0.0
         start = columns.start_of(i)
-        for k in range(start, columns.start_of(i + 1)):
+        for k in range(start, columns.stop_of(i)):
             row = columns.row_of(k, start)
             square = np.float64(columns.entry(k)) ** 2 * loss.lipschitz(row)
             total += square * values[row]

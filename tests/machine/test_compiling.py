@@ -20,7 +20,7 @@ NOTICE = "pcdm: compiling"
 PROGRAM = """
 import contextlib, sys
 from pcdm_ooc.machine.code_cache import filling_installation
-from pcdm_ooc.objectives.products import dot
+from pcdm_ooc.matrices.products import dot
 from pcdm_ooc.progress import Progress
 import numpy as np
 with filling_installation() if sys.argv[1:] else contextlib.nullcontext():

@@ -1,7 +1,6 @@
 """Logistic regression."""
 
-import math
-
+from pcdm_ooc.machine.elementary import exp, expm1, log1p
 from pcdm_ooc.machine.jit import with_kernel_methods
 from pcdm_ooc.objectives.losses.base import Loss, RowWeights, side
 from pcdm_ooc.objectives.penalties.duals import LogisticDual, negative_entropy
@@ -21,28 +20,31 @@ class Logistic(RowWeights, Loss):
 
     def chance_of_error(self, residual: float, row: int) -> float:
         margin = self.margin(residual, row)
-        odds = math.exp(-abs(margin))
+        odds = exp(-abs(margin))
         return (1.0 if margin < 0.0 else odds) / (1.0 + odds)
 
     def value(self, residual: float, row: int) -> float:
         margin = self.margin(residual, row)
-        return abs(self.weights[row]) * (max(-margin, 0.0) + math.log1p(math.exp(-abs(margin))))
+        return abs(self.weights[row]) * (max(-margin, 0.0) + log1p(exp(-abs(margin))))
 
     def derivative(self, residual: float, row: int) -> float:
         return self.weights[row] * self.chance_of_error(residual, row)
 
     def second_derivative(self, residual: float, row: int) -> float:
-        odds = math.exp(-abs(self.margin(residual, row)))
+        odds = exp(-abs(self.margin(residual, row)))
         return abs(self.weights[row]) * odds / (1.0 + odds) ** 2
 
     def lipschitz(self, row: int) -> float:
         return 0.25 * abs(self.weights[row])
 
     def value_difference(self, residual: float, change: float, row: int) -> float:
-        if abs(change) > _LARGE_CHANGE:
-            return self.value(residual + change, row) - self.value(residual, row)
-        growth = self.chance_of_error(residual, row) * math.expm1(side(self.weights[row]) * change)
-        return abs(self.weights[row]) * math.log1p(growth)
+        before, fall = self.margin(residual, row), side(self.weights[row]) * change
+        odds, is_large = exp(-abs(before)), abs(change) > _LARGE_CHANGE
+        # Both cases share one exponential and one logarithm, since a vectorised loop does both.
+        power = -abs(before - fall) if is_large else fall
+        growth = exp(power) - odds if is_large else (1.0 if before < 0.0 else odds) * expm1(power)
+        straight = max(fall - before, 0.0) - max(-before, 0.0) if is_large else 0.0
+        return abs(self.weights[row]) * (straight + log1p(growth / (1.0 + odds)))
 
     def fenchel_gap(self, residual: float, dual: float, row: int) -> float:
         weight, margin = abs(self.weights[row]), self.margin(residual, row)

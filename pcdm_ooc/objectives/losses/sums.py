@@ -1,8 +1,11 @@
-"""A loss over many rows. `first_row` is the loss's number for the first of them."""
+"""A loss over many rows. `first_row` is the loss's number for the first of them.
+
+Rows are unsigned, or the loops would not vectorise.
+"""
 
 import numpy as np
 
-from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.jit import kernel, unsigned
 from pcdm_ooc.objectives.losses import Loss
 
 
@@ -10,18 +13,22 @@ from pcdm_ooc.objectives.losses import Loss
 def total_loss(loss: Loss, residual: np.ndarray, first_row: int) -> float:
     total = 0.0
     for k in range(len(residual)):
-        total += loss.value(residual[k], first_row + k)
+        total += loss.value(residual[k], unsigned(first_row + k))
     return total
 
 
 @kernel
-def total_loss_difference(
-    loss: Loss, residual: np.ndarray, change: np.ndarray, first_row: int
-) -> float:
-    total = 0.0
+def loss_along(
+    loss: Loss, residual: np.ndarray, change: np.ndarray, fraction: float, first_row: int
+) -> tuple[float, float, float]:
+    """How a fraction of the change raises the loss; and that rise's two derivatives."""
+    rise = slope = curvature = 0.0
     for k in range(len(residual)):
-        total += loss.value_difference(residual[k], change[k], first_row + k)
-    return total
+        row, own = unsigned(first_row + k), fraction * change[k]
+        rise += loss.value_difference(residual[k], own, row)
+        slope += loss.derivative(residual[k] + own, row) * change[k]
+        curvature += loss.second_derivative(residual[k] + own, row) * change[k] * change[k]
+    return rise, slope, curvature
 
 
 @kernel
@@ -29,7 +36,7 @@ def fill_first_derivatives(
     loss: Loss, residual: np.ndarray, out: np.ndarray, first_row: int
 ) -> None:
     for k in range(len(residual)):
-        out[k] = loss.derivative(residual[k], first_row + k)
+        out[k] = loss.derivative(residual[k], unsigned(first_row + k))
 
 
 @kernel
@@ -64,15 +71,11 @@ def fill_model(
     out: np.ndarray,
     first_row: int,
 ) -> None:
-    """Newton's model: the weights and residual of a `WeightedSquare` with the same derivatives.
+    """Newton's model: the weights of a `WeightedSquare`, and the loss's derivatives.
 
     No weight is below `damping` times the row's Lipschitz constant.
     """
     for k in range(len(residual)):
-        row = first_row + k
-        slope, curvature = (
-            loss.derivative(residual[k], row),
-            loss.second_derivative(residual[k], row),
-        )
-        weight = max(curvature, damping * loss.lipschitz(row))
-        weights[k], out[k] = weight, slope / weight if weight != 0.0 else 0.0
+        row = unsigned(first_row + k)
+        weights[k] = max(loss.second_derivative(residual[k], row), damping * loss.lipschitz(row))
+        out[k] = loss.derivative(residual[k], row)

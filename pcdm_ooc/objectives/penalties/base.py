@@ -8,6 +8,9 @@ from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.objectives.penalties.factors import Factors
 from pcdm_ooc.objectives.penalties.parts import Parts
 
+LINEAR, L1, L2, LOWER, UPPER = range(5)
+"""The lines of a penalty's `piecewise`."""
+
 
 class Penalty(Protocol):
     """The sum over blocks i of g_i(x_i), where g_i is convex. A block is a coordinate or a group.
@@ -76,6 +79,12 @@ class Penalty(Protocol):
 
     def smooth_range(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far down and up each coordinate can go before it meets a kink or a bound."""
+
+    def piecewise(self, cols: int) -> np.ndarray:
+        """For single coordinates: linear * x + l1 * |x| + l2 * x ** 2 / 2, from lower to upper.
+
+        It has a line for each of those five.
+        """
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         """The gradient. Like the next two, it is for an x strictly within the smooth range."""

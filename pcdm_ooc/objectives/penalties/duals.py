@@ -10,9 +10,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from pcdm_ooc.machine.elementary import exp, log, log1p
 from pcdm_ooc.machine.jit import helper, with_kernel_methods
 from pcdm_ooc.objectives.losses.base import side
-from pcdm_ooc.objectives.penalties.base import Penalty
+from pcdm_ooc.objectives.penalties.base import L2, LINEAR, LOWER, UPPER, Penalty
 
 _NEWTON_STEPS = 100
 _SMALL_STEP = 1e-3  # the error left is of the order of its square, and x's moves only get smaller
@@ -20,9 +21,8 @@ _SMALL_STEP = 1e-3  # the error left is of the order of its square, and x's move
 
 @helper
 def negative_entropy(chance: float) -> float:
-    if not 0.0 < chance < 1.0:
-        return 0.0
-    return chance * math.log(chance) + (1.0 - chance) * math.log1p(-chance)
+    value = chance * log(chance) + (1.0 - chance) * log1p(-chance)
+    return value if 0.0 < chance < 1.0 else 0.0
 
 
 class _HingeDualFields(NamedTuple):
@@ -74,6 +74,12 @@ class HingeDual(_HingeDualFields, Penalty):
     def smooth_range(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ends = self.signs * self.most
         return np.minimum(ends, 0.0), np.maximum(ends, 0.0)
+
+    def piecewise(self, cols: int) -> np.ndarray:
+        terms = np.zeros((5, cols))
+        terms[LINEAR], terms[L2] = -np.sign(self.signs), self.l2
+        terms[LOWER], terms[UPPER] = self.smooth_range(self.signs)
+        return terms
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         return self.l2 * x - np.sign(self.signs)
@@ -130,7 +136,7 @@ class LogisticDual(_LogisticDualFields, Penalty):
 
     def fenchel_gap(self, i: int, x: np.ndarray, correlations: np.ndarray) -> tuple[float, float]:
         minus_margin = self.signs[i] * correlations[i]
-        loss = max(minus_margin, 0.0) + math.log(1.0 + math.exp(-abs(minus_margin)))
+        loss = max(minus_margin, 0.0) + log1p(exp(-abs(minus_margin)))
         return loss / self.lam + self.value(i, x) - x[i] * correlations[i], 0.0
 
     def for_columns(self, numbers: np.ndarray | slice) -> Self:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pcdm_ooc.machine.jit import with_kernel_methods
-from pcdm_ooc.objectives.penalties.base import SparsePenalty
+from pcdm_ooc.objectives.penalties.base import L1, L2, LOWER, UPPER, SparsePenalty
 from pcdm_ooc.objectives.penalties.factors import EVEN, Factors
 from pcdm_ooc.objectives.penalties.parts import Parts
 
@@ -123,6 +123,12 @@ class Separable(_SeparableFields, SparsePenalty):
         is_smooth = self.l1 * self.factors.weights == 0
         least = np.where((x < 0) | is_smooth, self.lower, 0.0)
         return least, np.where((x > 0) | is_smooth, self.upper, 0.0)
+
+    def piecewise(self, cols: int) -> np.ndarray:
+        terms, factor = np.zeros((5, cols)), self._factor
+        terms[L1], terms[L2] = self.l1 * factor, self.l2 * factor * self.factors.scales
+        terms[LOWER], terms[UPPER] = self.lower, self.upper
+        return terms
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         return self.l1 * self._factor * np.sign(x) + self.hessian_diagonal(x) * x

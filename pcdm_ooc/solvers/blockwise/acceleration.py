@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdm_ooc.machine.threads import aligned_spans, spans
-from pcdm_ooc.objectives.losses.sums import fill_derivatives, total_loss_difference
+from pcdm_ooc.matrices.products import dot
+from pcdm_ooc.objectives.losses.sums import fill_derivatives, loss_along
 from pcdm_ooc.objectives.penalties import Penalty, total_penalty_difference
-from pcdm_ooc.objectives.products import dot
 from pcdm_ooc.solvers.workspace import Workspace
 
 BYTES_A_ROW, BYTES_A_COLUMN = 16, 16
@@ -75,7 +75,7 @@ class Acceleration:
 
     def _lowers_objective(self, mixture: np.ndarray) -> bool:
         change = _mixed(mixture, [move.residual for move in self._moves])
-        total = total_loss_difference(self._workspace.loss, self._workspace.residual, change, 0)
+        total = loss_along(self._workspace.loss, self._workspace.residual, change, 1.0, 0)[0]
         for span in self._spans:
             step = _mixed(mixture, [move.x[span] for move in self._moves])
             penalty, x = self._penalty.for_columns(span), self._x[span]

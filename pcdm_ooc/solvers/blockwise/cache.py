@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcdm_ooc.matrices.base import ColumnStore, Matrix
+from pcdm_ooc.matrices.base import Matrix
 from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.objectives.penalties.group import block_sums, covered_blocks
 from pcdm_ooc.solvers.working_set.pool import COLUMN_WEIGHT
@@ -23,7 +23,7 @@ class Cache:
     def __init__(self, problem: Problem, capacity: int) -> None:
         self.capacity = min(capacity, problem.entries + COLUMN_WEIGHT * problem.cols)
         cols = min(self.capacity // COLUMN_WEIGHT, problem.cols)
-        self._store = ColumnStore(problem.no_columns, cols, min(self.capacity, problem.entries))
+        self._store = problem.no_columns.new_store(cols, min(self.capacity, problem.entries))
         self._numbers, self._gains = np.empty(cols, np.int64), np.empty(cols)
         self.is_held, self.is_loose = np.zeros((2, problem.cols), bool)
         """For every column: whether it is here, and whether it could move when last read."""

@@ -7,7 +7,6 @@ import numpy as np
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.objectives.gap import GapTerms
-from pcdm_ooc.objectives.products import correlate
 from pcdm_ooc.solvers.base import Tally
 from pcdm_ooc.solvers.blockwise.acceleration import Acceleration
 from pcdm_ooc.solvers.blockwise.cache import Cache
@@ -62,7 +61,7 @@ class Fit:
         penalty, x = self._objective.penalty.for_columns(block.span), self.state.x[block.span]
         derivatives, out = workspace.derivatives(), workspace.scratch("correlations", len(x))
         parts = spans(len(x), len(x) * _ENTRIES_A_PART // (columns.size + 1) + 1)
-        workspace.thread_pool.map(lambda s: correlate(columns.part(s), derivatives, out[s]), parts)
+        workspace.thread_pool.map(lambda s: columns.part(s).correlate(derivatives, out[s]), parts)
         if self._terms is not None:
             self._terms.append(GapTerms.of(penalty, x, out, lambda: workspace.curvatures(columns)))
         return loose_columns(penalty, x, out, _REACH)

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from pcdm_ooc.matrices.gram import gathering_cost
 
-_A_DENSE_ENTRY, _A_SPARSE_ENTRY, _A_ROW, _A_PASS = 0.7, 1.5, 1.0, 4e4
-_A_MODEL, _A_PAIR, _A_TRIPLE = 1e6, 60.0, 0.05  # of columns: factoring, and the sweeps after it
+_A_DENSE_ENTRY, _A_SPARSE_ENTRY, _A_ROW, _A_PASS = 0.5, 1.2, 1.0, 4e4
+_A_MODEL, _A_PAIR, _A_TRIPLE = 2e5, 20.0, 0.03  # of columns: factoring, and the sweeps after it
+_A_WARM_PAIR = 10.0  # the same, from the factor of a model that was much alike
+_THE_ROUNDS = 1e6  # the Python around a fit's subproblems
 
 
 class Shape(NamedTuple):
@@ -34,3 +36,13 @@ class Shape(NamedTuple):
     def passes_to_minimise(self) -> float:
         """A model, given its Gram matrix."""
         return (_A_MODEL + self.cols**2 * (_A_PAIR + _A_TRIPLE * self.cols)) / self.pass_cost
+
+    @property
+    def passes_to_follow(self) -> float:
+        """The same model to the next lambda."""
+        return self.cols**2 * _A_WARM_PAIR / self.pass_cost
+
+    @property
+    def passes_for_rounds(self) -> float:
+        """What the working set or shrinking spends on any fit, however small."""
+        return _THE_ROUNDS / self.pass_cost

@@ -7,17 +7,16 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from pcdm_ooc.matrices.products import dot
 from pcdm_ooc.objectives.losses import Loss
-from pcdm_ooc.objectives.losses.sums import total_loss, total_loss_difference
+from pcdm_ooc.objectives.losses.sums import loss_along, total_loss
 from pcdm_ooc.objectives.penalties import Penalty, total_penalty_difference
-from pcdm_ooc.objectives.products import dot
 from pcdm_ooc.solvers.base import Setup, Tally
 from pcdm_ooc.solvers.inner.extrapolation import (
     Face,
     Step,
     anderson_step,
     derivatives_of,
-    exact_step,
     newton_step,
 )
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
@@ -51,6 +50,8 @@ class InnerState:
     """How many the latest sweeps needed, over their subproblem's columns."""
     idle_steps: int = 0
     """By a Gram matrix, that gained next to nothing."""
+    rows_a_column: float = 100.0
+    """In the sample for a Gram matrix. A step then leaves about 1% of what F could lose."""
 
     def note_step(self, is_whole: bool) -> None:
         """Trust the model more after a step that the line search took whole, and else less."""
@@ -134,18 +135,6 @@ class Descent:
                 if self._try_newton_step(self._correlations(), needed) == 1:
                     break
         self._note_rounding()
-
-    def run_by_factors(self, gain: float, rounds: int) -> None:
-        """Where a Gram matrix is known: a sweep lets coordinates in, and a step settles them."""
-        for _ in range(rounds):
-            self._sweep()
-            if self.moves[-1] <= gain * self.moves[0] or self._note_rounding():
-                return
-            if face := self._face():
-                correlations = self._correlations()
-                step = exact_step(self._matrix, face, correlations)
-                if not (step and self._try(face, step, _STEP_FRACTIONS[:1])):
-                    self._try_newton_step(correlations, _NEWTON_GAIN)
 
     def _has_gained(self, gain: float) -> bool:
         earlier, latest = self.moves[-min(2, len(self.moves))], self.moves[-1]
@@ -232,7 +221,7 @@ class Descent:
                 moves[stopped] = after[stopped] - face.x[stopped]
             shift = self._matrix.take_mean(self._loss, change)
             # F's change from the changes themselves: a difference of two F's would be all rounding.
-            increase = total_loss_difference(self._loss, self._residual, change, 0)
+            increase = loss_along(self._loss, self._residual, change, 1.0, 0)[0]
             if -math.inf < increase + total_penalty_difference(face.penalty, face.x, moves) < 0:
                 self._x[face.chosen] = after
                 self._residual += change

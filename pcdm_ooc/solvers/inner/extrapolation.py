@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.matrices.products import dot
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty
-from pcdm_ooc.objectives.products import dot
-from pcdm_ooc.solvers.inner.kinks import minimum_within
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
 
 _RIDGE = 1e-12  # dependent columns make the Hessian singular
@@ -93,17 +92,6 @@ def _factor(gram: np.ndarray, face: Face) -> np.ndarray | None:
     np.fill_diagonal(hessian, np.where(diagonal > 0, diagonal * (1 + _RIDGE), 1.0))
     factor, failed = lapack.dpotrf(hessian.T, lower=True, overwrite_a=True)
     return None if failed else factor.T
-
-
-def exact_step(matrix: CompactMatrix, face: Face, correlations: np.ndarray) -> Step | None:
-    """To the minimum on a face, past any kinks, where a Gram matrix and the penalty allow."""
-    if matrix.gram is None or face.penalty.bounds is not None:
-        return None
-    if (factor := _factor(matrix.gram, face)) is None:
-        return None
-    descent = correlations[face.chosen] - face.penalty.gradient(face.x)
-    change = minimum_within(factor, descent, face.x, face.least, face.most) - face.x
-    return Step(change, matrix.residual_change(face.chosen, change))
 
 
 def _preconditioner(matrix: CompactMatrix, face: Face) -> Callable[[np.ndarray], np.ndarray]:

@@ -2,26 +2,36 @@
 
 That costs a known number of passes, however nearly dependent the columns are. Sweeps cost an
 unknown number, so they are stopped once they have cost as much, and then give way.
+
+Dense rows that far outnumber the columns are sampled for the Gram matrix, though never for the
+correlations. Each step shows whether the sample was fair, and if it was not, it grows.
+Source: sub-sampled Newton, as in Roosta-Khorasani and Mahoney (2019).
 """
 
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pcdm_ooc.matrices.gram import MomentSums, lane_bytes
-from pcdm_ooc.objectives.losses import Loss
+from pcdm_ooc.matrices.products import dot
 from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.solvers.inner.costs import Shape
 from pcdm_ooc.solvers.inner.descent import InnerState
-from pcdm_ooc.solvers.inner.extrapolation import derivatives_of
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
+from pcdm_ooc.solvers.inner.normal_equations import NormalEquations
 
 BYTES_A_PAIR = 32
 """Of columns: the Gram matrix, its factor, and their working copies."""
 _WORTH = 2.0  # an exact step saves about one more of the rough ones that sweeps make
 _MOST_IDLE_STEPS = 2
 _MOST_COLS = 4000  # a factoring then takes about a second, and a signal must wait for it
+_FEWEST_SAMPLED, _ROWS_A_RUN = 1 << 13, 8  # a run is a cache line of each column
+_UNFAIR = 1.4  # the true curvature against the sample's, or the other way round
+_STALE, _STRIDE = 0.1, 37  # a sample serves until the weights have changed by this share
+# A sample's size, and the passes of the further steps that it needs. Other losses need many anyway.
+_FOR_QUADRATIC, _FOR_OTHERS = (3.0, 10.0), (1.0, 2.0)
 
 
 class GramStep(NamedTuple):
@@ -31,6 +41,8 @@ class GramStep(NamedTuple):
     """Of the intercept."""
     first_move: float
     """How far a sweep would have moved x, squared, in the norm of the columns."""
+    correlations: np.ndarray
+    """Before the step, with the model's best intercept."""
 
 
 class GramSteps:
@@ -41,49 +53,94 @@ class GramSteps:
         self._matrix, self._penalty, self._state, self._room = matrix, penalty, state, room
         cols = matrix.columns.cols
         shape = Shape(matrix.rows, cols, matrix.entries, matrix.threads)
-        self._passes = shape.passes_to_gather + shape.passes_to_minimise
+        self._gathering, self._minimising = shape.passes_to_gather, shape.passes_to_minimise
+        is_quadratic = matrix.workspace.loss.is_quadratic
+        self._size, self._more_steps = _FOR_QUADRATIC if is_quadratic else _FOR_OTHERS
         fits = BYTES_A_PAIR * cols * cols + lane_bytes(cols) <= room and cols <= _MOST_COLS
         self._is_possible = fits and penalty.has_newton_model and matrix.entries > 0
-        self._known: tuple[Loss, Any] | None = None
+        self._equations: NormalEquations | None = None
+        self._sampled: np.ndarray | None = None
+        self._weights = np.empty(0)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the last step's Gram matrix had all the rows."""
+        return self._sampled is None
+
+    @property
+    def _share(self) -> float:
+        """Of the rows, to be sampled."""
+        matrix = self._matrix
+        rows = self._state.rows_a_column * self._size * matrix.columns.cols
+        share = max(rows, _FEWEST_SAMPLED) / matrix.rows
+        pays = (1 - share) * self._gathering > self._more_steps
+        return share if pays and not matrix.columns.is_scattered() else 1.0
 
     @property
     def price(self) -> float:
         """In passes over the columns. Near the limit of float64, only sweeps can go on."""
-        is_useful = self._is_possible and self._state.idle_steps < _MOST_IDLE_STEPS
-        return self._passes if is_useful else math.inf
+        if not self._is_possible or self._state.idle_steps >= _MOST_IDLE_STEPS:
+            return math.inf
+        share = self._share
+        return share * self._gathering + self._more_steps * (share < 1) + self._minimising
 
     @property
     def is_due(self) -> bool:
         return self.price <= _WORTH * self._state.passes
 
-    def step(self, model: Loss, x: np.ndarray, residual: np.ndarray) -> GramStep:
-        """For a quadratic loss, which has that residual at x."""
-        from pcdm_ooc.machine.blas import blas_threads  # SciPy is slow to import
+    def step(self, weights: np.ndarray, derivatives: np.ndarray, x: np.ndarray) -> GramStep:
+        """For the quadratic model that has these weights, and these derivatives at x.
 
+        BLAS should be held to a thread.
+        """
         matrix, state, after = self._matrix, self._state, x.copy()
         state.setup.say("subproblems are solved by their Gram matrix where sweeps would cost more")
-        derivatives = derivatives_of(model, residual)
-        slopes = matrix.correlate(None, derivatives), float(derivatives.sum())
-        with blas_threads(1):
-            shift, first_move = self._equations(model).minimise(
-                *slopes, self._penalty, after, state
-            )
+        total = float(derivatives.sum())
+        if not (matrix.workspace.loss.is_quadratic or self._sample_serves(weights)):
+            self._equations = None
+        self._equations = equations = self._equations or self._gathered(weights)
+        correlations = equations.centred(matrix.correlate(None, derivatives), total)
+        first_move = equations.minimise(correlations.copy(), self._penalty, after, state.setup)
         updates = state.tally.updates + self._penalty.block_count(len(x))
         state.tally.updates = int(min(updates, state.limit))
-        moved = np.flatnonzero(after != x)
-        change = matrix.residual_change(moved, (after - x)[moved])
+        moved = np.flatnonzero(step := after - x)
+        change, shift = matrix.residual_change(moved, step[moved]), equations.shift(step, total)
         change -= shift
-        return GramStep(after, change, shift, first_move)
+        if self._sampled is not None:
+            squares = change * change
+            if not _are_close(dot(weights, squares), dot(self._sampled, squares)):
+                self._equations, state.rows_a_column = None, 4 * state.rows_a_column
+        return GramStep(after, change, shift, first_move, correlations)
 
-    def _equations(self, model: Loss) -> Any:
-        from pcdm_ooc.solvers.inner.normal_equations import NormalEquations
+    def _sample_serves(self, weights: np.ndarray) -> bool:
+        if self._sampled is None:
+            return False
+        return bool(np.abs(weights[::_STRIDE] - self._weights).sum() < _STALE * self._weights.sum())
 
-        if self._known is None or self._known[0] is not model:
-            self._known, matrix, workspace = None, self._matrix, self._matrix.workspace
-            sums = MomentSums(
-                matrix.columns.cols, workspace.thread_pool, workspace.heartbeat, self._room
-            )
-            sums.add(matrix.columns, np.broadcast_to(model.weights, matrix.rows))
-            matrix.work += matrix.entries
-            self._known = model, NormalEquations(workspace, sums.moments())
-        return self._known[1]
+    @functools.cached_property
+    def _draws(self) -> np.ndarray:
+        rng, rows = np.random.default_rng(self._state.setup.seed), self._matrix.rows
+        return rng.random(rows // _ROWS_A_RUN + 1).repeat(_ROWS_A_RUN)[:rows]
+
+    def _gathered(self, weights: np.ndarray) -> NormalEquations:
+        matrix, workspace, share = self._matrix, self._matrix.workspace, self._share
+        self._sampled = None
+        if share < 1:  # a row's chance goes as its weight
+            unit, self._weights = weights.mean() / share, weights[::_STRIDE].copy()
+            self._sampled = np.maximum(weights, unit) * (unit * self._draws < weights)
+        own = weights if self._sampled is None else self._sampled
+        sums = MomentSums(
+            matrix.columns.cols, workspace.thread_pool, workspace.heartbeat, self._room
+        )
+        sums.add(matrix.columns, own)
+        matrix.work += matrix.entries
+        equations = NormalEquations(workspace, sums.moments())
+        # No step would move a column that only seems flat, and so none would show it up.
+        if share < 1 and workspace.curvatures(matrix.columns.take(equations.is_flat)).any():
+            self._state.rows_a_column = math.inf
+            return self._gathered(weights)
+        return equations
+
+
+def _are_close(first: float, second: float) -> bool:
+    return first <= _UNFAIR * second and second <= _UNFAIR * first

@@ -3,16 +3,16 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.dense import ROWS_A_THREAD, Dense
 from pcdm_ooc.matrices.row_counts import RowCounts
-from pcdm_ooc.objectives.centring import Centring, fill_moments, intercept_sums
+from pcdm_ooc.objectives.centring import Centring, intercept_sums
 from pcdm_ooc.objectives.losses import SQUARE, Loss
-from pcdm_ooc.objectives.products import correlate_chosen, squared_norms, subtract_columns
 from pcdm_ooc.solvers.kernels.row_steps import fill_overlaps
 from pcdm_ooc.solvers.workspace import Workspace
 
@@ -78,20 +78,25 @@ class CompactMatrix:
         self.in_parts(count, len(sample), self._threads_for(entries), entries)
         return counts.into_shares(len(sample))
 
-    def in_parts(
-        self, work: Callable[[slice], Outcome], count: int, threads: int, entries: int
-    ) -> list[Outcome]:
-        """Share `count` items, of so many entries in all, among threads, with heartbeats."""
+    def _note_work(self, entries: int) -> None:
         self.work += entries
         if entries + self.rows > _ENTRIES_A_THREAD:  # less can wait for the next sweep's heartbeat
             self.workspace.heartbeat()
-        if threads == 1 and entries <= _ENTRIES_A_PART:
+
+    def in_parts(
+        self, work: Callable[[slice], Outcome], count: int, threads: int, entries: int
+    ) -> list[Outcome]:
+        """Share `count` columns, of so many entries in all, among threads, with heartbeats."""
+        self._note_work(entries)
+        fewest = self.columns.fewest_cols(threads)
+        if (threads == 1 and entries <= _ENTRIES_A_PART) or count <= fewest:
             return [work(slice(0, count))]
         # More parts than threads, because columns can differ greatly in length.
         each = max(
             entries // (threads * _ENTRIES_A_PART) + 1,
             min(entries // _ENTRIES_A_THREAD, 8) // threads,
         )
+        each = min(each, max(count // (threads * fewest), 1))
         cuts = [k * count // (each * threads) for k in range(each * threads + 1)]
         parts = list(itertools.starmap(slice, itertools.pairwise(cuts)))
         outcomes = []
@@ -127,7 +132,7 @@ class CompactMatrix:
         if loss.derivative_is_residual and self._plain_norms is not None:
             return self._plain_norms
         out = np.empty(self.columns.cols)
-        self._share(lambda part: squared_norms(self.columns.part(part), loss, out[part]), None)
+        self._share(lambda part: self.columns.part(part).fill_norms(loss, out[part]), None)
         if loss.derivative_is_residual:
             self._plain_norms = out
         return out
@@ -137,8 +142,8 @@ class CompactMatrix:
             return self._centred[1]
         (means, norms), total = np.empty((2, self.columns.cols)), loss.total_lipschitz(self.rows)
         self._share(
-            lambda part: fill_moments(
-                self.columns.part(part), loss, total, means[part], norms[part]
+            lambda part: self.columns.part(part).fill_moments(
+                loss, total, means[part], norms[part]
             ),
             None,
         )
@@ -163,9 +168,9 @@ class CompactMatrix:
     def correlate(self, chosen: np.ndarray | None, derivatives: np.ndarray) -> np.ndarray:
         """A[:, chosen].T @ derivatives. None stands for all columns."""
         places = np.arange(self.columns.cols) if chosen is None else chosen
-        out = np.empty(len(places))
+        out, pool = np.empty(len(places)), self.workspace.thread_pool
         self._share(
-            lambda part: correlate_chosen(self.columns, places[part], derivatives, out[part]),
+            lambda part: self.columns.correlate_chosen(places[part], derivatives, out[part], pool),
             chosen,
         )
         return out
@@ -175,19 +180,26 @@ class CompactMatrix:
         entries = self._entries_of(chosen)
         threads = self._threads_for(entries)
         out = np.zeros(self.rows)
+        if not self.columns.is_scattered() and self.rows >= ROWS_A_THREAD * threads:
+            self._note_work(entries)
+            cast(Dense, self.columns).subtract_by_rows(
+                chosen, step, out, self.workspace.thread_pool
+            )
+            return out
         # Where rows are few, atomics would fight over them: each thread then has its own sum.
         is_shared = threads > 1 and self.rows * threads * 4 > entries
+        is_shared &= self.columns.is_scattered()
         own_sums: list[np.ndarray] = []
 
         def subtract(part: slice) -> None:
             if threads == 1 or is_shared:
-                subtract_columns(self.columns, chosen[part], step[part], out, is_shared)
+                self.columns.subtract(chosen[part], step[part], out, is_shared)
                 return
             try:
                 own = own_sums.pop()
             except IndexError:
                 own = np.zeros(self.rows)
-            subtract_columns(self.columns, chosen[part], step[part], own, False)
+            self.columns.subtract(chosen[part], step[part], own, False)
             own_sums.append(own)
 
         self.in_parts(subtract, len(chosen), threads, entries)

@@ -1,27 +1,32 @@
 """Any loss on a few columns: by descent on the loss itself, or on Newton's models of it."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
+from pcdm_ooc.machine.blas import blas_threads
 from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.row_major import LARGEST_COPY
 from pcdm_ooc.objectives.gap import GapTerms, Objective
 from pcdm_ooc.objectives.losses import Loss, WeightedSquare
-from pcdm_ooc.objectives.losses.sums import fill_model, total_loss, total_loss_difference
-from pcdm_ooc.objectives.penalties import Penalty, total_penalty_difference
+from pcdm_ooc.objectives.losses.sums import fill_model, total_loss
+from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.solvers.inner.descent import SWEEPS_A_ROUND, Descent, InnerState
 from pcdm_ooc.solvers.inner.gram_steps import GramSteps
+from pcdm_ooc.solvers.inner.line_search import best_fraction
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
 from pcdm_ooc.solvers.workspace import Workspace
 
 MOST_ROUNDS = 20
 _MOST_MODELS = 10
+_SMALL, _QUICK_MODELS = 1 << 20, 4  # on so few entries, a round costs more than several models
 _MODEL_GAIN = 0.02
-_HALVINGS = 20
+_WHOLE = 0.6  # of a step: the model was then good enough
 # A row of tiny weight has a vast residual in the model, whose rounding would swamp its change.
 _LOSSY = 1e3
-_NOISE = 16 * np.finfo(float).eps
 _IDLE = 1e-20  # of the loss: a smaller squared move is within the rounding of a Gram matrix
 
 
@@ -39,6 +44,8 @@ class Subproblem:
     ) -> None:
         """`room` is the memory that a Gram matrix may take."""
         self._workspace, self._state, self.x = workspace, state, x
+        if columns.size <= LARGEST_COPY * workspace.problem.entries or penalty.bounds is not None:
+            columns = columns.walkable(threads=workspace.thread_pool)
         self.matrix = CompactMatrix(
             columns, workspace, workspace.problem.rows, workspace.has_intercept
         )
@@ -80,25 +87,23 @@ class Subproblem:
     def solve(
         self,
         gain: float,
-        is_solved: Callable[[GapTerms], bool] = lambda _: False,
+        excess: Callable[[GapTerms], float] = lambda _: math.inf,
         least_sweeps: int = SWEEPS_A_ROUND,
         rounds: int = MOST_ROUNDS,
     ) -> None:
-        """Until about `gain` times the distance from the least F is left."""
+        """Until about `gain` times the distance from the least F is left.
+
+        Or until `excess`, which is the duality gap against the one wanted, falls to 1.
+        """
         loss = self.objective.loss
-        if not loss.is_quadratic:
-            self._solve_by_models(loss, gain)
-            return
-        if self._gram.is_due and self._take_gram_step(loss, self.residual)[0]:
-            return
+        if not loss.is_quadratic or self._gram.is_due:
+            with contextlib.ExitStack() as stack:
+                hold_blas = functools.cache(lambda: stack.enter_context(blas_threads(1)))
+                if self._solve_by_models(gain, excess, hold_blas):
+                    return
         descent = self._descent(loss, self.x, self.residual)
         try:
-            descent.run(
-                gain,
-                rounds,
-                least_sweeps,
-                lambda correlations: is_solved(self.gap_terms(correlations)),
-            )
+            descent.run(gain, rounds, least_sweeps, lambda own: excess(self.gap_terms(own)) <= 1)
         finally:
             self._intercept += descent.shift
         self.is_at_rounding, self._state.passes = descent.is_at_rounding, descent.passes
@@ -107,15 +112,6 @@ class Subproblem:
         penalty, most_passes = self.objective.penalty, self._gram.price
         return Descent(self.matrix, model, penalty, x, residual, self._state, most_passes)
 
-    def _take_gram_step(self, model: Loss, residual: np.ndarray) -> tuple[bool, float]:
-        """Say whether it went all the way, and how far a sweep would have moved."""
-        x, change, shift, first_move = self._gram.step(model, self.x, residual)
-        size = total_loss(model, residual, 0)
-        is_whole, self.is_at_rounding = self._search(x, change, shift, _NOISE * size), False
-        has_failed = not is_whole and (model is self.objective.loss or self._state.damping == 1)
-        self._state.idle_steps += has_failed or not first_move > _IDLE * size
-        return is_whole, first_move
-
     def refined_residual(self) -> np.ndarray:
         loss, penalty = self.objective
         if not loss.derivative_is_residual:
@@ -123,29 +119,64 @@ class Subproblem:
         residual = self.residual.copy()
         return Descent(self.matrix, loss, penalty, self.x, residual, self._state).refined_residual()
 
-    def _solve_by_models(self, loss: Loss, gain: float) -> None:
-        state, first_move = self._state, 0.0
-        weights, start = np.empty((2, self.matrix.rows))
+    def _solve_by_models(
+        self, gain: float, excess: Callable[[GapTerms], float], hold_blas: Callable[[], None]
+    ) -> bool:
+        """Say if that is enough: sweeps on a quadratic loss itself can go further."""
+        loss, state, first_move, earlier = self.objective.loss, self._state, 0.0, math.nan
+        weights, derivatives = np.empty((2, self.matrix.rows))
+        is_all = self.matrix.columns.cols == self._workspace.problem.cols
 
         def fit(rows: slice) -> None:
-            residual = self.residual[rows]
-            fill_model(loss, residual, state.damping, weights[rows], start[rows], rows.start)
+            own = weights[rows], derivatives[rows], rows.start
+            fill_model(loss, self.residual[rows], state.damping, *own)
 
-        for _ in range(_MOST_MODELS):
-            self._workspace.over_rows(fit, len(start))
-            take_step = self._take_gram_step if self._gram.is_due else self._take_sweeps
-            is_whole, move = take_step(WeightedSquare(weights), start)
+        for _ in range(_MOST_MODELS * (_QUICK_MODELS if self.matrix.entries < _SMALL else 1)):
+            self._workspace.over_rows(fit, len(weights))
+            size = self.loss_value(self.residual)
+            if is_by_gram := self._gram.is_due:
+                hold_blas()
+                fraction, move, left = self._take_gram_step(weights, derivatives, size, excess)
+            elif loss.is_quadratic:
+                return False
+            else:
+                (fraction, move), left = self._take_sweeps(weights, derivatives, size), math.nan
+            is_whole, first_move = fraction > _WHOLE, first_move or move
+            if loss.is_quadratic and self._gram.is_exact:
+                return is_whole
             state.note_step(is_whole)
-            first_move = first_move or move
-            if self.is_at_rounding or state.is_spent:
-                return
-            if is_whole and not _MODEL_GAIN * move > gain * first_move:
-                return
+            # The gap is known before each step, and is taken to fall as it last did.
+            is_solved, earlier = left <= 1 or left * left <= earlier < math.inf, left
+            has_gained = not _MODEL_GAIN * move > gain * first_move and not (is_by_gram and is_all)
+            if self.is_at_rounding or state.is_spent or (is_whole and (is_solved or has_gained)):
+                break
+        return True
 
-    def _take_sweeps(self, model: Loss, residual: np.ndarray) -> tuple[bool, float]:
+    def _take_gram_step(
+        self,
+        weights: np.ndarray,
+        derivatives: np.ndarray,
+        size: float,
+        excess: Callable[[GapTerms], float],
+    ) -> tuple[float, float, float]:
+        """The fraction taken, how far a sweep would have moved, and the `excess` before it."""
+        loss, state = self.objective.loss, self._state
+        if not loss.is_quadratic and derivatives.any():
+            weights *= derivatives != 0  # damping such rows would slow the steps, and cost reads
+        x, change, shift, first_move, correlations = self._gram.step(weights, derivatives, self.x)
+        left = excess(self.gap_terms(correlations))
+        fraction, self.is_at_rounding = self._go_towards(x, change, shift, size), False
+        has_failed = fraction < _WHOLE if loss.is_quadratic else not fraction and state.damping == 1
+        state.idle_steps += (has_failed and self._gram.is_exact) or not first_move > _IDLE * size
+        return fraction, first_move, left
+
+    def _take_sweeps(
+        self, weights: np.ndarray, derivatives: np.ndarray, size: float
+    ) -> tuple[float, float]:
         """Like `_take_gram_step`, but only roughly to the model's minimum."""
+        residual = np.divide(derivatives, weights, out=derivatives, where=weights != 0)
         x, change = self.x.copy(), residual.copy()
-        descent = self._descent(model, x, change)
+        descent = self._descent(WeightedSquare(weights), x, change)
         descent.run_roughly(_MODEL_GAIN, MOST_ROUNDS)
         change -= residual
         if np.abs(residual).max() > _LOSSY * np.abs(self.residual).max():
@@ -153,26 +184,15 @@ class Subproblem:
             change = self.matrix.residual_change(moved, (x - self.x)[moved]) - descent.shift
         first, last, self._state.passes = descent.moves[0], descent.moves[-1], descent.passes
         self.is_at_rounding = descent.is_at_rounding and first <= 4 * last
-        noise = _NOISE * total_loss(model, residual, 0)
-        return self._search(x, change, descent.shift, noise), first
+        return self._go_towards(x, change, descent.shift, size), first
 
-    def _search(self, x: np.ndarray, change: np.ndarray, shift: float, noise: float) -> bool:
-        """Go to x, or else halfway as often as it takes for F not to rise. Say if all the way."""
-        (loss, penalty), moves = self.objective, x - self.x
-
-        def difference_in(rows: slice) -> float:
-            return total_loss_difference(loss, self.residual[rows], change[rows], rows.start)
-
-        for halvings in range(_HALVINGS):
-            if (
-                self._sum_over_rows(difference_in)
-                + total_penalty_difference(penalty, self.x, moves)
-                <= noise
-            ):
-                self.x[:] = self.x + moves if halvings else x
-                self.residual += change
-                self._intercept += shift / 2**halvings
-                return not halvings
-            moves /= 2
-            change /= 2
-        return False
+    def _go_towards(self, x: np.ndarray, change: np.ndarray, shift: float, size: float) -> float:
+        step = x - self.x
+        fraction = best_fraction(
+            self._workspace, self.objective, self.x, step, self.residual, change, size
+        )
+        if fraction:
+            self.x[:] = x if fraction == 1 else self.x + fraction * step
+            self.residual += change if fraction == 1 else fraction * change
+            self._intercept += fraction * shift
+        return fraction

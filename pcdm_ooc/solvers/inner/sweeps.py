@@ -6,13 +6,21 @@ The order is new each time: any fixed order is far slower on text.
 import numpy as np
 
 from pcdm_ooc.machine.hashing import stream_key
+from pcdm_ooc.machine.threads import spans
+from pcdm_ooc.matrices.products import SHARED_ROWS, dot
 from pcdm_ooc.objectives.centring import UNCENTRED, Centring
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty
-from pcdm_ooc.objectives.products import SHARED_ROWS, dot
 from pcdm_ooc.solvers.base import Setup
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
-from pcdm_ooc.solvers.kernels.partitions import Iterate, Partition, Proposals, Task, partition_of
+from pcdm_ooc.solvers.kernels.partitions import (
+    Drawn,
+    Iterate,
+    Partition,
+    Proposals,
+    Task,
+    partition_of,
+)
 from pcdm_ooc.solvers.kernels.row_steps import OVERSHOOT, step_factors
 from pcdm_ooc.solvers.kernels.updates import update_blocks
 from pcdm_ooc.theory.draws import Shuffled, draw_columns, shuffle
@@ -26,6 +34,7 @@ _ENTRIES_A_TURN, _ENTRIES_A_ROW = 1 << 19, 8  # at least, for a thread between t
 _ENOUGH_TURNS, _LONGEST_TURN = 12, 1 << 25  # in a sweep; in entries, so that heartbeats still come
 _CACHED_ENTRIES = 1 << 21
 _FEWEST_RUNS, _ENTRIES_A_RUN = 1 << 12, 1 << 11
+_COLS_A_RUN = 8  # of an array in C's order: a cache line
 
 
 class Sweeps:
@@ -45,9 +54,13 @@ class Sweeps:
         partition = partition_of(matrix.columns, loss, penalty, norm, mapper, centring)
         self._matrix, self._seed, self._order = matrix, setup.seed, np.arange(partition.blocks)
         self._run_length = _run_length(matrix.entries, partition.blocks)
+        if not matrix.columns.is_walkable:
+            self._run_length, partition = _COLS_A_RUN, Drawn(partition.blocks)
         turn = _COPIES * max(_ENTRIES_A_TURN, _ENTRIES_A_ROW * matrix.rows)
         turn = max(turn, min(matrix.entries // _ENOUGH_TURNS, _LONGEST_TURN))
-        self._turns = matrix.entries // turn if matrix.threads > 1 else 0
+        self._turns = (
+            matrix.entries // turn if matrix.threads > 1 and matrix.columns.is_walkable else 0
+        )
         fewest = _FEWEST_TO_SHARE if self._turns or matrix.rows < SHARED_ROWS else 2
         self._threads, iterate = 1, Iterate(x, residual, 1.0, False)
         if matrix.threads >= fewest and matrix.columns.is_scattered():
@@ -76,11 +89,27 @@ class Sweeps:
         order, matrix = self._order[: int(min(most, len(self._order)))], self._matrix
         if self._turns:
             return len(order), self._on_copies(order)
+        if not matrix.columns.is_walkable:
+            return len(order), self._by_panels(order)
         matrix.workspace.heartbeat()
         moves = matrix.in_parts(
             lambda part: _update(self._task, order[part]), len(order), self._threads, matrix.entries
         )
         return len(order), sum(moves)
+
+    def _by_panels(self, order: np.ndarray) -> float:
+        """Each few columns get a walkable copy just before their updates."""
+        matrix, workspace, moved = self._matrix, self._matrix.workspace, 0.0
+        for span in spans(
+            len(order), _COLS_A_RUN * (_CACHED_ENTRIES // (_COLS_A_RUN * matrix.rows) + 1)
+        ):
+            workspace.heartbeat()
+            panel = matrix.columns.take(order[span]).walkable(
+                workspace.scratch, workspace.thread_pool
+            )
+            moved += _update(self._task._replace(columns=panel), order[span])
+        matrix.work += matrix.entries
+        return moved
 
     def _on_copies(self, order: np.ndarray) -> float:
         """F is convex, so the mean of the threads' points is as good as they are (CoCoA+)."""

@@ -53,7 +53,7 @@ def take_steps(task: Task, batch: Batch, start: int, stop: int, is_undoing: bool
         for i in range(first, last):
             x[i] = after[at + i - first]
             top = columns.start_of(i)
-            for k in range(top, columns.start_of(i + 1)):
+            for k in range(top, columns.stop_of(i)):
                 row, change = columns.row_of(k, top), -batch.moves[i] * columns.entry(k)
                 if shared:
                     earlier = fetch_add(residual, row, change)

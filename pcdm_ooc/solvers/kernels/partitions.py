@@ -13,10 +13,10 @@ from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import helper, with_kernel_methods
 from pcdm_ooc.machine.threads import aligned_spans
 from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.products import ENTRIES_AHEAD, ONE, column_dot, misses_cache
 from pcdm_ooc.objectives.centring import UNCENTRED, Centring, Uncentred
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty
-from pcdm_ooc.objectives.products import ENTRIES_AHEAD, ONE, column_dot, misses_cache
 from pcdm_ooc.theory.block_norms import BlockNorms, block_norms, joined_norms
 
 STAYS = -1.0
@@ -112,13 +112,13 @@ class Singles(NamedTuple):
         columns.prefetch_start(coming)
         columns.prefetch_start(coming + 1)
         coming = self.stored_at(order, min(place + _ENTRIES_AHEAD, last))
-        _prefetch_entries(columns, columns.start_of(coming), columns.start_of(coming + 1))
+        _prefetch_entries(columns, columns.start_of(coming), columns.stop_of(coming))
         i, own = order[place], self.stored_at(order, place)
         soon = self.stored_at(order, min(place + _ROWS_AHEAD, last))
-        ahead, ahead_stop = columns.start_of(soon), columns.start_of(soon + 1)
+        ahead, ahead_stop = columns.start_of(soon), columns.stop_of(soon)
         correlation, norm = column_dot(columns, own, loss, residual, ahead, ahead_stop)
         if misses_cache(columns, residual):
-            rest = ahead + columns.start_of(own + 1) - columns.start_of(own)
+            rest = ahead + columns.stop_of(own) - columns.start_of(own)
             for k in range(rest, min(ahead_stop, ahead + ENTRIES_AHEAD)):
                 prefetch_far(residual, columns.row_of(k, ahead))
         before, (correlation, norm) = x[i], task.centring.centred(i, correlation, norm)
@@ -197,7 +197,7 @@ class Groups(NamedTuple):
         columns.prefetch_start(first)
         prefetch_far(task.iterate.x, first)
         first, stop = self.columns_of(order[min(place + 2, len(order) - 1)])
-        _prefetch_entries(columns, columns.start_of(first), columns.start_of(stop))
+        _prefetch_entries(columns, columns.start_of(first), columns.stop_of(stop - 1))
         first, stop = self.columns_of(order[place])
         own = slice(at, at + stop - first)
         before, after, work, scaled = out.before[own], out.after[own], out.work[own], out.spare[own]
@@ -210,7 +210,7 @@ class Groups(NamedTuple):
                 loss,
                 residual,
                 columns.start_of(i) + ENTRIES_AHEAD,
-                columns.start_of(stop),
+                columns.stop_of(stop - 1),
             )
             after[k] = task.centring.centred(i, correlation, 0.0)[0] / penalty.factors.scale_of(i)
             before[k] = task.iterate.x[i]
@@ -233,7 +233,7 @@ class Groups(NamedTuple):
         _rotate(basis, work, after, True)
         for k in range(len(after)):
             after[k] /= penalty.factors.scale_of(first + k)
-            is_empty = columns.start_of(first + k) == columns.start_of(first + k + 1)
+            is_empty = columns.start_of(first + k) == columns.stop_of(first + k)
             if is_empty or task.centring.centred(first + k, 0.0, 1.0)[1] == 0.0:
                 after[k] = 0.0  # not the rounding of a rotation
         return moved

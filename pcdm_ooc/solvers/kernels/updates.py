@@ -4,7 +4,7 @@ import numpy as np
 
 from pcdm_ooc.machine.intrinsics import compare_and_swap, fetch_add
 from pcdm_ooc.machine.jit import helper, kernel
-from pcdm_ooc.objectives.products import subtract_column
+from pcdm_ooc.matrices.products import subtract_column
 from pcdm_ooc.solvers.kernels.partitions import STAYS, Proposals, Task
 from pcdm_ooc.theory.draws import Draws
 

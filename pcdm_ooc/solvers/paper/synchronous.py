@@ -17,7 +17,7 @@ import numpy as np
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.hashing import stream_key
 from pcdm_ooc.machine.threads import spans
-from pcdm_ooc.objectives.products import SHARED_ROWS
+from pcdm_ooc.matrices.products import SHARED_ROWS
 from pcdm_ooc.solvers.base import Rules, Setup, Start
 from pcdm_ooc.solvers.in_memory import InMemory
 from pcdm_ooc.solvers.kernels.iterations import Batch, iterate_alone, propose_steps, take_steps

@@ -8,7 +8,6 @@ from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.objectives.losses import WeightedSquare
-from pcdm_ooc.objectives.products import correlate, squared_norms, subtract_columns
 from pcdm_ooc.storage.blocks import Block, BlockReader
 from pcdm_ooc.storage.shifts import column_shifts, shifted
 
@@ -56,7 +55,7 @@ class Design:
             if absolute:
                 columns = columns.with_values(np.abs(columns.entry_values()))
             own = np.arange(columns.cols)
-            subtract_columns(columns, own, weights[places], product, self.threads > 1)
+            columns.subtract(own, weights[places], product, self.threads > 1)
 
         self._visit(chosen, add)
         return product
@@ -64,7 +63,7 @@ class Design:
     def correlate(self, chosen: np.ndarray, dual: np.ndarray) -> np.ndarray:
         """design[:, chosen].T @ dual"""
         out = np.empty(len(chosen))
-        self._visit(chosen, lambda columns, places: correlate(columns, dual, out[places]))
+        self._visit(chosen, lambda columns, places: columns.correlate(dual, out[places]))
         return out
 
     def norms(self, chosen: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +71,7 @@ class Design:
         squares, lengths = np.empty((2, len(chosen)))
 
         def fill(columns: Matrix, places: slice) -> None:
-            squared_norms(columns, WeightedSquare(weights), squares[places])
+            columns.fill_norms(WeightedSquare(weights), squares[places])
             lengths[places] = columns.lengths()
 
         self._visit(chosen, fill)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pcdm_ooc.objectives.products import dot
+from pcdm_ooc.matrices.products import dot
 from pcdm_ooc.solvers.second_order.design import Design
 
 EPSILON = float(np.finfo(float).eps)

@@ -73,7 +73,7 @@ class ActiveSet:
         while True:
             self._renew()
             try:
-                self._sub.solve(self._gain(), self._is_solved)
+                self._sub.solve(self._gain(), self._excess)
                 self._sub.rebuild_residual(self._targets)
             finally:
                 self._publish()
@@ -120,9 +120,10 @@ class ActiveSet:
         penalty = total_penalty(self._sub.objective.penalty, self._sub.x)
         return _MARGIN * self._setup.gap_wanted(loss_value + penalty)
 
-    def _is_solved(self, terms: GapTerms) -> bool:
+    def _excess(self, terms: GapTerms) -> float:
         loss_value = self._loss_value()
-        return terms.gap(self._setup.objective, loss_value) <= self._gap_wanted(loss_value)
+        gap, wanted = terms.gap(self._setup.objective, loss_value), self._gap_wanted(loss_value)
+        return gap / wanted if wanted else math.inf if gap else 0.0
 
     def _gain(self) -> float:
         if self._is_growing:
@@ -186,12 +187,15 @@ class ActiveSet:
 
         def score(span: slice) -> float:
             own = penalty.for_columns(span)
-            return score_columns(columns.part(span), own, derivatives, is_held[span], scores[span])
+            return score_columns(
+                columns.part(span), own, derivatives, is_held[span], scores[span], workspace
+            )
 
         entries = max(
             _ENTRIES_A_PART, min(pool.weight // (4 * thread_pool.size), 4 * _ENTRIES_A_PART)
         )
         length, largest = pool.count * entries // (pool.weight + 1) + 1, 0.0
+        length += -length % max(columns.fewest_cols(thread_pool.size), 1)
         parts = aligned_spans(pool.count, length, penalty.bounds)
         for batch in spans(len(parts), 8 * thread_pool.size):
             if batch.start:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pcdm_ooc.objectives.products import dot
+from pcdm_ooc.matrices.products import dot
 from pcdm_ooc.solvers.inner.subproblem import Subproblem
 from pcdm_ooc.solvers.workspace import Workspace
 

@@ -12,7 +12,7 @@ from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.intrinsics import multiply_high, prefetch_far
 from pcdm_ooc.machine.jit import kernel, with_kernel_methods
 from pcdm_ooc.matrices import Matrix
-from pcdm_ooc.objectives.products import ONE
+from pcdm_ooc.matrices.products import ONE
 
 _ENTRIES_AHEAD = np.uint64(128)
 _CACHED_WORDS, _NEAR_WORDS = 1 << 17, 1 << 20  # in a core's own cache, and in the shared one
@@ -75,10 +75,11 @@ def marks_of(marked: list[np.ndarray], rows: int, mean_length: float) -> Marks:
 @kernel
 def find_marked_columns(columns: Matrix, marks: Marks, out: np.ndarray) -> None:
     """Whether each column may have an entry in a marked row."""
-    words, last = marks.words, max(columns.start_of(-1), ONE) - ONE
+    words = marks.words
     for i in range(len(out)):
-        found, start, stop = False, columns.start_of(i), columns.start_of(i + 1)
-        if len(words) > _NEAR_WORDS:
+        found, start, stop = False, columns.start_of(i), columns.stop_of(i)
+        if len(words) > _NEAR_WORDS and columns.is_scattered():
+            last = columns.stop_of(len(out) - 1) - ONE
             for k in range(start, stop):
                 coming = columns.row_of(min(k + _ENTRIES_AHEAD, last), start)
                 prefetch_far(words, marks.word_of(coming))

@@ -3,8 +3,9 @@
 import numpy as np
 
 from pcdm_ooc.machine import pages
-from pcdm_ooc.matrices.base import ColumnStore, Matrix
+from pcdm_ooc.matrices.base import Matrix
 from pcdm_ooc.matrices.pieces import Piece
+from pcdm_ooc.matrices.row_major import LARGEST_COPY
 from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
 from pcdm_ooc.objectives.penalties.group import covered_blocks, touched_blocks, whole_blocks
 from pcdm_ooc.storage.problem import Problem
@@ -45,7 +46,7 @@ class Pool:
         self._numbers = allocate(cols, np.int64)
         self._scores, self._x = allocate(cols, np.float64), allocate(cols, np.float64)
         entries = min(self.capacity, problem.entries)
-        self._store = ColumnStore(problem.no_columns, cols, entries, lambda _, *own: allocate(*own))
+        self._store = problem.no_columns.new_store(cols, entries, lambda _, *own: allocate(*own))
 
     @property
     def count(self) -> int:
@@ -94,7 +95,10 @@ class Pool:
     def usual_room(self, problem: Problem, support_weight: int) -> int:
         """The weight that it pays to fill."""
         share = int(_USUAL_SHARE * (problem.entries + COLUMN_WEIGHT * problem.cols))
-        return min(max(_LEAST_ROOM, share, _ROOM_PER_SUPPORT * support_weight), self.capacity)
+        share = max(share, _ROOM_PER_SUPPORT * support_weight)
+        if not problem.layout.is_walkable:
+            share = min(share, max(int(LARGEST_COPY * problem.entries), 5 * support_weight // 4))
+        return min(max(_LEAST_ROOM, share), self.capacity)
 
     def support_weight(self) -> int:
         return weight_of(self.columns, np.flatnonzero(self.is_in_support()))

@@ -156,14 +156,14 @@ class Scanner:
             margin = self._margin_at_full_scan[block.number]
         elif rough is not None:
             bounds = workspace.scratch("scores", columns.cols)
-            bound_scores(columns, penalty, rough, is_held, bounds)
+            bound_scores(columns, penalty, rough, is_held, bounds, workspace)
             count, best_left = select_above(bounds, min(scan.threshold, 0.0), places)
             looked_at, margin = places[:count].copy(), -best_left
         if looked_at is not None:
             columns = columns.take(looked_at, workspace.scratch)
             penalty, is_held = penalty.for_columns(looked_at), is_held[looked_at]
         scores = workspace.scratch("scores", columns.cols)
-        largest = score_columns(columns, penalty, derivatives, is_held, scores)
+        largest = score_columns(columns, penalty, derivatives, is_held, scores, workspace)
         count, best_left = select_above(scores, scan.threshold, places)
         if count:
             chosen = places[:count]

@@ -10,61 +10,45 @@ import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.matrices import Matrix
-from pcdm_ooc.objectives.losses import SQUARE
+from pcdm_ooc.matrices.products import fill_dots
 from pcdm_ooc.objectives.penalties import SparsePenalty
-from pcdm_ooc.objectives.products import ENTRIES_AHEAD, column_dot, column_dot_in_order
 from pcdm_ooc.solvers.working_set.quantised import Quantised
+from pcdm_ooc.solvers.workspace import Workspace
 
 
 @kernel
 def _score_singles(
-    columns: Matrix,
-    penalty: SparsePenalty,
-    derivatives: np.ndarray,
-    is_held: np.ndarray,
-    out: np.ndarray,
-    decoder: Any,
-    error: float,
+    penalty: SparsePenalty, is_held: np.ndarray, norms: np.ndarray, out: np.ndarray
 ) -> float:
+    """In the place of the correlations."""
     largest = 0.0
     for i in range(len(out)):
         if is_held[i]:
             out[i] = -np.inf
             continue
-        start = columns.start_of(i)
-        correlation, norm = column_dot(
-            columns, i, decoder, derivatives, start + ENTRIES_AHEAD, columns.start_of(-1)
-        )
-        margin = (
-            penalty.subdifferential_margin(i, 0.0, correlation)
-            if abs(correlation) < np.inf
-            else -np.inf
-        )
+        is_finite = abs(out[i]) < np.inf
+        margin = penalty.subdifferential_margin(i, 0.0, out[i]) if is_finite else -np.inf
         dual_norm = penalty.dual_norm_of(i, max(penalty.threshold_of(i) - margin, 0.0))
-        largest, score = max(largest, dual_norm), -margin / math.sqrt(norm)
-        score += error * math.sqrt(columns.start_of(i + 1) - start)  # by Cauchy and Schwarz
+        largest, score = max(largest, dual_norm), -margin / math.sqrt(norms[i])
         out[i] = score if score == score else 0.0
     return largest
 
 
 @kernel
-def _score_groups(
-    columns: Matrix, penalty: Any, derivatives: np.ndarray, is_held: np.ndarray, out: np.ndarray
-) -> float:
+def _score_groups(penalty: Any, is_held: np.ndarray, norms: np.ndarray, out: np.ndarray) -> float:
     largest = 0.0
     for group in range(len(penalty.bounds) - 1):
         first, stop = penalty.bounds[group], penalty.bounds[group + 1]
-        out[first:stop] = -np.inf
         if is_held[first]:
+            out[first:stop] = -np.inf
             continue
-        squares = norms = 0.0
+        squares = size = 0.0
         for i in range(first, stop):
-            correlation, norm = column_dot_in_order(columns, i, derivatives)
             scale = penalty.factors.scale_of(i)
-            squares, norms = squares + (correlation / scale) ** 2, norms + norm / scale**2
+            squares, size = squares + (out[i] / scale) ** 2, size + norms[i] / scale**2
         length = math.sqrt(squares) if squares == squares else np.inf
         largest = max(largest, penalty.dual_norm_of(group, length))
-        score = (length - penalty.threshold_of(group)) / math.sqrt(norms)
+        score = (length - penalty.threshold_of(group)) / math.sqrt(size)
         out[first:stop] = score if score == score else 0.0
     return largest
 
@@ -75,18 +59,35 @@ def score_columns(
     derivatives: np.ndarray,
     is_held: np.ndarray,
     out: np.ndarray,
+    workspace: Workspace,
 ) -> float:
     """Of the columns not held. Return their largest dual_norm, or infinity if one overflowed."""
-    if penalty.bounds is not None:
-        return _score_groups(columns, penalty, derivatives, is_held, out)
-    return _score_singles(columns, penalty, derivatives, is_held, out, SQUARE, 0.0)
+    norms = workspace.scratch("norms", len(out))
+    columns.fill_dots(derivatives, out, norms, is_held, workspace.thread_pool)
+    return (_score_singles if penalty.bounds is None else _score_groups)(
+        penalty, is_held, norms, out
+    )
+
+
+@kernel
+def _add_errors(columns: Matrix, error: float, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] += error * math.sqrt(columns.stop_of(i) - columns.start_of(i))  # Cauchy and Schwarz
 
 
 def bound_scores(
-    columns: Matrix, penalty: SparsePenalty, rough: Quantised, is_held: np.ndarray, out: np.ndarray
+    columns: Matrix,
+    penalty: SparsePenalty,
+    rough: Quantised,
+    is_held: np.ndarray,
+    out: np.ndarray,
+    workspace: Workspace,
 ) -> None:
     """At least the scores of single columns, without a read of the derivatives themselves."""
-    _score_singles(columns, penalty, rough.codes, is_held, out, rough.decoder, rough.error)
+    norms = workspace.scratch("norms", len(out))
+    fill_dots(columns, rough.decoder, rough.codes, is_held, out, norms)
+    _score_singles(penalty, is_held, norms, out)
+    _add_errors(columns, rough.error, out)
 
 
 @kernel

@@ -5,20 +5,16 @@ is one of the whole problem, with the same gap, if no column outside has a dual 
 threshold. The pass that finds this out also fills the next pool, as in BASIL (Qian et al. 2020).
 """
 
-import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.threads import aligned_spans
-from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.pieces import NO_NONZEROS
 from pcdm_ooc.objectives.penalties import SparsePenalty
-from pcdm_ooc.objectives.products import correlate_many
 from pcdm_ooc.solvers.base import Outgrown, Setup, Start
 from pcdm_ooc.solvers.working_set.method import WorkingSet
 from pcdm_ooc.solvers.working_set.pool import LARGEST_WHOLE, Pool, needed_columns, weight_of
@@ -71,13 +67,15 @@ class Screen:
 
     def begin_lambda(self) -> None:
         if not self._firsts:
-            self._derivatives = pages.zeros(self._workspace.problem.rows * self._width)
+            problem = self._workspace.problem
+            flat = pages.zeros(problem.rows * self._width)
+            self._derivatives = problem.no_columns.room_for_vectors(flat, self._width)
         self._firsts.append(len(self._penalties))
 
     def note(self, penalty: SparsePenalty, dual: np.ndarray) -> None:
         """Keep the dual point of the pool's solution under that penalty."""
         pool = self.pool
-        self._derivatives[len(self._penalties) :: self._width] = dual
+        self._derivatives[:, len(self._penalties)] = dual
         self._penalties.append(penalty)
         self._support = np.union1d(self._support, pool.numbers[pool.is_in_support()])
         places = np.flatnonzero(np.isin(pool.numbers, self._support))
@@ -104,7 +102,7 @@ class Screen:
                 correlations = workspace.scratch(
                     "correlations", columns.cols * self._width
                 ).reshape(-1, self._width)
-                correlate(columns, self._derivatives, correlations)
+                columns.correlate_many(self._derivatives, correlations)
                 with np.errstate(all="ignore"):
                     shares = [
                         each.for_columns(own).dual_norms(vector.copy()) / each.threshold
@@ -122,29 +120,11 @@ class Screen:
                     )
             return is_wrong
 
-        with _products_for(workspace.problem.no_columns) as correlate:
-            is_wrong = np.any(list(workspace.sweep(visit)), axis=0)
+        is_wrong = np.any(list(workspace.sweep(visit)), axis=0)
         del self._derivatives
         return int(np.append(is_wrong, True).argmax()), bool(
             np.isin(support, self.pool.numbers).all()
         )
-
-
-@contextlib.contextmanager
-def _products_for(like: Matrix) -> Iterator[Callable[[Matrix, np.ndarray, np.ndarray], None]]:
-    """`correlate_many`; or for dense columns BLAS, which is several times quicker."""
-    if like.is_scattered():
-        yield correlate_many
-        return
-    from pcdm_ooc.machine.blas import blas_threads  # SciPy is slow to import
-
-    def by_blas(columns: Matrix, flat: np.ndarray, out: np.ndarray) -> None:
-        vectors = flat.reshape(-1, out.shape[1])
-        with np.errstate(all="ignore"):
-            np.matmul(columns.to_scipy(len(vectors)).T, vectors, out=out)
-
-    with blas_threads(1):
-        yield by_blas
 
 
 def _within(numbers: np.ndarray, span: slice) -> np.ndarray:

@@ -25,9 +25,9 @@ from pcdm_ooc.checkpointing.history import Row
 from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices.pieces import dense_from, nonzeros_of
+from pcdm_ooc.matrices.products import dot
 from pcdm_ooc.objectives.losses import SQUARE, Loss, WeightedSquare
 from pcdm_ooc.objectives.penalties import Penalty
-from pcdm_ooc.objectives.products import correlate, dot
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.solvers.base import Method
 from pcdm_ooc.solvers.blockwise.method import Blockwise
@@ -240,7 +240,7 @@ class Dual(Primal):
         derivatives, correlations = workspace.derivatives(), np.empty(self.blocks)
         list(
             workspace.sweep(
-                lambda block: correlate(block.columns, derivatives, correlations[block.span])
+                lambda block: block.columns.correlate(derivatives, correlations[block.span])
             )
         )
         return -correlations

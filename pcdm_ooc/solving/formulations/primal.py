@@ -14,7 +14,7 @@ from pcdm_ooc.checkpointing.history import Row
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices.pieces import dense_from, nonzeros_of
-from pcdm_ooc.objectives.centring import fill_moments, standard_scales
+from pcdm_ooc.objectives.centring import standard_scales
 from pcdm_ooc.objectives.losses import Loss, WeightedSquare
 from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
 from pcdm_ooc.objectives.penalties.factors import Factors, factors_of
@@ -174,8 +174,11 @@ class Primal:
         workspace.intercept = self._moved(start.intercept, start.pieces, 1.0)
 
     def intercept_of(self, method: Method) -> float:
-        """The user's, which is not the method's if the columns are shifted."""
-        return self._moved(method.workspace.intercept, method.pieces, -1.0)
+        return self.users_intercept(method.workspace.intercept, method.pieces)
+
+    def users_intercept(self, intercept: float, pieces: Pieces) -> float:
+        """It is not the method's if the columns are shifted."""
+        return self._moved(intercept, pieces, -1.0)
 
     def _moved(self, intercept: float, pieces: Pieces, direction: float) -> float:
         if self._shifts is None:
@@ -256,7 +259,7 @@ def _moments_of(
     total = loss.total_lipschitz(reader.problem.rows)
 
     def fill(block: Block) -> None:
-        fill_moments(block.columns, loss, total, moments[0, block.span], moments[1, block.span])
+        block.columns.fill_moments(loss, total, moments[0, block.span], moments[1, block.span])
 
     for _ in reader.sweep(fill):
         heartbeat()

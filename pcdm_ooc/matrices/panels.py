@@ -1,0 +1,124 @@
+"""Products with a dense matrix, four lines at a time, so that one read of a vector serves four.
+
+A *line* is a column or a row, whichever lies together in memory. Line i is as long as the vector,
+and begins at data[starts[i]]. A panel that is short of lines repeats one.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pcdm_ooc.machine.jit import helper, kernel
+
+PANEL = 4
+
+
+@helper
+def _panels(count: int) -> int:
+    return (count + PANEL - 1) // PANEL
+
+
+@helper
+def _places(first: int, count: int) -> tuple[int, int, int, int]:
+    """One from each quarter, so that short lines still make four long streams of memory."""
+    apart, last = _panels(count), count - 1
+    return (
+        first,
+        min(first + apart, last),
+        min(first + 2 * apart, last),
+        min(first + 3 * apart, last),
+    )
+
+
+@helper
+def _factors(values: np.ndarray, first: int) -> tuple[float, float, float, float]:
+    """A repeated line gets zero."""
+    (i, j, m, n), apart = _places(first, len(values)), _panels(len(values))
+    second, third = values[j] * (j == i + apart), values[m] * (m == i + 2 * apart)
+    return values[i], second, third, values[n] * (n == i + 3 * apart)
+
+
+@helper
+def _four(data: np.ndarray, at: tuple[Any, ...], k: Any) -> tuple[Any, ...]:
+    a, b, c, d = data[at[0] + k], data[at[1] + k], data[at[2] + k], data[at[3] + k]
+    return np.float64(a), np.float64(b), np.float64(c), np.float64(d)
+
+
+@helper
+def _plus(sums: tuple[Any, ...], values: tuple[Any, ...], factor: float) -> tuple[Any, ...]:
+    (a, b, c, d), (e, f, g, h) = sums, values
+    return a + e * factor, b + f * factor, c + g * factor, d + h * factor
+
+
+@kernel
+def line_dots(
+    data: np.ndarray, starts: np.ndarray, vector: np.ndarray, out: np.ndarray, norms: np.ndarray
+) -> None:
+    """Each line's product with the vector, and its squared norm unless `norms` is empty."""
+    for first in range(_panels(len(starts))):
+        i, j, m, n = _places(first, len(starts))
+        at, sums = (starts[i], starts[j], starts[m], starts[n]), (0.0, 0.0, 0.0, 0.0)
+        p = q = r = s = 0.0
+        for k in range(np.uint64(len(vector))):
+            a, b, c, d = values = _four(data, at, k)
+            sums = _plus(sums, values, vector[k])
+            p, q, r, s = p + a * a, q + b * b, r + c * c, s + d * d
+        out[i], out[j], out[m], out[n] = sums
+        if len(norms):
+            norms[i], norms[j], norms[m], norms[n] = p, q, r, s
+
+
+@kernel
+def many_line_dots(
+    data: np.ndarray, starts: np.ndarray, vectors: np.ndarray, out: np.ndarray
+) -> None:
+    """out[i, j] is the product of line i and vectors[j]. A panel stays in the cache for all."""
+    for first in range(_panels(len(starts))):
+        i, j, m, n = _places(first, len(starts))
+        at = starts[i], starts[j], starts[m], starts[n]
+        for lead in range(_panels(len(vectors))):
+            t, u, v, w = _places(lead, len(vectors))
+            p = q = r = s = 0.0, 0.0, 0.0, 0.0
+            for k in range(np.uint64(vectors.shape[1])):
+                values = _four(data, at, k)
+                p, q = _plus(p, values, vectors[t, k]), _plus(q, values, vectors[u, k])
+                r, s = _plus(r, values, vectors[v, k]), _plus(s, values, vectors[w, k])
+            for own, sums in ((t, p), (u, q), (v, r), (w, s)):
+                out[i, own], out[j, own], out[m, own], out[n, own] = sums
+
+
+@kernel
+def subtract_lines(
+    data: np.ndarray, starts: np.ndarray, weights: np.ndarray, vectors: np.ndarray
+) -> None:
+    """Take each line i, times weights[j, i], off vectors[j]."""
+    for first in range(_panels(len(starts))):
+        i, j, m, n = _places(first, len(starts))
+        at = starts[i], starts[j], starts[m], starts[n]
+        for own in range(len(vectors)):
+            vector, (p, q, r, s) = vectors[own], _factors(weights[own], first)
+            for k in range(np.uint64(len(vector))):
+                a, b, c, d = _four(data, at, k)
+                vector[k] -= p * a + q * b + r * c + s * d
+
+
+@kernel
+def add_lines_and_squares(
+    data: np.ndarray,
+    starts: np.ndarray,
+    factors: np.ndarray,
+    weights: np.ndarray,
+    pivots: np.ndarray,
+    sums: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    """Of each line less the pivots: add it times its factor, and its squares times its weight."""
+    for first in range(_panels(len(starts))):
+        i, j, m, n = _places(first, len(starts))
+        at = starts[i], starts[j], starts[m], starts[n]
+        (p, q, r, s), (t, u, v, w) = _factors(factors, first), _factors(weights, first)
+        for k in range(np.uint64(len(sums))):
+            a, b, c, d = _four(data, at, k)
+            a, b, c, d = a - pivots[k], b - pivots[k], c - pivots[k], d - pivots[k]
+            sums[k] += p * a + q * b + r * c + s * d
+            squares[k] += t * a * a + u * b * b + v * c * c + w * d * d

@@ -1,0 +1,191 @@
+"""Products that walk down one column at a time, and so serve any layout.
+
+On scattered rows they wait for memory, not arithmetic, so each read also asks for one to come.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pcdm_ooc.machine.intrinsics import fetch_add, prefetch_far
+from pcdm_ooc.machine.jit import helper, kernel, with_kernel_methods
+
+if TYPE_CHECKING:
+    from pcdm_ooc.matrices.base import Matrix
+
+CACHED_ROWS = 1 << 17
+"""A residual this short stays near the core, where prefetching would only cost time."""
+
+SHARED_ROWS = 1 << 17
+"""On fewer rows, atomic updates make two threads slower than one."""
+
+ENTRIES_AHEAD = np.uint64(160)
+"""About as many entries as take one wait for memory, once those waits overlap."""
+_ROWS_AHEAD = np.uint64(32)  # fewer, where each row has a cache line of vectors
+ONE: Any = np.uint64(1)
+ROUNDING_OF_SUMS = 1e-13
+
+
+class RowTerms(Protocol):
+    """What a product asks of a loss."""
+
+    def derivative(self, residual: float, row: int) -> float: ...
+
+    def lipschitz(self, row: int) -> float: ...
+
+    def prefetch_row(self, row: int) -> None: ...
+
+
+@with_kernel_methods
+class Plain(NamedTuple):
+    """The `RowTerms` that take a vector as it is."""
+
+    unused: float = 0.0  # Numba cannot pass an empty tuple
+
+    def derivative(self, residual: float, row: int) -> float:
+        return residual
+
+    def lipschitz(self, row: int) -> float:
+        return 1.0
+
+    def prefetch_row(self, row: int) -> None:
+        pass
+
+
+PLAIN = Plain()
+
+
+@helper
+def misses_cache(columns: "Matrix", residual: np.ndarray) -> bool:
+    """Whether the rows of coming entries are worth prefetching."""
+    return columns.is_scattered() and len(residual) > CACHED_ROWS
+
+
+@helper
+def column_dot(
+    columns: "Matrix", i: int, loss: RowTerms, residual: np.ndarray, ahead: int, ahead_stop: int
+) -> tuple[float, float]:
+    """Column i's correlation and L_i, prefetching for entries from `ahead` to `ahead_stop`.
+
+    L_i costs nothing while the loop waits, and is compiled away where it is not used.
+    """
+    start, is_far = columns.start_of(i), misses_cache(columns, residual)
+    shift, last = ahead - start, max(ahead_stop, ONE) - ONE
+    total = norm = 0.0
+    for k in range(start, columns.stop_of(i)):
+        if is_far:
+            coming = columns.row_of(min(k + shift, last), start)
+            prefetch_far(residual, coming)
+            loss.prefetch_row(coming)
+        row, value = columns.row_of(k, start), np.float64(columns.entry(k))
+        total += value * loss.derivative(residual[row], row)
+        norm += value * value * loss.lipschitz(row)
+    return total, norm
+
+
+@helper
+def subtract_column(
+    columns: "Matrix", i: int, weight: float, residual: np.ndarray, shared: bool
+) -> None:
+    """residual -= weight * a_i. Where threads share it, a plain += would lose updates."""
+    start, stop = columns.start_of(i), columns.stop_of(i)
+    if shared:
+        for k in range(start, stop):
+            fetch_add(residual, columns.row_of(k, start), -weight * columns.entry(k))
+    else:
+        for k in range(start, stop):
+            residual[columns.row_of(k, start)] -= weight * columns.entry(k)
+
+
+@kernel
+def subtract_columns(
+    columns: "Matrix", chosen: np.ndarray, weights: np.ndarray, residual: np.ndarray, shared: bool
+) -> None:
+    for place in range(len(chosen)):
+        if misses_cache(columns, residual):
+            later = chosen[min(place + 2, len(chosen) - 1)]
+            start = columns.start_of(later)
+            for k in range(start, columns.stop_of(later)):
+                prefetch_far(residual, columns.row_of(k, start))
+        subtract_column(columns, chosen[place], weights[place], residual, shared)
+
+
+@kernel
+def fill_dots(
+    columns: "Matrix",
+    terms: RowTerms,
+    vector: np.ndarray,
+    is_skipped: np.ndarray,
+    out: np.ndarray,
+    norms: np.ndarray,
+) -> None:
+    """`is_skipped` and `norms` may be empty."""
+    for i in range(len(out)):
+        if not (len(is_skipped) and is_skipped[i]):
+            ahead, last = columns.start_of(i) + ENTRIES_AHEAD, columns.stop_of(len(out) - 1)
+            out[i], norm = column_dot(columns, i, terms, vector, ahead, last)
+            if len(norms):
+                norms[i] = norm
+
+
+@kernel
+def correlate_many(columns: "Matrix", flat: np.ndarray, out: np.ndarray) -> None:
+    """One wait for memory serves a whole row of the vectors."""
+    width = np.uint64(out.shape[1])
+    for i in range(len(out)):
+        start, last = columns.start_of(i), columns.stop_of(len(out) - 1) - ONE
+        out[i] = 0.0
+        for k in range(start, columns.stop_of(i)):
+            prefetch_far(flat, width * columns.row_of(min(k + _ROWS_AHEAD, last), start))
+            first, value = width * columns.row_of(k, start), np.float64(columns.entry(k))
+            for j in range(width):
+                out[i, j] += value * flat[first + j]
+
+
+@kernel
+def correlate_chosen(
+    columns: "Matrix", chosen: np.ndarray, vector: np.ndarray, out: np.ndarray
+) -> None:
+    for place in range(len(chosen)):
+        soon = chosen[min(place + 4, len(chosen) - 1)]
+        ahead, ahead_stop = columns.start_of(soon), columns.stop_of(soon)
+        out[place] = column_dot(columns, chosen[place], PLAIN, vector, ahead, ahead_stop)[0]
+
+
+@kernel
+def squared_norms(columns: "Matrix", loss: RowTerms, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        total, start = 0.0, columns.start_of(i)
+        for k in range(start, columns.stop_of(i)):
+            total += np.float64(columns.entry(k)) ** 2 * loss.lipschitz(columns.row_of(k, start))
+        out[i] = total
+
+
+@kernel
+def fill_moments(
+    columns: "Matrix", loss: RowTerms, total: float, means: np.ndarray, norms: np.ndarray
+) -> None:
+    for i in range(len(means)):
+        start, stop = columns.start_of(i), columns.stop_of(i)
+        pivot = weight = offsets = squares = 0.0
+        for k in range(start, stop):
+            pivot = np.float64(columns.entry(k))
+            if loss.lipschitz(columns.row_of(k, start)) > 0.0:
+                break
+        for k in range(start, stop):
+            own, offset = loss.lipschitz(columns.row_of(k, start)), columns.entry(k) - pivot
+            weight, offsets = weight + own, offsets + own * offset
+            squares += own * offset * offset
+        drift = offsets / weight if weight > 0.0 else 0.0
+        absent = 1.0 - weight / total if total - weight > ROUNDING_OF_SUMS * total else 0.0
+        means[i] = (pivot + drift) * weight / total
+        norms[i] = max(squares - offsets * drift, 0.0) + weight * absent * (pivot + drift) ** 2
+
+
+@kernel
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    """NumPy's would wake the threads of BLAS, which then spin on our cores."""
+    total = 0.0
+    for k in range(len(left)):
+        total += left[k] * right[k]
+    return total

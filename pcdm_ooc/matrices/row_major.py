@@ -1,0 +1,208 @@
+"""Dense columns of an array in C's order, which is read where it lies.
+
+A walk down one of its columns would fetch a cache line for each entry. So its products go along
+the rows, over the whole stretch that the columns span, and a sweep gets a `walkable` copy.
+"""
+
+from typing import Any, Self
+
+import numpy as np
+
+from pcdm_ooc.machine.jit import kernel, with_kernel_methods
+from pcdm_ooc.machine.pages import read_only
+from pcdm_ooc.machine.threads import ThreadPool, spans
+from pcdm_ooc.matrices import panels
+from pcdm_ooc.matrices.base import NO_VALUES, ColumnStore, Matrix, Room, fresh
+from pcdm_ooc.matrices.dense import Dense
+from pcdm_ooc.matrices.products import PLAIN, RowTerms
+
+LARGEST_SIDE = (1 << 32) - 1
+LARGEST_COPY = 0.15
+"""The share of the array that a walkable copy may take, where a method has the choice."""
+_SHIFT, _ROW_BITS = np.uint64(32), np.uint64(LARGEST_SIDE)
+_STREAMED_COLS = 512  # a page of each row: the processor fetches ahead only within one
+_LEAST_DENSITY = 1 / 24  # of chosen columns in their span: sparser ones are walked
+_ROWS_A_TILE, _ENTRIES_A_THREAD = 64, 1 << 18
+
+
+@with_kernel_methods
+class RowMajor(Dense):
+    """An entry's number holds its column in the upper half, and its row in the lower."""
+
+    is_walkable = False
+
+    @classmethod
+    def of_table(cls, table: np.ndarray) -> Self:
+        starts = np.arange(table.shape[1], dtype=np.uint64) << _SHIFT
+        return cls(read_only(table.ravel("C")), starts, *map(np.uint64, table.shape))
+
+    def entry(self, k: Any) -> float:
+        return self.data[(k & _ROW_BITS) * self.stride + (k >> _SHIFT)]
+
+    def prefetch_entry(self, k: Any) -> None:
+        pass
+
+    def _numbers(self) -> np.ndarray:
+        return (self.starts >> _SHIFT).view(np.int64)
+
+    def _span(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """Where each row's stretch starts, the columns' places in that, and its width."""
+        numbers, stride = self._numbers(), int(self.stride)
+        first = int(numbers.min())
+        starts = np.arange(first, first + int(self.height) * stride, stride).view(np.uint64)
+        return starts, numbers - first, int(numbers.max()) + 1 - first
+
+    def _is_thin(self) -> bool:
+        return not self.cols or self.cols < _LEAST_DENSITY * np.ptp(self._numbers())
+
+    def to_scipy(self, rows: int) -> np.ndarray:
+        table = self.data[: rows * int(self.stride)].reshape(rows, -1)
+        numbers = self._numbers()
+        is_run = self.cols and (np.diff(numbers) == 1).all()
+        return table[:, numbers[0] : numbers[-1] + 1] if is_run else table[:, numbers]
+
+    def walkable(self, room: Room = fresh, threads: ThreadPool | None = None) -> Dense:
+        rows = int(self.height)
+        table = room("walkable", self.size, self.data.dtype).reshape(self.cols, rows)
+        parts = spans(
+            rows, _ROWS_A_TILE * (_ENTRIES_A_THREAD // (_ROWS_A_TILE * self.cols + 1) + 1)
+        )
+        each = threads.map if threads else map
+        list(each(lambda part: _transpose(self, part.start, part.stop, table), parts))
+        return Dense.of_table(table.T)
+
+    def new_store(self, cols: int, entries: int, room: Room = fresh) -> ColumnStore:
+        rows = int(self.height)
+        cols = min(cols, entries // rows + 1)
+        return _Copies(room("data", cols * rows, self.data.dtype).reshape(cols, rows))
+
+    def scaled_rows(self, rows: np.ndarray, factors: np.ndarray, flat: np.ndarray) -> np.ndarray:
+        table = flat.reshape(len(rows), self.cols)
+        _scale_rows(self, rows.view(np.uint64), factors, self.starts >> _SHIFT, table)
+        return table
+
+    def fewest_cols(self, threads: int) -> int:
+        parts = threads * (self.cols // (threads * _STREAMED_COLS))
+        return -(-self.cols // max(parts, 1))  # one part shares its rows among the threads
+
+    def _sums(self, factors: np.ndarray, weights: np.ndarray, pivot_row: int = -1) -> np.ndarray:
+        """As in `add_lines_and_squares`, with the pivots, which are those of a row or else zero."""
+        starts, places, width = self._span()
+        found = sums, squares, pivots = np.zeros((3, width))
+        if pivot_row >= 0:
+            pivots[:] = self.data[int(starts[pivot_row]) :][:width]
+        panels.add_lines_and_squares(self.data, starts, factors, weights, pivots, sums, squares)
+        return found[:, places]
+
+    def _weights(self, loss: RowTerms) -> np.ndarray:
+        _fill_weights(loss, weights := np.empty(int(self.height)))
+        return weights
+
+    def fill_dots(
+        self,
+        vector: np.ndarray,
+        out: np.ndarray,
+        norms: np.ndarray,
+        is_skipped: np.ndarray,
+        threads: ThreadPool | None = None,
+    ) -> None:
+        if threads and (count := min(threads.idle, self.size // _ENTRIES_A_THREAD)) > 1:
+
+            def of_slab(rows: slice) -> np.ndarray:
+                own = np.zeros((2, self.cols))
+                self.slab(rows).fill_dots(vector[rows], own[0], own[1, : len(norms)], is_skipped)
+                return own
+
+            sums = np.sum(threads.map(of_slab, spans(len(vector), -(-len(vector) // count))), 0)
+            out[:], norms[:] = sums[0], sums[1, : len(norms)]
+            return
+        if self._is_thin():
+            Matrix.fill_dots(self, vector, out, norms, is_skipped)
+        elif len(norms):
+            out[:], norms[:], _ = self._sums(vector, self._weights(PLAIN))
+        else:
+            self.correlate_many(vector[:, None], out[:, None])
+
+    def correlate_many(self, vectors: np.ndarray, out: np.ndarray) -> None:
+        starts, places, width = self._span()
+        sums = np.zeros((vectors.shape[1], width))
+        panels.subtract_lines(self.data, starts, np.ascontiguousarray(vectors.T), sums)
+        out[:] = -sums.T[places]
+
+    def subtract(
+        self, chosen: np.ndarray, weights: np.ndarray, residual: np.ndarray, shared: bool = False
+    ) -> None:
+        if shared or (own := self.take(chosen))._is_thin():
+            Matrix.subtract(self, chosen, weights, residual, shared)
+            return
+        starts, places, width = own._span()
+        spread, product = np.bincount(places, weights, width), np.empty(len(starts))
+        panels.line_dots(self.data, starts, spread, product, NO_VALUES)
+        residual -= product
+
+    def fill_norms(self, loss: RowTerms, out: np.ndarray) -> None:
+        if self.cols:
+            out[:] = self._sums(weights := self._weights(loss), weights)[1]
+
+    def fill_moments(
+        self, loss: RowTerms, total: float, means: np.ndarray, norms: np.ndarray
+    ) -> None:
+        if self.cols:
+            weights = self._weights(loss)
+            offsets, squares, pivots = self._sums(weights, weights, int((weights > 0).argmax()))
+            means[:] = pivots + offsets / total
+            norms[:] = np.maximum(squares - offsets * (offsets / total), 0.0)
+
+
+@kernel
+def _fill_weights(loss: RowTerms, out: np.ndarray) -> None:
+    for row in range(len(out)):
+        out[row] = loss.lipschitz(row)
+
+
+@kernel
+def _transpose(columns: RowMajor, first_row: int, stop_row: int, out: np.ndarray) -> None:
+    """A tile's cache lines are still there when the next column wants them."""
+    for top in range(first_row, stop_row, _ROWS_A_TILE):
+        for i in range(len(out)):
+            start, line = columns.start_of(i), out[i]
+            for row in range(np.uint64(top), np.uint64(min(top + _ROWS_A_TILE, stop_row))):
+                line[row] = columns.entry(start + row)
+
+
+@kernel
+def _scale_rows(
+    columns: RowMajor, rows: np.ndarray, factors: np.ndarray, numbers: np.ndarray, out: np.ndarray
+) -> None:
+    for k in range(len(rows)):
+        row, line, factor = columns.data[rows[k] * columns.stride :], out[k], factors[k]
+        for i in range(len(numbers)):
+            line[i] = factor * row[numbers[i]]
+
+
+class _Copies:
+    """A `ColumnStore` with a line of its table for each column."""
+
+    def __init__(self, table: np.ndarray) -> None:
+        self._table, self._all, self.count = table, Dense.of_table(table.T), 0
+
+    @property
+    def columns(self) -> Dense:
+        return self._all.part(slice(0, self.count))
+
+    def append(self, source: RowMajor, chosen: np.ndarray) -> None:
+        room = self._table[self.count : self.count + len(chosen)]
+        _transpose(source.take(chosen), 0, room.shape[1], room)
+        self.count += len(chosen)
+
+    def keep(self, chosen: np.ndarray) -> None:
+        _move_down(self._table, chosen)
+        self.count = len(chosen)
+
+
+@kernel
+def _move_down(table: np.ndarray, chosen: np.ndarray) -> None:
+    for place in range(len(chosen)):
+        source, target = table[chosen[place]], table[place]
+        for k in range(len(target) * (chosen[place] != place)):
+            target[k] = source[k]
