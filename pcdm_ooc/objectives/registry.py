@@ -1,7 +1,7 @@
 """The losses and penalties by name. It imports none of them, so that `pcdm --help` stays quick."""
 
-import functools
 import importlib
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -31,10 +31,7 @@ PENALTIES = (*SHARES_OF_LAM, GROUP)
 
 def loss_class(name: str) -> "type[Loss]":
     """The class of the loss that users know by this name."""
-    return _imported(LOSSES[name])
-
-
-@functools.cache
-def _imported(place: str) -> "type[Loss]":
-    module, own = place.split(".")
-    return getattr(importlib.import_module(f"pcdm_ooc.objectives.losses.{module}"), own)
+    module, own = LOSSES[name].split(".")
+    module = f"pcdm_ooc.objectives.losses.{module}"
+    found = getattr(sys.modules.get(module), own, None)  # importing again is slow beside a tiny fit
+    return found or getattr(importlib.import_module(module), own)

@@ -159,8 +159,8 @@ def test_each_class_gets_max_iter_epochs(model):
 
 
 def test_max_iter_limits_the_folds():
-    with pytest.warns(ConvergenceWarning, match="max_iter=1 "):
-        short = LassoCV(alphas=5, cv=3, max_iter=1).fit(*CORRELATED)
+    with pytest.warns(ConvergenceWarning, match="max_iter=0 "):
+        short = LassoCV(alphas=5, cv=3, max_iter=0).fit(*CORRELATED)
     full = LassoCV(alphas=5, cv=3, max_iter=10_000).fit(*CORRELATED)
     assert short.n_iter_ == 1 and not np.allclose(short.mse_path_, full.mse_path_, rtol=1e-3)
 

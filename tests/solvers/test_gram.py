@@ -4,14 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import linalg, sparse
+from scipy import sparse
 
 import pcdm_ooc
 from oracle import least_value, value_at
 from pcdm_ooc import Problem, solve
-from pcdm_ooc.solvers.inner.kinks import minimum_within
+from pcdm_ooc.matrices.dense import Dense
 
 NOTICE = "solved by their Gram matrix"
 
@@ -28,24 +26,6 @@ def one_hot(rows=3000):
     return A, levels[:, 0] - levels[:, 1] + 2 * np.sin(np.arange(rows))
 
 
-def test_a_step_stops_one_coordinate_at_its_kink_and_goes_on_with_the_other():
-    factor, x = linalg.cholesky([[2.0, 1], [1, 2]]).copy(), np.array([1.0, 1.0])
-    after = minimum_within(factor, np.array([-3.0, 3]), x, np.zeros(2), np.full(2, np.inf))
-    assert after == pytest.approx([0, 3]) and after[0] == 0
-
-
-@given(st.integers(0, 10**6), st.integers(1, 25))
-def test_the_coordinates_that_meet_no_kink_end_at_their_minimum(seed, count):
-    rng = np.random.default_rng(seed)
-    root, descent = rng.normal(size=(count + 2, count)), 5 * rng.normal(size=count)
-    hessian, x = root.T @ root, rng.random(count)
-    most = np.where(rng.random(count) < 0.5, 1.0, np.inf)
-    after = minimum_within(linalg.cholesky(hessian).copy(), descent, x, np.zeros(count), most)
-    step, is_inside = after - x, (after > 0) & (after < most)
-    assert ((after >= 0) & (after <= most)).all() and step @ (descent - hessian @ step / 2) >= 0
-    assert (descent - hessian @ step)[is_inside] == pytest.approx(0, abs=1e-7)
-
-
 MODELS = {
     "lasso": {"lam": 2.0},
     "ridge in a box": {"penalty": "l2", "lam": 1.0, "lower": -0.3, "upper": 0.4},
@@ -58,6 +38,7 @@ MODELS = {
 @pytest.mark.parametrize(("make", "model"), list(itertools.product([correlated, one_hot], MODELS)))
 def test_dependent_columns_are_solved_by_their_gram_matrix(monkeypatch, capsys, make, model):
     monkeypatch.setattr("pcdm_ooc.solvers.inner.costs._A_MODEL", 0.0)  # as on many more rows
+    monkeypatch.setattr("pcdm_ooc.solvers.inner.costs._THE_ROUNDS", 0.0)
     (A, b), objective = make(), MODELS[model] | {"intercept": True}
     b = np.sign(b - np.median(b) + 1e-9) if "loss" in objective else b
     result = solve(Problem.from_arrays(A, b), **objective, tol=1e-9)
@@ -70,6 +51,56 @@ def test_independent_columns_are_left_to_the_sweeps(capsys):
     A = np.random.default_rng(0).normal(size=(3000, 600))
     result = solve(Problem.from_arrays(A, A[:, :300].sum(axis=1)), lam_ratio=0.2)
     assert result.status == "converged" and NOTICE not in capsys.readouterr().err
+
+
+def with_a_flaw(flaw):
+    """Enough rows to be sampled, and columns of which a sample gives a false picture."""
+    A, b = correlated(40_000, 24)
+    if flaw == "rare":
+        A[:, 0] = 0
+        A[[7, 20_001], 0] = 50
+    elif flaw == "heavy tails":
+        A[:, :6] = np.exp(4 * np.random.default_rng(1).normal(size=(len(b), 6)))
+    elif flaw == "twins":
+        A[:, 1] = A[:, 2]
+        A[100:103, 1] += 30
+    return np.asfortranarray(A), b
+
+
+@pytest.mark.parametrize("flaw", ["none", "rare", "heavy tails", "twins"])
+@pytest.mark.parametrize("model", ["lasso", "logistic", "l2 logistic"])
+def test_a_sample_of_the_rows_leads_to_the_same_answer(monkeypatch, flaw, model):
+    monkeypatch.setattr("pcdm_ooc.solvers.inner.gram_steps._FOR_QUADRATIC", (1.0, 0.5))
+    monkeypatch.setattr("pcdm_ooc.solvers.inner.gram_steps._FOR_OTHERS", (1.0, 0.5))
+    (A, b), objective = with_a_flaw(flaw), MODELS[model] | {"intercept": True, "quiet": True}
+    problem = Problem.from_arrays(A, b > np.median(b) if "loss" in objective else b)
+    exact = solve(problem, **objective, method="gram", tol=1e-9)
+    counts, gather = [], Dense.scaled_rows
+    monkeypatch.setattr(Dense, "scaled_rows", lambda *a: counts.append(len(a[1])) or gather(*a))
+    result = solve(problem, **objective, tol=1e-9, threads=1)
+    assert result.status == "converged" and result.epochs < 40
+    assert result.objective == pytest.approx(exact.objective, rel=2e-9)
+    assert flaw != "none" or 0 < sum(counts) < result.epochs * len(b) / 3
+
+
+@pytest.mark.parametrize("shape", [(40, 60), (30, 200)])
+def test_a_small_path_with_more_columns_than_rows_needs_one_gram_matrix(shape):
+    A, b = correlated(*shape)
+    result = pcdm_ooc.path(Problem.from_arrays(A, b), n_lams=30, intercept=True, quiet=True)
+    assert (result.status, result.method) == ("converged", "gram")
+    for row in result.summary["path"][5::8]:
+        best = least_value(A, b, lam=row["lam"], intercept=True)
+        assert row["objective"] == pytest.approx(best, rel=1e-7)
+
+
+def test_a_path_on_a_gram_matrix_stops_at_its_limit_and_resumes(tmp_path):
+    problem, options = Problem.from_arrays(*correlated()), {"n_lams": 20, "folds": 2, "quiet": True}
+    short = pcdm_ooc.path(problem, tmp_path / "run", max_epochs=27, **options)
+    assert (short.status, short.epochs) == ("max-epochs", 27)
+    resumed = pcdm_ooc.resume(tmp_path / "run", problem=problem, quiet=True)
+    whole = pcdm_ooc.path(problem, **options)
+    assert resumed.path.validation_errors == pytest.approx(whole.path.validation_errors)
+    assert (np.diff(resumed.history["updates"]) > 0).all()
 
 
 @pytest.mark.parametrize("more", [{}, {"intercept": True, "standardize": True}, {"penalty": "l2"}])

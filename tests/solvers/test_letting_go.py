@@ -1,5 +1,6 @@
 """A finished fit frees its memory at once. Left to the collector, it would break the budget."""
 
+import copy
 import gc
 import weakref
 
@@ -18,7 +19,7 @@ def test_a_path_lets_go_of_its_data_without_a_collection(case):
     rng = np.random.default_rng(0)
     problem = Problem.from_arrays(rng.standard_normal((400, 10)), rng.choice([-1, 1], 400))
     options = {"lams": [20, 10], "folds": 2, "tol": 1e-3, "quiet": True, **case}
-    path(Problem(problem.arrays), **options)  # the compiler keeps frames
+    path(copy.copy(problem), **options)  # the compiler keeps frames
     alive = weakref.ref(problem)
     gc.disable()
     try:

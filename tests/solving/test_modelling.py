@@ -220,7 +220,7 @@ def test_the_command_reads_weights_and_keeps_them(pcdm, tmp_path):
         "--standardize",
     ]
     weights = "--sample-weights", "rows.csv", "--penalty-weights", "columns.npy"
-    assert pcdm(*words, *weights, "--max-epochs", 1).code == 3
+    assert pcdm(*words, *weights, "--max-epochs", 0).code == 3
     pcdm(*words, *weights[:2]).assert_refused("other --penalty-weights")
     pcdm(*words[:-1], *weights).assert_refused("another objective")
     (tmp_path / "rows.csv").unlink()
