@@ -13,6 +13,7 @@ from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.pages import Scratch
 from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, spans
 from pcdm_ooc.matrices.base import Matrix
+from pcdm_ooc.matrices.by_rows import Slab, sort_by_row
 from pcdm_ooc.matrices.dense import Dense
 from pcdm_ooc.matrices.pieces import count_nonzeros
 from pcdm_ooc.matrices.sparse import Sparse
@@ -49,31 +50,8 @@ def gathering_cost(rows: int, cols: int, entries: int) -> float:
 
 
 @kernel
-def find_row(columns: Matrix, row: int, out: np.ndarray) -> None:
-    """Each column's first entry in that row or a later one. The rows of a column must ascend."""
-    for i in range(len(out)):
-        low = start = columns.start_of(i)
-        high = columns.stop_of(i)
-        while low < high:
-            middle = (low + high) >> np.uint64(1)
-            if columns.row_of(middle, start) < np.uint64(row):
-                low = middle + np.uint64(1)
-            else:
-                high = middle
-        out[i] = low
-
-
-class _Slab(NamedTuple):
-    """Some consecutive rows, which hold entries starts[i] to stops[i] of column i."""
-
-    first_row: np.uint64
-    starts: np.ndarray
-    stops: np.ndarray
-
-
-@kernel
 def _spread(
-    columns: Matrix, slab: _Slab, roots: np.ndarray, table: np.ndarray, sums: np.ndarray
+    columns: Matrix, slab: Slab, roots: np.ndarray, table: np.ndarray, sums: np.ndarray
 ) -> None:
     """Write the entries, times the roots of their weights, to a table with a line a column."""
     for i in range(len(table)):
@@ -86,29 +64,15 @@ def _spread(
 
 
 @kernel
-def _sort_by_row(columns: Matrix, slab: _Slab, out: Sparse) -> None:
-    """A counting sort. `out.indptr` must be zeros, two more than the slab has rows."""
-    ends, one, two = out.indptr, np.uint64(1), np.uint64(2)
-    for i in range(len(slab.starts)):
-        for k in range(slab.starts[i], slab.stops[i]):
-            ends[columns.row_of(k, columns.start_of(i)) - slab.first_row + two] += one
-    for row in range(2, len(ends)):
-        ends[row] += ends[row - 1]
-    for i in range(len(slab.starts)):
-        for k in range(slab.starts[i], slab.stops[i]):
-            cursor = columns.row_of(k, columns.start_of(i)) - slab.first_row + one
-            out.indices[ends[cursor]], out.data[ends[cursor]] = i, columns.entry(k)
-            ends[cursor] += one
-
-
-@kernel
 def _add_outer_products(
     rows: Sparse, weights: np.ndarray, out: np.ndarray, sums: np.ndarray
 ) -> None:
     """To the lower triangle. Each column of `rows` is a row of A."""
     for j in range(len(weights)):
+        if weights[j] == 0.0:
+            continue
         start = rows.start_of(j)
-        for k in range(start, rows.start_of(j + 1)):
+        for k in range(start, rows.stop_of(j)):
             line, factor = out[rows.row_of(k, start)], weights[j] * rows.entry(k)
             sums[rows.row_of(k, start)] += factor
             for other in range(start, k + np.uint64(1)):
@@ -132,10 +96,8 @@ class _Lane:
                 self.gram += table.T @ table
                 self.sums += roots @ table
             return
-        slab = _Slab(np.uint64(rows.start), *np.empty((2, cols), np.uint64))
-        find_row(columns, rows.start, slab.starts)
-        find_row(columns, rows.stop, slab.stops)
-        entries = int((slab.stops - slab.starts).sum())
+        slab = Slab.of(columns, rows)
+        entries = slab.size
         if is_table:
             table = room("slab", cols * len(weights)).reshape(cols, len(weights))
             if entries < table.size:
@@ -145,7 +107,7 @@ class _Lane:
         else:
             offsets = np.zeros(len(weights) + 2, np.uint64)
             by_row = Sparse(offsets, room("numbers", entries, np.uint32), room("slab", entries))
-            _sort_by_row(columns, slab, by_row)
+            sort_by_row(columns, slab, by_row)
             _add_outer_products(by_row, weights, self.gram, self.sums)
 
 

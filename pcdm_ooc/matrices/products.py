@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 
 from pcdm_ooc.machine.intrinsics import fetch_add, prefetch_far
-from pcdm_ooc.machine.jit import helper, kernel, with_kernel_methods
+from pcdm_ooc.machine.jit import exact_helper, helper, kernel, with_kernel_methods
 
 if TYPE_CHECKING:
     from pcdm_ooc.matrices.base import Matrix
@@ -61,22 +61,44 @@ def misses_cache(columns: "Matrix", residual: np.ndarray) -> bool:
     return columns.is_scattered() and len(residual) > CACHED_ROWS
 
 
-@helper
-def column_dot(
-    columns: "Matrix", i: int, loss: RowTerms, residual: np.ndarray, ahead: int, ahead_stop: int
+@exact_helper
+def _scattered_dot(
+    columns: "Matrix",
+    start: int,
+    stop: int,
+    loss: RowTerms,
+    residual: np.ndarray,
+    ahead: int,
+    ahead_stop: int,
 ) -> tuple[float, float]:
-    """Column i's correlation and L_i, prefetching for entries from `ahead` to `ahead_stop`.
-
-    L_i costs nothing while the loop waits, and is compiled away where it is not used.
-    """
-    start, is_far = columns.start_of(i), misses_cache(columns, residual)
-    shift, last = ahead - start, max(ahead_stop, ONE) - ONE
-    total = norm = 0.0
-    for k in range(start, columns.stop_of(i)):
+    """Two sums take turns, so that neither waits. Vectorised gathers would be slower."""
+    is_far = ahead_stop != 0 and misses_cache(columns, residual)
+    shift, last = ahead - start, ahead_stop - ONE
+    total = other_total = norm = other_norm = 0.0
+    for k in range(start, stop):
         if is_far:
             coming = columns.row_of(min(k + shift, last), start)
             prefetch_far(residual, coming)
             loss.prefetch_row(coming)
+        row, value = columns.row_of(k, start), np.float64(columns.entry(k))
+        total, other_total = other_total + value * loss.derivative(residual[row], row), total
+        norm, other_norm = other_norm + value * value * loss.lipschitz(row), norm
+    return total + other_total, norm + other_norm
+
+
+@helper
+def column_dot(
+    columns: "Matrix", i: int, loss: RowTerms, residual: np.ndarray, ahead: int, ahead_stop: int
+) -> tuple[float, float]:
+    """Column i's correlation and L_i, prefetching for entries from `ahead` to any `ahead_stop`.
+
+    L_i costs nothing while the loop waits, and is compiled away where it is not used.
+    """
+    start, stop = columns.start_of(i), columns.stop_of(i)
+    if columns.is_scattered():
+        return _scattered_dot(columns, start, stop, loss, residual, ahead, ahead_stop)
+    total = norm = 0.0
+    for k in range(start, stop):
         row, value = columns.row_of(k, start), np.float64(columns.entry(k))
         total += value * loss.derivative(residual[row], row)
         norm += value * value * loss.lipschitz(row)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices import Matrix
-from pcdm_ooc.matrices.gram import find_row
+from pcdm_ooc.matrices.by_rows import find_row
 from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.storage.blocks import Block, BlockReader
 from pcdm_ooc.storage.manifest import DATA, INDICES

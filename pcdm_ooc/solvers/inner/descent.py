@@ -16,9 +16,9 @@ from pcdm_ooc.solvers.inner.extrapolation import (
     Face,
     Step,
     anderson_step,
-    derivatives_of,
     newton_step,
 )
+from pcdm_ooc.solvers.inner.hessians import derivatives_of
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
 from pcdm_ooc.solvers.inner.sweeps import Sweeps
 
@@ -50,12 +50,19 @@ class InnerState:
     """How many the latest sweeps needed, over their subproblem's columns."""
     idle_steps: int = 0
     """By a Gram matrix, that gained next to nothing."""
+    failed_steps: int = 0
+    """Of conjugate gradients, that did not lower F at all."""
     rows_a_column: float = 100.0
     """In the sample for a Gram matrix. A step then leaves about 1% of what F could lose."""
 
     def note_step(self, is_whole: bool) -> None:
         """Trust the model more after a step that the line search took whole, and else less."""
         self.damping = min(max(self.damping * (0.3 if is_whole else 10), _LEAST_DAMPING), 1.0)
+
+    @property
+    def wants_exact_products(self) -> bool:
+        """Each failure may be due to the rounding of a `RowCopy`, or else shows that it was not."""
+        return self.failed_steps % 2 == 1
 
     @property
     def is_spent(self) -> bool:
@@ -173,11 +180,20 @@ class Descent:
         if (face := self._face()) is None:
             return 0.0
         state = self._state
-        step = newton_step(self._matrix, self._loss, face, correlations, state.iterations, gain)
+        step = newton_step(
+            self._matrix,
+            self._loss,
+            face,
+            correlations,
+            state.iterations,
+            gain,
+            state.wants_exact_products,
+        )
         room = np.where(step.change < 0, face.least, face.most) - face.x
         to_first_kink = float(np.min(room / step.change, where=step.change != 0, initial=1.0))
         fractions = [part for part in _STEP_FRACTIONS if part != to_first_kink]
         taken = self._try(face, step, sorted([*fractions, to_first_kink])[::-1])
+        state.failed_steps += not taken
         growth = 1.5 if taken == 1 else 0.7
         state.iterations = min(
             max(round(state.iterations * growth), _FEWEST_ITERATIONS), state.most_iterations
@@ -192,7 +208,13 @@ class Descent:
         if (face := self._face()) is None:
             return self._residual
         step = newton_step(
-            self._matrix, self._loss, face, self._correlations(), _MOST_ITERATIONS, 1e-28
+            self._matrix,
+            self._loss,
+            face,
+            self._correlations(),
+            _MOST_ITERATIONS,
+            1e-28,
+            is_exact=True,
         )
         self._matrix.take_mean(self._loss, step.residual_change)
         return self._residual + step.residual_change

@@ -9,9 +9,13 @@ from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.matrices.products import dot
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty
+from pcdm_ooc.solvers.inner.hessians import hessian_for
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
 
 _RIDGE = 1e-12  # dependent columns make the Hessian singular
+# Of the loss's diagonal. With more columns than rows, most directions have only the penalty's
+# curvature, and the whole diagonal would spread that one eigenvalue out (Hsia et al. 2018).
+_SHARE_IF_WIDE = 0.01
 
 
 class Face(NamedTuple):
@@ -31,10 +35,6 @@ class Step(NamedTuple):
     """Of a face's x."""
     residual_change: np.ndarray
     """With any intercept held."""
-
-
-def derivatives_of(loss: Loss, residual: np.ndarray) -> np.ndarray:
-    return residual if loss.derivative_is_residual else loss.weights * residual
 
 
 @kernel
@@ -100,22 +100,10 @@ def _preconditioner(matrix: CompactMatrix, face: Face) -> Callable[[np.ndarray],
         from scipy.linalg import lapack
 
         return lambda vector: lapack.dpotrs(factor.T, vector, lower=True)[0]
-    diagonal = face.norms + face.penalty.hessian_diagonal(face.x)
+    share = _SHARE_IF_WIDE if len(face.chosen) > matrix.rows else 1.0
+    diagonal = share * face.norms + face.penalty.hessian_diagonal(face.x)
     scales = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
     return lambda vector: vector * scales
-
-
-@kernel
-def _add_part(out: np.ndarray, scale: float, vector: np.ndarray, shift: float) -> None:
-    for k in range(len(out)):
-        out[k] += scale * (vector[k] + shift)
-
-
-def _add_scaled(
-    matrix: CompactMatrix, out: np.ndarray, scale: float, vector: np.ndarray, shift: float
-) -> None:
-    """out += scale * (vector + shift)"""
-    matrix.over(len(out), lambda rows: _add_part(out[rows], scale, vector[rows], shift))
 
 
 def newton_step(
@@ -125,6 +113,7 @@ def newton_step(
     correlations: np.ndarray,
     iterations: int,
     gain: float,
+    is_exact: bool = False,
 ) -> Step:
     """Towards the minimum of F's second-order model on a face, by conjugate gradients.
 
@@ -132,29 +121,24 @@ def newton_step(
     fallen by the factor `gain`.
     """
     chosen, penalty, x = face[:3]
-    step = Step(np.zeros(len(chosen)), np.zeros(matrix.rows))
-    precondition = _preconditioner(matrix, face)
+    change, precondition = np.zeros(len(chosen)), _preconditioner(matrix, face)
+    hessian = hessian_for(matrix, loss, chosen, 0 if is_exact else iterations)
     descent = correlations[chosen] - penalty.gradient(x)
     direction = precondition(descent)
     size = first_size = dot(descent, direction)
     for left in range(iterations - 1, -1, -1):
         if not size > gain * first_size:
             break
-        image, penalty_product = (
-            matrix.residual_change(chosen, direction),
-            penalty.hessian_product(x, direction),
-        )
-        mean = matrix.take_mean(loss, image)
-        derivatives = derivatives_of(loss, image)
-        curvature = dot(image, derivatives) + dot(direction, penalty_product)
+        penalty_product = penalty.hessian_product(x, direction)
+        curvature = hessian.curvature(direction) + dot(direction, penalty_product)
         if not curvature > 0:
             break
         length = size / curvature
-        step.change[:] += length * direction
-        _add_scaled(matrix, step.residual_change, length, image, mean)
+        change += length * direction
+        hessian.note_step(length)
         if left:
-            descent = descent + length * (matrix.correlate(chosen, derivatives) - penalty_product)
+            descent = descent - length * (hessian.product() + penalty_product)
             scaled = precondition(descent)
             size, earlier_size = dot(descent, scaled), size
             direction = scaled + size / earlier_size * direction
-    return step
+    return Step(change, hessian.residual_change(change))

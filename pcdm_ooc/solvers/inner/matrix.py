@@ -9,6 +9,7 @@ import numpy as np
 
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.by_rows import RowCopy
 from pcdm_ooc.matrices.dense import ROWS_A_THREAD, Dense
 from pcdm_ooc.matrices.row_counts import RowCounts
 from pcdm_ooc.objectives.centring import Centring, intercept_sums
@@ -21,6 +22,9 @@ Outcome = TypeVar("Outcome")
 _ENTRIES_A_THREAD = 300_000  # fewer do not repay the waking of a thread
 _ITEMS_A_THREAD = 1 << 17  # of a vector, for the same reason
 _ENTRIES_A_PART = 1 << 22
+_ENTRIES_A_START = 4  # what a column costs besides
+_PRODUCTS_A_COPY, _SHORTEST_ROW, _LEAST_FACE = 10, 4, 0.5  # from where a copy by rows is quicker
+_FLOAT32_DIGITS = 50  # in the exponent of a squared norm, well within its range
 _SAMPLED_COLS = 1 << 13  # they show every row whose length would shorten a step, on 100 threads
 _ROWS_KEPT_WHOLE = 1 << 16  # so few are quicker to carry along than to sort out
 
@@ -33,7 +37,10 @@ class CompactMatrix:
         rows: int,
         has_intercept: bool,
         gram: np.ndarray | None = None,
+        room: int = 0,
     ) -> None:
+        """`room` is the memory that a copy by rows may take."""
+        self._room, self._products, self._row_copy = room, 0, cast(RowCopy | None, None)
         self.workspace, self.has_intercept = workspace, has_intercept
         self.entries, self.rows = columns.size, rows
         self.gram = gram
@@ -49,6 +56,7 @@ class CompactMatrix:
         self._overlaps: np.ndarray | None = None
         self._centred: tuple[Loss, Centring] | None = None
         self._counted: tuple[np.ndarray | None, int] = None, 0
+        self._ends: tuple[np.ndarray | None, np.ndarray | None] = None, None
         self.work = 0.0
         """Entries read so far."""
 
@@ -78,26 +86,56 @@ class CompactMatrix:
         self.in_parts(count, len(sample), self._threads_for(entries), entries)
         return counts.into_shares(len(sample))
 
+    def row_copy_for(self, loss: Loss, chosen: np.ndarray, products: int) -> RowCopy | None:
+        """For so many products with the Hessian of these columns, if they repay its making."""
+        columns, workspace = self.columns, self.workspace
+        is_tall = columns.cols <= self.rows or not columns.is_scattered()
+        if (
+            not (is_tall or not workspace.loss.is_quadratic)
+            or self.entries < _SHORTEST_ROW * self.rows
+        ):
+            return None
+        if self._entries_of(chosen) < _LEAST_FACE * self.entries:
+            return None
+        self._products += products
+        is_due = self._products >= _PRODUCTS_A_COPY and self._row_copy is None
+        if is_due and RowCopy.bytes_for(columns, self.rows) <= self._room:
+            norms = self.curvatures(loss)
+            if ((norms == 0) | (abs(np.log10(norms)) < _FLOAT32_DIGITS)).all():
+                self._row_copy = RowCopy(
+                    columns, self.rows, workspace.thread_pool, workspace.heartbeat
+                )
+        return self._row_copy
+
     def _note_work(self, entries: int) -> None:
         self.work += entries
         if entries + self.rows > _ENTRIES_A_THREAD:  # less can wait for the next sweep's heartbeat
             self.workspace.heartbeat()
 
     def in_parts(
-        self, work: Callable[[slice], Outcome], count: int, threads: int, entries: int
+        self,
+        work: Callable[[slice], Outcome],
+        count: int,
+        threads: int,
+        entries: int,
+        ends: np.ndarray | None = None,
     ) -> list[Outcome]:
-        """Share `count` columns, of so many entries in all, among threads, with heartbeats."""
+        """Share `count` columns, of so many entries in all, among threads, with heartbeats.
+
+        `ends` add up their costs, unless they come in a random order.
+        """
         self._note_work(entries)
         fewest = self.columns.fewest_cols(threads)
         if (threads == 1 and entries <= _ENTRIES_A_PART) or count <= fewest:
             return [work(slice(0, count))]
-        # More parts than threads, because columns can differ greatly in length.
         each = max(
             entries // (threads * _ENTRIES_A_PART) + 1,
             min(entries // _ENTRIES_A_THREAD, 8) // threads,
         )
         each = min(each, max(count // (threads * fewest), 1))
         cuts = [k * count // (each * threads) for k in range(each * threads + 1)]
+        if ends is not None:
+            cuts[1:-1] = np.searchsorted(ends, np.array(cuts[1:-1]) * (ends[-1] / count)).tolist()
         parts = list(itertools.starmap(slice, itertools.pairwise(cuts)))
         outcomes = []
         for batch in spans(len(parts), 4 * threads):
@@ -116,7 +154,7 @@ class CompactMatrix:
     def _share(self, work: Callable[[slice], None], chosen: np.ndarray | None) -> None:
         count = self.columns.cols if chosen is None else len(chosen)
         entries = self._entries_of(chosen)
-        self.in_parts(work, count, self._threads_for(entries), entries)
+        self.in_parts(work, count, self._threads_for(entries), entries, self._ends_of(chosen))
 
     def _entries_of(self, chosen: np.ndarray | None) -> int:
         if chosen is None or len(chosen) == self.columns.cols:
@@ -124,6 +162,15 @@ class CompactMatrix:
         if self._counted[0] is not chosen:  # conjugate gradients ask again and again
             self._counted = chosen, int(self.columns.lengths(chosen).sum())
         return self._counted[1]
+
+    def _ends_of(self, chosen: np.ndarray | None) -> np.ndarray | None:
+        """For `in_parts`: real data has its long ones side by side."""
+        if self.threads == 1 or not self.columns.is_scattered():
+            return None
+        if self._ends[0] is not chosen or self._ends[1] is None:
+            lengths = self.columns.lengths(slice(None) if chosen is None else chosen)
+            self._ends = chosen, np.cumsum(lengths + _ENTRIES_A_START)
+        return self._ends[1]
 
     def _threads_for(self, entries: int) -> int:
         return min(self.workspace.thread_pool.size, max(entries // _ENTRIES_A_THREAD, 1))
@@ -202,7 +249,7 @@ class CompactMatrix:
             self.columns.subtract(chosen[part], step[part], own, False)
             own_sums.append(own)
 
-        self.in_parts(subtract, len(chosen), threads, entries)
+        self.in_parts(subtract, len(chosen), threads, entries, self._ends_of(chosen))
 
         def add_up(rows: slice) -> None:
             for own in own_sums:

@@ -22,6 +22,7 @@ from pcdm_ooc.solvers.workspace import Workspace
 
 MOST_ROUNDS = 20
 _MOST_MODELS = 10
+_DENSE_SHARE, _SMALL_ROOM = 0.1, 32 << 20
 _SMALL, _QUICK_MODELS = 1 << 20, 4  # on so few entries, a round costs more than several models
 _MODEL_GAIN = 0.02
 _WHOLE = 0.6  # of a step: the model was then good enough
@@ -42,12 +43,17 @@ class Subproblem:
         state: InnerState,
         room: int = 0,
     ) -> None:
-        """`room` is the memory that a Gram matrix may take."""
+        """`room` is the memory that a Gram matrix, or a copy by rows, may take."""
         self._workspace, self._state, self.x = workspace, state, x
         if columns.size <= LARGEST_COPY * workspace.problem.entries or penalty.bounds is not None:
             columns = columns.walkable(threads=workspace.thread_pool)
+        problem = workspace.problem
+        if (
+            not problem.no_columns.is_scattered()
+        ):  # the caller may have filled memory with the array
+            room = min(room, max(int(_DENSE_SHARE * problem.nbytes), _SMALL_ROOM))
         self.matrix = CompactMatrix(
-            columns, workspace, workspace.problem.rows, workspace.has_intercept
+            columns, workspace, problem.rows, workspace.has_intercept, room=room
         )
         row_numbers = self.matrix.row_numbers
         self.rows = slice(None) if row_numbers is None else row_numbers

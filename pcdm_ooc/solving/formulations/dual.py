@@ -32,7 +32,7 @@ from pcdm_ooc.options.declared import Options
 from pcdm_ooc.solvers.base import Method
 from pcdm_ooc.solvers.blockwise.method import Blockwise
 from pcdm_ooc.solvers.choice import Sizes, choose
-from pcdm_ooc.solvers.inner.extrapolation import derivatives_of
+from pcdm_ooc.solvers.inner.hessians import derivatives_of
 from pcdm_ooc.solvers.second_order.certificate import Proof
 from pcdm_ooc.solvers.second_order.task import Task
 from pcdm_ooc.solvers.shrinking import Shrinking

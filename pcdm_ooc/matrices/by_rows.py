@@ -1,0 +1,160 @@
+"""Some columns, arranged by rows.
+
+A product with A.T @ diag(weights) @ A then reads each row once, skips those of no weight, and
+reads at random only from vectors that are as short as a row.
+"""
+
+import functools
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, spans
+from pcdm_ooc.matrices.base import Matrix
+from pcdm_ooc.matrices.dense import Dense
+from pcdm_ooc.matrices.products import ONE, PLAIN, column_dot
+from pcdm_ooc.matrices.sparse import Sparse
+
+_ENTRIES_A_SLAB, _ENTRIES_A_COLUMN = 1 << 18, 8  # finding a column's stretch costs some entries
+_ENTRIES_A_THREAD, _ENTRIES_A_HEARTBEAT = 1 << 17, 1 << 25
+_NONE: Any = np.uint64(0)
+_TWO = np.uint64(2)
+
+
+@kernel
+def find_row(columns: Matrix, row: int, out: np.ndarray) -> None:
+    """Each column's first entry in that row or a later one. The rows of a column must ascend."""
+    for i in range(len(out)):
+        low = start = columns.start_of(i)
+        high = columns.stop_of(i)
+        while low < high:
+            middle = (low + high) >> ONE
+            if columns.row_of(middle, start) < np.uint64(row):
+                low = middle + ONE
+            else:
+                high = middle
+        out[i] = low
+
+
+class Slab(NamedTuple):
+    """Some consecutive rows, which hold entries starts[i] to stops[i] of column i."""
+
+    first_row: np.uint64
+    starts: np.ndarray
+    stops: np.ndarray
+
+    @classmethod
+    def of(cls, columns: Matrix, rows: slice) -> "Slab":
+        slab = cls(np.uint64(rows.start), *np.empty((2, columns.cols), np.uint64))
+        find_row(columns, rows.start, slab.starts)
+        find_row(columns, rows.stop, slab.stops)
+        return slab
+
+    @property
+    def size(self) -> int:
+        return int((self.stops - self.starts).sum())
+
+
+@kernel
+def sort_by_row(columns: Matrix, slab: Slab, out: Sparse) -> None:
+    """A counting sort. `out.indptr` must be zeros, two more than the slab has rows."""
+    ends, first_row = out.indptr, slab.first_row
+    for i in range(len(slab.starts)):
+        start = columns.start_of(i)
+        for k in range(slab.starts[i], slab.stops[i]):
+            ends[columns.row_of(k, start) - first_row + _TWO] += ONE
+    for row in range(2, len(ends)):
+        ends[row] += ends[row - 1]
+    for i in range(len(slab.starts)):
+        start = columns.start_of(i)
+        for k in range(slab.starts[i], slab.stops[i]):
+            cursor = columns.row_of(k, start) - first_row + ONE
+            place = ends[cursor]
+            out.indices[place], out.data[place], ends[cursor] = i, columns.entry(k), place + ONE
+
+
+@kernel
+def _add_products(
+    rows: Matrix, weights: np.ndarray, direction: np.ndarray, shift: float, out: np.ndarray
+) -> float:
+    """Each column of `rows` is a row of A. Return the sum of the factors that they got."""
+    total = 0.0
+    for j in range(len(weights)):
+        if weights[j] != 0.0:
+            start = rows.start_of(j)
+            factor = weights[j] * (column_dot(rows, j, PLAIN, direction, start, _NONE)[0] - shift)
+            total += factor
+            for k in range(start, rows.stop_of(j)):
+                out[rows.row_of(k, start)] += factor * rows.entry(k)
+    return total
+
+
+class RowCopy:
+    """It is in float32, so it serves only for steps that are checked against the true columns."""
+
+    def __init__(
+        self, columns: Matrix, rows: int, threads: ThreadPool, heartbeat: Heartbeat
+    ) -> None:
+        self._threads, self._heartbeat, self._cols = threads, heartbeat, columns.cols
+        self._lanes = lanes = max(min(threads.size, columns.size // _ENTRIES_A_THREAD), 1)
+        each = max(_ENTRIES_A_SLAB, _ENTRIES_A_COLUMN * columns.cols * columns.is_scattered())
+        self._spans = spans(rows, -(-rows // (lanes * (columns.size // (lanes * each) + 1))))
+        self._batches = spans(len(self._spans), lanes * (_ENTRIES_A_HEARTBEAT // each + 1))
+        self._slabs: list[Any] = []
+        for batch in self._batches:
+            self._slabs += threads.map(lambda own: _transposed(columns, own), self._spans[batch])
+            heartbeat()
+
+    @staticmethod
+    def bytes_for(columns: Matrix, rows: int) -> int:
+        return (4 + 4 * columns.is_scattered()) * columns.size + 32 * rows
+
+    @functools.cached_property
+    def row_sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's squared norm, and its number of entries."""
+
+        def norms_of(slab: Matrix) -> np.ndarray:
+            slab.fill_norms(PLAIN, norms := np.empty(slab.cols))
+            return norms
+
+        norms = np.concatenate(self._threads.map(norms_of, self._slabs, self._lanes))
+        return norms, np.concatenate([slab.lengths() for slab in self._slabs])
+
+    def product(
+        self, weights: np.ndarray, direction: np.ndarray, shift: float
+    ) -> tuple[np.ndarray, float]:
+        """A.T @ u and the sum of u, where u = weights * (A @ direction - shift)."""
+        sums, numbers, total = np.zeros((self._lanes, self._cols)), range(len(self._slabs)), 0.0
+
+        def add(batch: slice, lane: int) -> float:  # fixed shares give the same sums each time
+            return sum(
+                _add_products(self._slabs[k], weights[self._spans[k]], direction, shift, sums[lane])
+                for k in numbers[batch][lane :: self._lanes]
+            )
+
+        for batch in self._batches:
+            self._heartbeat()
+            total += sum(self._threads.map(functools.partial(add, batch), range(self._lanes)))
+        return sums.sum(axis=0), total
+
+
+def _transposed(columns: Matrix, rows: slice) -> Matrix:
+    count = rows.stop - rows.start
+    if not columns.is_scattered():
+        table = np.empty((count, columns.cols), np.float32)
+        _fill_table(cast(Dense, columns).slab(rows), table)
+        return Dense.of_table(table.T)
+    slab = Slab.of(columns, rows)
+    entries = np.empty(slab.size, np.uint32), np.empty(slab.size, np.float32)
+    sort_by_row(columns, slab, out := Sparse(np.zeros(count + 2, np.uint64), *entries))
+    return Sparse.of(out.indptr[:-1], *entries)
+
+
+@kernel
+def _fill_table(columns: Matrix, out: np.ndarray) -> None:
+    """A cache line of each row at a time."""
+    for first in range(0, out.shape[1], 16):
+        for row in range(np.uint64(len(out))):
+            for i in range(np.uint64(first), np.uint64(min(first + 16, out.shape[1]))):
+                out[row, i] = columns.entry(columns.start_of(i) + row)
