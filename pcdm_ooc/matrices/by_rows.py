@@ -16,10 +16,10 @@ from pcdm_ooc.matrices.dense import Dense
 from pcdm_ooc.matrices.products import ONE, PLAIN, column_dot
 from pcdm_ooc.matrices.sparse import Sparse
 
-_ENTRIES_A_SLAB, _ENTRIES_A_COLUMN = 1 << 18, 8  # finding a column's stretch costs some entries
+_ENTRIES_A_SLAB, _ENTRIES_A_COLUMN = 1 << 18, 32  # finding a column's stretch costs some entries
 _ENTRIES_A_THREAD, _ENTRIES_A_HEARTBEAT = 1 << 17, 1 << 25
 _NONE: Any = np.uint64(0)
-_TWO = np.uint64(2)
+_TWO, _ROWS_A_LINE, _COLS_A_LINE = map(np.uint64, (2, 8, 16))
 
 
 @kernel
@@ -102,8 +102,15 @@ class RowCopy:
         self._spans = spans(rows, -(-rows // (lanes * (columns.size // (lanes * each) + 1))))
         self._batches = spans(len(self._spans), lanes * (_ENTRIES_A_HEARTBEAT // each + 1))
         self._slabs: list[Any] = []
+        # One allocation gets huge pages, where many small ones would fault at every few entries.
+        room = (
+            np.empty(columns.size * columns.is_scattered(), np.uint32),
+            np.empty(columns.size, np.float32),
+        )
         for batch in self._batches:
-            self._slabs += threads.map(lambda own: _transposed(columns, own), self._spans[batch])
+            self._slabs += threads.map(
+                lambda own: _transposed(columns, own, *room), self._spans[batch]
+            )
             heartbeat()
 
     @staticmethod
@@ -139,22 +146,27 @@ class RowCopy:
         return sums.sum(axis=0), total
 
 
-def _transposed(columns: Matrix, rows: slice) -> Matrix:
+def _transposed(columns: Matrix, rows: slice, indices: np.ndarray, values: np.ndarray) -> Matrix:
+    """In its own stretch of arrays that have room for all the rows."""
     count = rows.stop - rows.start
     if not columns.is_scattered():
-        table = np.empty((count, columns.cols), np.float32)
+        table = values.reshape(-1, columns.cols)[rows]
         _fill_table(cast(Dense, columns).slab(rows), table)
         return Dense.of_table(table.T)
     slab = Slab.of(columns, rows)
-    entries = np.empty(slab.size, np.uint32), np.empty(slab.size, np.float32)
+    first = int((slab.starts - cast(Sparse, columns).indptr[:-1]).sum())
+    entries = indices[first : first + slab.size], values[first : first + slab.size]
     sort_by_row(columns, slab, out := Sparse(np.zeros(count + 2, np.uint64), *entries))
     return Sparse.of(out.indptr[:-1], *entries)
 
 
 @kernel
 def _fill_table(columns: Matrix, out: np.ndarray) -> None:
-    """A cache line of each row at a time."""
-    for first in range(0, out.shape[1], 16):
+    """A cache line of each row at a time, while the next one's columns are fetched."""
+    cols = np.uint64(out.shape[1])
+    for first in range(_NONE, cols, _COLS_A_LINE):
         for row in range(np.uint64(len(out))):
-            for i in range(np.uint64(first), np.uint64(min(first + 16, out.shape[1]))):
+            for i in range(first, min(first + _COLS_A_LINE, cols)):
                 out[row, i] = columns.entry(columns.start_of(i) + row)
+            for i in first + row % _ROWS_A_LINE, first + row % _ROWS_A_LINE + _ROWS_A_LINE:
+                columns.prefetch_entry(columns.start_of(min(i + _COLS_A_LINE, cols - ONE)) + row)
