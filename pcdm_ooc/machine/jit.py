@@ -4,6 +4,7 @@ Kernels release the GIL, check no bounds and allocate nothing. Without allocatio
 reference counts, which threads would otherwise fight over on every call that passes an array.
 """
 
+import gc
 import inspect
 from collections import Counter
 from collections.abc import Callable
@@ -21,6 +22,7 @@ Class = TypeVar("Class", bound=type)
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "fastmath": {"reassoc", "contract"}}
+_OPTIONS["no_cfunc_wrapper"] = True  # nothing calls from C, and each wrapper takes time to compile
 _exposed_methods: set[str] = set()
 _namesakes: Counter[str] = Counter()
 
@@ -28,11 +30,27 @@ unsigned: Any = np.uint64
 """Makes an index that Numba need not test for counting from the end."""
 
 
+def _without_collections(work: Callable[..., Any]) -> Callable[..., Any]:
+    """The compiler makes so many objects that collecting garbage would take a sixth of its time."""
+
+    def paused(*arguments: Any, **keywords: Any) -> Any:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return work(*arguments, **keywords)
+        finally:
+            if was_enabled:
+                gc.enable()
+
+    return paused
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the code on disk."""
-    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         compiled._cache = CodeCache(compiled)
+        compiled._compile_for_args = _without_collections(compiled._compile_for_args)
     return cast(Function, compiled)
 
 

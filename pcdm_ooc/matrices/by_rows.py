@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.jit import kernel, unsigned
 from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, spans
 from pcdm_ooc.matrices.base import Matrix
 from pcdm_ooc.matrices.dense import Dense
@@ -18,8 +18,8 @@ from pcdm_ooc.matrices.sparse import Sparse
 
 _ENTRIES_A_SLAB, _ENTRIES_A_COLUMN = 1 << 18, 32  # finding a column's stretch costs some entries
 _ENTRIES_A_THREAD, _ENTRIES_A_HEARTBEAT = 1 << 17, 1 << 25
-_NONE: Any = np.uint64(0)
-_TWO, _ROWS_A_LINE, _COLS_A_LINE = map(np.uint64, (2, 8, 16))
+_NONE = unsigned(0)
+_TWO, _ROWS_A_LINE, _COLS_A_LINE = map(unsigned, (2, 8, 16))
 
 
 @kernel
@@ -163,10 +163,10 @@ def _transposed(columns: Matrix, rows: slice, indices: np.ndarray, values: np.nd
 @kernel
 def _fill_table(columns: Matrix, out: np.ndarray) -> None:
     """A cache line of each row at a time, while the next one's columns are fetched."""
-    cols = np.uint64(out.shape[1])
+    cols = unsigned(out.shape[1])
     for first in range(_NONE, cols, _COLS_A_LINE):
         for row in range(np.uint64(len(out))):
             for i in range(first, min(first + _COLS_A_LINE, cols)):
                 out[row, i] = columns.entry(columns.start_of(i) + row)
-            for i in first + row % _ROWS_A_LINE, first + row % _ROWS_A_LINE + _ROWS_A_LINE:
-                columns.prefetch_entry(columns.start_of(min(i + _COLS_A_LINE, cols - ONE)) + row)
+            for own in first + row % _ROWS_A_LINE, first + row % _ROWS_A_LINE + _ROWS_A_LINE:
+                columns.prefetch_entry(columns.start_of(min(own + _COLS_A_LINE, cols - ONE)) + row)

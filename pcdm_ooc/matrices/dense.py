@@ -168,6 +168,8 @@ class Dense(_Fields, Matrix):
     ) -> None:
         """Like `subtract`, where each thread has some of the rows."""
         rows = len(residual)
+        if not len(chosen):
+            return
         if rows * len(chosen) < _ENTRIES_A_THREAD:
             self.subtract(chosen, weights, residual)
             return

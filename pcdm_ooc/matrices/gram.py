@@ -15,7 +15,6 @@ from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, spans
 from pcdm_ooc.matrices.base import Matrix
 from pcdm_ooc.matrices.by_rows import Slab, sort_by_row
 from pcdm_ooc.matrices.dense import Dense
-from pcdm_ooc.matrices.pieces import count_nonzeros
 from pcdm_ooc.matrices.sparse import Sparse
 
 # Nanoseconds on one core. Only their ratios matter, to each other and to those in `inner.costs`.
@@ -124,14 +123,16 @@ class MomentSums:
         self._threads, self._heartbeat, self._scratch = threads, heartbeat, Scratch()
         self._most_lanes = min(max(room // lane_bytes(cols), 1), threads.size)
         self._lanes, self._total = [_Lane(cols)], 0.0
+        self._is_lower_only = False
 
     def add(self, columns: Matrix, weights: np.ndarray) -> None:
         """With a weight for each row, none of them negative."""
         rows, cols, entries = len(weights), columns.cols, columns.size
         self._total += float(weights.sum())
-        share = 1.0 if columns.is_scattered() else (count_nonzeros(weights) + 1) / (rows + 1)
+        share = 1.0 if columns.is_scattered() else (np.count_nonzero(weights != 0) + 1) / (rows + 1)
         as_table, by_rows = (share * own for own in _costs(rows, cols, entries))
         is_table, cost = as_table <= by_rows, min(as_table, by_rows) + 1
+        self._is_lower_only |= not is_table and columns.is_scattered()
         if cost < _A_TASK and rows * cols <= _CELLS_A_SLAB:
             self._lanes[0].add(columns, weights, slice(0, rows), is_table, self._scratch)
             return
@@ -155,7 +156,8 @@ class MomentSums:
         while self._lanes:
             first.gram += self._lanes[0].gram
             first.sums += self._lanes.pop(0).sums
-        _mirror(first.gram)
+        if self._is_lower_only:
+            _mirror(first.gram)
         return Moments(first.gram, first.sums, self._total)
 
 

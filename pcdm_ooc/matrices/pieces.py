@@ -11,6 +11,7 @@ Piece = tuple[np.ndarray, np.ndarray]
 
 NO_NONZEROS: Piece = np.empty(0, np.int64), np.empty(0)
 _COLS_A_GLANCE = 64
+_FEW = 1 << 10  # NumPy lists so few as quickly, with nothing to compile
 
 
 @kernel
@@ -34,6 +35,9 @@ def _list_nonzeros(x: np.ndarray, first: int, indices: np.ndarray, values: np.nd
 
 def nonzeros_of(x: np.ndarray, first: int = 0) -> Piece:
     """Numbered from `first`. No thread may be changing x."""
+    if len(x) < _FEW:
+        places = np.flatnonzero(x)
+        return places + first, x[places]
     count = count_nonzeros(x)
     if count == 0:
         return NO_NONZEROS

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from benchmarks import (
     asynchronous,
+    dense,
     distributed,
     faults,
     huge,
@@ -13,6 +14,7 @@ from benchmarks import (
     peers,
     scaling,
     serial,
+    small,
     text,
     versions,
 )
@@ -21,6 +23,8 @@ from pcdm_ooc.machine.resources import describe_hardware
 BENCHMARKS = {
     "async": asynchronous,
     "peers": peers,
+    "dense": dense,
+    "small": small,
     "huge": huge,
     "passes": passes,
     "text": text,
@@ -49,4 +53,5 @@ def main() -> None:
         BENCHMARKS[arguments.name].run(arguments, Path(scratch).absolute())
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -66,6 +66,7 @@ def _adelie(A: Any, b: np.ndarray, objective: Objective, _: str, threads: int) -
     import adelie
 
     starts = np.arange(0, A.shape[1], objective.get("groups", 1))
+    A = A if sparse.issparse(A) else np.asfortranarray(A)
 
     def fit(tol: float) -> Any:
         layout = adelie.matrix.sparse if sparse.issparse(A) else adelie.matrix.dense
@@ -140,11 +141,20 @@ def _logistic(A: Any, b: np.ndarray, objective: Objective, solver: str) -> Fit:
 
 
 def _by_gram(A: np.ndarray, b: np.ndarray, objective: Objective) -> Fit:
-    """scikit-learn's quickest way on tall data. `lasso_path` leaves the centring to its caller."""
+    """scikit-learn's quickest way on tall data. `lasso_path` leaves the centring to its caller.
+
+    That is done in place, which is quickest, and takes as long each time.
+    """
     from sklearn.linear_model import lasso_path
 
     options = {"alphas": lams_of(objective) / len(b), "copy_X": False, "max_iter": _UNLIMITED}
-    return lambda tol: lasso_path(A - A.mean(axis=0), b - b.mean(), tol=tol, **options)[1].T
+    A = np.asfortranarray(A)
+
+    def fit(tol: float) -> Any:
+        np.subtract(A, A.mean(axis=0), out=A)
+        return lasso_path(A, b - b.mean(), tol=tol, **options)[1].T
+
+    return fit
 
 
 def _estimator(A: Any, b: np.ndarray, objective: Objective, name: str) -> Fit:
@@ -219,7 +229,7 @@ def prepare(name: str, folder: Path, objective: Objective, threads: int) -> Fit:
     return (_path if "lams" in objective else _estimator)(A, b, objective, name)
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     words = Path("/proc/self/status").read_text().split()
     return int(words[words.index("VmHWM:") + 1]) * 1024
 
@@ -239,7 +249,7 @@ def serve(
         Path("/proc/self/clear_refs").write_text("5")  # starts the peak afresh
         began = time.perf_counter()
         x = fit(float(line))
-        seconds, peak = time.perf_counter() - began, _peak_bytes()
+        seconds, peak = time.perf_counter() - began, peak_bytes()
         np.save(out, as_dense(x))
         print(json.dumps({"seconds": seconds, "peak_bytes": peak}), file=answers, flush=True)
 

@@ -16,6 +16,7 @@ import pcdm_generator
 import pcdm_ooc
 from benchmarks import contestant, shapes
 from benchmarks.race import Judge, race
+from benchmarks.standings import sum_up
 from pcdm_ooc.experiments.synthetic import RCV1, classification_problem
 
 GENERATED = {"uniform": (4 * 10**6, 1e-12), "scaled": (10**6, 1e-9), "powerlaw": (10**6, 1e-9)}
@@ -43,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("cases", nargs="*", default=list(GENERATED), help=text)
     add("--models", nargs="+", choices=MODELS, default=["lasso"], help=f"for files and '{TEXT}'")
     add("--environments", type=Path, help="where to keep the peers installed (default: scratch)")
+    add("--figure", type=Path, help="where to draw each lead over the fastest peer")
     add("--repeats", type=int, default=3, help="three times as many for short solves")
 
 
@@ -76,17 +78,23 @@ def _race_shape(case: str, folder: Path, contest: Callable[..., None]) -> None:
         A, b = shapes.products(A, b) if shape == "products" else (A, b)
         shutil.rmtree(folder)
     for options, peers in shapes.CASES[shape]:
-        shapes.save(folder, A, b if options["loss"] == "square" else shapes.in_two_classes(b))
-        contest(_title(case, options), Judge(folder, options), shapes.ACCURACY, folder, peers=peers)
-
-
-def _title(case: str, options: dict[str, Any]) -> str:
-    return ", ".join([Path(case).name, *(f"{name} {value}" for name, value in options.items())])
+        shapes.save(folder, A, shapes.targets_for(options, b))
+        contest(
+            shapes.title(case, options),
+            Judge(folder, options),
+            shapes.ACCURACY,
+            folder,
+            peers=peers,
+        )
 
 
 def run(arguments: argparse.Namespace, scratch: Path) -> None:
     python_for = functools.partial(_python_for, arguments.environments or scratch)
-    contest = functools.partial(race, python_for=python_for, repeats=arguments.repeats)
+    standings = []
+
+    def contest(*words: Any, **more: Any) -> None:
+        standings.append(race(*words, python_for, arguments.repeats, **more))
+
     folder, small_lasso, small_text = (scratch / name for name in ("problem", "lasso", "text"))
     pcdm_generator.generate(small_lasso, 20_000)
     classification_problem(small_text, RCV1, 500, seed=0)
@@ -109,5 +117,6 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
             for accuracy, objectives in map(MODELS.__getitem__, arguments.models):
                 for options in objectives:
                     warm_up = small_lasso if options["loss"] == "square" else small_text
-                    contest(_title(case, options), Judge(folder, options), accuracy, warm_up)
+                    contest(shapes.title(case, options), Judge(folder, options), accuracy, warm_up)
         shutil.rmtree(folder)
+    sum_up(standings, arguments.figure)

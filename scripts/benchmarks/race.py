@@ -13,7 +13,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -37,6 +37,16 @@ _LOSSES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 }
 
 
+class Standing(NamedTuple):
+    title: str
+    ours: float
+    peer: str
+    """The fastest."""
+    seconds: float
+    is_bound: bool
+    """Whether that peer was stopped short of the accuracy, and so needs longer."""
+
+
 class Judge:
     """F(x) relative to the optimum: known for a generated LASSO, else from a far finer solve.
 
@@ -44,7 +54,8 @@ class Judge:
     """
 
     def __init__(self, folder: Path, options: contestant.Objective) -> None:
-        self.folder, (self._A, self._b) = folder, contestant.load_matrix(folder)
+        self.folder, (A, self._b) = folder, contestant.load_matrix(folder)
+        self._A = A.astype(np.float64, copy=False)
         relative, problem = ("lam_ratio", "n_lams", "min_ratio"), contestant.problem_in(folder)()
         self.objective = {name: value for name, value in options.items() if name not in relative}
         if contestant.is_stored(folder):
@@ -93,6 +104,11 @@ class Entry:
         self.tol, self.peak_bytes, self.failure = math.nan, 0, ""
         self.times: list[float] = []
         self.errors: list[float] = []
+        self.has_arrived, self._stopped_at = False, math.inf
+
+    def best_seconds(self) -> float:
+        """The median; or for one that was stopped, its quickest arrival, or else its time limit."""
+        return self._stopped_at if self.failure else statistics.median(self.times)
 
     def close(self) -> None:
         self._process.kill()
@@ -103,6 +119,7 @@ class Entry:
         print(tol, file=self._process.stdin, flush=True)
         if not select.select([self._process.stdout], [], [], patience)[0]:
             self._process.kill()
+            self._stopped_at = patience
             raise TimeoutError(f"not there after {patience:.0f} s")
         if not (line := self._process.stdout.readline()):
             raise TimeoutError("crashed")
@@ -128,11 +145,13 @@ class Entry:
                     enough = power + 1.0 * gets_there(power + 1)
                     enough += 0.5 * gets_there(enough + 0.5)
                     self.tol, self.peak_bytes = 10**enough, peaks[enough]
+                    self.has_arrived = True
                     return times[enough]
             self.failure = "not there at any tolerance"
         except TimeoutError as failure:
             self.failure = str(failure)
         if reached := [times[power] for power, error in errors.items() if error <= accuracy]:
+            self.has_arrived, self._stopped_at = True, min(reached)
             self.failure = f"{min(reached):.3g}, once; stopped while tuning"
         elif errors:
             self.failure += f"; best error {min(errors.values()):.0e}"
@@ -160,7 +179,7 @@ def race(
     python_for: Callable[[str], str],
     repeats: int,
     peers: tuple[str, ...] = (),
-) -> None:
+) -> Standing:
     """By default, against the usual peers for the objective."""
     objective, cores = judge.objective, usable_cores()
     field = [(contestant.OURS, n, sys.executable) for n in sorted({cores, 1}, reverse=True)]
@@ -193,6 +212,11 @@ def race(
         "peak memory",
     )
     print_table(header, (_row(entry, entries[0]) for entry in entries))
+    times = {own.label: statistics.median(own.times) for own in entries if not own.failure}
+    rivals = {own.label: own.best_seconds() for own in entries if own.label in peers}
+    best = min(rivals, key=rivals.__getitem__)
+    is_bound = not any(own.has_arrived for own in entries if own.label == best)
+    return Standing(title, times.get(entries[0].label, math.inf), best, rivals[best], is_bound)
 
 
 def _row(entry: Entry, ours: Entry) -> tuple[str, ...]:

@@ -6,12 +6,13 @@ coordinate leaves the face, and so on. The factor is kept, so the next lambda co
 Sources: covariance updates, as in Friedman et al. (2010); Nocedal and Wright (2006), section 16.5.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.jit import helper, kernel
 from pcdm_ooc.machine.threads import Heartbeat
+from pcdm_ooc.matrices.products import ONE
 from pcdm_ooc.objectives.penalties.base import L1, L2, LINEAR, LOWER, UPPER
 from pcdm_ooc.solvers.inner.cholesky import Factor, admit, dismiss, solve_lower, solve_upper
 
@@ -21,9 +22,6 @@ _ROUNDING = (8 * np.finfo(float).eps) ** 2
 _QUICK_SWEEP, _FEW_CHANGES = 0.05, 2  # a sweep costs about as much as a kink
 _LAPACK_SHARE, _LAPACK_CELLS = 1 / 12, 2e6  # of a face: more newcomers are quicker all at once
 _SMALL = 150  # columns: all rounds then fit between two heartbeats
-_SOLVED, _UNSOLVED, _NEEDS_FACTOR = range(3)
-_FIRST_MOVE, _IS_FACE_DUE = range(2)
-_TRIAL, _IN_EARNEST = np.True_, np.False_  # Numba compiles anew for each of Python's own
 
 
 class _Task(NamedTuple):
@@ -36,28 +34,26 @@ class _Task(NamedTuple):
 
 
 @kernel
-def _diagonal_on_face(task: _Task, i: int) -> float:
-    """The Hessian's, with its ridge; or 0 if the coordinate is not on the face."""
-    terms, x = task.terms, task.x[i]
-    is_inside = terms[LOWER, i] < x < terms[UPPER, i] and (x != 0.0 or terms[L1, i] == 0.0)
-    curvature = task.gram[i, i] + terms[L2, i]
-    return curvature + task.ridges[i] if is_inside and curvature > 0.0 else 0.0
-
-
-@kernel
-def _fill_diagonal(task: _Task, out: np.ndarray) -> None:
+def _fill_diagonal(task: _Task, factors: np.ndarray, out: np.ndarray) -> tuple[int, int]:
+    """The Hessian's, with its ridge, or 0 off the face. Count the face, and what differs."""
+    terms, size, changes = task.terms, 0, 0
     for i in range(len(out)):
-        out[i] = _diagonal_on_face(task, i)
+        x, curvature = task.x[i], task.gram[i, i] + terms[L2, i]
+        is_inside = (terms[LOWER, i] < x) & (x < terms[UPPER, i]) & (curvature > 0.0)
+        is_inside &= (x != 0.0) | (terms[L1, i] == 0.0)
+        out[i] = curvature + task.ridges[i] if is_inside else 0.0
+        size, changes = size + is_inside, changes + (out[i] != factors[i])
+    return size, changes
 
 
-@kernel
+@helper
 def _subtract_line(gram: np.ndarray, i: int, weight: float, out: np.ndarray) -> None:
     for k in range(len(out)):
         out[k] -= weight * gram[i, k]
 
 
 @kernel
-def _sweep(task: _Task, is_trial: np.bool) -> tuple[float, int]:
+def _sweep(task: _Task, is_trial: bool) -> tuple[float, int]:
     """How far it moved, squared, or 0 if that is only rounding; and the changes to the face."""
     gram, _, terms, x, correlations = task
     moved, size, changes = 0.0, 0.0, 0
@@ -71,31 +67,24 @@ def _sweep(task: _Task, is_trial: np.bool) -> tuple[float, int]:
         size += curvature * before * before
         moved += curvature * (after - before) * (after - before)
         if after != before and not is_trial:
-            changes += not before * after > 0.0 or after in (least, most) or before in (least, most)
+            is_bound = (after == least) | (after == most) | (before == least) | (before == most)
+            changes += is_bound | (before * after <= 0.0)
             x[i] = after
             _subtract_line(gram, i, after - before, correlations)
     return moved if moved > _ROUNDING * size else 0.0, changes
 
 
 @kernel
-def _follow_face(task: _Task, factor: Factor, work: np.ndarray, may_defer: bool) -> bool:
-    """Make the face the factor's members, unless LAPACK had better. Say if that was done."""
-    size = changes = 0.0
-    for i in range(len(task.x)):
-        diagonal = _diagonal_on_face(task, i)
-        size += diagonal != 0.0
-        changes += diagonal != factor.diagonal[i]
-    if may_defer and (changes - _LAPACK_SHARE * size) * size * size > _LAPACK_CELLS:
-        return False
-    for place in range(np.int64(factor.counts[0]) - 1, -1, -1):
-        member: Any = np.int64(factor.members[place])
-        if _diagonal_on_face(task, member) != factor.diagonal[member]:
-            dismiss(factor, np.uint64(place))
-    for i in range(len(task.x)):
-        diagonal = _diagonal_on_face(task, i)
-        if diagonal != factor.diagonal[i]:
-            admit(factor, task.gram, i, diagonal, task.ridges[i] + task.terms[L2, i], work)
-    return True
+def _follow_face(task: _Task, factor: Factor, diagonal: np.ndarray, work: np.ndarray) -> None:
+    """Make the face the factor's members."""
+    count = factor.counts[0]
+    for done in range(count):
+        member = factor.members[count - ONE - done]
+        if diagonal[member] != factor.diagonal[member]:
+            dismiss(factor, count - ONE - done)
+    for i in range(len(diagonal)):
+        if diagonal[i] != factor.diagonal[i]:
+            admit(factor, task.gram, i, diagonal[i], task.ridges[i] + task.terms[L2, i], work)
 
 
 @kernel
@@ -143,28 +132,6 @@ def _step_on_face(task: _Task, factor: Factor, work: np.ndarray) -> None:
             correlations[i] += fraction * change[i]
 
 
-@kernel
-def _take_rounds(
-    task: _Task, factor: Factor, work: np.ndarray, notes: np.ndarray, rounds: int, may_defer: bool
-) -> int:
-    if notes[_FIRST_MOVE] < 0.0:
-        notes[_FIRST_MOVE] = _sweep(task, _TRIAL)[0]
-    for _ in range(rounds):
-        if notes[_IS_FACE_DUE]:
-            if not _follow_face(task, factor, work[0], may_defer):
-                return _NEEDS_FACTOR
-            _step_on_face(task, factor, work)
-        notes[_IS_FACE_DUE], earlier = 1.0, np.inf
-        for _ in range(_SWEEPS_A_ROUND):
-            moved, changes = _sweep(task, _IN_EARNEST)
-            if not (changes or moved > _GAIN * notes[_FIRST_MOVE]) or moved == 0.0:
-                return _SOLVED
-            if changes <= _FEW_CHANGES and moved > _QUICK_SWEEP * earlier:
-                break
-            earlier = moved
-    return _UNSOLVED
-
-
 class ActiveSetMethod:
     """For one matrix, and any number of penalties. BLAS should be held to a thread."""
 
@@ -178,15 +145,28 @@ class ActiveSetMethod:
 
         Return about how far a first sweep would have moved, squared, in the norm of the columns.
         """
-        task, factor = _Task(self._gram, self._ridges, terms, x, correlations), self._factor
-        notes, rounds = np.array([-1.0, factor.counts[0]]), _ROUNDS if len(x) <= _SMALL else 1
-        for _ in range(_ROUNDS // rounds):
-            state = _take_rounds(task, factor, self._work, notes, rounds, len(x) > _SMALL)
-            if state == _NEEDS_FACTOR:
-                _fill_diagonal(task, diagonal := np.empty(len(x)))
-                factor.renew(self._gram, np.flatnonzero(diagonal), diagonal)
-                state = _take_rounds(task, factor, self._work, notes, rounds, False)
-            if state == _SOLVED:
-                break
-            self._heartbeat()
-        return float(notes[_FIRST_MOVE])
+        task = _Task(self._gram, self._ridges, terms, x, correlations)
+        first_move, is_face_due = _sweep(task, True)[0], bool(self._factor.counts[0])
+        for _ in range(_ROUNDS):
+            if is_face_due:
+                self._settle_face(task)
+            is_face_due, earlier = True, np.inf
+            for _ in range(_SWEEPS_A_ROUND):
+                moved, changes = _sweep(task, False)
+                if not (changes or moved > _GAIN * first_move) or not moved:
+                    return first_move
+                if changes <= _FEW_CHANGES and moved > _QUICK_SWEEP * earlier:
+                    break
+                earlier = moved
+            if len(x) > _SMALL:
+                self._heartbeat()
+        return first_move
+
+    def _settle_face(self, task: _Task) -> None:
+        factor, diagonal = self._factor, self._work[0]
+        size, changes = _fill_diagonal(task, factor.diagonal, diagonal)
+        if (changes - _LAPACK_SHARE * size) * size * size > _LAPACK_CELLS:
+            factor.renew(self._gram, np.flatnonzero(diagonal), diagonal)
+        if changes:
+            _follow_face(task, factor, diagonal, self._work[1])
+        _step_on_face(task, factor, self._work)

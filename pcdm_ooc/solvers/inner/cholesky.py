@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.jit import helper
 from pcdm_ooc.matrices.products import ONE
 
 
@@ -44,7 +44,7 @@ class Factor(NamedTuple):
         self.diagonal[members] = diagonal[members]
 
 
-@kernel
+@helper
 def solve_lower(factor: Factor, vector: np.ndarray) -> None:
     """Divide by upper.T, in place."""
     upper, count = factor.upper, factor.counts[0]
@@ -54,7 +54,7 @@ def solve_lower(factor: Factor, vector: np.ndarray) -> None:
             vector[k] -= own * upper[i, k]
 
 
-@kernel
+@helper
 def solve_upper(factor: Factor, vector: np.ndarray) -> None:
     """Divide by upper, in place."""
     upper, count = factor.upper, factor.counts[0]
@@ -65,7 +65,7 @@ def solve_upper(factor: Factor, vector: np.ndarray) -> None:
         vector[i] = (vector[i] - total) / upper[i, i]
 
 
-@kernel
+@helper
 def admit(
     factor: Factor, matrix: np.ndarray, i: int, diagonal: float, least: float, work: np.ndarray
 ) -> None:
@@ -81,7 +81,7 @@ def admit(
     factor.members[count], factor.diagonal[i], factor.counts[0] = i, diagonal, count + ONE
 
 
-@kernel
+@helper
 def dismiss(factor: Factor, place: np.uint64) -> None:
     """Take out the member at that place, by Givens rotations."""
     upper, members, count = factor.upper, factor.members, factor.counts[0] - ONE

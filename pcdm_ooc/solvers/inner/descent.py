@@ -180,6 +180,7 @@ class Descent:
         if (face := self._face()) is None:
             return 0.0
         state = self._state
+        state.setup.say("conjugate gradients take over where sweeps are slow")
         step = newton_step(
             self._matrix,
             self._loss,

@@ -1,0 +1,41 @@
+"""All the races of a run, losses too, as one table and one figure."""
+
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+
+from benchmarks.harness import print_table
+from benchmarks.race import Standing
+
+_WIN, _LOSS = "#3b7ea1", "#c4502f"
+
+
+def _lead(own: Standing) -> str:
+    return f"{'over ' * own.is_bound}{own.seconds / own.ours:.3g}"
+
+
+def sum_up(standings: Sequence[Standing], figure: Path | None) -> None:
+    rows = [(s.title, f"{s.ours:.3g}", s.peer, f"{s.seconds:.3g}", _lead(s)) for s in standings]
+    print_table(("problem", "ours", "fastest peer", "its seconds", "peer / ours"), rows)
+    if all(leads := [own.seconds / own.ours for own in standings]):
+        print(f"\nGeometric mean: {statistics.geometric_mean(leads):.2f}")
+    if figure:
+        draw(standings, figure)
+
+
+def draw(standings: Sequence[Standing], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((8.5, 1 + 0.26 * len(standings)), layout="constrained")
+    axes, leads = figure.subplots(), [own.seconds / own.ours for own in standings]
+    colours = [_WIN if lead >= 1 else _LOSS for lead in leads]
+    axes.barh([own.title for own in standings], [lead - 1 for lead in leads], left=1, color=colours)
+    for place, (own, lead) in enumerate(zip(standings, leads, strict=True)):
+        axes.text(1.04 * max(lead, 1), place, f"{_lead(own)}, {own.peer}", va="center", size=8)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set_xscale("log")
+    axes.set_xticks(ticks := [0.5, 1, 1.5, 3, 5, 10, 30], map(str, ticks))
+    axes.set(xlabel="the fastest peer's time / ours", ylim=(len(leads) - 0.4, -0.6))
+    axes.set_xlim(min(0.8 * min(leads), 0.8), 4 * max(leads))
+    axes.minorticks_off()
+    figure.savefig(path, dpi=110)
