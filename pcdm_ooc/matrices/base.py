@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
+from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.matrices import products
 from pcdm_ooc.matrices.products import PLAIN, RowTerms
@@ -18,6 +19,11 @@ NO_MARKS, NO_VALUES = np.empty(0, bool), np.empty(0)
 def fresh(_: str, count: int, dtype: Any) -> np.ndarray:
     """The `Room` that allocates anew."""
     return np.empty(count, dtype)
+
+
+def returnable(_: str, count: int, dtype: Any) -> np.ndarray:
+    """The `Room` for large copies of changing size, which the C library's heap would hold on to."""
+    return pages.zeros(count, dtype) if count * 4 > pages.HUGE_PAGE else np.empty(count, dtype)
 
 
 class ColumnStore(Protocol):

@@ -11,7 +11,7 @@ import numpy as np
 
 from pcdm_ooc.machine.jit import kernel, unsigned
 from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, spans
-from pcdm_ooc.matrices.base import Matrix
+from pcdm_ooc.matrices.base import Matrix, returnable
 from pcdm_ooc.matrices.dense import Dense
 from pcdm_ooc.matrices.products import ONE, PLAIN, column_dot
 from pcdm_ooc.matrices.sparse import Sparse
@@ -104,8 +104,8 @@ class RowCopy:
         self._slabs: list[Any] = []
         # One allocation gets huge pages, where many small ones would fault at every few entries.
         room = (
-            np.empty(columns.size * columns.is_scattered(), np.uint32),
-            np.empty(columns.size, np.float32),
+            returnable("indices", columns.size * columns.is_scattered(), np.uint32),
+            returnable("values", columns.size, np.float32),
         )
         for batch in self._batches:
             self._slabs += threads.map(

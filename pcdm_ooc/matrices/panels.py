@@ -31,11 +31,16 @@ def _places(first: int, count: int) -> tuple[int, int, int, int]:
 
 
 @helper
+def _shares(first: int, count: int) -> tuple[float, float, float, float]:
+    """One for each line, but zero for a repeated one."""
+    apart, left = _panels(count), count - first
+    return 1.0, 1.0 * (apart < left), 1.0 * (2 * apart < left), 1.0 * (3 * apart < left)
+
+
+@helper
 def _factors(values: np.ndarray, first: int) -> tuple[float, float, float, float]:
-    """A repeated line gets zero."""
-    (i, j, m, n), apart = _places(first, len(values)), _panels(len(values))
-    second, third = values[j] * (j == i + apart), values[m] * (m == i + 2 * apart)
-    return values[i], second, third, values[n] * (n == i + 3 * apart)
+    (i, j, m, n), (_, q, r, s) = _places(first, len(values)), _shares(first, len(values))
+    return values[i], q * values[j], r * values[m], s * values[n]
 
 
 @helper
@@ -107,18 +112,23 @@ def add_lines_and_squares(
     data: np.ndarray,
     starts: np.ndarray,
     factors: np.ndarray,
-    weights: np.ndarray,
+    weights: np.ndarray | None,
     pivots: np.ndarray,
     sums: np.ndarray,
     squares: np.ndarray,
 ) -> None:
-    """Of each line less the pivots: add it times its factor, and its squares times its weight."""
+    """Of each line less the pivots: add it times its factor, and its squares times its weight.
+
+    Without weights, the pivots are not used either.
+    """
     for first in range(_panels(len(starts))):
         i, j, m, n = _places(first, len(starts))
         at = starts[i], starts[j], starts[m], starts[n]
-        (p, q, r, s), (t, u, v, w) = _factors(factors, first), _factors(weights, first)
+        p, q, r, s = _factors(factors, first)
+        t, u, v, w = _shares(first, len(starts)) if weights is None else _factors(weights, first)
         for k in range(np.uint64(len(sums))):
             a, b, c, d = _four(data, at, k)
-            a, b, c, d = a - pivots[k], b - pivots[k], c - pivots[k], d - pivots[k]
+            if weights is not None:
+                a, b, c, d = a - pivots[k], b - pivots[k], c - pivots[k], d - pivots[k]
             sums[k] += p * a + q * b + r * c + s * d
             squares[k] += t * a * a + u * b * b + v * c * c + w * d * d

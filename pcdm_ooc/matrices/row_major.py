@@ -14,13 +14,13 @@ from pcdm_ooc.machine.threads import ThreadPool, spans
 from pcdm_ooc.matrices import panels
 from pcdm_ooc.matrices.base import NO_VALUES, ColumnStore, Matrix, Room, fresh
 from pcdm_ooc.matrices.dense import Dense
-from pcdm_ooc.matrices.products import PLAIN, RowTerms
+from pcdm_ooc.matrices.products import RowTerms
 
 LARGEST_SIDE = (1 << 32) - 1
-LARGEST_COPY = 0.15
+LARGEST_COPY = 0.125
 """The share of the array that a walkable copy may take, where a method has the choice."""
 _SHIFT, _ROW_BITS = np.uint64(32), np.uint64(LARGEST_SIDE)
-_STREAMED_COLS = 512  # a page of each row: the processor fetches ahead only within one
+_STREAMED_COLS = 2048  # some pages of each row, or the processor would not fetch ahead
 _LEAST_DENSITY = 1 / 24  # of chosen columns in their span: sparser ones are walked
 _ROWS_A_TILE, _ENTRIES_A_THREAD = 64, 1 << 18
 
@@ -85,7 +85,9 @@ class RowMajor(Dense):
         parts = threads * (self.cols // (threads * _STREAMED_COLS))
         return -(-self.cols // max(parts, 1))  # one part shares its rows among the threads
 
-    def _sums(self, factors: np.ndarray, weights: np.ndarray, pivot_row: int = -1) -> np.ndarray:
+    def _sums(
+        self, factors: np.ndarray, weights: np.ndarray | None, pivot_row: int = -1
+    ) -> np.ndarray:
         """As in `add_lines_and_squares`, with the pivots, which are those of a row or else zero."""
         starts, places, width = self._span()
         found = sums, squares, pivots = np.zeros((3, width))
@@ -119,7 +121,7 @@ class RowMajor(Dense):
         if self._is_thin():
             Matrix.fill_dots(self, vector, out, norms, is_skipped)
         elif len(norms):
-            out[:], norms[:], _ = self._sums(vector, self._weights(PLAIN))
+            out[:], norms[:], _ = self._sums(vector, None)
         else:
             self.correlate_many(vector[:, None], out[:, None])
 

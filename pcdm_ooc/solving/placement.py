@@ -22,6 +22,7 @@ from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.problem import Problem
 
+_BLOCKS_A_THREAD, _LARGEST_DENSE_BLOCK = 4, 1 << 23  # dense ones are even, and quickly read
 _BYTES_A_CELL = 32  # of a dense block: a method may copy it, and needs other memory too
 
 
@@ -43,7 +44,9 @@ class Local:
     ) -> BlockReader:
         plan, entries = self.plan, self.plan.block_entries
         if not problem.no_columns.is_scattered():
-            wide = (problem.rows + 1) * problem.columns.fewest_cols(plan.threads)
+            cells = min(problem.entries // (_BLOCKS_A_THREAD * plan.threads), _LARGEST_DENSE_BLOCK)
+            fewest = problem.columns.fewest_cols(plan.threads)
+            wide = (problem.rows + 1) * fewest * -(-cells // (problem.rows * fewest))
             entries = max(entries, min(wide, plan.spare_bytes // (_BYTES_A_CELL * plan.threads)))
         return BlockReader(problem, thread_pool, mapped=plan.mapped, entries=entries, cuts=cuts)
 

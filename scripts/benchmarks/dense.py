@@ -103,8 +103,8 @@ def memory(folder: Path) -> None:
     for name in _DENSE:
         A, b = shapes.GENERATED[name](np.random.default_rng(0))
         cases, found = [case.options for case in shapes.CASES[name]], []
-        for order in "FC":
-            shapes.save(folder, np.asarray(A, order=order), b)
+        for arrange in np.asfortranarray, np.ascontiguousarray:
+            shapes.save(folder, arrange(A), b)
             found.append([_measured(folder, options) for options in cases])
         for options, *pairs in zip(cases, *found, strict=True):
             figures = (

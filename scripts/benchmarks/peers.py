@@ -92,8 +92,12 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
     python_for = functools.partial(_python_for, arguments.environments or scratch)
     standings = []
 
-    def contest(*words: Any, **more: Any) -> None:
-        standings.append(race(*words, python_for, arguments.repeats, **more))
+    def contest(
+        title: str, judge: Judge, accuracy: float, warm_up: Path, peers: tuple[str, ...] = ()
+    ) -> None:
+        standings.append(
+            race(title, judge, accuracy, warm_up, python_for, arguments.repeats, peers)
+        )
 
     folder, small_lasso, small_text = (scratch / name for name in ("problem", "lasso", "text"))
     pcdm_generator.generate(small_lasso, 20_000)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcdm_ooc.machine.blas import blas_threads
 from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.base import returnable
 from pcdm_ooc.matrices.row_major import LARGEST_COPY
 from pcdm_ooc.objectives.gap import GapTerms, Objective
 from pcdm_ooc.objectives.losses import Loss, WeightedSquare
@@ -46,7 +47,7 @@ class Subproblem:
         """`room` is the memory that a Gram matrix, or a copy by rows, may take."""
         self._workspace, self._state, self.x = workspace, state, x
         if columns.size <= LARGEST_COPY * workspace.problem.entries or penalty.bounds is not None:
-            columns = columns.walkable(threads=workspace.thread_pool)
+            columns = columns.walkable(returnable, workspace.thread_pool)
         problem = workspace.problem
         if (
             not problem.no_columns.is_scattered()

@@ -34,6 +34,7 @@ _ENTRIES_A_TURN, _ENTRIES_A_ROW = 1 << 19, 8  # at least, for a thread between t
 _ENOUGH_TURNS, _LONGEST_TURN = 12, 1 << 25  # in a sweep; in entries, so that heartbeats still come
 _CACHED_ENTRIES = 1 << 21
 _FEWEST_RUNS, _ENTRIES_A_RUN = 1 << 12, 1 << 11
+_ENTRIES_A_PANEL = 1 << 19
 _COLS_A_RUN = 8  # of an array in C's order: a cache line
 
 
@@ -101,7 +102,7 @@ class Sweeps:
         """Each few columns get a walkable copy just before their updates."""
         matrix, workspace, moved = self._matrix, self._matrix.workspace, 0.0
         for span in spans(
-            len(order), _COLS_A_RUN * (_CACHED_ENTRIES // (_COLS_A_RUN * matrix.rows) + 1)
+            len(order), _COLS_A_RUN * (_ENTRIES_A_PANEL // (_COLS_A_RUN * matrix.rows) + 1)
         ):
             workspace.heartbeat()
             panel = matrix.columns.take(order[span]).walkable(
