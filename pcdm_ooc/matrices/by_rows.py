@@ -102,6 +102,7 @@ class RowCopy:
         self._spans = spans(rows, -(-rows // (lanes * (columns.size // (lanes * each) + 1))))
         self._batches = spans(len(self._spans), lanes * (_ENTRIES_A_HEARTBEAT // each + 1))
         self._slabs: list[Any] = []
+        self._sums = np.empty((lanes, columns.cols))
         # One allocation gets huge pages, where many small ones would fault at every few entries.
         room = (
             returnable("indices", columns.size * columns.is_scattered(), np.uint32),
@@ -114,8 +115,10 @@ class RowCopy:
             heartbeat()
 
     @staticmethod
-    def bytes_for(columns: Matrix, rows: int) -> int:
-        return (4 + 4 * columns.is_scattered()) * columns.size + 32 * rows
+    def bytes_for(columns: Matrix, rows: int, threads: int) -> int:
+        return (
+            (4 + 4 * columns.is_scattered()) * columns.size + 32 * rows + 8 * threads * columns.cols
+        )
 
     @functools.cached_property
     def row_sizes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -131,10 +134,12 @@ class RowCopy:
     def product(
         self, weights: np.ndarray, direction: np.ndarray, shift: float
     ) -> tuple[np.ndarray, float]:
-        """A.T @ u and the sum of u, where u = weights * (A @ direction - shift)."""
-        sums, numbers, total = np.zeros((self._lanes, self._cols)), range(len(self._slabs)), 0.0
+        """A.T @ u, until the next call, and the sum of u = weights * (A @ direction - shift)."""
+        sums, numbers, total = self._sums, range(len(self._slabs)), 0.0
 
         def add(batch: slice, lane: int) -> float:  # fixed shares give the same sums each time
+            if not batch.start:
+                sums[lane] = 0.0
             return sum(
                 _add_products(self._slabs[k], weights[self._spans[k]], direction, shift, sums[lane])
                 for k in numbers[batch][lane :: self._lanes]
@@ -143,7 +148,9 @@ class RowCopy:
         for batch in self._batches:
             self._heartbeat()
             total += sum(self._threads.map(functools.partial(add, batch), range(self._lanes)))
-        return sums.sum(axis=0), total
+        for own in sums[1:]:
+            sums[0] += own
+        return sums[0], total
 
 
 def _transposed(columns: Matrix, rows: slice, indices: np.ndarray, values: np.ndarray) -> Matrix:

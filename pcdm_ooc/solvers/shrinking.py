@@ -28,6 +28,7 @@ _LARGEST_COPIED_SHARE = 0.5
 _REACH = 2.0  # a held coordinate stays in if its margin is within so many typical violations
 _ROUGH_GAIN, _FINE_GAIN = 0.05, 1e-4
 _MARGIN = 0.5
+_FIRST_DAMPING = 1e-8
 
 
 @kernel
@@ -64,6 +65,8 @@ class Shrinking(InMemory):
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         super().__init__(workspace, setup, start)
         self._state, self._correlations = InnerState(setup, self.tally), np.empty(len(self.x))
+        if setup.objective.penalty.has_gap:  # it then keeps Newton's steps short by itself
+            self._state.damping = _FIRST_DAMPING
         self._whole: Subproblem | None = None
 
     def certify(self) -> None:

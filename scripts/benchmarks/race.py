@@ -29,6 +29,7 @@ from pcdm_ooc.quantities import format_size
 _LOOSEST, _TIGHTEST = 0, -30  # powers of ten
 _PATIENCE = 2  # times the fastest peer so far, after which a slower one is stopped
 _LEAST_PATIENCE_SECONDS, _MOST_PATIENCE_SECONDS = 10, 90
+_CLEAR_LEAD = 25  # times our own, which stands in for the fastest peer until there is one
 _SHORT_SECONDS = 2
 _LOSSES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "square": lambda fit, b: (fit - b) ** 2 / 2,
@@ -197,7 +198,7 @@ def race(
                 max(_PATIENCE * fastest, _LEAST_PATIENCE_SECONDS), _MOST_PATIENCE_SECONDS
             )
             seconds = entry.tune(accuracy, patience)
-            fastest = min(fastest, seconds) if name != contestant.OURS else fastest
+            fastest = min(fastest, seconds * (_CLEAR_LEAD if name == contestant.OURS else 1))
         for _ in range(repeats * (3 if fastest < _SHORT_SECONDS else 1)):
             for entry in (entry for entry in entries if not entry.failure):
                 entry.time(accuracy)

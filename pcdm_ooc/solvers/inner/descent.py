@@ -129,6 +129,8 @@ class Descent:
 
     def run_roughly(self, gain: float, rounds: int) -> None:
         """For a model, which will soon be replaced: Newton steps as soon as sweeps are slow."""
+        if self._took_truncated_step():
+            return
         for _ in range(rounds * SWEEPS_A_ROUND):
             self._sweep()
             if len(self.moves) < 2:
@@ -142,6 +144,34 @@ class Descent:
                 if self._try_newton_step(self._correlations(), needed) == 1:
                     break
         self._note_rounding()
+
+    def _took_truncated_step(self) -> bool:
+        """With all columns here and no kink, conjugate gradients do better without sweeps."""
+        state, matrix, penalty = self._state, self._matrix, self._penalty
+        if matrix.columns.cols < matrix.workspace.problem.cols or penalty.bounds is not None:
+            return False
+        if state.damping == 1:  # such steps have failed again and again
+            return False
+        if not (face := self._face()) or np.isfinite(penalty.smooth_range(self._x)).any():
+            return False
+        correlations = self._correlations()
+        descent = correlations[face.chosen] - face.penalty.gradient(face.x)
+        curvatures = face.norms + face.penalty.hessian_diagonal(face.x)
+        self.moves = [dot(descent, descent / np.where(curvatures > 0, curvatures, np.inf))]
+        if not self._note_rounding():
+            state.setup.say("each Newton step is found by conjugate gradients")
+            most = int(min(state.most_iterations, self._most_passes)) + 1
+            is_exact = state.wants_exact_products
+            step = newton_step(matrix, self._loss, face, correlations, most, 1e-8, is_exact, True)
+            if dot(descent, step.change) > 0:  # the caller's line search has the last word
+                self._x[face.chosen] += step.change
+                self.shift += matrix.take_mean(self._loss, step.residual_change)
+                self._residual += step.residual_change
+                state.tally.updates = int(min(state.tally.updates + len(self._x), state.limit))
+                return True
+            state.failed_steps += 1
+        self.moves, self.is_at_rounding = [], False
+        return False
 
     def _has_gained(self, gain: float) -> bool:
         earlier, latest = self.moves[-min(2, len(self.moves))], self.moves[-1]

@@ -9,13 +9,14 @@ from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.matrices.products import dot
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty
-from pcdm_ooc.solvers.inner.hessians import hessian_for
+from pcdm_ooc.solvers.inner.hessians import add_scaled, hessian_for
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
 
 _RIDGE = 1e-12  # dependent columns make the Hessian singular
 # Of the loss's diagonal. With more columns than rows, most directions have only the penalty's
 # curvature, and the whole diagonal would spread that one eigenvalue out (Hsia et al. 2018).
 _SHARE_IF_WIDE = 0.01
+_SLOW_FALL, _USUAL = 0.25, 5  # for a truncated step; and about how many products it then takes
 
 
 class Face(NamedTuple):
@@ -114,19 +115,24 @@ def newton_step(
     iterations: int,
     gain: float,
     is_exact: bool = False,
+    is_truncated: bool = False,
 ) -> Step:
     """Towards the minimum of F's second-order model on a face, by conjugate gradients.
 
     While no sign changes, the LASSO is that model. It stops early once the squared gradient has
-    fallen by the factor `gain`.
+    fallen by the factor `gain`; or, if it `is_truncated`, once the model falls much more slowly
+    than it has on average (Nash and Sofer 1990).
     """
     chosen, penalty, x = face[:3]
     change, precondition = np.zeros(len(chosen)), _preconditioner(matrix, face)
-    hessian = hessian_for(matrix, loss, chosen, 0 if is_exact else iterations)
+    hessian = hessian_for(
+        matrix, loss, chosen, 0 if is_exact else _USUAL if is_truncated else iterations
+    )
     descent = correlations[chosen] - penalty.gradient(x)
     direction = precondition(descent)
     size = first_size = dot(descent, direction)
-    for left in range(iterations - 1, -1, -1):
+    fall = 0.0
+    for done in range(1, iterations + 1):
         if not size > gain * first_size:
             break
         penalty_product = penalty.hessian_product(x, direction)
@@ -134,11 +140,16 @@ def newton_step(
         if not curvature > 0:
             break
         length = size / curvature
-        change += length * direction
+        add_scaled(change, length, direction, 0.0)
         hessian.note_step(length)
-        if left:
-            descent = descent - length * (hessian.product() + penalty_product)
+        fall += length * size
+        if is_truncated and done * length * size < _SLOW_FALL * fall:
+            break
+        if done < iterations:
+            add_scaled(descent, -length, hessian.product(), 0.0)
+            add_scaled(descent, -length, penalty_product, 0.0)
             scaled = precondition(descent)
             size, earlier_size = dot(descent, scaled), size
-            direction = scaled + size / earlier_size * direction
+            add_scaled(scaled, size / earlier_size, direction, 0.0)
+            direction = scaled
     return Step(change, hessian.residual_change(change))

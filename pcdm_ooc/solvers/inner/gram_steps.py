@@ -10,6 +10,7 @@ Source: sub-sampled Newton, as in Roosta-Khorasani and Mahoney (2019).
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +29,10 @@ _WORTH = 2.0  # an exact step saves about one more of the rough ones that sweeps
 _MOST_IDLE_STEPS = 2
 _MOST_COLS = 4000  # a factoring then takes about a second, and a signal must wait for it
 _FEWEST_SAMPLED, _ROWS_A_RUN = 1 << 13, 8  # a run is a cache line of each column
+_COSTLY = 12.0  # passes to gather: more than the further steps that a stale Gram matrix needs
+_QUICK = 0.05  # of the squared move before
 _UNFAIR = 1.4  # the true curvature against the sample's, or the other way round
-_STALE, _STRIDE = 0.1, 37  # a sample serves until the weights have changed by this share
+_STALE, _STRIDE = 0.1, 37  # a Gram matrix serves until the weights have changed by this share
 # A sample's size, and the passes of the further steps that it needs. Other losses need many anyway.
 _FOR_QUADRATIC, _FOR_OTHERS = (3.0, 10.0), (1.0, 2.0)
 
@@ -41,8 +44,6 @@ class GramStep(NamedTuple):
     """Of the intercept."""
     first_move: float
     """How far a sweep would have moved x, squared, in the norm of the columns."""
-    correlations: np.ndarray
-    """Before the step, with the model's best intercept."""
 
 
 class GramSteps:
@@ -59,13 +60,11 @@ class GramSteps:
         fits = BYTES_A_PAIR * cols * cols + lane_bytes(cols) <= room and cols <= _MOST_COLS
         self._is_possible = fits and penalty.has_newton_model and matrix.entries > 0
         self._equations: NormalEquations | None = None
-        self._sampled: np.ndarray | None = None
-        self._weights = np.empty(0)
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the last step's Gram matrix had all the rows."""
-        return self._sampled is None
+        self._weights = self._used = np.empty(0)
+        """Some of those that the Gram matrix stands for, and all that it was gathered with."""
+        self._is_quick, self._move = False, 0.0
+        self._is_sample, self.is_exact = False, True
+        """Whether the last step had its own model's Gram matrix, of all the rows."""
 
     @property
     def _share(self) -> float:
@@ -88,32 +87,48 @@ class GramSteps:
     def is_due(self) -> bool:
         return self.price <= _WORTH * self._state.passes
 
-    def step(self, weights: np.ndarray, derivatives: np.ndarray, x: np.ndarray) -> GramStep:
+    def step(
+        self,
+        weights: np.ndarray,
+        derivatives: np.ndarray,
+        x: np.ndarray,
+        is_solved: Callable[[np.ndarray], bool],
+    ) -> GramStep | None:
         """For the quadratic model that has these weights, and these derivatives at x.
 
-        BLAS should be held to a thread.
+        None if x `is_solved` by its centred correlations. BLAS should be held to a thread.
         """
         matrix, state, after = self._matrix, self._state, x.copy()
         state.setup.say("subproblems are solved by their Gram matrix where sweeps would cost more")
-        total = float(derivatives.sum())
-        if not (matrix.workspace.loss.is_quadratic or self._sample_serves(weights)):
+        slopes = _, total = matrix.correlate(None, derivatives), float(derivatives.sum())
+        if self._equations and is_solved(self._equations.centred(*slopes)):
+            return None
+        if not (matrix.workspace.loss.is_quadratic or self._serves_still(weights)):
             self._equations = None
+        self.is_exact = self._equations is None or matrix.workspace.loss.is_quadratic
         self._equations = equations = self._equations or self._gathered(weights)
-        correlations = equations.centred(matrix.correlate(None, derivatives), total)
-        first_move = equations.minimise(correlations.copy(), self._penalty, after, state.setup)
+        self.is_exact &= not self._is_sample
+        first_move = equations.minimise(
+            equations.centred(*slopes), self._penalty, after, state.setup
+        )
         updates = state.tally.updates + self._penalty.block_count(len(x))
         state.tally.updates = int(min(updates, state.limit))
         moved = np.flatnonzero(step := after - x)
         change, shift = matrix.residual_change(moved, step[moved]), equations.shift(step, total)
         change -= shift
-        if self._sampled is not None:
+        self._is_quick, self._move = first_move < _QUICK * self._move, first_move
+        if not self.is_exact:
             squares = change * change
-            if not _are_close(dot(weights, squares), dot(self._sampled, squares)):
-                self._equations, state.rows_a_column = None, 4 * state.rows_a_column
-        return GramStep(after, change, shift, first_move, correlations)
+            if not _are_close(dot(weights, squares), dot(self._used, squares)):
+                self._equations = None
+                state.rows_a_column *= 4 if self._is_sample else 1
+        return GramStep(after, change, shift, first_move)
 
-    def _sample_serves(self, weights: np.ndarray) -> bool:
-        if self._sampled is None:
+    def _serves_still(self, weights: np.ndarray) -> bool:
+        """Whether an earlier model's Gram matrix is near enough, beside the cost of a new one."""
+        if self._equations is None or not (self._is_sample or self._gathering > _COSTLY):
+            return False
+        if not self._is_quick:  # a few long rows can matter more than their weights show
             return False
         return bool(np.abs(weights[::_STRIDE] - self._weights).sum() < _STALE * self._weights.sum())
 
@@ -124,15 +139,16 @@ class GramSteps:
 
     def _gathered(self, weights: np.ndarray) -> NormalEquations:
         matrix, workspace, share = self._matrix, self._matrix.workspace, self._share
-        self._sampled = None
-        if share < 1:  # a row's chance goes as its weight
-            unit, self._weights = weights.mean() / share, weights[::_STRIDE].copy()
-            self._sampled = np.maximum(weights, unit) * (unit * self._draws < weights)
-        own = weights if self._sampled is None else self._sampled
+        self._is_sample, self._weights = share < 1, weights[::_STRIDE].copy()
+        if self._is_sample:  # a row's chance goes as its weight
+            unit = weights.mean() / share
+            self._used = np.maximum(weights, unit) * (unit * self._draws < weights)
+        else:
+            self._used = weights.copy() if self._gathering > _COSTLY else weights
         sums = MomentSums(
             matrix.columns.cols, workspace.thread_pool, workspace.heartbeat, self._room
         )
-        sums.add(matrix.columns, own)
+        sums.add(matrix.columns, self._used)
         matrix.work += matrix.entries
         equations = NormalEquations(workspace, sums.moments())
         # No step would move a column that only seems flat, and so none would show it up.

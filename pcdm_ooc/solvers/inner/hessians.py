@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.jit import kernel, unsigned
 from pcdm_ooc.matrices.by_rows import RowCopy
 from pcdm_ooc.matrices.products import dot
 from pcdm_ooc.objectives.losses import Loss
@@ -41,7 +41,8 @@ def hessian_for(matrix: CompactMatrix, loss: Loss, chosen: np.ndarray, products:
 
 
 @kernel
-def _add_scaled(out: np.ndarray, scale: float, vector: np.ndarray, shift: float) -> None:
+def add_scaled(out: np.ndarray, scale: float, vector: np.ndarray, shift: float) -> None:
+    """out += scale * (vector + shift)"""
     for k in range(len(out)):
         out[k] += scale * (vector[k] + shift)
 
@@ -62,12 +63,37 @@ class _ByColumns:
 
     def note_step(self, length: float) -> None:
         change, image = self._change, self._image
-        self._matrix.over(
-            len(image), lambda s: _add_scaled(change[s], length, image[s], self._mean)
-        )
+        self._matrix.over(len(image), lambda s: add_scaled(change[s], length, image[s], self._mean))
 
     def residual_change(self, step: np.ndarray) -> np.ndarray:
         return self._change
+
+
+@kernel
+def _spread(direction: np.ndarray, chosen: np.ndarray, means: np.ndarray, out: np.ndarray) -> float:
+    """Return the mean of A @ direction."""
+    total = 0.0
+    for k in range(len(chosen)):
+        out[unsigned(chosen[k])] = direction[k]
+        total += means[k] * direction[k]
+    return total
+
+
+@kernel
+def _gather(
+    product: np.ndarray,
+    chosen: np.ndarray,
+    means: np.ndarray,
+    total: float,
+    direction: np.ndarray,
+    out: np.ndarray,
+) -> float:
+    """Centre the product, and return the curvature."""
+    curvature = 0.0
+    for k in range(len(chosen)):
+        out[k] = product[unsigned(chosen[k])] - total * means[k]
+        curvature += direction[k] * out[k]
+    return curvature
 
 
 class _ByRows:
@@ -79,16 +105,16 @@ class _ByRows:
         self._matrix, self._chosen, self._copy = matrix, chosen, copy
         self._means = matrix.centring(loss).means[chosen] if matrix.has_intercept else 0.0 * chosen
         self._weights, self._spread = np.ones(matrix.rows), np.zeros(matrix.columns.cols)
+        self._product = np.empty(len(chosen))
         if (weights := loss.uneven_weights) is not None:
             is_model = not matrix.workspace.loss.is_quadratic
             self._weights = _thinned(weights, *copy.row_sizes) if is_model else weights
 
     def curvature(self, direction: np.ndarray) -> float:
-        self._spread[self._chosen], shift = direction, dot(self._means, direction)
+        shift = _spread(direction, self._chosen, self._means, self._spread)
         product, total = self._copy.product(self._weights, self._spread, shift)
-        self._product = product[self._chosen] - total * self._means
         self._matrix.work += self._matrix.entries
-        return dot(direction, self._product)
+        return _gather(product, self._chosen, self._means, total, direction, self._product)
 
     def product(self) -> np.ndarray:
         return self._product

@@ -11,6 +11,7 @@ from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.by_rows import RowCopy
 from pcdm_ooc.matrices.dense import ROWS_A_THREAD, Dense
+from pcdm_ooc.matrices.products import CACHED_ROWS
 from pcdm_ooc.matrices.row_counts import RowCounts
 from pcdm_ooc.objectives.centring import Centring, intercept_sums
 from pcdm_ooc.objectives.losses import SQUARE, Loss
@@ -95,11 +96,14 @@ class CompactMatrix:
             or self.entries < _SHORTEST_ROW * self.rows
         ):
             return None
-        if self._entries_of(chosen) < _LEAST_FACE * self.entries:
+        is_cached = (
+            columns.cols <= CACHED_ROWS or not columns.is_scattered()
+        )  # as its vectors must be
+        if not is_cached or self._entries_of(chosen) < _LEAST_FACE * self.entries:
             return None
         self._products += products
         is_due = self._products >= _PRODUCTS_A_COPY and self._row_copy is None
-        if is_due and RowCopy.bytes_for(columns, self.rows) <= self._room:
+        if is_due and RowCopy.bytes_for(columns, self.rows, self.threads) <= self._room:
             norms = self.curvatures(loss)
             if ((norms == 0) | (abs(np.log10(norms)) < _FLOAT32_DIGITS)).all():
                 self._row_copy = RowCopy(

@@ -102,7 +102,7 @@ class Subproblem:
 
         Or until `excess`, which is the duality gap against the one wanted, falls to 1.
         """
-        loss = self.objective.loss
+        loss, self._has_stepped = self.objective.loss, False
         if not loss.is_quadratic or self._gram.is_due:
             with contextlib.ExitStack() as stack:
                 hold_blas = functools.cache(lambda: stack.enter_context(blas_threads(1)))
@@ -130,7 +130,7 @@ class Subproblem:
         self, gain: float, excess: Callable[[GapTerms], float], hold_blas: Callable[[], None]
     ) -> bool:
         """Say if that is enough: sweeps on a quadratic loss itself can go further."""
-        loss, state, first_move, earlier = self.objective.loss, self._state, 0.0, math.nan
+        loss, state, first_move = self.objective.loss, self._state, 0.0
         weights, derivatives = np.empty((2, self.matrix.rows))
         is_all = self.matrix.columns.cols == self._workspace.problem.cols
 
@@ -143,19 +143,19 @@ class Subproblem:
             size = self.loss_value(self.residual)
             if is_by_gram := self._gram.is_due:
                 hold_blas()
-                fraction, move, left = self._take_gram_step(weights, derivatives, size, excess)
+                if (taken := self._take_gram_step(weights, derivatives, size, excess)) is None:
+                    break
             elif loss.is_quadratic:
                 return False
             else:
-                (fraction, move), left = self._take_sweeps(weights, derivatives, size), math.nan
-            is_whole, first_move = fraction > _WHOLE, first_move or move
+                taken = self._take_sweeps(weights, derivatives, size)
+            is_whole, move = taken[0] > _WHOLE, taken[1]
             if loss.is_quadratic and self._gram.is_exact:
                 return is_whole
             state.note_step(is_whole)
-            # The gap is known before each step, and is taken to fall as it last did.
-            is_solved, earlier = left <= 1 or left * left <= earlier < math.inf, left
+            first_move = first_move or move
             has_gained = not _MODEL_GAIN * move > gain * first_move and not (is_by_gram and is_all)
-            if self.is_at_rounding or state.is_spent or (is_whole and (is_solved or has_gained)):
+            if self.is_at_rounding or state.is_spent or (is_whole and has_gained):
                 break
         return True
 
@@ -165,17 +165,22 @@ class Subproblem:
         derivatives: np.ndarray,
         size: float,
         excess: Callable[[GapTerms], float],
-    ) -> tuple[float, float, float]:
-        """The fraction taken, how far a sweep would have moved, and the `excess` before it."""
-        loss, state = self.objective.loss, self._state
+    ) -> tuple[float, float] | None:
+        """The fraction taken, and how far a sweep would have moved; unless no step is needed."""
+        loss, state, self.is_at_rounding = self.objective.loss, self._state, False
         if not loss.is_quadratic and derivatives.any():
             weights *= derivatives != 0  # damping such rows would slow the steps, and cost reads
-        x, change, shift, first_move, correlations = self._gram.step(weights, derivatives, self.x)
-        left = excess(self.gap_terms(correlations))
-        fraction, self.is_at_rounding = self._go_towards(x, change, shift, size), False
+
+        def is_solved(correlations: np.ndarray) -> bool:
+            return self._has_stepped and excess(self.gap_terms(correlations)) <= 1
+
+        if (step := self._gram.step(weights, derivatives, self.x, is_solved)) is None:
+            return None
+        fraction, self._has_stepped = self._go_towards(*step[:3], size), True
         has_failed = fraction < _WHOLE if loss.is_quadratic else not fraction and state.damping == 1
-        state.idle_steps += (has_failed and self._gram.is_exact) or not first_move > _IDLE * size
-        return fraction, first_move, left
+        is_idle = not step.first_move > _IDLE * size
+        state.idle_steps += (has_failed and self._gram.is_exact) or is_idle
+        return fraction, step.first_move
 
     def _take_sweeps(
         self, weights: np.ndarray, derivatives: np.ndarray, size: float
