@@ -102,7 +102,7 @@ class Subproblem:
 
         Or until `excess`, which is the duality gap against the one wanted, falls to 1.
         """
-        loss, self._has_stepped = self.objective.loss, False
+        loss, self._has_stepped, self._excesses = self.objective.loss, False, [math.nan] * 2
         if not loss.is_quadratic or self._gram.is_due:
             with contextlib.ExitStack() as stack:
                 hold_blas = functools.cache(lambda: stack.enter_context(blas_threads(1)))
@@ -155,7 +155,9 @@ class Subproblem:
             state.note_step(is_whole)
             first_move = first_move or move
             has_gained = not _MODEL_GAIN * move > gain * first_move and not (is_by_gram and is_all)
-            if self.is_at_rounding or state.is_spent or (is_whole and has_gained):
+            earlier, latest = self._excesses[-2:]  # before the last two steps
+            is_foreseen = is_by_gram and latest * latest <= earlier < math.inf
+            if self.is_at_rounding or state.is_spent or (is_whole and (has_gained or is_foreseen)):
                 break
         return True
 
@@ -172,7 +174,8 @@ class Subproblem:
             weights *= derivatives != 0  # damping such rows would slow the steps, and cost reads
 
         def is_solved(correlations: np.ndarray) -> bool:
-            return self._has_stepped and excess(self.gap_terms(correlations)) <= 1
+            self._excesses.append(excess(self.gap_terms(correlations)))
+            return self._has_stepped and self._excesses[-1] <= 1
 
         if (step := self._gram.step(weights, derivatives, self.x, is_solved)) is None:
             return None

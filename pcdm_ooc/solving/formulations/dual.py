@@ -23,6 +23,7 @@ import numpy as np
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.checkpointing.history import Row
 from pcdm_ooc.errors import InputError, ResourceError
+from pcdm_ooc.machine.resources import memory_budget
 from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices.pieces import dense_from, nonzeros_of
 from pcdm_ooc.matrices.products import dot
@@ -281,8 +282,9 @@ def prefers_dual(problem: Problem, options: Options, lam: float | None, run: Pat
     if is_short_of_disk and not find_derived(problem, TRANSPOSED, run):
         return False
     try:
+        budget = memory_budget(options.memory)
         primal, dual = (
-            choose(sizes, "auto", False, 1, options.memory).method
+            choose(sizes, "auto", False, 1, budget).method
             for sizes in (Sizes.of(problem, 9 * problem.rows), _dual_sizes(problem))
         )
     except (InputError, ResourceError):
