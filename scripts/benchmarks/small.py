@@ -1,6 +1,7 @@
 """Small fits beside scikit-learn, at each library's defaults; and the wait for a first fit."""
 
 import argparse
+import compileall
 import os
 import statistics
 import subprocess
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import print_table, spread
+from benchmarks.harness import ROOT, print_table, spread
 
 _SECONDS_A_CASE, _FEWEST_TURNS = 2.0, 9
 _BEFORE = """
@@ -92,6 +93,7 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
         ours, theirs = map(statistics.median, _milliseconds(*case))
         rows.append((title, f"{ours:.3g}", f"{theirs:.3g}", f"{1.5 * theirs + 2:.3g}"))
     print_table(("median, ms", "ours", "scikit-learn", "1.5 times that, plus 2"), rows)
+    compileall.compile_dir(ROOT / "pcdm_ooc", quiet=1)  # to bytecode, as installing does
     waits = []
     for number, (title, call) in enumerate(_FIRST_FITS.items()):
         caches = [scratch / f"{number}-{k}" for k in range(arguments.repeats)]

@@ -152,7 +152,7 @@ class GramSteps:
         matrix.work += matrix.entries
         equations = NormalEquations(workspace, sums.moments())
         # No step would move a column that only seems flat, and so none would show it up.
-        if share < 1 and workspace.curvatures(matrix.columns.take(equations.is_flat)).any():
+        if self._is_sample and workspace.curvatures(matrix.columns.take(equations.is_flat)).any():
             self._state.rows_a_column = math.inf
             return self._gathered(weights)
         return equations

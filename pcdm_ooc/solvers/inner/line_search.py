@@ -42,7 +42,7 @@ def best_fraction(
     fraction, low, high, best, least = 1.0, 0.0, 1.0, 0.0, noise
     for _ in range(_MOST_TRIALS):
         parts = workspace.over_rows(along, len(residual))
-        rise, slope, curvature = (sum(own, 0.0) for own in zip(*parts, strict=True))
+        rise, slope, curvature = np.sum(parts, axis=0).tolist() if parts[1:] else parts[0]
         rise += whole if fraction == 1 else total_penalty_difference(penalty, x, fraction * step)
         if -math.inf < rise <= least:
             best, least = fraction, rise

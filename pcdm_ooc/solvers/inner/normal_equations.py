@@ -39,7 +39,8 @@ class NormalEquations:
             gram -= self.means[:, None] * sums
         ridges = ROUNDING_OF_SUMS * squares  # what centring or elimination leaves below it is noise
         self.is_flat = is_flat = ~(gram.diagonal() > ridges)
-        gram[is_flat], gram[:, is_flat] = 0.0, 0.0
+        if self._has_intercept:  # without one, they are zero already
+            gram[is_flat], gram[:, is_flat] = 0.0, 0.0
         self._gram, self._lengths, self.curvatures = gram, np.sqrt(squares), gram.diagonal().copy()
         # The workspace may keep us, and a cycle would hold its vectors until a collection.
         self._workspace = weakref.proxy(workspace)

@@ -26,6 +26,7 @@ _MOST_MODELS = 10
 _DENSE_SHARE, _SMALL_ROOM = 0.1, 32 << 20
 _SMALL, _QUICK_MODELS = 1 << 20, 4  # on so few entries, a round costs more than several models
 _MODEL_GAIN = 0.02
+_FAR = 0.1  # of the loss: after so long a squared move, the gap is not worth working out
 _WHOLE = 0.6  # of a step: the model was then good enough
 # A row of tiny weight has a vast residual in the model, whose rounding would swamp its change.
 _LOSSY = 1e3
@@ -102,7 +103,7 @@ class Subproblem:
 
         Or until `excess`, which is the duality gap against the one wanted, falls to 1.
         """
-        loss, self._has_stepped, self._excesses = self.objective.loss, False, [math.nan] * 2
+        loss, self._last_move, self._excesses = self.objective.loss, 0.0, [math.nan] * 2
         if not loss.is_quadratic or self._gram.is_due:
             with contextlib.ExitStack() as stack:
                 hold_blas = functools.cache(lambda: stack.enter_context(blas_threads(1)))
@@ -174,12 +175,13 @@ class Subproblem:
             weights *= derivatives != 0  # damping such rows would slow the steps, and cost reads
 
         def is_solved(correlations: np.ndarray) -> bool:
-            self._excesses.append(excess(self.gap_terms(correlations)))
-            return self._has_stepped and self._excesses[-1] <= 1
+            is_far = self._last_move > _FAR * size
+            self._excesses.append(math.nan if is_far else excess(self.gap_terms(correlations)))
+            return self._last_move > 0 and self._excesses[-1] <= 1
 
         if (step := self._gram.step(weights, derivatives, self.x, is_solved)) is None:
             return None
-        fraction, self._has_stepped = self._go_towards(*step[:3], size), True
+        fraction, self._last_move = self._go_towards(*step[:3], size), step.first_move
         has_failed = fraction < _WHOLE if loss.is_quadratic else not fraction and state.damping == 1
         is_idle = not step.first_move > _IDLE * size
         state.idle_steps += (has_failed and self._gram.is_exact) or is_idle
