@@ -26,7 +26,6 @@ METHODS: dict[str, type[Method]] = {
 }
 
 _LEAST_SPARE = 32 << 20
-_TRIFLE = 1 << 22  # bytes that are not worth asking the system about again
 _TINY_BUDGET = PROCESS_BYTES + 2 * _LEAST_SPARE
 _TINY_CELLS, _TINY_COLS, _SPARE_IF_TINY = 1 << 18, 1 << 9, 128 << 20
 _MAPPED_SHARE = 0.75  # of the spare memory; the method needs the rest
@@ -123,7 +122,7 @@ def _spare_bytes(sizes: Sizes, memory: int | None, budget: int, warnings: list[s
         f"the residual of {sizes.rows:,} rows takes {format_size(held)}, and the solver at "
         f"least {format_size(least)} in all"
     )
-    if held > _TRIFLE and held + _LEAST_SPARE > usable_memory():
+    if held + _LEAST_SPARE > usable_memory():
         raise ResourceError(
             f"too little memory: {needs}, but {format_size(usable_memory())} is free"
         )
