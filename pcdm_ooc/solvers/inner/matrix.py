@@ -24,7 +24,7 @@ _ENTRIES_A_THREAD = 300_000  # fewer do not repay the waking of a thread
 _ITEMS_A_THREAD = 1 << 17  # of a vector, for the same reason
 _ENTRIES_A_PART = 1 << 22
 _ENTRIES_A_START = 4  # what a column costs besides
-_PRODUCTS_A_COPY, _SHORTEST_ROW, _LEAST_FACE = 10, 4, 0.5  # from where a copy by rows is quicker
+_PRODUCTS_A_COPY, _SHORTEST_ROW, _LEAST_FACE = 10, 12, 0.5  # from where a copy by rows is quicker
 _FLOAT32_DIGITS = 50  # in the exponent of a squared norm, well within its range
 _SAMPLED_COLS = 1 << 13  # they show every row whose length would shorten a step, on 100 threads
 _ROWS_KEPT_WHOLE = 1 << 16  # so few are quicker to carry along than to sort out
@@ -101,7 +101,10 @@ class CompactMatrix:
         )  # as its vectors must be
         if not is_cached or self._entries_of(chosen) < _LEAST_FACE * self.entries:
             return None
-        self._products += products
+        # Least squares has no light rows to skip, so each sparse product saves less.
+        self._products += products // (
+            3 if workspace.loss.is_quadratic and columns.is_scattered() else 1
+        )
         is_due = self._products >= _PRODUCTS_A_COPY and self._row_copy is None
         if is_due and RowCopy.bytes_for(columns, self.rows, self.threads) <= self._room:
             norms = self.curvatures(loss)
