@@ -7,14 +7,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
-from pcdm_ooc.checkpointing.fits import Fit
 from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.ranks import Leader, together
 from pcdm_ooc.machine.signals import StopRequest, handling_stops
 from pcdm_ooc.options.declared import with_grid
 from pcdm_ooc.options.keywords import takes_options
 from pcdm_ooc.quantities import parse_switch
-from pcdm_ooc.results.models import chosen_model
+from pcdm_ooc.results.models import Model, models_of
 from pcdm_ooc.results.result import Result
 from pcdm_ooc.runs.launch import resuming, solving
 from pcdm_ooc.selection.series import solve_all
@@ -152,19 +151,19 @@ def solve_with_limit_per_fit(
     epochs_per_fit: float | None,
     splits: Sequence[Split],
     quiet: bool,
-) -> tuple[Result, float]:
-    """For the estimators: the result, and the most epochs that a class of its model took."""
-    fits: list[Fit] = []
+) -> tuple[Result, dict[float | None, float]]:
+    """For the estimators: the result, and at each lambda the most epochs that a class took."""
+    models: list[Model] = []
 
     def work(driver: Driver) -> str:
         status = solve_all(driver, splits, epochs_per_fit)
-        if driver.start.series and (model := chosen_model(driver.start)):
-            fits.extend(model.fits)
+        models.extend(models_of(driver.start) if driver.start.series else ())
         return status
 
     launch = functools.partial(solving, problem, None, given, quiet=quiet, work=work)
     result = _result_of(False, launch)
-    return result, max((fit.epochs or 0.0 for fit in fits), default=result.epochs)
+    epochs = {own.lam: max(fit.epochs or 0.0 for fit in own.fits) for own in models}
+    return result, epochs or {result.lam: result.epochs}
 
 
 Launch = Callable[..., contextlib.AbstractContextManager[Checkpoint]]

@@ -81,7 +81,9 @@ def parse_bound(name: str, value: object, absent: float) -> float | None:
     """Any finite number, or None for the infinity that stands for no bound."""
     number = _as_float(value)
     if not (math.isfinite(number) or number == absent):
-        raise InputError(f"{flag(name)} takes a number or {absent}, not {value!r}")
+        raise InputError(
+            f"{flag(name)} takes a number or {absent}, or a file of them, not {value!r}"
+        )
     return None if number == absent else number
 
 

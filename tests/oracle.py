@@ -1,8 +1,12 @@
-"""Every objective, written again for CVXPY and for NumPy."""
+"""Every objective, written again for CVXPY and for NumPy.
+
+With several classes or targets, x has a column for each, and the constant an item for each.
+"""
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
+from scipy.special import xlogy
 
 TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
@@ -18,17 +22,39 @@ def deviations(A, weights):
     return np.where(spreads > 1e-12 * np.abs(means), spreads, np.abs(means) + (means == 0))
 
 
-def fit(b, scores, loss="square", sample_weights=None, huber_delta=1.0, **_):
+def _cox(times, event, rows, scores):
+    total = -(rows * event) @ scores
+    for time in np.unique(times[rows * event > 0]):
+        count, at_risk = (rows * event)[times == time].sum(), (times >= time) & (rows > 0)
+        total += count * (cp.log_sum_exp(scores[at_risk] + np.log(rows[at_risk])) - np.log(count))
+    return total
+
+
+def fit(
+    b, scores, loss="square", sample_weights=None, huber_delta=1.0, epsilon=0.1, event=None, **_
+):
     rows = np.ones(len(b)) if sample_weights is None else sample_weights
-    margins = cp.multiply(np.where(b == b.max(), 1, -1), scores)
+    if loss == "cox":
+        return _cox(b, event, rows, scores)
+
+    def margins():
+        return cp.multiply(np.where(b == b.max(), 1, -1), scores)
+
+    def true_scores():
+        return cp.sum(cp.multiply(b[:, None] == np.unique(b), scores), axis=1)
+
     losses = {
         "square": lambda: cp.square(scores - b) / 2,
         "huber": lambda: cp.huber(scores - b, huber_delta) / 2,
-        "logistic": lambda: cp.logistic(-margins),
-        "squared-hinge": lambda: cp.square(cp.pos(1 - margins)) / 2,
-        "hinge": lambda: cp.pos(1 - margins),
+        "logistic": lambda: cp.logistic(-margins()),
+        "squared-hinge": lambda: cp.square(cp.pos(1 - margins())) / 2,
+        "hinge": lambda: cp.pos(1 - margins()),
+        "poisson": lambda: cp.exp(scores) - cp.multiply(b, scores) + xlogy(b, b) - b,
+        "epsilon-insensitive": lambda: cp.pos(cp.abs(scores - b) - epsilon),
+        "squared-epsilon-insensitive": lambda: cp.square(cp.pos(cp.abs(scores - b) - epsilon)) / 2,
+        "multinomial": lambda: cp.log_sum_exp(scores, axis=1) - true_scores(),
     }
-    return rows @ losses[loss]()
+    return cp.sum(rows @ losses[loss]())
 
 
 def cost(
@@ -44,27 +70,43 @@ def cost(
     **_,
 ):
     columns = np.ones(A.shape[1]) if penalty_weights is None else penalty_weights
-    z = cp.multiply(deviations(A, sample_weights), x) if standardize else x
+    z = sparse.diags_array(deviations(A, sample_weights)) @ x if standardize else x
+    members = _members(np.arange(A.shape[1]) if groups is None else np.asarray(groups))
     costs = {
         "l1": lambda: columns @ cp.abs(z),
         "l2": lambda: columns @ cp.square(z) / 2,
         "elastic-net": lambda: columns @ (l1_ratio * cp.abs(z) + (1 - l1_ratio) * cp.square(z) / 2),
-        "group": lambda: sum(columns[g[0]] * cp.norm2(z[g]) for g in _members(np.asarray(groups))),
+        "group": lambda: sum(columns[g[0]] * cp.norm2(cp.vec(z[g], "F")) for g in members),
+        "sparse-group": lambda: (
+            l1_ratio * cp.sum(costs["l1"]()) + (1 - l1_ratio) * costs["group"]()
+        ),
     }
-    return lam * costs.get(penalty or "l1", lambda: 0)()
+    return lam * cp.sum(costs.get(penalty or "l1", lambda: 0)())
 
 
-def expression(A, b, x, constant, lower=None, upper=None, intercept=False, **objective):
+def expression(
+    A, b, x, constant, lower=None, upper=None, intercept=False, offset=None, **objective
+):
     """F(x), and the constraints."""
-    scores = A @ x + (constant if intercept else 0)
-    limits = ([x >= lower] if lower is not None else []) + (
-        [x <= upper] if upper is not None else []
-    )
+
+    def by_lines(values):
+        return np.reshape(values, (-1, 1)) if x.ndim > np.ndim(values) == 1 else values
+
+    scores = A @ x + (0 if offset is None else by_lines(offset))
+    if intercept:
+        scores += cp.outer(np.ones(len(b)), constant) if x.ndim > 1 else constant
+    limits = []
+    for bound, sign in (lower, 1), (upper, -1):
+        if bound is not None:
+            bound = np.broadcast_to(by_lines(bound), x.shape)
+            limits.append(sign * x[np.isfinite(bound)] >= sign * bound[np.isfinite(bound)])
     return fit(b, scores, **objective) + cost(A, x, **objective), limits
 
 
 def least_value(A, b, **objective):
-    value, constraints = expression(A, b, cp.Variable(A.shape[1]), cp.Variable(), **objective)
+    outputs = (len(np.unique(b)),) if objective.get("loss") == "multinomial" else b.shape[1:]
+    unknowns = cp.Variable((A.shape[1], *outputs)), cp.Variable(outputs)
+    value, constraints = expression(A, b, *unknowns, **objective)
     return cp.Problem(cp.Minimize(value), constraints).solve(cp.CLARABEL, **TIGHT)
 
 

@@ -24,10 +24,12 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.groups import Grouping
 from pcdm_ooc.formats.layout import Layout
 from pcdm_ooc.formats.weights import Weights
-from pcdm_ooc.matrices.pieces import Piece, joined
+from pcdm_ooc.machine.jit import item_of
+from pcdm_ooc.matrices.pieces import Piece, joined, renumbered
 from pcdm_ooc.options.declared import Options
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 only adds fields, each with a default that suits version 1."""
 _NO_WEIGHTS = Weights()
 _LISTS_OF_FITS = ("fits", "guesses", "ahead")
 
@@ -47,7 +49,10 @@ class Checkpoint:
     classes: list[float] | None = None
     series: Series | None = None
     """With one, `lam` and x are those of the fit that is under way."""
-    intercept: float = 0.0
+    outputs: int = 1
+    """The classes or targets that one fit has together. x has so many items for each column."""
+    intercept: Any = 0.0
+    """A number, or a list with one for each of several outputs."""
     method: str | None = None
     outgrown: int = 0
     """The memory budget that the working set outgrew, if it did."""
@@ -64,6 +69,26 @@ class Checkpoint:
     solution: Pieces = tuple
     """Of a dual run only: the user's x."""
 
+    @property
+    def is_joint(self) -> bool:
+        """Whether the loss is a `JointLoss`."""
+        return self.options.loss_class.is_joint or self.outputs > 1
+
+    @property
+    def box(self) -> tuple[Any, Any]:
+        """The bounds on the columns' coefficients: numbers, or an array of them."""
+        given, common = (self.weights.lower, self.weights.upper), self.options.bounds
+        return tuple(a if own is None else own for own, a in zip(given, common, strict=True))  # type: ignore[return-value]
+
+    def box_of(self, numbers: np.ndarray) -> tuple[Any, Any]:
+        """Of these items of x."""
+        lower, upper = (item_of(own, numbers // self.outputs) for own in self.box)
+        return lower, upper
+
+    def labels_to_fit(self, classes: list[float] | None) -> list[float | None]:
+        """Those that each stand against the rest, or else None for the one fit."""
+        return [*classes] if classes and len(classes) > 2 and not self.is_joint else [None]
+
     def users_x(self) -> Iterable[Piece]:
         return self.solution() if self.is_dual else self.in_users_order(self.pieces)
 
@@ -71,10 +96,7 @@ class Checkpoint:
         """Of an x in the order of the groups."""
         if self.grouping is None or self.grouping.order is None:
             return pieces()
-        places, values = joined(pieces())
-        numbers = self.grouping.order[places]
-        ranks = np.argsort(numbers, kind="stable")
-        return [(numbers[ranks], values[ranks])]
+        return [renumbered(joined(pieces()), self.grouping.order, self.outputs)]
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:

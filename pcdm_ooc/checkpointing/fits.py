@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from pcdm_ooc.machine.files import naming_failures
-from pcdm_ooc.matrices.pieces import Piece
+from pcdm_ooc.matrices.pieces import Piece, joined
 
 Pieces = Callable[[], Iterable[Piece]]
 _STORE_BYTES, _BYTES_A_PIECE = 1 << 23, 300
@@ -21,7 +21,8 @@ _STORE_BYTES, _BYTES_A_PIECE = 1 << 23, 300
 class Fit:
     pieces: Pieces
     """The user's x. A fold keeps none."""
-    intercept: float
+    intercept: Any
+    """As in a checkpoint."""
     step: int = 0
     """Which of the lambdas."""
     label: float | None = None
@@ -35,8 +36,12 @@ class Fit:
     validation_error: float | None = None
     """With several classes, only the last one's fit has it."""
     validation_deviance: float | None = None
-    """Likewise, for the logistic loss and the squared hinge."""
+    """Likewise, for a loss that is judged by its deviance."""
     epochs: float | None = None
+    validation_measure: float | None = None
+    """That of --measure."""
+    validation_weight: float | None = None
+    """How much the fold counts beside the others, by the measure that chooses. None is 1."""
 
 
 def fits_of(x: Any, intercepts: Any = 0.0) -> list[Fit]:
@@ -45,6 +50,36 @@ def fits_of(x: Any, intercepts: Any = 0.0) -> list[Fit]:
     pieces = zip(np.split(x.indices.astype(np.int64), cuts), np.split(x.data, cuts), strict=True)
     pairs = zip(pieces, np.broadcast_to(intercepts, x.shape[:1]).tolist(), strict=True)
     return [Fit(functools.partial(list, [piece]), intercept) for piece, intercept in pairs]
+
+
+def split_fit(fit: Fit, outputs: int, classes: list[float] | None) -> list[Fit]:
+    """A joint fit as one for each output. The first has the whole one's measures."""
+
+    def pieces_of(output: int) -> Iterator[Piece]:
+        for numbers, values in fit.pieces():
+            is_own = numbers % outputs == output
+            yield numbers[is_own] // outputs, values[is_own]
+
+    measures = ("objective", "duality_gap", "nonzeros")
+    zeros: Any = {name: 0 for name in measures if getattr(fit, name) is not None}
+    return [
+        dataclasses.replace(
+            fit,
+            pieces=functools.partial(pieces_of, output),
+            intercept=intercept,
+            label=classes[output] if classes else None,
+            **(zeros if output else {}),
+        )
+        for output, intercept in enumerate(np.broadcast_to(fit.intercept, outputs).tolist())
+    ]
+
+
+def joint_pieces(fits: list[Fit]) -> list[Piece]:
+    """The x of a joint fit, from one fit for each output."""
+    own = (joined(fit.pieces()) for fit in fits)
+    numbers, values = joined((n * len(fits) + k, v) for k, (n, v) in enumerate(own))
+    ranks = np.argsort(numbers)
+    return [(numbers[ranks], values[ranks])]
 
 
 @dataclasses.dataclass
@@ -67,6 +102,12 @@ class Series:
             if fit.fold is None:
                 models[fit.step].append(fit)
         return [model for model in models if len(model) == width]
+
+    def end_before(self, step: int) -> None:
+        """Drop the lambdas from that one on."""
+        del self.lams[step:]
+        self.fits = [fit for fit in self.fits if fit.step < step]
+        self.ahead = [fit for fit in self.ahead if fit.step < step]
 
     def validation(self, measure: str) -> np.ndarray | None:
         """That field of the folds' fits: a row for each lambda, a column for each finished fold.

@@ -69,7 +69,10 @@ def add_distributed_flag(parser: Parser) -> None:
 
 def add_reading_flags(parser: Parser) -> None:
     add = parser.add_argument
-    add("--target", metavar="FILE|NAME", help="the targets: a file, or a column or array of FILE")
+    text = "the targets: a file, or a column or array of FILE, or several such as a,b,c"
+    add("--target", metavar="FILE|NAME", help=text)
+    text = "for survival times: 1 where the event was seen, and 0 where the row was censored"
+    add("--event", metavar="FILE|NAME", help=text)
     add("--key", metavar="NAME", help="which matrix, where FILE has several")
     add("--transpose", action="store_true", help="FILE has a column for each example")
     add("--decimal", metavar="point|comma", help="for a table whose numbers could be either")

@@ -1,4 +1,4 @@
-"""Apply a run's model to a problem or a file, and report its error or accuracy."""
+"""Apply a run's model to a problem or a file, and report how well it predicts."""
 
 from typing import Any
 
@@ -11,8 +11,9 @@ def add_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("run", metavar="RUN")
     add("data", metavar="DIR|FILE", help="a problem, or anything that `pcdm import` reads")
-    add("--out", metavar="FILE", help="a CSV of predictions, and logistic probabilities")
+    add("--out", metavar="FILE", help="a CSV of predictions, and any probabilities")
     add("--lam", metavar="X", help="which model of a path (default: the one it chose)")
+    add("--offset", metavar="FILE", help="these rows' offsets, if the run had any")
     add("--force", action="store_true", help="replace a FILE that holds something else")
     add_reading_flags(parser)
     add_work_flags(parser, memory=False)

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pcdm_ooc.errors import ResourceError
+from pcdm_ooc.objectives.registry import MEASURES
 from pcdm_ooc.quantities import format_size
 
 _ONLY_IN_JSON = (
@@ -27,6 +28,8 @@ _ROUGH = (
     "wall_seconds",
     "optimality",
     "accuracy",
+    "auc",
+    "concordance",
     "validation_error",
     "beta",
     "parallel",
@@ -38,7 +41,7 @@ _PATH_COLUMNS = {
     "nonzeros": ",",
     "validation_error": ".5g",
     "standard_error": ".3g",
-    "validation_deviance": ".5g",
+    **{f"validation_{name}": ".5g" for name in MEASURES if name != "error"},
 }
 _TABLES = ("parallel", "ranks")
 _NAME_WIDTH = 20

@@ -10,6 +10,26 @@ if importlib.util.find_spec("sklearn") is None:
     )
 
 from pcdm_ooc.estimators.classifiers import LinearSVC, LogisticRegression
-from pcdm_ooc.estimators.regressors import ElasticNet, GroupLasso, Lasso, LassoCV
+from pcdm_ooc.estimators.cross_validated import ElasticNetCV, LassoCV, LogisticRegressionCV
+from pcdm_ooc.estimators.other_losses import LinearSVR, PoissonRegressor
+from pcdm_ooc.estimators.paths import enet_path, lasso_path
+from pcdm_ooc.estimators.regressors import ElasticNet, GroupLasso, Lasso, MultiTaskLasso, Ridge
+from pcdm_ooc.estimators.survival import CoxRegression
 
-__all__ = ["ElasticNet", "GroupLasso", "Lasso", "LassoCV", "LinearSVC", "LogisticRegression"]
+__all__ = [
+    "CoxRegression",
+    "ElasticNet",
+    "ElasticNetCV",
+    "GroupLasso",
+    "Lasso",
+    "LassoCV",
+    "LinearSVC",
+    "LinearSVR",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "MultiTaskLasso",
+    "PoissonRegressor",
+    "Ridge",
+    "enet_path",
+    "lasso_path",
+]

@@ -26,21 +26,28 @@ from pcdm_ooc.formats.layout import Layout
 from pcdm_ooc.formats.weights import read_numbers
 from pcdm_ooc.machine.resources import usable_cores
 from pcdm_ooc.machine.threads import ThreadPool
+from pcdm_ooc.matrices.sparse import float32_holds
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.results.result import Result
 from pcdm_ooc.results.scoring import Scores
 from pcdm_ooc.selection.validation import Split
-from pcdm_ooc.storage.manifest import TARGETS
 from pcdm_ooc.storage.problem import Problem, opened
 
 _SPARSE = ["csc", "csr"]
 
 
 class Solved(NamedTuple):
-    """A solve's result, and the most epochs that any class of its model took."""
+    """A solve's result, and at each lambda the most epochs that any class took."""
 
     result: Result
-    n_iter: int
+    n_iters: dict[float | None, int]
+    others: Sequence[Any] = ()
+    """Those that it was chosen among, whose warnings count too."""
+
+    @property
+    def n_iter(self) -> int:
+        """At the chosen lambda."""
+        return self.n_iters[self.result.lam]
 
 
 def is_problem(X: Any) -> bool:
@@ -58,7 +65,8 @@ def _are_plain_arrays(X: Any, y: Any) -> bool:
 def targets_of(problem: Problem) -> np.ndarray:
     """The problem's targets, with any labels as the user wrote them."""
     problem.require_targets()
-    values, words = problem.arrays[TARGETS].read(slice(0, problem.rows)), Layout.of(problem).labels
+    table, words = problem.read_targets(), Layout.of(problem).labels
+    values = table if problem.target_count > 1 else table[:, 0]
     return np.array(words)[values.astype(int)] if words else values
 
 
@@ -70,11 +78,27 @@ def sizes_of(name: str, given: Any) -> np.ndarray:
     return values
 
 
-def mixed_penalty(lam: float, l1_ratio: float) -> dict[str, Any]:
+def mixed_penalty(l1_ratio: float) -> dict[str, Any]:
     """The options of `solve` for that mix of the L1 and L2 penalties."""
     if l1_ratio in (0, 1):
-        return {"penalty": "l1" if l1_ratio else "l2", "lam": lam}
-    return {"penalty": "elastic-net", "lam": lam, "l1_ratio": l1_ratio}
+        return {"penalty": "l1" if l1_ratio else "l2"}
+    return {"penalty": "elastic-net", "l1_ratio": l1_ratio}
+
+
+def with_constant(X: Any, value: float) -> Any:
+    """With one more column, whose coefficient stands for an intercept that is penalised."""
+    if not value:
+        raise InputError("intercept_scaling must be above 0, or fit_intercept False")
+    column = np.full((X.shape[0], 1), float(value))
+    if sparse.issparse(X):
+        return sparse.hstack([sparse.csc_array(X), sparse.csc_array(column)], "csc")
+    is_narrow = X.dtype == np.float32 and float32_holds(column[:1])
+    return np.hstack([X, column], dtype=np.float32 if is_narrow else np.float64)
+
+
+def dense(values: Any) -> np.ndarray:
+    """An array, from one that may be sparse."""
+    return np.asarray(values.toarray() if sparse.issparse(values) else values)
 
 
 def _warning_of(result: Result, max_iter: int | None, tol: float) -> str | None:
@@ -90,7 +114,7 @@ class LinearModel(BaseEstimator):
     """The estimators' base. A subclass has `_fit`, which returns its solves, and `_metric`."""
 
     _rules: ClassVar[Mapping[str, Rule]] = RULES
-    coef_: np.ndarray
+    coef_: Any
     intercept_: Any
 
     def _store(self, arguments: dict[str, Any]) -> None:
@@ -103,6 +127,11 @@ class LinearModel(BaseEstimator):
 
     def _take(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
         """A checked matrix and its targets; or a `Problem`, which has its own."""
+        X, y = self._checked(X, y, **checks)
+        self._dtype = np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64
+        return X, y
+
+    def _checked(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
         if _are_plain_arrays(X, y):  # `_problem_of` looks for NaN, in a pass that it needs anyway
             self._layout, self.n_features_in_ = Layout(X.shape[1]), X.shape[1]
             self.__dict__.pop("feature_names_in_", None)
@@ -121,9 +150,9 @@ class LinearModel(BaseEstimator):
         return problem, targets_of(problem)
 
     @staticmethod
-    def _problem_of(X: Any, y: np.ndarray) -> Problem:
+    def _problem_of(X: Any, y: np.ndarray, event: np.ndarray | None = None) -> Problem:
         try:
-            return X if isinstance(X, Problem) else Problem.from_arrays(X, y)
+            return X if isinstance(X, Problem) else Problem.from_arrays(X, y, event)
         except InputError:
             assert_all_finite(X, input_name="X")  # for scikit-learn's own message
             raise
@@ -153,7 +182,7 @@ class LinearModel(BaseEstimator):
         result, epochs = solve_with_limit_per_fit(problem, options, self.max_iter, splits, quiet)
         if result.status == "diverged":
             raise InputError("the objective overflowed: scale the data down")
-        return Solved(result, max(math.ceil(epochs), 1))
+        return Solved(result, {lam: max(math.ceil(own), 1) for lam, own in epochs.items()})
 
     def _seed(self) -> int:
         if self.random_state is None or isinstance(self.random_state, numbers.Integral):
@@ -168,7 +197,7 @@ class LinearModel(BaseEstimator):
 
     def _guess(self, shape: tuple[int, ...]) -> np.ndarray | None:
         earlier = getattr(self, "coef_", None) if getattr(self, "warm_start", False) else None
-        return earlier if earlier is not None and earlier.shape == shape else None
+        return dense(earlier) if earlier is not None and earlier.shape == shape else None
 
     def _scores_of(self, problem: Problem, x: Any, intercepts: Any) -> Scores:
         """`x` has a row for each model."""
@@ -180,11 +209,36 @@ class LinearModel(BaseEstimator):
     def _scores(self, X: Any) -> np.ndarray:
         """With a column for each row of `coef_`."""
         check_is_fitted(self, "coef_")
-        coefficients = np.atleast_2d(self.coef_)
+        coefficients = self.coef_.reshape(-1, self.coef_.shape[-1])
         if is_problem(X):
-            return self._scores_of(opened(X), sparse.csr_array(coefficients), self.intercept_)[:]
+            table = sparse.csr_array(coefficients, dtype=np.float64)
+            return self._scores_of(opened(X), table, self.intercept_)[:]
         X = validate_data(self, X, accept_sparse=_SPARSE, reset=False)
-        return np.asarray(X @ coefficients.T + self.intercept_)
+        return np.asarray(dense(X @ coefficients.T) + self.intercept_)
+
+    def sparsify(self) -> Self:
+        """Make `coef_` a sparse array, which is smaller where most coefficients are 0.
+
+        Returns
+        -------
+        self
+            The estimator, which predicts as before.
+        """
+        check_is_fitted(self, "coef_")
+        self.coef_ = sparse.csr_array(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Make `coef_` a NumPy array again, as `fit` leaves it.
+
+        Returns
+        -------
+        self
+            The estimator, which predicts as before.
+        """
+        check_is_fitted(self, "coef_")
+        self.coef_ = dense(self.coef_)
+        return self
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the model.
@@ -195,8 +249,8 @@ class LinearModel(BaseEstimator):
             The data, with a row for each example. A path names a problem's folder, which may be
             larger than memory.
         y : array of shape (n_samples,), default=None
-            The targets. Leave them out for a problem, which has its own. `Lasso`, `ElasticNet`
-            and `GroupLasso` also take a column for each of several targets.
+            The targets. Leave them out for a problem, which has its own. `Lasso`, `ElasticNet`,
+            `Ridge`, `GroupLasso` and `MultiTaskLasso` take a column for each of several targets.
         sample_weight : float or array of shape (n_samples,), default=None
             A factor for each row's loss: 2 repeats the row, and 0 drops it.
 
@@ -211,13 +265,21 @@ class LinearModel(BaseEstimator):
             If a fit stopped short of `tol`, or if the solver found a reason to doubt the model,
             such as classes that can be separated with no penalty to hold the coefficients.
         """
+        return self._fitted(X, y, sample_weight)
+
+    def _fitted(self, *arguments: Any) -> Self:
         check_parameters(vars(self), self._rules)
         with Progress("", quiet=False):  # it shows nothing but a wait for the compiler
-            solves = self._fit(X, y, sample_weight)
+            solves = self._fit(*arguments)
+        self.coef_ = self.coef_.astype(self._dtype, copy=False)
+        self.intercept_ = np.asarray(self.intercept_, self._dtype)[()]
+        self._warn_of([own for solved in solves for own in (solved, *solved.others)])
+        return self
+
+    def _warn_of(self, solves: Sequence[Solved]) -> None:
         messages = (_warning_of(own.result, self.max_iter, self.tol) for own in solves)
         for message in dict.fromkeys(filter(None, messages)):
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return self
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Measure how well the model predicts y.
@@ -230,7 +292,8 @@ class LinearModel(BaseEstimator):
         Returns
         -------
         float
-            R squared for a regressor, and accuracy for a classifier.
+            R squared for a regressor, and accuracy for a classifier. `PoissonRegressor` gives the
+            share of the deviance that the model explains.
         """
         y = targets_of(opened(X)) if y is None and is_problem(X) else y
         return float(self._metric(y, self.predict(X), sample_weight=sample_weight))

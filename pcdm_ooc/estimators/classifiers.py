@@ -1,77 +1,92 @@
-"""Linear classifiers, one class against the rest. The loss is a sum, so lambda is 1 / C."""
+"""Linear classifiers. The loss is a sum, so lambda is 1 / C."""
 
 import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.estimators.base import LinearModel, Solved, mixed_penalty, sizes_of
+from pcdm_ooc.estimators.base import LinearModel, Solved, mixed_penalty, sizes_of, with_constant
 from pcdm_ooc.estimators.parameters import FRACTION, RULES, one_of, or_none, with_shared_text
-from pcdm_ooc.matrices.sparse import float32_holds
-from pcdm_ooc.results.predicting import log_probabilities, winners
+from pcdm_ooc.objectives.registry import loss_class
+from pcdm_ooc.results.quality import winners
 from pcdm_ooc.storage.problem import Problem
 
 # Stands for minus infinity, which scikit-learn's metrics refuse as a score.
 _SCORE_OF_NO_CHANCE = -1e30
 
 
-def _beside(X: Any, column: np.ndarray) -> Any:
-    if sparse.issparse(X):
-        return sparse.hstack([sparse.csc_array(X), sparse.csc_array(column)], "csc")
-    is_narrow = X.dtype == np.float32 and float32_holds(column[:1])
-    return np.hstack([X, column], dtype=np.float32 if is_narrow else np.float64)
+class Labelled(NamedTuple):
+    """A classifier's data."""
+
+    problem: Problem
+    labels: np.ndarray
+    places: np.ndarray
+    """Of each row's label."""
+    weights: np.ndarray
+    """Each row's own, times its class's."""
 
 
-class _Classifier(ClassifierMixin, LinearModel):
+class Classifier(ClassifierMixin, LinearModel):
+    """The classifiers' base. A subclass has `_objective`, which gives the options of `solve`."""
+
     _metric = staticmethod(accuracy_score)
     score = LinearModel.score
+    multi_class = "ovr"  # for a model that was pickled without it
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> list[Solved]:
-        objective, (X, y) = self._objective(), self._take(X, y)
+        objective, data = self._objective(), self._labelled(*self._take(X, y), sample_weight)
+        [(self.coef_, self.intercept_)], solved = self._models(data, objective)
+        self.classes_, self.n_iter_ = data.labels, self._iterations(solved.n_iter)
+        return [solved]
+
+    def _labelled(self, X: Any, y: Any, sample_weight: Any) -> Labelled:
         check_classification_targets(y)
         labels, places = np.unique(y, return_inverse=True)
         weights = self._weights(sample_weight, len(y))
         weights = weights * self._class_weights(labels, y, weights)[places]
-        weighted = np.flatnonzero(np.bincount(places, weights))
+        if self.fit_intercept and self._is_like_liblinear() and not isinstance(X, Problem):
+            X = with_constant(X, self.intercept_scaling)
+        return Labelled(self._problem_of(X, places), labels, places, weights)
+
+    def _models(
+        self, data: Labelled, objective: dict[str, Any]
+    ) -> tuple[list[tuple[np.ndarray, np.ndarray]], Solved]:
+        """`coef_` and `intercept_` at each lambda."""
+        weighted, classes = np.flatnonzero(np.bincount(data.places, data.weights)), len(data.labels)
         if len(weighted) < 2:
             raise InputError(
                 "at least two classes are needed, but one class or none has any weight"
             )
-        shape = len(labels) if len(labels) > 2 else 1, self.n_features_in_
+        shape = classes if classes > 2 else 1, self.n_features_in_
+        is_joint = self.multi_class == "multinomial" and classes > 2
+        is_mirrored = classes > len(weighted) == 2 and not is_joint
         # The rows of coef_ that the solver fits: of two classes, it fits only the second.
-        rows = [0] if len(labels) == 2 else weighted[1:] if len(weighted) == 2 else weighted
-        init = self._guess(shape)
-        has_column = self.fit_intercept and self._is_like_liblinear() and not isinstance(X, Problem)
-        if has_column:
-            if not self.intercept_scaling:
-                raise InputError("intercept_scaling must be above 0, or fit_intercept False")
-            ones = np.full((len(y), 1), float(self.intercept_scaling))
-            X = _beside(X, ones)
-            if init is not None:
-                earlier = np.where(self.intercept_ > _SCORE_OF_NO_CHANCE, self.intercept_, 0.0)
-                init = np.column_stack([init, earlier / ones[0]])
-            objective["intercept"] = False
-        problem = self._problem_of(X, places)
-        init = None if init is None else init[rows]
-        result, n_iter = solved = self._solve(
-            problem, **objective, sample_weights=weights, init=init
-        )
-        x = result.x.toarray().reshape(len(rows), -1)
-        coef, intercept = np.zeros(shape), np.full(shape[0], _SCORE_OF_NO_CHANCE)
-        coef[rows] = x[:, : shape[1]]
-        intercept[rows] = x[:, -1] * self.intercept_scaling if has_column else result.intercept
-        if len(labels) > len(weighted) == 2:
-            coef[weighted[0]], intercept[weighted[0]] = -coef[weighted[1]], -intercept[weighted[1]]
-        self.coef_, self.intercept_ = coef, intercept
-        self.classes_, self.n_iter_ = labels, self._iterations(n_iter)
-        return [solved]
+        rows = [0] if classes == 2 else weighted[1:] if is_mirrored else weighted
+        has_column, init = data.problem.cols > shape[1], self._guess(shape)
+        if has_column and init is not None:
+            earlier = np.where(self.intercept_ > _SCORE_OF_NO_CHANCE / 2, self.intercept_, 0.0)
+            init = np.column_stack([init, earlier / self.intercept_scaling])
+        options = {**objective, "init": init if init is None else init[rows]}
+        options |= {"intercept": False} if has_column else {}
+        options |= {"loss": "multinomial"} if is_joint else {}
+        solved, models = self._solve(data.problem, sample_weights=data.weights, **options), []
+        result = solved.result
+        xs, constants = result.path[1:3] if result.path else ([result.x], [result.intercept])
+        for nonzeros, constant in zip(xs, constants, strict=True):
+            x = nonzeros.toarray().reshape(len(rows), -1)
+            coef, intercept = np.zeros(shape), np.full(shape[0], _SCORE_OF_NO_CHANCE)
+            coef[rows] = x[:, : shape[1]]
+            intercept[rows] = x[:, -1] * self.intercept_scaling if has_column else constant
+            if is_mirrored:
+                coef[weighted[0]], intercept[weighted[0]] = -coef[rows[0]], -intercept[rows[0]]
+            models.append((coef, intercept))
+        return models, solved
 
     def _class_weights(self, labels: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         if self.class_weight is None:
@@ -116,16 +131,62 @@ class _Classifier(ClassifierMixin, LinearModel):
         return self.classes_[places]
 
 
-@with_shared_text
-class LogisticRegression(_Classifier):
-    """Logistic regression with an L2, L1 or elastic-net penalty.
+class LogisticClassifier(Classifier):
+    """What `LogisticRegression` shares with its cross-validated form."""
 
-    With labels y of +1 and -1, it minimises::
+    _rules = RULES | {
+        "multi_class": one_of("ovr", "multinomial"),
+        "penalty": one_of("l1", "l2", "elasticnet", None, "none", "deprecated"),
+        "l1_ratio": or_none(FRACTION),
+        "solver": one_of("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"),
+    }
+
+    def _is_like_liblinear(self) -> bool:
+        return bool(self.solver == "liblinear")
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """Estimate the logarithm of each class's probability.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame, Problem or path
+            The data, with the columns that `fit` saw.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            The logarithms, in the order of `classes_`.
+        """
+        scores = self._scores(X)
+        is_joint = self.multi_class == "multinomial" and scores.shape[1] > 1
+        return loss_class("multinomial" if is_joint else "logistic").log_probabilities(scores)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Estimate the probability of each class.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame, Problem or path
+            The data, with the columns that `fit` saw.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            In the order of `classes_`. Each row is scaled to add up to 1.
+        """
+        return np.exp(self.predict_log_proba(X))
+
+
+@with_shared_text
+class LogisticRegression(LogisticClassifier):
+    """Logistic regression, which by default fits each of several classes against the rest.
+
+    scikit-learn's fits them together: for that, give `multi_class="multinomial"`.
+
+    The penalty is L2, L1 or the elastic net. With labels y of +1 and -1, it minimises::
 
         C * sum(log(1 + exp(-y * (Xw + intercept))))
             + l1_ratio * ||w||_1 + (1 - l1_ratio) * ||w||^2 / 2
-
-    With more than two classes, each is fitted against the rest.
 
     Parameters
     ----------
@@ -147,6 +208,8 @@ class LogisticRegression(_Classifier):
         unless X is a problem. The others have no effect, and each takes any penalty.
     dual : bool, default=False
         Accepted as in scikit-learn, and has no effect.
+    multi_class : {"ovr", "multinomial"}, default="ovr"
+        For more than two classes: each against the rest, or all under one softmax.
 
     Attributes
     ----------
@@ -166,12 +229,6 @@ class LogisticRegression(_Classifier):
     ['yes']
     """
 
-    _rules = RULES | {
-        "penalty": one_of("l1", "l2", "elasticnet", None, "none", "deprecated"),
-        "l1_ratio": or_none(FRACTION),
-        "solver": one_of("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"),
-    }
-
     def __init__(
         self,
         penalty: str | None = "deprecated",
@@ -190,6 +247,7 @@ class LogisticRegression(_Classifier):
         verbose: int = 0,
         solver: str = "lbfgs",
         dual: bool = False,
+        multi_class: str = "ovr",
     ) -> None:
         self._store(locals())
 
@@ -205,49 +263,20 @@ class LogisticRegression(_Classifier):
         }
         for name in filter(is_overruled.get, is_overruled):
             message = f"penalty={self.penalty!r} overrules {name}={getattr(self, name)}"
-            warnings.warn(f"{message}: give only one of them", stacklevel=4)
-        return {"loss": "logistic", **mixed_penalty(0.0 if is_unpenalised else 1 / self.C, share)}
-
-    def _is_like_liblinear(self) -> bool:
-        return bool(self.solver == "liblinear")
+            warnings.warn(f"{message}: give only one of them", stacklevel=5)
+        return {
+            "loss": "logistic",
+            "lam": 0.0 if is_unpenalised else 1 / self.C,
+            **mixed_penalty(share),
+        }
 
     @staticmethod
     def _iterations(count: int) -> np.ndarray:
         return np.array([count])
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
-        """Estimate the logarithm of each class's probability.
-
-        Parameters
-        ----------
-        X : array, sparse matrix, data frame, Problem or path
-            The data, with the columns that `fit` saw.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_classes)
-            The logarithms, in the order of `classes_`.
-        """
-        return log_probabilities(self._scores(X))
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Estimate the probability of each class.
-
-        Parameters
-        ----------
-        X : array, sparse matrix, data frame, Problem or path
-            The data, with the columns that `fit` saw.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_classes)
-            In the order of `classes_`. Each row is scaled to add up to 1.
-        """
-        return np.exp(self.predict_log_proba(X))
-
 
 @with_shared_text
-class LinearSVC(_Classifier):
+class LinearSVC(Classifier):
     """A linear support vector classifier.
 
     With labels y of +1 and -1, and by default, it minimises::

@@ -12,7 +12,7 @@ import numpy as np
 
 from pcdm_ooc.errors import InputError
 
-Estimator = TypeVar("Estimator", bound=type)
+Estimator = TypeVar("Estimator", bound=Callable[..., Any])
 
 
 class Rule(NamedTuple):
@@ -39,25 +39,28 @@ def or_none(rule: Rule) -> Rule:
     return Rule(f"{rule.wanted}, or None", lambda value: value is None or rule.allows(value))
 
 
-_SWITCH = one_of(True, False)
+SWITCH = one_of(True, False)
 _SIZE = _number("a finite number of at least 0", lambda value: 0 <= value < math.inf)
+CHECKED_LATER = Rule("anything", lambda _: True)
+"""For a parameter that may be an array, which its reader checks."""
 COUNT = _number("a whole number above 0", lambda value: value > 0, numbers.Integral)
 FRACTION = _number("a number from 0 to 1", lambda value: 0 <= value <= 1)
 RULES = {
     "alpha": _SIZE,
     "C": _number("a number above 0", lambda value: value > 0),
-    "copy_X": _SWITCH,
+    "copy_X": SWITCH,
     "dual": one_of("auto", True, False),
     "eps": _number("a number above 0 and at most 1", lambda value: 0 < value <= 1),
-    "fit_intercept": _SWITCH,
+    "epsilon": _SIZE,
+    "fit_intercept": SWITCH,
     "intercept_scaling": _SIZE,
     "l1_ratio": FRACTION,
     "max_iter": or_none(_SIZE),
     "n_jobs": or_none(_number("a whole number other than 0", bool, numbers.Integral)),
-    "positive": _SWITCH,
+    "positive": SWITCH,
     "selection": one_of("cyclic", "random"),
     "tol": _SIZE,
-    "warm_start": _SWITCH,
+    "warm_start": SWITCH,
 }
 """For the names that mean the same in each estimator that has them."""
 
@@ -90,6 +93,19 @@ _SHARED_TEXT = {
         A factor for the weights of each class's rows. "balanced" gives all classes the same
         total weight.
     """,
+    "alpha_parameters": """
+    eps : float, default=1e-3
+        The smallest alpha of the grid over the largest, which is the least that makes w zero.
+    alphas : int or array, default=100
+        How many alphas the grid has, evenly spaced in logarithms; or the alphas themselves.
+    n_alphas : int, default=None
+        Another name for the size of the grid, which overrules a number in `alphas`.
+    """,
+    "cv": """
+    cv : int, splitter or iterable, default=None
+        The number of folds, a scikit-learn splitter, or pairs of training and test rows. None
+        gives 5 folds of consecutive rows.
+    """,
     "solver_parameters": """
     tol : float, default=1e-6
         A fit stops once its duality gap is at most `tol` times its objective. One that stops
@@ -114,6 +130,22 @@ _SHARED_TEXT = {
         Accepted as in scikit-learn, and has no effect: X is never changed.
     selection : {"cyclic", "random"}, default="cyclic"
         Accepted as in scikit-learn, and has no effect.
+    """,
+    "path_data": """
+    X : array, sparse matrix, data frame, Problem or path
+        The data, with a row for each example.
+    y : array of shape (n_samples,) or (n_samples, n_targets), default=None
+        The targets, unless X is a problem. Several are fitted as `MultiTaskLasso` fits them.
+    """,
+    "path_results": """
+    alphas : ndarray of shape (n_alphas,)
+        From the largest down.
+    coefs : ndarray of shape (n_features, n_alphas) or (n_targets, n_features, n_alphas)
+        The coefficients at each.
+    dual_gaps : ndarray of shape (n_alphas,)
+        Bounds on how far each objective is above its minimum.
+    n_iters : list of int
+        The epochs that each fit took. It comes only with `return_n_iter`.
     """,
     "regressor_attributes": """
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
@@ -145,7 +177,7 @@ _SHARED_TEXT = {
 
 
 def with_shared_text(estimator: Estimator) -> Estimator:
-    """Fill each `$name` in the class's docstring with that piece of the shared text."""
+    """Fill each `$name` in the docstring with that piece of the shared text."""
     pieces = {name: textwrap.dedent(text).strip() for name, text in _SHARED_TEXT.items()}
     estimator.__doc__ = string.Template(inspect.getdoc(estimator) or "").substitute(pieces)
     return estimator

@@ -1,25 +1,39 @@
-"""Least squares with a penalty. The loss is a mean over the rows, so lambda is alpha times them."""
+"""Least squares with a penalty. Where the loss is a mean, lambda is alpha times the rows."""
 
+import importlib
 import math
-import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.model_selection import check_cv
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.estimators.base import LinearModel, Solved, mixed_penalty, sizes_of
-from pcdm_ooc.estimators.parameters import COUNT, check_parameters, with_shared_text
+from pcdm_ooc.estimators.base import LinearModel, Solved, dense, mixed_penalty, sizes_of
+from pcdm_ooc.estimators.parameters import CHECKED_LATER, RULES, one_of, with_shared_text
 from pcdm_ooc.formats.groups import labels_of
+from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.storage.problem import Problem
 
 
-class _Regressor(RegressorMixin, LinearModel):
+class Target(NamedTuple):
+    """What one solve fits: a target, or all of them together."""
+
+    problem: Problem
+    y: np.ndarray
+    span: slice
+    """Its places among so many `in_all`."""
+    in_all: int
+    total_weight: float
+
+
+class Regressor(RegressorMixin, LinearModel):
+    """The regressors' base. A subclass may change `_objective`, or all of `_fit_target`."""
+
     _metric = staticmethod(r2_score)
     _takes_many_targets = True
+    _fits_targets_together = False
     score = LinearModel.score
 
     def __sklearn_tags__(self) -> Any:
@@ -27,43 +41,53 @@ class _Regressor(RegressorMixin, LinearModel):
         tags.target_tags.multi_output = self._takes_many_targets
         return tags
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> list[Solved]:
+    def _numbers(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
         X, y = self._take(X, y, y_numeric=True, multi_output=self._takes_many_targets)
-        y = y.toarray() if sparse.issparse(y) else y
-        if y.dtype.kind not in "biuf":
+        if (y := dense(y)).dtype.kind not in "biuf":
             raise InputError("the targets must be numbers: for classes, use a classifier")
-        weights, columns = self._weights(sample_weight, len(y)), y.reshape(len(y), -1).T
-        shape = (len(columns), self.n_features_in_)[len(columns) == 1 :]
-        guesses, solves = self._guess(shape), []
-        for place, targets in enumerate(columns):
-            problem = self._problem_of(X, targets)
-            init = None if guesses is None else np.atleast_2d(guesses)[place]
+        if y.size > len(y) and not self._takes_many_targets:
+            raise InputError(f"{type(self).__name__} takes one target, not {y.shape[1]}")
+        return X, y
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, *more: Any) -> list[Solved]:
+        X, y = self._numbers(X, y)
+        weights, table = self._weights(sample_weight, len(y)), y.reshape(len(y), -1)
+        count, is_joint = table.shape[1], self._fits_targets_together or isinstance(X, Problem)
+        pick: Any = 0 if count == 1 and not self._fits_targets_together else slice(None)
+        guesses, solves = self._guess((count, self.n_features_in_)[pick == 0 :]), []
+        for span in spans(count, count if is_joint else 1):
+            problem = self._problem_of(X, table[:, span])
+            init = None if guesses is None else np.atleast_2d(guesses)[span]
             options = {"sample_weights": weights, "init": init, **self._bounds()}
-            solves.append(self._fit_target(problem, targets, weights.sum(), options))
-        results = [own.result for own in solves]
-        pick: Any = 0 if len(columns) == 1 else slice(None)
+            target = Target(problem, table[:, span.start], span, count, weights.sum())
+            solves.append(self._fit_target(target, options, *more))
+        results, repeats = [own.result for own in solves], count // len(solves)
         gaps = [math.nan if own.duality_gap is None else own.duality_gap for own in results]
-        self.coef_ = np.array([own.x.toarray() for own in results])[pick]
-        self.intercept_ = np.array([own.intercept for own in results])[pick]
-        self.dual_gap_ = np.array(gaps)[pick] / weights.sum()
-        self.n_iter_ = [own.n_iter for own in solves][pick]
+        self.coef_ = np.vstack([own.x.toarray() for own in results])[pick]
+        self.intercept_ = np.hstack([own.intercept for own in results])[pick]
+        pick = 0 if self._fits_targets_together else pick
+        self.dual_gap_ = np.repeat(gaps, repeats)[pick] / self._unit(weights.sum())
+        self.n_iter_ = ([own.n_iter for own in solves] * repeats)[pick]
         return solves
 
-    def _fit_target(
-        self, problem: Problem, y: np.ndarray, total_weight: float, options: dict[str, Any]
-    ) -> Solved:
-        return self._solve(problem, **self._penalty(problem, self.alpha * total_weight), **options)
+    def _unit(self, total_weight: float) -> float:
+        """The solver's objective over this one."""
+        return total_weight
+
+    def _fit_target(self, target: Target, options: dict[str, Any], *more: Any) -> Solved:
+        return self._solve(target.problem, **self._objective(target), **options)
 
     def _bounds(self) -> dict[str, Any]:
         return {"lower": 0.0} if getattr(self, "positive", False) else {}
 
-    def _penalty(self, problem: Problem, lam: float) -> dict[str, Any]:
-        return mixed_penalty(lam, getattr(self, "l1_ratio", 1))
+    def _objective(self, target: Target) -> dict[str, Any]:
+        lam = self.alpha * target.total_weight
+        return {"lam": lam, **mixed_penalty(getattr(self, "l1_ratio", 1))}
 
     @property
     def sparse_coef_(self) -> Any:
         """The nonzeros of `coef_`, with a row for each target."""
-        return sparse.csr_array(np.atleast_2d(self.coef_))
+        return sparse.csr_array(self.coef_.reshape(-1, self.coef_.shape[-1]))
 
     def predict(self, X: Any) -> np.ndarray:
         """Predict the target of each row.
@@ -83,7 +107,7 @@ class _Regressor(RegressorMixin, LinearModel):
 
 
 @with_shared_text
-class Lasso(_Regressor):
+class Lasso(Regressor):
     """Least squares with an L1 penalty, which sets many coefficients to 0.
 
     It minimises::
@@ -137,7 +161,7 @@ class Lasso(_Regressor):
 
 
 @with_shared_text
-class ElasticNet(_Regressor):
+class ElasticNet(Regressor):
     """Least squares with both an L1 and an L2 penalty, which suits correlated columns.
 
     It minimises::
@@ -194,7 +218,7 @@ class ElasticNet(_Regressor):
 
 
 @with_shared_text
-class GroupLasso(_Regressor):
+class GroupLasso(Regressor):
     """Least squares with a penalty that keeps or drops whole groups of columns.
 
     With w_g for the coefficients of group g, it minimises::
@@ -243,8 +267,10 @@ class GroupLasso(_Regressor):
     ) -> None:
         self._store(locals())
 
-    def _penalty(self, problem: Problem, lam: float) -> dict[str, Any]:
-        plain = super()._penalty(problem, lam)
+    def _objective(self, target: Target) -> dict[str, Any]:
+        plain, problem = super()._objective(target), target.problem
+        if problem.target_count > 1:
+            raise InputError("GroupLasso fits each target alone: use MultiTaskLasso, or arrays")
         penalty = plain | {"penalty": "group", "groups": self.groups} if self.alpha else plain
         if self.weights is None:
             return penalty
@@ -255,59 +281,46 @@ class GroupLasso(_Regressor):
 
 
 @with_shared_text
-class LassoCV(_Regressor):
-    """`Lasso`, with the alpha that has the least squared error in cross-validation.
+class Ridge(Regressor):
+    """Least squares with an L2 penalty, which shrinks every coefficient.
 
-    The rows that a fold leaves out get a weight of 0, so the data is never copied.
+    It minimises::
+
+        ||y - Xw - intercept||^2 + alpha * ||w||^2
 
     Parameters
     ----------
-    eps : float, default=1e-3
-        The smallest alpha of the grid over the largest, which is the least that makes w zero.
-    alphas : int or array, default=100
-        How many alphas the grid has, evenly spaced in logarithms; or the alphas themselves.
-    n_alphas : int, default=None
-        Another name for the size of the grid, which overrules a number in `alphas`.
-    cv : int, splitter or iterable, default=None
-        The number of folds, a scikit-learn splitter, or pairs of training and test rows. None
-        gives 5 folds of consecutive rows.
+    alpha : float or array of shape (n_targets,), default=1.0
+        The weight of the penalty. 0 gives plain least squares.
     $fit_intercept
     $positive
     $solver_parameters
-    $verbose
-    precompute : "auto" or bool, default="auto"
-        Accepted as in scikit-learn, and has no effect.
-    $unused_parameters
+    solver : str, default="auto"
+        Any of scikit-learn's names, and has no effect.
+    copy_X : bool, default=True
+        Accepted as in scikit-learn, and has no effect: X is never changed.
 
     Attributes
     ----------
-    alpha_ : float
-        The chosen alpha. The model is the fit to all the rows at this alpha.
-    alphas_ : ndarray of shape (n_alphas,)
-        The alphas that were tried, from the largest down.
-    mse_path_ : ndarray of shape (n_alphas, n_folds)
-        The mean squared error on the rows that each fold left out.
     $regressor_attributes
     $input_attributes
 
     Examples
     --------
-    >>> from sklearn.datasets import load_diabetes
-    >>> from pcdm_ooc.estimators import LassoCV
-    >>> model = LassoCV(alphas=[1, 0.1, 10], cv=3).fit(*load_diabetes(return_X_y=True))
-    >>> model.alpha_, model.mse_path_.shape
-    (0.1, (3, 3))
+    >>> from pcdm_ooc.estimators import Ridge
+    >>> Ridge(alpha=2).fit([[1], [-1]], [3, -3]).coef_.round(2)
+    array([1.5])
     """
 
-    _takes_many_targets = False
+    _rules = RULES | {
+        "alpha": CHECKED_LATER,
+        "solver": one_of("auto", "svd", "cholesky", "lsqr", "sparse_cg", "sag", "saga", "lbfgs"),
+    }
 
     def __init__(
         self,
+        alpha: Any = 1.0,
         *,
-        eps: float = 1e-3,
-        alphas: Any = 100,
-        n_alphas: int | None = None,
-        cv: Any = None,
         fit_intercept: bool = True,
         positive: bool = False,
         tol: float = 1e-6,
@@ -315,43 +328,98 @@ class LassoCV(_Regressor):
         random_state: Any = None,
         n_jobs: int | None = None,
         memory: int | str | None = None,
-        verbose: int = 0,
-        precompute: Any = "auto",
+        solver: str = "auto",
+        copy_X: bool = True,
+    ) -> None:
+        self._store(locals())
+
+    def _unit(self, total_weight: float) -> float:
+        return 0.5
+
+    def _objective(self, target: Target) -> dict[str, Any]:
+        if len(alphas := sizes_of("alpha", np.ravel(self.alpha))) not in (1, target.in_all):
+            raise InputError(f"alpha has {len(alphas):,} numbers, for {target.in_all:,} targets")
+        if np.ptp(own := np.broadcast_to(alphas, target.in_all)[target.span]):
+            raise InputError("a problem's targets are fitted together, so they need one alpha")
+        return {"penalty": "l2", "lam": own[0]}
+
+
+@with_shared_text
+class MultiTaskLasso(Regressor):
+    """Least squares for several targets, which all keep or all drop each column.
+
+    With W_j for the coefficients of column j, it minimises::
+
+        ||Y - XW - intercept||^2 / (2 * n_samples) + alpha * sum(||W_j||_2)
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The weight of the penalty. 0 gives plain least squares.
+    $fit_intercept
+    $warm_start
+    $solver_parameters
+    $unused_parameters
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_targets, n_features)
+        The coefficients, which are W transposed.
+    sparse_coef_ : sparse array of shape (n_targets, n_features)
+        The nonzeros of `coef_`.
+    intercept_ : ndarray of shape (n_targets,)
+        The constant in each prediction, which is not penalised.
+    dual_gap_ : float
+        A bound on how far the objective is above its minimum.
+    n_iter_ : int
+        The epochs that the fit took.
+    $input_attributes
+
+    Examples
+    --------
+    >>> from pcdm_ooc.estimators import MultiTaskLasso
+    >>> X, Y = [[1, 1], [1, -1], [-1, 1], [-1, -1]], [[3.1, 4], [2.9, 4], [-2.9, -4], [-3.1, -4]]
+    >>> MultiTaskLasso().fit(X, Y).coef_.round(2)
+    array([[2.4, 0. ],
+           [3.2, 0. ]])
+    """
+
+    _fits_targets_together = True
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        warm_start: bool = False,
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        memory: int | str | None = None,
         copy_X: bool = True,
         selection: str = "cyclic",
     ) -> None:
         self._store(locals())
 
-    def _fit_target(
-        self, problem: Problem, y: np.ndarray, total_weight: float, options: dict[str, Any]
-    ) -> Solved:
-        rows = np.arange(problem.rows)
-        pairs = check_cv(self.cv).split(np.empty((problem.rows, 0)), y)
-        if not (splits := [(rows[train], rows[test]) for train, test in pairs]):
-            raise InputError("cv gave no splits: a generator is used up by one fit, so give a list")
-        alphas = self._alphas(problem, total_weight, options)
-        lams = np.maximum(alphas * total_weight, np.finfo(float).tiny)  # a path takes no 0
-        solved = self._solve(problem, splits, lams=lams, **options)
-        path = solved.result.path
-        assert path is not None and path.validation_errors is not None
-        self.alphas_ = alphas
-        self.mse_path_ = path.validation_errors[np.searchsorted(-path.lams, -lams)]
-        self.alpha_ = float(alphas[lams == solved.result.lam][0])
-        return solved
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.single_output = False
+        return tags
 
-    def _alphas(self, problem: Problem, total_weight: float, options: dict[str, Any]) -> np.ndarray:
-        # The words are the defaults of scikit-learn 1.8.
-        alphas = 100 if self.alphas is None or _is_word(self.alphas, "warn") else self.alphas
-        if not isinstance(alphas, numbers.Integral):
-            if not len(given := sizes_of("alphas", alphas)):
-                raise InputError("alphas is empty")
-            return np.sort(given)[::-1]
-        is_unset = self.n_alphas is None or _is_word(self.n_alphas, "deprecated")
-        name, count = ("alphas", alphas) if is_unset else ("n_alphas", self.n_alphas)
-        check_parameters({name: count}, {name: COUNT})
-        largest = self._solve(problem, lam_ratio=1, **options).result.lam or 0.0
-        return largest / total_weight * np.geomspace(1, self.eps, int(count))
+    def _numbers(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+        X, y = super()._numbers(X, y)
+        if y.ndim == 1:
+            raise InputError("MultiTaskLasso needs a column of y for each target: else use Lasso")
+        return X, y
+
+    def _objective(self, target: Target) -> dict[str, Any]:
+        is_grouped = self.alpha and target.in_all > 1
+        return super()._objective(target) | ({"penalty": "group"} if is_grouped else {})
 
 
-def _is_word(value: Any, word: str) -> bool:
-    return isinstance(value, str) and value == word
+def __getattr__(name: str) -> Any:
+    """Models that users have pickled look for `LassoCV` here."""
+    if name != "LassoCV":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("pcdm_ooc.estimators.cross_validated").LassoCV

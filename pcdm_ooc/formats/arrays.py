@@ -12,6 +12,7 @@ from pcdm_ooc.formats.reading import Matrix, Request, find, listed
 from pcdm_ooc.formats.text import decode, shown
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.storage.cells import Cells
+from pcdm_ooc.storage.labels import MOST_CLASSES
 
 ELEMENTS_A_PIECE = 1 << 19
 _LARGEST_EXACT = 1 << 53
@@ -152,7 +153,8 @@ def words_of(array: Array, span: slice) -> list[str]:
 def add_targets(request: Request, variable: Variable, source: str) -> None:
     rows, cols = variable.shape
     if 1 not in variable.shape:
-        raise InputError(f"{source} is {rows:,} by {cols:,}, but targets must be a vector")
+        _add_several_targets(request, variable, source)
+        return
     if variable.words is None:
         request.targets.add_vector(rows * cols, as_matrix(variable, source, "").cells)
         return
@@ -162,6 +164,23 @@ def add_targets(request: Request, variable: Variable, source: str) -> None:
                 words_of(variable.words, span),
                 lambda k, first=span.start: f"{source}, row {first + k + 1:,}",  # type: ignore[misc]
             )
+
+
+def _add_several_targets(request: Request, variable: Variable, source: str) -> None:
+    rows, cols = variable.shape
+    if variable.words is not None or not 1 < cols <= MOST_CLASSES:
+        raise InputError(
+            f"{source} is {rows:,} by {cols:,}, but targets must be a vector, or up to "
+            f"{MOST_CLASSES:,} columns of numbers"
+        )
+    matrix = as_matrix(variable, source, "")
+    request.targets.make_zeros(rows)
+    request.more_targets.make_zeros(rows * (cols - 1))
+    for cells in matrix.cells:
+        is_first, numbers = cells.columns == 0, cells.rows.astype(np.int64)
+        request.targets.add_at(numbers[is_first], cells.values[is_first])
+        places = numbers * (cols - 1) + cells.columns - 1
+        request.more_targets.add_at(places[~is_first], cells.values[~is_first])
 
 
 def _full_name(wanted: str, names: list[str]) -> str | None:
@@ -195,9 +214,10 @@ def read_chosen(
     variables = dict(variables)
     if request.target is not None and not os.path.exists(request.target):
         request.target = _full_name(request.target, others) or request.target
-    if (place := request.take_target(others)) is not None:
-        name = others[place]
-        add_targets(request, variables.pop(name), f"{request.path}, {shown(name)}")
+    request.add_named(
+        others,
+        lambda own, name: add_targets(own, variables.pop(name), f"{request.path}, {shown(name)}"),
+    )
     name = choose(request, variables, usual)
     source = f"{request.path}, {shown(name)}" if name else str(request.path)
     request.account.facts |= {"array": shown(name)} if name else {}

@@ -15,14 +15,14 @@ import numpy as np
 from numpy.lib import format as npy
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.numpy_files import TARGETS_NAME
+from pcdm_ooc.formats.numpy_files import EVENTS_NAME, TARGETS_NAME
 from pcdm_ooc.machine.files import Place, make_folder, written_aside
 from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_count
 from pcdm_ooc.machine.threads import ThreadPool, no_heartbeat, spans
 from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.storage.blocks import Block, BlockReader
-from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS
+from pcdm_ooc.storage.manifest import DATA, EVENTS, INDICES, INDPTR, TARGETS
 from pcdm_ooc.storage.problem import Problem, opened
 from pcdm_ooc.storage.rearranging import as_sparse, write_transposed
 from pcdm_ooc.storage.writer import new_problem
@@ -95,11 +95,17 @@ def _write_npz(job: Job, out: IO[bytes]) -> None:
     problem = job.problem
     BlockReader(problem, job.thread_pool, mapped=False).require_checked(no_heartbeat)
     stored = {Path(name).stem: problem.arrays[name] for name in (INDPTR, INDICES, DATA)}
-    stored |= {TARGETS_NAME: problem.arrays[TARGETS]} if _has_targets(problem) else {}
     small = {"format": b"csc", "shape": (problem.rows, problem.cols), "_is_array": True}
+    if problem.target_count > 1:
+        small[TARGETS_NAME] = problem.read_targets()
+    elif _has_targets(problem):
+        stored[TARGETS_NAME] = problem.arrays[TARGETS]
+    if problem.has_events:
+        problem.arrays[EVENTS].read_and_check()
+        stored[EVENTS_NAME] = problem.arrays[EVENTS]
     with zipfile.ZipFile(out, "w") as archive:
         for name, value in small.items():
-            with archive.open(f"{name}.npy", "w") as member:
+            with archive.open(f"{name}.npy", "w", force_zip64=name == TARGETS_NAME) as member:
                 np.save(member, np.array(value))
         for name, array in stored.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -148,6 +154,10 @@ def export_problem(
         raise InputError(
             f"{path} must end in {', '.join(_WRITERS)}; text may add {', '.join(_COMPRESSORS)}"
         )
+    wants_vector = target is not None or _WRITERS[kind] is _write_libsvm
+    if wants_vector and (source.target_count > 1 or source.has_events):
+        what = "events" if source.has_events else "several targets"
+        raise InputError(f"this problem has {what}, which only .npz can hold, without --target")
     outputs = [(path, _WRITERS[kind])]
     if target is not None:
         source.require_targets()

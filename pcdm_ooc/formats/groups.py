@@ -84,7 +84,14 @@ def _as_labels(groups: Any, cols: int) -> np.ndarray:
 
 
 def _read_labels(path: Path, cols: int) -> np.ndarray:
-    """From .npy, or text: a label on each line, or labels between blanks, commas or semicolons."""
+    if isinstance(labels := read_items(path, cols), np.ndarray):
+        return labels
+    numbers: dict[bytes, int] = {}
+    return np.array([numbers.setdefault(label, len(numbers)) for label in labels], np.int64)
+
+
+def read_items(path: Path, cols: int) -> np.ndarray | list[bytes]:
+    """From .npy, or text: an item on each line, or items between blanks, commas or semicolons."""
     if path.is_file() and _starts_as_npy(path):
         try:
             return np.load(path, allow_pickle=False).ravel()
@@ -95,8 +102,7 @@ def _read_labels(path: Path, cols: int) -> np.ndarray:
     if len(labels) != cols:
         words = [word for line in labels for word in _SEPARATORS.split(line) if word]
         labels = words if len(words) == cols or len(labels) == 1 else labels
-    numbers: dict[bytes, int] = {}
-    return np.array([numbers.setdefault(label, len(numbers)) for label in labels], np.int64)
+    return labels
 
 
 def _starts_as_npy(path: Path) -> bool:

@@ -147,8 +147,7 @@ def _read_anndata(request: Request, file: Any) -> Matrix:
     obs = file["obs"]
     names = obs if isinstance(obs, h5py.Group) else obs.dtype.names or []
     columns = [name for name in names if name != "__categories"]
-    if (place := request.take_target(columns)) is not None:
-        _add_annotation(request, file, columns[place])
+    request.add_named(columns, lambda own, name: _add_annotation(own, file, name))
     variables = {
         name: variable
         for name, variable in _variables(file)

@@ -1,6 +1,7 @@
 """A user's file, made into a problem folder."""
 
 import contextlib
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +10,19 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.incoming import Incoming, requesting
 from pcdm_ooc.formats.layout import Layout
+from pcdm_ooc.formats.reading import Request
 from pcdm_ooc.formats.targets import Targets
 from pcdm_ooc.formats.text import shown
 from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_count
 from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.progress import Progress
-from pcdm_ooc.storage.manifest import TARGETS
+from pcdm_ooc.storage.labels import as_events
+from pcdm_ooc.storage.manifest import EVENTS, MORE_TARGETS, TARGETS
 from pcdm_ooc.storage.problem import Problem, opened
 from pcdm_ooc.storage.rearranging import write_zero_targets
 from pcdm_ooc.storage.sorter import sorting
-from pcdm_ooc.storage.writer import ProblemWriter, new_problem
+from pcdm_ooc.storage.writer import ArrayWriter, ProblemWriter, new_problem
 
 _BYTES_A_THREAD = 64 << 20
 _READING_SHARE = 0.7  # of the progress bar
@@ -30,6 +33,7 @@ def import_file(
     path: Place,
     *,
     target: Place | None = None,
+    event: Place | None = None,
     key: str | None = None,
     transpose: bool = False,
     like: Problem | Place | None = None,
@@ -51,7 +55,11 @@ def import_file(
         A new folder for the problem.
     target : str or path, optional
         Where the targets are: a column or an array of the file, or another file that holds a
-        vector. A LIBSVM file has its own.
+        vector. A LIBSVM file has its own. Several targets are names with commas between them, or
+        an array with a column for each.
+    event : str or path, optional
+        For survival data, whose targets are times: where the events are, given as `target` is.
+        1 marks an event, and 0 a censored row.
     key : str, optional
         Which matrix to read, where the file has several.
     transpose : bool, default=False
@@ -92,10 +100,10 @@ def import_file(
         sorter = stack.enter_context(
             sorting(writer, thread_pool, spare - workers * _BYTES_A_THREAD)
         )
-        reading = requesting(
-            source, thread_pool, writer.scratch, progress, target=target, key=key, decimal=decimal
+        flags: Any = {"target": target, "event": event, "key": key, "decimal": decimal}
+        request = stack.enter_context(
+            requesting(source, thread_pool, writer.scratch, progress, **flags)
         )
-        request = stack.enter_context(reading)
         incoming = Incoming(request, transpose, layout)
         for cells in incoming.cells():
             sorter.add(cells)
@@ -103,6 +111,7 @@ def import_file(
         matrix, has_targets = incoming.matrix, incoming.has_targets
         rows, columns = incoming.settled(sorter.columns_seen() if matrix.cols is None else range(0))
         labels = _write_targets(request.targets, writer, layout) if has_targets else None
+        _write_companions(request, writer, labels)
         sizes = sorter.write(
             rows, columns, lambda done: progress.show(_READING_SHARE + (1 - _READING_SHARE) * done)
         )
@@ -113,6 +122,8 @@ def import_file(
         origin: dict[str, Any] = {"kind": "imported", "format": matrix.format, "file": source.name}
         origin |= {"index_base": columns.start} if matrix.cols is None else {}
         origin |= {"target": request.found_target} if request.found_target else {}
+        origin |= {"event": request.found_event} if request.found_event else {}
+        sizes |= {"target_count": incoming.target_count} if incoming.target_count > 1 else {}
         origin |= {"reading": incoming.report()}
         lacks_targets = not has_targets or None
         writer.finish(
@@ -128,8 +139,27 @@ def _write_targets(
     labels, pieces = targets.settled(known)
     if labels and known and len(labels) > len(known):
         raise InputError(f"the label {shown(labels[-1])} is not in the problem of --like")
-    out, written = writer.array(TARGETS, targets.count, np.float64), 0
-    for values in pieces:
-        out.write(written, values)
-        written += len(values)
+    _write(writer.array(TARGETS, targets.count, np.float64), pieces)
     return labels
+
+
+def _write_companions(request: Request, writer: ProblemWriter, labels: list[str] | None) -> None:
+    more, events = request.more_targets, request.events
+    if labels and (more.count or events.count):
+        what = "each of several targets" if more.count else "the time of an event"
+        raise InputError(f"{what} must be a number, not a word such as {shown(labels[0])}")
+    if more.count:
+        _write(writer.array(MORE_TARGETS, more.count, np.float64), more.numbers("a target"))
+    if events.count:
+        _write(writer.array(EVENTS, events.count, np.int8), events.numbers("an event"), as_events)
+
+
+def _write(
+    out: ArrayWriter,
+    pieces: Iterable[np.ndarray],
+    checked: Callable[[np.ndarray, int], np.ndarray] = lambda values, _: values,
+) -> None:
+    written = 0
+    for values in pieces:
+        out.write(written, checked(values, written))
+        written += len(values)

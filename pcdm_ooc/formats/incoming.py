@@ -24,6 +24,9 @@ from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.quantities import parse_choice, parse_switch
 from pcdm_ooc.storage.cells import Cells
+from pcdm_ooc.storage.labels import require_few_targets
+
+_SPILLS = "targets", "more targets", "events"
 
 
 @contextlib.contextmanager
@@ -34,19 +37,25 @@ def requesting(
     progress: Progress,
     *,
     target: Place | None = None,
+    event: Place | None = None,
     key: str | None = None,
     decimal: str | None = None,
 ) -> Iterator[Request]:
     with contextlib.ExitStack() as stack:
+        spills = (stack.enter_context(open(scratch / name, "w+b")) for name in _SPILLS)
+        targets, more_targets, events = map(Targets, spills)
         yield Request(
             path,
             thread_pool,
             scratch,
             stack,
-            Targets(stack.enter_context(open(scratch / "targets", "w+b"))),
+            targets,
+            more_targets,
+            events,
             warn=progress.warn,
             key=key,
             target=None if target is None else str(target),
+            event=None if event is None else str(event),
             decimal=decimal and parse_choice("decimal", decimal, DECIMAL_MARKS),
         )
 
@@ -62,11 +71,16 @@ class Incoming:
         self._request, self._like, self._wants_targets = request, like, request.target is not None
         self._is_transposed = request.is_transposed = parse_switch("transpose", transpose)
         if like:
-            request.usual_target = like.target
+            request.usual_target, request.usual_event = like.target, like.event
             request.known_names = None if self._is_transposed else like.names
             request.has_known_labels = any(map(is_numeric, like.labels or []))
         self.matrix, self._stream = read_matrix(request)
-        self._target_file = None
+        self._target_file = self._event_file = None
+        if request.event is not None:
+            request.require_event_file([])
+            own = request.for_vector(request.events)
+            self._event_file = _read_target_file(own, Path(request.event))
+            own.require_vector(request.event, request.events.count)
         if request.target is not None:
             self._target_file = _read_target_file(request, Path(request.target))
         if self._is_transposed and self.matrix.cols is None:
@@ -84,6 +98,15 @@ class Incoming:
     def has_targets(self) -> bool:
         return self._wants_targets or self._request.targets.count > 0
 
+    @property
+    def has_events(self) -> bool:
+        return self._request.events.count > 0
+
+    @property
+    def target_count(self) -> int:
+        """For each row, once they are settled."""
+        return 1 + self._request.more_targets.count // max(self._request.targets.count, 1)
+
     def cells(self) -> Iterator[Cells]:
         for cells in self.matrix.cells:
             if self._places is not None:
@@ -96,9 +119,16 @@ class Incoming:
         """The rows, and the indices that become columns, given those seen in all the cells."""
         (rows, columns), targets = self._shape(seen), self._request.targets
         if self._target_file:
-            self._pair(self._target_file, rows, len(columns))
+            self._pair(self._target_file, targets, rows, len(columns))
         elif self.has_targets:
-            self._require_count(rows, len(columns))
+            self._require_count(targets, rows, len(columns))
+        if self._event_file:
+            self._pair(self._event_file, self._request.events, rows, len(columns))
+        elif self.has_events:
+            self._require_count(self._request.events, rows, len(columns))
+        if self.has_events and not self.has_targets:
+            raise InputError("--event needs --target too, for the times")
+        require_few_targets(self.target_count, self.has_events)
         if lookalikes := targets.lookalikes():
             self._request.note(f"labels that differ only in case stay apart: {listed(lookalikes)}")
         if self._is_transposed and self.matrix.row_names and self.matrix.format == "table":
@@ -112,38 +142,40 @@ class Incoming:
         if request.found_target is not None:
             target = shown(request.found_target)
         report = request.account.report() | {"target": f"file {file.path.name}" if file else target}
+        if self.has_events:
+            own = self._event_file
+            report["event"] = f"file {own.path.name}" if own else shown(request.found_event or "")
         return report | {
             f"target_{k}": v for k, v in (file.account.report() if file else {}).items()
         }
 
-    def _require_count(self, rows: int, cols: int, hint: str = "") -> None:
-        if (count := self._request.targets.count) != rows:
+    def _require_count(self, targets: Targets, rows: int, cols: int, hint: str = "") -> None:
+        if (count := targets.count) != rows:
+            what = "events" if targets is self._request.events else "targets"
             hint += ". If its rows are features, give --transpose" * (count == cols)
-            raise InputError(f"{self._request.path} has {rows:,} rows, but {count:,} targets{hint}")
+            raise InputError(f"{self._request.path} has {rows:,} rows, but {count:,} {what}{hint}")
 
-    def _pair(self, file: _TargetFile, rows: int, cols: int) -> None:
+    def _pair(self, file: _TargetFile, targets: Targets, rows: int, cols: int) -> None:
         """Give each row its target from another file: by name, if both files name their rows."""
         request, facts, matrix = self._request, file.account.facts, self.matrix
         lacks_heading = facts.get("heading") == "none" and not file.names
-        if lacks_heading and (heading := request.targets.drop_heading(rows)) is not None:
+        if lacks_heading and (heading := targets.drop_heading(rows)) is not None:
             facts["heading"] = f"the first row, {shown(heading)}"
             request.warn(f"note: {file.path}: {shown(heading)} is taken as the heading")
-        surplus, hint = request.targets.count - rows, ""
+        surplus, hint = targets.count - rows, ""
         if surplus == 1 and lacks_heading:
             hint = f". If {file.path} starts with a heading, such as pandas' 0, delete that"
         elif surplus == -1 and request.account.facts.get("heading") == "none":
             hint = ". If it starts with a heading of numbers, put a word in that"
         elif surplus < 0 and (skipped := file.account.report().get("skipped")):
             hint = f". In {file.path} there is none on {skipped}"
-        self._require_count(rows, cols, hint)
+        self._require_count(targets, rows, cols, hint)
         names = matrix.row_names
         if self._is_transposed:
             names = matrix.names.copy if matrix.names else None
         facts["paired"] = "by position"
         if names and file.names:
-            request.targets.order, facts["paired"] = pairing(
-                names, file.names, (request.path, file.path)
-            )
+            targets.order, facts["paired"] = pairing(names, file.names, (request.path, file.path))
         if file.names and facts["paired"] != "by name" and (names or not is_count(file.names())):
             request.note(f"its rows are paired with those of {file.path} {facts['paired']}")
 
@@ -181,22 +213,25 @@ def read_vector(path: Path) -> np.ndarray:
     ):
         _read_target_file(request, path)
         labels, pieces = request.targets.settled(None)
+        request.require_vector(path, request.targets.count)
         if labels:
             raise InputError(f"{path} must hold numbers alone, under at most one heading")
         return np.concatenate([np.empty(0), *pieces])
 
 
 def _read_target_file(request: Request, path: Path) -> _TargetFile:
-    (scratch := request.scratch / "target file").mkdir()
     own = dataclasses.replace(
         request,
         path=path,
-        scratch=scratch,
+        scratch=Path(tempfile.mkdtemp(dir=request.scratch)),
         account=Account(),
         key=None,
         target=None,
         known_names=None,
         usual_target=None,
+        more_places=(),
+        event=None,
+        usual_event=None,
         is_for_targets=True,
     )
     matrix = read_matrix(own)[0]
@@ -205,7 +240,10 @@ def _read_target_file(request: Request, path: Path) -> _TargetFile:
         return _TargetFile(path, own.account, matrix.row_names)
     cells = matrix.cells if matrix.rows else _first_line_alone(matrix)
     if 1 not in (matrix.rows, matrix.cols):
-        raise InputError(f"{path} has {matrix.cols:,} columns, but must be a vector")
+        raise InputError(
+            f"{path} has {matrix.cols:,} columns, but must be a vector. Several targets can be "
+            "columns of the data's own table, or a .npy file"
+        )
     request.targets.add_vector(matrix.rows * (matrix.cols or 0), cells)
     return _TargetFile(path, own.account, matrix.names.copy if matrix.names else None)
 

@@ -21,16 +21,21 @@ class Layout:
     labels: list[str] | None = None
     """Where the targets were words: each one's number is its place here."""
     target: str | None = None
-    """The name that the targets had in the file."""
+    """The name that the targets had in the file, or several with commas between them."""
+    event: str | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
         if problem.path is None or (manifest := problem.manifest) is None:
             return cls(problem.cols)
         names, origin = read_names(problem.path, manifest), manifest.origin
-        return cls(
-            problem.cols, origin.get("index_base"), names, manifest.labels, origin.get("target")
-        )
+        sources = origin.get("target"), origin.get("event")
+        return cls(problem.cols, origin.get("index_base"), names, manifest.labels, *sources)
+
+    def target_names(self, count: int) -> list[str]:
+        """Of several targets. Those without names go by their places, from 0."""
+        names = (self.target or "").split(",")
+        return names if len(names) == count else [str(place) for place in range(count)]
 
     def label_of(self, number: float) -> str | float:
         """As the user knows it."""

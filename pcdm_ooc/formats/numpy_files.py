@@ -15,7 +15,7 @@ from pcdm_ooc.formats import arrays
 from pcdm_ooc.formats.arrays import Variable, blaming, read_chosen
 from pcdm_ooc.formats.reading import Matrix, Request
 
-TARGETS_NAME = "b"
+TARGETS_NAME, EVENTS_NAME = "b", "event"
 _SPARSE = {
     "csr": (arrays.compressed_rows, ("indptr", "indices", "data")),
     "csc": (arrays.compressed_columns, ("indptr", "indices", "data")),
@@ -106,6 +106,8 @@ def variables_in(request: Request, file: Path) -> dict[str, Variable]:
 
 def read_npz(request: Request, file: Path) -> Matrix:
     variables = variables_in(request, file)
-    if request.target is None and variables.keys() == {"", TARGETS_NAME}:  # as we export it
+    is_ours = variables.keys() - {EVENTS_NAME} == {"", TARGETS_NAME}  # as we export it
+    if is_ours and request.target is None:
         request.target = TARGETS_NAME
+        request.usual_event = EVENTS_NAME
     return read_chosen(request, variables, "npz")

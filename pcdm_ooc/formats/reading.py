@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import os
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -61,6 +62,9 @@ class Request:
     """Keeps files open until the cells have been read."""
     targets: Targets
     """A reader adds the targets that its file holds."""
+    more_targets: Targets
+    """Those after each row's first, row by row."""
+    events: Targets
     warn: Callable[[str], None]
     account: Account = dataclasses.field(default_factory=Account)
     key: str | None = None
@@ -69,6 +73,12 @@ class Request:
     usual_target: str | None = None
     """The training data's, taken without --target if the file has it."""
     found_target: str | None = None
+    more_places: Sequence[int] = ()
+    """Of any further names in --target, among those that `take_target` was given."""
+    event: str | None = None
+    usual_event: str | None = None
+    found_event: str | None = None
+    """Like the three for the target."""
     decimal: str | None = None
     is_for_targets: bool = False
     is_transposed: bool = False
@@ -93,14 +103,72 @@ class Request:
         return self.target is not None
 
     def take_target(self, names: Sequence[str]) -> int | None:
-        """The place of the name that --target gives, if it does."""
+        """The place of the name that --target gives, if it does; or of the first of several."""
         wanted = self.usual_target if self.target is None else self.target
-        place = None if wanted is None else find(wanted, names)
-        if place is None:
+        places = [] if wanted is None else self._places_of(wanted, names)
+        if not places:
             self.wants_target(names)
-        else:
-            self.target, self.found_target = None, names[place]
+            return None
+        self.target, self.more_places = None, places[1:]
+        self.found_target = ",".join(names[place] for place in places)
+        return places[0]
+
+    def _places_of(self, wanted: str, names: Sequence[str]) -> list[int]:
+        if (place := find(wanted, names)) is not None:
+            return [place]
+        words = [word.strip() for word in wanted.split(",")]
+        found = {word: find(word, names) for word in words}
+        places = [place for place in found.values() if place is not None]
+        if not places or os.path.exists(wanted):
+            return []
+        if len(places) < len(found) and self.target is None:
+            return []
+        if absent := [word for word, place in found.items() if place is None]:
+            raise InputError(f"--target names {listed(absent)}, but the file has {listed(names)}")
+        if len(set(places)) < len(words):
+            raise InputError(f"--target {shown(wanted)} names a column twice")
+        return places
+
+    def take_event(self, names: Sequence[str]) -> int | None:
+        """The place of the name that --event gives, if it does."""
+        wanted = self.usual_event if self.event is None else self.event
+        if wanted is None or (place := find(wanted, names)) is None:
+            self.require_event_file(names)
+            return None
+        self.event, self.found_event = None, names[place]
         return place
+
+    def require_event_file(self, names: Sequence[str]) -> None:
+        """Once any --event has proved to be none of these names."""
+        if self.event is not None and not os.path.exists(self.event):
+            choices = f", nor one of {listed(names)}" if names else ""
+            raise InputError(f"--event {shown(self.event)} is not a file{choices}")
+
+    def add_named(self, names: Sequence[str], add: Callable[["Request", str], None]) -> None:
+        """Take the targets and events of a file of named arrays. `add` adds one to a request."""
+        place = self.take_target(names)
+        used = [] if place is None else [names[k] for k in (place, *self.more_places)]
+        if used:
+            add(self, used[0])
+        for column, name in enumerate(used[1:]):
+            with tempfile.TemporaryFile(dir=self.scratch) as spill:
+                add(own := self.for_vector(Targets(spill)), name)
+                own.require_vector(name, self.targets.count)
+                self.more_targets.set_column(column, len(used) - 1, own.targets)
+        others = [name for name in names if name not in used]
+        if (place := self.take_event(others)) is not None:
+            add(own := self.for_vector(self.events), others[place])
+            own.require_vector(others[place], own.targets.count)
+
+    def for_vector(self, targets: Targets) -> "Request":
+        """One whose readers add to those instead."""
+        spare = Targets(self.stack.enter_context(tempfile.TemporaryFile(dir=self.scratch)))  # noqa: SIM115
+        return dataclasses.replace(self, targets=targets, more_targets=spare)
+
+    def require_vector(self, source: object, count: int) -> None:
+        """That what was added to the targets is so many numbers."""
+        if self.more_targets.count or self.targets.count != count:
+            raise InputError(f"{source} must be a vector of {count:,} numbers")
 
     def parsed(self, parse: Callable[[Lines], Outcome], text: Iterator[Lines]) -> Iterator[Outcome]:
         """On all threads, in order. The first fault in the file is the one reported."""

@@ -78,7 +78,7 @@ def _span(record: Record) -> list[int]:
 
 
 class _Table:
-    """Each column is the target, a feature or the row names, or is left out with a note."""
+    """Each column is a target, the events, a feature or the row names, or else left out."""
 
     def __init__(self, request: Request, text: Iterator[Lines]) -> None:
         records, self._separator = _records(request, text)
@@ -112,7 +112,10 @@ class _Table:
         self._row_names = 0 if layout.has_empty_corner and used[0] == 0 else None
         features = [k for k in used if k != self._row_names]
         self._target = None if request.is_for_targets else self._take_target(features)
-        features = [k for k in features if k != self._target]
+        self._more_targets = [features[place] for place in request.more_places]
+        features = [k for k in features if k not in (self._target, *self._more_targets)]
+        place = request.take_event([names[k] for k in features])
+        self._events = [] if place is None else [features.pop(place)]
         known = set(request.known_names or []) if layout.names else set()
         first = layout.columns[used[0]]
         is_for_labels = request.is_for_targets and is_text(layout.columns[used[-1]])
@@ -238,6 +241,12 @@ class _Table:
                 self._spilled.add([cells[self._row_names].strip() for _, cells in batch])
             if target is not None:
                 targets.add(*self._picked(batch, [target]))
+            for own, chosen in (
+                (request.more_targets, self._more_targets),
+                (request.events, self._events),
+            ):
+                if chosen:
+                    own.add(decimals.read(*self._picked(batch, chosen)))
             if features:
                 values = decimals.read(*self._picked(batch, features))
                 own_rows, columns = np.divmod(places := np.flatnonzero(values), len(features))

@@ -54,10 +54,32 @@ class Targets:
 
     def add_vector(self, count: int, parts: Iterable[Cells]) -> None:
         """From a matrix of one row or one column."""
+        self.make_zeros(count)
+        for cells in parts:
+            self.add_at(cells.rows + cells.columns, cells.values)
+
+    def make_zeros(self, count: int) -> None:
         self._spill.truncate(8 * count)
-        for cells in (cells for cells in parts if len(cells.values)):
-            np.add.at(np.memmap(self._spill, np.float64), cells.rows + cells.columns, cells.values)
         self.count = count
+
+    def add_at(self, places: np.ndarray, values: np.ndarray) -> None:
+        if len(values):
+            np.add.at(np.memmap(self._spill, np.float64), places, values)
+
+    def set_column(self, column: int, width: int, source: "Targets") -> None:
+        """Of a table of zeros that is kept row by row."""
+        self.make_zeros(source.count * width)
+        first = 0
+        for values in source.numbers("each of several targets"):
+            self.add_at((first + np.arange(len(values))) * width + column, values)
+            first += len(values)
+
+    def numbers(self, what: str) -> Iterator[np.ndarray]:
+        """Like `settled`, where words will not do."""
+        labels, pieces = self.settled(None)
+        if labels:
+            raise InputError(f"{what} must be a number, not a word such as {labels[0]!r}")
+        return pieces
 
     def _read(self, span: slice) -> np.ndarray:
         self._spill.seek(8 * (span.start + self._skipped))

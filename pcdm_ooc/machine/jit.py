@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba import types
-from numba.extending import overload_method, register_jitable
+from numba.extending import overload, overload_method, register_jitable
 
 from pcdm_ooc.machine.code_cache import CodeCache
 
@@ -63,6 +63,18 @@ def exact_helper(function: Function) -> Function:
     """A `helper` whose sums keep their order."""
     options = _OPTIONS | {"fastmath": {"contract"}}
     return cast(Function, register_jitable(forceinline=True, **options)(function))
+
+
+def item_of(values: Any, i: Any) -> Any:
+    """values[i], where one number may stand for an array of them. Kernels can call it too."""
+    return values[i] if isinstance(values, np.ndarray) else values
+
+
+@overload(item_of, jit_options={"forceinline": True, **_OPTIONS}, strict=False)
+def _compiled_item_of(values: Any, i: Any) -> Any:
+    if isinstance(values, types.Array):
+        return lambda values, i: values[i]
+    return lambda values, i: values
 
 
 def with_kernel_methods(named_tuple: Class) -> Class:

@@ -51,6 +51,13 @@ def joined(pieces: Iterable[Piece]) -> Piece:
     return np.concatenate(indices), np.concatenate(values)
 
 
+def renumbered(piece: Piece, columns: np.ndarray, outputs: int = 1) -> Piece:
+    """With column k as columns[k], where x has so many items in a row for each column."""
+    numbers = columns[piece[0] // outputs] * outputs + piece[0] % outputs
+    ranks = np.argsort(numbers, kind="stable")
+    return numbers[ranks], piece[1][ranks]
+
+
 def dense_from(pieces: Iterable[Piece], cols: int) -> np.ndarray:
     x = np.zeros(cols)
     for indices, values in pieces:

@@ -183,25 +183,31 @@ def squared_norms(columns: "Matrix", loss: RowTerms, out: np.ndarray) -> None:
         out[i] = total
 
 
+@helper
+def column_moments(columns: "Matrix", i: int, loss: RowTerms, total: float) -> tuple[float, float]:
+    """As in `Matrix.fill_moments`."""
+    start, stop = columns.start_of(i), columns.stop_of(i)
+    pivot = weight = offsets = squares = 0.0
+    for k in range(start, stop):
+        pivot = np.float64(columns.entry(k))
+        if loss.lipschitz(columns.row_of(k, start)) > 0.0:
+            break
+    for k in range(start, stop):
+        own, offset = loss.lipschitz(columns.row_of(k, start)), columns.entry(k) - pivot
+        weight, offsets = weight + own, offsets + own * offset
+        squares += own * offset * offset
+    drift = offsets / weight if weight > 0.0 else 0.0
+    absent = 1.0 - weight / total if total - weight > ROUNDING_OF_SUMS * total else 0.0
+    norm = max(squares - offsets * drift, 0.0) + weight * absent * (pivot + drift) ** 2
+    return (pivot + drift) * weight / total, norm
+
+
 @kernel
 def fill_moments(
     columns: "Matrix", loss: RowTerms, total: float, means: np.ndarray, norms: np.ndarray
 ) -> None:
     for i in range(len(means)):
-        start, stop = columns.start_of(i), columns.stop_of(i)
-        pivot = weight = offsets = squares = 0.0
-        for k in range(start, stop):
-            pivot = np.float64(columns.entry(k))
-            if loss.lipschitz(columns.row_of(k, start)) > 0.0:
-                break
-        for k in range(start, stop):
-            own, offset = loss.lipschitz(columns.row_of(k, start)), columns.entry(k) - pivot
-            weight, offsets = weight + own, offsets + own * offset
-            squares += own * offset * offset
-        drift = offsets / weight if weight > 0.0 else 0.0
-        absent = 1.0 - weight / total if total - weight > ROUNDING_OF_SUMS * total else 0.0
-        means[i] = (pivot + drift) * weight / total
-        norms[i] = max(squares - offsets * drift, 0.0) + weight * absent * (pivot + drift) ** 2
+        means[i], norms[i] = column_moments(columns, i, loss, total)
 
 
 @kernel

@@ -12,11 +12,11 @@ column i would take alone. An intercept adds nothing: it is fitted exactly.
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.jit import item_of, kernel
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
 
@@ -45,12 +45,13 @@ def penalty_terms(
 
 @kernel
 def _squared_steps(
-    lower: float, upper: float, x: np.ndarray, correlations: np.ndarray, norms: np.ndarray
+    lower: Any, upper: Any, x: np.ndarray, correlations: np.ndarray, norms: np.ndarray
 ) -> float:
     total = 0.0
     for i in range(len(x)):
         if norms[i] != 0.0:
-            step = min(max(correlations[i] / norms[i], lower - x[i]), upper - x[i])
+            least, most = item_of(lower, i) - x[i], item_of(upper, i) - x[i]
+            step = min(max(correlations[i] / norms[i], least), most)
             total += norms[i] * step * step
     return total
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pcdm_ooc.objectives.losses import Loss
+    from pcdm_ooc.objectives.losses.traits import LossTraits
 
 LOSSES = {
     "square": "square.WeightedSquare",
@@ -14,10 +14,15 @@ LOSSES = {
     "squared-hinge": "squared_hinge.SquaredHinge",
     "hinge": "hinge.Hinge",
     "huber": "huber.Huber",
+    "poisson": "poisson.Poisson",
+    "epsilon-insensitive": "insensitive.EpsilonInsensitive",
+    "squared-epsilon-insensitive": "insensitive.SquaredEpsilonInsensitive",
+    "multinomial": "multinomial.Multinomial",
+    "cox": "cox.Cox",
 }
 """Each loss's class, within `pcdm_ooc.objectives.losses`."""
 
-GROUP = "group"
+GROUP, SPARSE_GROUP = "group", "sparse-group"
 SHARES_OF_LAM: dict[str, Callable[[float], tuple[float, float]]] = {
     "l1": lambda _: (1.0, 0.0),
     "l2": lambda _: (0.0, 1.0),
@@ -26,10 +31,11 @@ SHARES_OF_LAM: dict[str, Callable[[float], tuple[float, float]]] = {
     "none": lambda _: (0.0, 0.0),
 }
 """`Separable`'s l1 and l2 at a lambda of 1, given the L1 ratio."""
-PENALTIES = (*SHARES_OF_LAM, GROUP)
+PENALTIES = (*SHARES_OF_LAM, GROUP, SPARSE_GROUP)
+MEASURES = ("deviance", "error", "auc", "mse", "mae", "concordance")
 
 
-def loss_class(name: str) -> "type[Loss]":
+def loss_class(name: str) -> "type[LossTraits]":
     """The class of the loss that users know by this name."""
     module, own = LOSSES[name].split(".")
     module = f"pcdm_ooc.objectives.losses.{module}"

@@ -1,7 +1,7 @@
 """Options that are each valid, but make no sense together."""
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.objectives.registry import GROUP, LOSSES, loss_class
+from pcdm_ooc.objectives.registry import LOSSES, SPARSE_GROUP, loss_class
 from pcdm_ooc.options.declared import ASYNC_SAMPLINGS, RULES, Options
 from pcdm_ooc.quantities import flag
 from pcdm_ooc.solvers.choice import METHODS
@@ -15,6 +15,7 @@ def refuse_conflicts(options: Options) -> None:
         _bounds_fault,
         _lam_fault,
         _path_fault,
+        _selection_fault,
         _method_fault,
     ):
         if message := fault(options):
@@ -26,24 +27,28 @@ def _loss_fault(options: Options) -> str | None:
         for name in set(loss_class(loss).parameters()) - set(options.loss_class.parameters()):
             if getattr(options, name) is not None:
                 return f"{flag(name)} is for --loss {loss}, not {options.loss}"
+    if options.class_weights and not options.loss_class.is_classifier:
+        return f"--class-weights is for classifiers, not for --loss {options.loss}"
+    if options.intercept and options.loss_class.is_survival:
+        return f"--loss {options.loss} has no intercept, since no constant changes it: leave it out"
     return None
 
 
 def _penalty_fault(options: Options) -> str | None:
     if not options.loss_class.is_smooth and options.penalty != "l2":
         return (
-            "--loss hinge is not smooth, so it is solved through its dual, which needs "
-            f"--penalty l2. With --penalty {options.penalty}, use --loss squared-hinge"
+            f"--loss {options.loss} is not smooth, so it is solved through its dual, which needs "
+            f"--penalty l2. With --penalty {options.penalty}, use --loss squared-{options.loss}"
         )
-    if options.l1_ratio is not None and options.penalty != "elastic-net":
-        return f"--l1-ratio is for --penalty elastic-net, not {options.penalty}"
+    if options.l1_ratio is not None and options.penalty not in ("elastic-net", SPARSE_GROUP):
+        return f"--l1-ratio is for --penalty elastic-net or sparse-group, not {options.penalty}"
     if options.l1_ratio is not None and options.l1_ratio > 1:
         return f"--l1-ratio must be from 0 to 1, not {options.l1_ratio:g}"
-    if options.penalty == GROUP and options.groups is None:
-        return "--penalty group needs --groups: a file with a label for each column, or a size"
-    if options.penalty != GROUP and (options.groups is not None or options.block_norm):
+    if not options.is_grouped and (options.groups is not None or options.block_norm):
         name = "groups" if options.groups is not None else "block_norm"
-        return f"{flag(name)} is for --penalty group, not {options.penalty}"
+        return f"{flag(name)} is for --penalty group or sparse-group, not {options.penalty}"
+    if options.penalty == SPARSE_GROUP and options.block_norm == "gram":
+        return "--block-norm gram is not for --penalty sparse-group: use identity or diagonal"
     return None
 
 
@@ -51,8 +56,11 @@ def _bounds_fault(options: Options) -> str | None:
     if not options.has_bounds:
         return "--penalty box needs --lower, --upper or both" if options.penalty == "box" else None
     if not options.loss_class.is_smooth:
-        return "--lower and --upper are not for --loss hinge, whose dual has no place for them"
-    if options.penalty in (GROUP, "none"):
+        return (
+            f"--lower and --upper are not for --loss {options.loss}, whose dual has no place for "
+            f"them: use --loss squared-{options.loss}"
+        )
+    if options.is_grouped or options.penalty == "none":
         return f"--lower and --upper are not for --penalty {options.penalty}: use --penalty box"
     l1, (lower, upper) = options.shares_of_lam[0], options.bounds
     if lower > upper:
@@ -71,8 +79,9 @@ def _lam_fault(options: Options) -> str | None:
         return f"--penalty {options.penalty} has no lambda for --penalty-weights to multiply"
     if options.lam_ratio and not options.is_sparse:
         return "--lam-ratio is for penalties that can make x zero, which L2 cannot: give --lam"
-    if options.lam == 0 and (not options.loss_class.is_smooth or options.penalty == GROUP):
-        return "--lam must be above 0 for --loss hinge and for --penalty group"
+    if options.lam == 0 and (not options.loss_class.is_smooth or options.is_grouped):
+        own = f"--penalty {options.penalty}" if options.is_grouped else f"--loss {options.loss}"
+        return f"--lam must be above 0 for {own}"
     return None
 
 
@@ -90,10 +99,30 @@ def _path_fault(options: Options) -> str | None:
     return None
 
 
+def _selection_fault(options: Options) -> str | None:
+    ways = [flag(name) for name in ("folds", "fold_ids", "validation") if getattr(options, name)]
+    if len(ways) > 1:
+        return f"give {ways[0]} or {ways[1]}, not both"
+    if options.measure and not ways:
+        return "--measure needs rows to measure on: give --folds, --fold-ids or --validation"
+    if options.measure and options.measure not in (known := options.loss_class.measures):
+        return f"--loss {options.loss} takes --measure {', '.join(known)}, not {options.measure}"
+    if options.choose == "1se" and not options.has_folds:
+        return "--choose 1se needs the spread among folds: give --folds or --fold-ids"
+    if options.validation and options.offset:
+        return "the rows of --validation have no --offset: use --folds or --fold-ids"
+    return None
+
+
 def _method_fault(options: Options) -> str | None:
     method = options.method_asked
     if method == "auto":
         return None
+    if METHODS[method].needs_lipschitz and not options.loss_class.has_lipschitz:
+        return (
+            f"--method {method} takes its steps from a bound on the loss's curvature, and --loss "
+            f"{options.loss} has none: use --method auto"
+        )
     if method == "working-set" and not options.is_sparse:
         return (
             "--method working-set is for penalties that make x sparse: l1, elastic-net and "
@@ -110,6 +139,6 @@ def _method_fault(options: Options) -> str | None:
         )
     if method == "sync" and options.sampling == "shuffled":
         return "--sampling shuffled is for --method async, not sync"
-    if options.step_rule == "rows" and options.penalty == GROUP:
-        return "--step-rule rows is for single coordinates, not for --penalty group"
+    if options.step_rule == "rows" and options.is_grouped:
+        return f"--step-rule rows is for single coordinates, not for --penalty {options.penalty}"
     return None

@@ -8,7 +8,15 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
-from pcdm_ooc.objectives.registry import GROUP, LOSSES, PENALTIES, SHARES_OF_LAM, loss_class
+from pcdm_ooc.objectives.registry import (
+    GROUP,
+    LOSSES,
+    MEASURES,
+    PENALTIES,
+    SHARES_OF_LAM,
+    SPARSE_GROUP,
+    loss_class,
+)
 from pcdm_ooc.options import kinds
 from pcdm_ooc.options.kinds import (
     NOT_NEGATIVE,
@@ -23,7 +31,7 @@ from pcdm_ooc.options.kinds import (
 from pcdm_ooc.quantities import flag
 
 if TYPE_CHECKING:
-    from pcdm_ooc.objectives.losses import Loss
+    from pcdm_ooc.objectives.losses.traits import LossTraits
     from pcdm_ooc.solvers.base import Method, Rules
 
 _ANY_START = "solve path resume"
@@ -43,9 +51,13 @@ class Options:
 
     loss: str = _term(choice(LOSSES), f"One of {', '.join(LOSSES)}.", default="square")
     huber_delta: float | None = _term(POSITIVE, "Where the Huber loss turns linear.", usual=1.0)
+    epsilon: float | None = _term(
+        NOT_NEGATIVE, "The largest error that an epsilon-insensitive loss ignores.", usual=0.1
+    )
     penalty: str = _term(
         choice(PENALTIES),
-        f"One of {', '.join(PENALTIES)}. The default is l1, or l2 for the hinge loss.",
+        f"One of {', '.join(PENALTIES)}. The default is l1, or l2 for the hinge and "
+        "epsilon-insensitive losses.",
         default="l1",
         shown_default=None,
     )
@@ -55,22 +67,34 @@ class Options:
     lam_ratio: float | None = option(
         POSITIVE, "Lambda as a share of the smallest one whose solution is zero.", "solve"
     )
-    l1_ratio: float | None = _term(NOT_NEGATIVE, "The L1 share of the elastic net.", usual=0.5)
+    l1_ratio: float | None = _term(
+        NOT_NEGATIVE, "The L1 share of the elastic net, or of the sparse-group penalty.", usual=0.5
+    )
     groups: str | None = option(
         data("int, path or array-like", "FILE|SIZE"),
         "The groups of the group penalty: a label for each column, or a size for runs of "
         "consecutive columns. In Python, lists of column numbers will do too.",
     )
-    lower: float | None = _term(
-        kinds.LOWER, "A lower bound on every coefficient: 0 keeps them from being negative."
+    lower: float | str | None = _term(
+        kinds.LOWER,
+        "A lower bound on every coefficient, or one for each: 0 keeps them from being negative.",
     )
-    upper: float | None = _term(kinds.UPPER, "An upper bound on every coefficient.")
+    upper: float | str | None = _term(
+        kinds.UPPER, "An upper bound on every coefficient, or one for each."
+    )
     intercept: bool | None = _term(SWITCH, "Fit a constant term too, which is not penalised.")
     standardize: bool | None = _term(
         SWITCH, "Penalise as if each column had variance 1. Coefficients stay in the data's units."
     )
     sample_weights: str | None = option(
         data("path or array-like", "FILE"), "A factor of the loss for each row."
+    )
+    class_weights: str | None = _term(
+        choice(["balanced"]), "With balanced, every class gets the same total weight."
+    )
+    offset: str | None = option(
+        data("path or array-like", "FILE"),
+        "A known term of each row's score, such as the logarithm of a count's exposure.",
     )
     penalty_weights: str | None = option(
         data("path or array-like", "FILE"),
@@ -89,9 +113,29 @@ class Options:
     )
     lams: list[float] | None = _term(kinds.LAMS, "Your own lambdas instead.", "path")
     folds: int | None = _term(
-        count("K", 10_000, least=2),
+        count("K", "formats.weights:MOST_FOLDS", least=2),
         "Cross-validate with so many folds, and keep the lambda that predicts best.",
         "path",
+    )
+    fold_ids: str | None = option(
+        data("path or array-like", "FILE"), "Your own folds instead: a number for each row.", "path"
+    )
+    validation: str | None = option(
+        kinds.FOLDER, "Choose lambda on this problem's rows, instead of by folds.", "path"
+    )
+    measure: str | None = _term(
+        choice(MEASURES),
+        f"What lambda is chosen by: one of {', '.join(MEASURES)}. Each loss has its own default.",
+        "path",
+    )
+    choose: str | None = _term(
+        choice(["min", "1se"]),
+        "Keep the best lambda (min), or the largest within a standard error of it (1se).",
+        "path",
+        usual="min",
+    )
+    max_nonzeros: int | None = _term(
+        count("N", 2**62, least=0), "End the path before its first model with more.", "path"
     )
     method: str = option(
         choice("solvers.choice:METHODS", "auto"),
@@ -175,7 +219,7 @@ class Options:
         return DECLARED[name].usual if getattr(self, name) is None else getattr(self, name)
 
     @property
-    def loss_class(self) -> "type[Loss]":
+    def loss_class(self) -> "type[LossTraits]":
         return loss_class(self.loss)
 
     @property
@@ -193,20 +237,31 @@ class Options:
         given = {name: getattr(self, name) for name in RULES if getattr(self, name) is not None}
         if defaults.tau:
             given = {"tau": min(defaults.tau, blocks)} | given
-        if self.penalty != GROUP:
+        if not self.is_grouped:
             given["block_norm"] = None
+        elif self.penalty == SPARSE_GROUP and defaults.block_norm == "gram":
+            given = {"block_norm": "scaled"} | given
         return dataclasses.replace(defaults, **given)
+
+    @property
+    def is_grouped(self) -> bool:
+        return self.penalty in (GROUP, SPARSE_GROUP)
+
+    @property
+    def has_folds(self) -> bool:
+        return bool(self.folds or self.fold_ids)
 
     @property
     def shares_of_lam(self) -> tuple[float, float]:
         """Those of the norm, of single coordinates or of groups, and of the squared L2 term."""
-        own = SHARES_OF_LAM["l1" if self.penalty == GROUP else self.penalty]
+        own = SHARES_OF_LAM["l1" if self.is_grouped else self.penalty]
         return own(self.value_of("l1_ratio"))
 
     @property
     def bounds(self) -> tuple[float, float]:
-        lower = -math.inf if self.lower is None else self.lower
-        return lower, math.inf if self.upper is None else self.upper
+        """Those that are the same for every column."""
+        lower = -math.inf if self.lower is None or isinstance(self.lower, str) else self.lower
+        return lower, math.inf if self.upper is None or isinstance(self.upper, str) else self.upper
 
     @property
     def has_bounds(self) -> bool:
@@ -228,21 +283,24 @@ class Options:
     def is_plain(self) -> bool:
         """Whether the objective is one loss and one penalty, with nothing added or weighted."""
         extras = self.intercept, self.standardize, self.sample_weights, self.penalty_weights
-        return not (any(extras) or self.is_path)
+        return not (any(extras) or self.offset or self.class_weights or self.is_path)
 
     @property
     def is_lasso(self) -> bool:
-        is_l1 = self.penalty != GROUP and self.shares_of_lam == (1.0, 0.0) and not self.has_bounds
+        is_l1 = not self.is_grouped and self.shares_of_lam == (1.0, 0.0) and not self.has_bounds
         return self.loss == "square" and self.is_plain and is_l1
 
     def objective_flags(self) -> str:
-        """Equal for equal objectives, apart from lambda, the groups and the weights."""
-        terms = ((own, getattr(self, own.name)) for own in DECLARED.values())
+        """Equal for equal objectives, apart from lambda and what files or arrays hold."""
+        values = vars(self) | {
+            n: "FILE" for n in ("lower", "upper") if isinstance(vars(self)[n], str)
+        }
+        terms = ((own, values[own.name]) for own in DECLARED.values())
         return " ".join(
             f"{flag(own.name)} {value}".removesuffix(" True")
             for own, value in terms
             if own.defines_objective and value is not None
-            if value != own.usual or own.commands == ("path",)
+            if value != own.usual or own.name in ("n_lams", "min_ratio")
         )
 
 

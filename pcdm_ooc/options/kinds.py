@@ -81,18 +81,39 @@ def choice(names: Any, *more: str) -> Kind:
 
 
 def bound(absent: float) -> Kind:
-    """A number, or the infinity that stands for no bound."""
-    return Kind("float", "X", functools.partial(quantities.parse_bound, absent=absent))
+    """A number, or the infinity that stands for no bound; or `data`, with one for each column."""
+
+    def parse(name: str, given: Any) -> float | str | None:
+        is_file = isinstance(given, str | os.PathLike) and os.path.isfile(given)
+        if (is_file and not _is_number(given)) or _later("formats.weights:is_vector")(given):
+            return _describe(name, given)
+        return quantities.parse_bound(name, given, absent)
+
+    return Kind("float, path or array-like", "X|FILE", parse)
+
+
+def _is_number(given: Any) -> bool:
+    try:
+        return not math.isnan(float(given))
+    except (TypeError, ValueError):
+        return False
+
+
+def _describe(_: str, given: Any) -> str:
+    is_plain = isinstance(given, str | os.PathLike | numbers.Integral)
+    return str(given) if is_plain else "an array"
 
 
 def data(annotation: str, metavar: str) -> Kind:
     """A file or an array. Only a description is stored here: the checkpoint holds the contents."""
+    return Kind(annotation, metavar, _describe)
 
-    def describe(_: str, given: Any) -> str:
-        is_plain = isinstance(given, str | os.PathLike | numbers.Integral)
-        return str(given) if is_plain else "an array"
 
-    return Kind(annotation, metavar, describe)
+def _parse_folder(name: str, given: Any) -> str:
+    path = getattr(given, "path", given)  # a stored `Problem` has one
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{quantities.flag(name)} takes a problem's folder")
+    return os.path.abspath(path)
 
 
 def _parse_sampling(_: str, text: Any) -> Any:
@@ -117,4 +138,5 @@ SWITCH = Kind("bool", None, lambda name, value: quantities.parse_switch(name, va
 DURATION = Kind("float or str", "DURATION", quantities.parse_duration)
 SIZE = Kind("int or str", "SIZE", quantities.parse_size)
 SAMPLING = Kind("str", "NAME", _parse_sampling)
+FOLDER = Kind("path or Problem", "DIR", _parse_folder)
 LAMS = Kind("array-like", "X,Y,...", _parse_lams)

@@ -64,6 +64,8 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "index_type": str(problem.arrays[INDICES].dtype),
         "value_type": str(problem.arrays[DATA].dtype),
         "has_targets": not problem.manifest.lacks_targets,
+        "targets": problem.target_count if problem.target_count > 1 else None,
+        "has_events": problem.has_events or None,
         "labels": problem.manifest.labels,
         "lam": problem.lam,
         "f_star": optimum and optimum.f_star,

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from pcdm_ooc.checkpointing.checkpoint import (
-    FORMAT_VERSION,
     Checkpoint,
     open_checkpoint,
     write_checkpoint,
@@ -31,7 +30,8 @@ from pcdm_ooc.machine.files import (
     written_aside,
 )
 from pcdm_ooc.machine.locks import sole_writer
-from pcdm_ooc.results.models import Model, chosen_model, models_of, path_table
+from pcdm_ooc.results.curves import chosen_model, path_table
+from pcdm_ooc.results.models import FORMAT_VERSION, Model, models_of
 from pcdm_ooc.storage.manifest import MANIFEST
 
 CHECKPOINT, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"

@@ -8,27 +8,24 @@ from matplotlib.figure import Figure
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.checkpointing.fits import Fit
 from pcdm_ooc.formats.layout import Layout
-from pcdm_ooc.results.models import chosen_model, models_of, path_table
+from pcdm_ooc.results.curves import chosen_model, curves_of
+from pcdm_ooc.results.models import models_of
 
 _NAMED, _DRAWN, _LONGEST_NAME = 10, 200, 24
 
 
 def draw_path(checkpoint: Checkpoint) -> Figure:
-    table, chosen = path_table(checkpoint), chosen_model(checkpoint)
-    lams, is_validated = [row["lam"] for row in table], table[0]["validation_error"] is not None
+    curves, chosen = curves_of(checkpoint), chosen_model(checkpoint)
+    lams, is_validated = [model.lam or 0.0 for model in models_of(checkpoint)], bool(curves)
     figure = Figure((7.0 + 4.5 * is_validated, 4.4), layout="constrained")
     panels: Any = figure.subplots(1, 1 + is_validated, squeeze=False)[0]
     _draw_coefficients(panels[0], checkpoint, lams)
     if is_validated and chosen:
-        name = "error rate" if checkpoint.classes else "mean squared error"
-        mean, spread = "validation_error", "standard_error"
-        if "validation_deviance" in table[0]:
-            name, mean, spread = "deviance", "validation_deviance", "deviance_standard_error"
-        errors, spreads = [row[mean] for row in table], [row[spread] or 0.0 for row in table]
-        label = "mean of the folds, ± its standard error"
-        panels[1].errorbar(
-            lams, errors, spreads, marker="o", markersize=3.5, capsize=2, label=label
-        )
+        name, means, spreads = curves[-1]
+        if name == "error":
+            name = "error rate" if checkpoint.classes else "mean squared error"
+        label = "held-out rows" if spreads is None else "mean of the folds, ± its standard error"
+        panels[1].errorbar(lams, means, spreads, marker="o", markersize=3.5, capsize=2, label=label)
         for panel in panels:
             line = panel.axvline(chosen.lam, color="black", linestyle="--", linewidth=1)
         line.set_label(f"chosen: λ = {chosen.lam:.4g}")
@@ -42,13 +39,15 @@ def draw_path(checkpoint: Checkpoint) -> Figure:
 
 
 def _draw_coefficients(panel: Any, checkpoint: Checkpoint, lams: list[float]) -> None:
-    """Those that are largest along the path as a whole, of any class."""
+    """Those that are largest along the path as a whole, of any class or target."""
     layout, lines = checkpoint.layout, []
     assert layout is not None
-    for fits in zip(*(model.fits for model in models_of(checkpoint)), strict=True):
+    models = models_of(checkpoint)
+    outputs = models[0].output_names(layout) if models[0].fits[1:] else [None]
+    for output, *fits in zip(outputs, *(model.fits for model in models), strict=True):
         numbers = np.unique(np.concatenate([_largest(fit) for fit in fits]))
         values = np.array([_values_at(fit, numbers) for fit in fits]).T
-        lines += [(own, number, fits[0].label) for own, number in zip(values, numbers, strict=True)]
+        lines += [(own, number, output) for own, number in zip(values, numbers, strict=True)]
         lines = sorted(lines, key=lambda line: -np.abs(line[0]).sum())[:_DRAWN]
     for own, _, _ in lines[_NAMED:]:
         panel.plot(lams, own, color="0.75", linewidth=0.6)
@@ -79,7 +78,7 @@ def _values_at(fit: Fit, numbers: np.ndarray) -> np.ndarray:
     return found
 
 
-def _name(layout: Layout, number: int, label: float | None) -> str:
+def _name(layout: Layout, number: int, label: object) -> str:
     name = layout.names[number] if layout.names else f"feature {number + (layout.index_base or 0)}"
     name = name[:_LONGEST_NAME]
-    return name if label is None else f"{name} ({str(layout.label_of(label))[:_LONGEST_NAME]})"
+    return name if label is None else f"{name} ({str(label)[:_LONGEST_NAME]})"

@@ -1,6 +1,7 @@
 """A run's model applied to new rows: predictions in the user's labels, and how good they are."""
 
 import contextlib
+import csv
 import math
 import tempfile
 from collections.abc import Iterator
@@ -14,19 +15,22 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.incoming import Incoming, requesting
 from pcdm_ooc.formats.layout import Layout
 from pcdm_ooc.formats.spreadsheets import cell_of
+from pcdm_ooc.formats.weights import read_offset
 from pcdm_ooc.machine.files import Place, make_folder, written_aside
-from pcdm_ooc.machine.resources import thread_count
+from pcdm_ooc.machine.resources import thread_count, usable_memory
 from pcdm_ooc.machine.threads import ThreadPool, spans
+from pcdm_ooc.objectives.registry import MEASURES
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.results.published import opened_model
+from pcdm_ooc.results.quality import RANKINGS, measured, row_measures, winners
 from pcdm_ooc.results.scoring import Scores
-from pcdm_ooc.storage.manifest import TARGETS
+from pcdm_ooc.results.truth import Truth, truth_of_file, truth_of_problem
 from pcdm_ooc.storage.problem import Problem, opened
 
 _HEADING = "prediction"
 _SCORES_A_PIECE = 1 << 17
-Truth = Iterator[np.ndarray] | None
-"""The targets, in pieces, numbered as the training data's are."""
+_BYTES_TO_RANK = 200  # for each row, with room to spare
+_REPORTED = {"mse": "mean_squared_error", "mae": "mean_absolute_error"}
 
 
 def predict(
@@ -36,6 +40,8 @@ def predict(
     *,
     lam: float | str | None = None,
     target: Place | None = None,
+    event: Place | None = None,
+    offset: Any = None,
     key: str | None = None,
     transpose: bool = False,
     decimal: str | None = None,
@@ -59,6 +65,10 @@ def predict(
     target : str or path, optional
         Where the targets are: a column or an array of the file, or another file that holds a
         vector. A LIBSVM file has its own.
+    event : str or path, optional
+        For survival data: where the events are, given as `target` is.
+    offset : path or array-like, optional
+        These rows' offsets, which a run that had offsets needs.
     key : str, optional
         Which matrix to read, where the file has several.
     transpose : bool, default=False
@@ -76,8 +86,9 @@ def predict(
     -------
     dict
         What `pcdm predict` prints: "rows", "lam" and "out". If the data has targets, also
-        "accuracy" and "errors", or "mean_squared_error". Without `out`, also the arrays
-        "predictions" and, for the logistic loss, "probabilities".
+        the measures that suit the loss, of "accuracy", "errors", "auc", "deviance",
+        "mean_squared_error", "mean_absolute_error" and "concordance". Without `out`, also the
+        arrays "predictions" and, for the logistic and multinomial losses, "probabilities".
 
     Examples
     --------
@@ -96,6 +107,7 @@ def report_on(
     out: Place | None = None,
     *,
     lam: float | str | None = None,
+    offset: Any = None,
     force: bool = False,
     threads: int | str | None = None,
     quiet: bool = False,
@@ -104,6 +116,8 @@ def report_on(
 ) -> dict[str, Any]:
     with contextlib.ExitStack() as stack:
         saved, layout, model = stack.enter_context(opened_model(run, lam))
+        if saved.weights.offset is not None and offset is None:
+            raise InputError(f"{run} was fitted with --offset, so these rows need theirs too")
         progress = stack.enter_context(Progress("predict", quiet=quiet))
         thread_pool = stack.enter_context(ThreadPool(thread_count(threads)))
         file = None if out is None else stack.enter_context(_writing(Path(out), force))
@@ -116,16 +130,16 @@ def report_on(
                 requesting(Path(data), thread_pool, scratch, progress, **reading)
             )
             scores.add_file(incoming := Incoming(request, transpose, layout), progress)
-            has_targets = incoming.has_targets
-            words, truth = request.targets.settled(layout.labels) if has_targets else (None, None)
+            truth = truth_of_file(incoming, request, layout)
         else:
             if given := [name for name, value in reading.items() if value]:
                 raise InputError(f"--{given[0]} is for files, not for a problem's folder")
             scores.add_problem(problem := opened(data), thread_pool, progress)
-            words, truth = _targets_of(problem, layout)
-        if truth and bool(words) != bool(layout.labels):
-            kinds = ("words", "numbers")[:: 1 if words else -1]
-            raise InputError(f"the targets are {kinds[0]}, but the training data has {kinds[1]}")
+            truth = truth_of_problem(problem, layout)
+        if offset is not None:
+            scores.add_offset(read_offset(offset, scores.rows, saved.outputs))
+        if truth:
+            truth.require_like(saved, layout)
         if not (truth or file or keeps_arrays):
             raise InputError(f"{data} has no targets to compare with: give --out FILE, or --target")
         predictor = _Predictor(saved, layout, scores)
@@ -150,80 +164,84 @@ def _writing(path: Path, force: bool) -> Iterator[TextIO]:
 
 def _holds_predictions(path: Path) -> bool:
     with open(path, "rb") as file:
-        return file.read(64).startswith((b"prediction\n", b"prediction,probability_"))
-
-
-def _targets_of(problem: Problem, layout: Layout) -> tuple[list[str] | None, Truth]:
-    if problem.manifest and problem.manifest.lacks_targets:
-        return None, None
-    (stored := problem.arrays[TARGETS]).read_and_check()
-    pieces = map(stored.read, spans(problem.rows, _SCORES_A_PIECE))
-    if not (words := problem.manifest.labels if problem.manifest else None):
-        return None, pieces
-    places = {word: place for place, word in enumerate(layout.labels or [])}
-    numbers = np.array([places.get(word, -1.0) for word in words])
-    return words, (numbers[piece.astype(int)] for piece in pieces)
-
-
-def winners(scores: np.ndarray) -> np.ndarray:
-    """Each row's class, by its place."""
-    return scores.argmax(axis=1) if scores.shape[1] > 1 else (scores[:, 0] > 0).astype(np.intp)
-
-
-def log_probabilities(scores: np.ndarray) -> np.ndarray:
-    """Of each class, under the logistic loss. Those against the rest are scaled to add up to 1."""
-    logs = -np.logaddexp(0, -(scores if scores.shape[1] > 1 else np.hstack([-scores, scores])))
-    return logs - np.logaddexp.reduce(logs, axis=1, keepdims=True)
+        heading = file.readline(1 << 20)
+    is_several = b"," in heading and all(
+        cell.startswith("prediction_") for cell in next(csv.reader([heading.decode("latin-1")]))
+    )
+    return is_several or heading.startswith((b"prediction\n", b"prediction,probability_"))
 
 
 class _Predictor:
     def __init__(self, saved: Checkpoint, layout: Layout, scores: Scores) -> None:
-        self._scores, self._classes = scores, np.array(saved.classes or [])
+        self._scores, self._classes, self._loss = scores, saved.classes, saved.options.loss_class
         self._labels = list(map(layout.label_of, saved.classes or []))
-        self._is_logistic = saved.options.loss_class.is_log_likelihood
-        self._length = max(_SCORES_A_PIECE // max(len(self._labels), 1), 1)
+        self._targets = [] if saved.classes else layout.target_names(saved.outputs)
+        self._length = max(_SCORES_A_PIECE // max(len(self._labels), saved.outputs), 1)
 
-    def _compared(self, truth: Iterator[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        first = 0
-        for piece in truth:
+    def _measures(self) -> list[str]:
+        """Those of the loss that tell something of their own."""
+        names = set(self._loss.measures)
+        if self._labels:
+            names -= {"mse", "mae"} | ({"auc"} if len(self._labels) > 2 else set())
+        elif self._loss.measures[0] != "deviance":
+            names.remove("deviance")
+        if _BYTES_TO_RANK * self._scores.rows > usable_memory():
+            names -= {*RANKINGS, *["deviance"] * self._loss.is_survival}
+        return [name for name in MEASURES if name in names]
+
+    def quality(self, truth: Truth, progress: Progress) -> dict[str, Any]:
+        rows, names, first, strangers = self._scores.rows, self._measures(), 0, 0
+        at_once = [name for name in names if name in RANKINGS or self._loss.is_survival]
+        totals, found = {name: 0.0 for name in names if name not in at_once}, {}
+        if at_once:
+            seen = truth.whole(self._classes)
+            found = {name: measured(name, self._loss, self._scores[:], seen) for name in at_once}
+        for piece in [seen.targets] if at_once else truth.pieces:
             for span in spans(len(piece), self._length):
-                yield self._scores[first + span.start : first + span.stop], piece[span]
+                own = self._scores[first + span.start : first + span.stop], piece[span]
+                for name in totals:
+                    totals[name] += float(row_measures(name, self._loss, *own, self._classes).sum())
+            strangers += (
+                int(np.isin(piece, self._classes, invert=True).sum()) if self._classes else 0
+            )
             first += len(piece)
-
-    def quality(self, truth: Iterator[np.ndarray], progress: Progress) -> dict[str, Any]:
-        rows, total, strangers = self._scores.rows, 0.0, 0
-        for scores, targets in self._compared(truth):
-            if self._labels:
-                total += np.count_nonzero(self._classes[winners(scores)] == targets)
-                strangers += int(np.isin(targets, self._classes, invert=True).sum())
-            else:
-                with np.errstate(over="ignore"):
-                    total += ((scores[:, 0] - targets) ** 2).sum()
         if strangers:
             progress.warn(
                 f"warning: {strangers:,} of the {rows:,} rows have labels that the training data "
                 "lacks, and count as wrong"
             )
-        if self._labels:
-            return {"accuracy": float(total / rows), "errors": rows - int(total)}
-        return {"mean_squared_error": float(total / rows) if math.isfinite(total) else None}
+        report: dict[str, Any] = {}
+        if (errors := totals.pop("error", None)) is not None:
+            report = {"accuracy": (rows - errors) / rows, "errors": int(errors)}
+        for name, total in totals.items():
+            report[_REPORTED.get(name, name)] = total / rows if math.isfinite(total) else None
+        return report | found
+
+    def _numbers(self, scores: np.ndarray) -> np.ndarray:
+        """The probabilities of the classes, if the loss gives any; or the targets' predictions."""
+        if self._loss.is_log_likelihood:
+            return np.exp(self._loss.log_probabilities(scores))
+        with np.errstate(over="ignore"):
+            numbers = self._loss.predictions(scores)[:, : len(self._targets)]
+        if not np.isfinite(numbers).all():
+            raise InputError("a prediction overflows: the data holds huge values")
+        return numbers
 
     def arrays(self) -> dict[str, np.ndarray]:
-        scores = self._scores[:]
+        numbers = self._numbers(scores := self._scores[:])
         if not self._labels:
-            return {"predictions": scores[:, 0]}
-        chances = {"probabilities": np.exp(log_probabilities(scores))} if self._is_logistic else {}
+            return {"predictions": numbers if self._targets[1:] else numbers[:, 0]}
+        chances = {"probabilities": numbers} if self._loss.is_log_likelihood else {}
         return {"predictions": np.array(self._labels)[winners(scores)], **chances}
 
     def write(self, file: TextIO, progress: Progress) -> None:
-        names = [f"probability_{label}" for label in self._labels] * self._is_logistic
-        file.write(",".join(map(cell_of, [_HEADING, *names])) + "\n")
+        names = [f"probability_{label}" for label in self._labels] * self._loss.is_log_likelihood
+        several = [f"{_HEADING}_{name}" for name in self._targets] if self._targets[1:] else None
+        file.write(",".join(map(cell_of, several or [_HEADING, *names])) + "\n")
         cells = np.array([cell_of(label) for label in self._labels], object)
         for span in spans(self._scores.rows, self._length):
             scores = self._scores[span]
-            numbers = np.exp(log_probabilities(scores)) if self._is_logistic else scores
             columns: list[Any] = [cells[winners(scores)]] if self._labels else []
-            if self._is_logistic or not self._labels:
-                columns += [map(repr, column) for column in numbers.T.tolist()]
+            columns += [map(repr, column) for column in self._numbers(scores).T.tolist()]
             file.write("\n".join([*map(",".join, zip(*columns, strict=True)), ""]))
             progress.show(span.stop / self._scores.rows, "writing")

@@ -12,8 +12,9 @@ from pcdm_ooc.formats.spreadsheets import cell_of
 from pcdm_ooc.machine.files import Place, make_folder, written_aside
 from pcdm_ooc.progress import tell
 from pcdm_ooc.quantities import parse_real
+from pcdm_ooc.results.curves import require_model
 from pcdm_ooc.results.folder import RunFolder, is_run, require_run
-from pcdm_ooc.results.models import Model, require_model
+from pcdm_ooc.results.models import Model
 from pcdm_ooc.storage.manifest import MANIFEST
 from pcdm_ooc.storage.problem import Problem
 
@@ -98,9 +99,10 @@ def _is_run_alone(folder: Path) -> bool:
 
 def _lines(model: Model, layout: Layout, has_intercept: bool) -> Iterator[str]:
     """The nonzeros. A column without a name goes by its index in the user's file."""
-    yield "class," * (len(model.fits) > 1) + "column,name,coefficient\n"
-    for fit in model.fits:
-        start = "" if fit.label is None else cell_of(layout.label_of(fit.label)) + ","
+    is_many, kind = len(model.fits) > 1, "target" if model.fits[0].label is None else "class"
+    yield f"{kind}," * is_many + "column,name,coefficient\n"
+    for fit, output in zip(model.fits, model.output_names(layout), strict=True):
+        start = f"{cell_of(output)}," * is_many
         if has_intercept:
             yield f"{start},(intercept),{fit.intercept!r}\n"
         for numbers, values in fit.pieces():

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple, Self
 import numba
 import numpy as np
 
-from pcdm_ooc.checkpointing.checkpoint import FORMAT_VERSION, Checkpoint
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.checkpointing.fits import Fit
 from pcdm_ooc.checkpointing.history import as_table
 from pcdm_ooc.machine.resources import describe_hardware, peak_memory
 from pcdm_ooc.matrices.pieces import joined
-from pcdm_ooc.results.models import chosen_model, models_of, path_table, validation_errors
+from pcdm_ooc.results.curves import chosen_model, lams_by_rule, path_table, validation_errors
+from pcdm_ooc.results.models import FORMAT_VERSION, models_of
 from pcdm_ooc.solvers.choice import Plan
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.version import VERSION
@@ -91,6 +92,7 @@ def _model_of(checkpoint: Checkpoint) -> dict[str, Any]:
         table = path_table(checkpoint)
         errors = [row["validation_error"] for row in table if row["lam"] == told["lam"]]
         told |= {"validation_error": next(iter(errors), None), "path": table}
+        told |= lams_by_rule(checkpoint)
     return told
 
 
@@ -107,7 +109,7 @@ class Solutions(NamedTuple):
         The constant terms.
     validation_errors : ndarray of shape (n_lams, n_folds) or None
         The mean squared error, or a classifier's error rate, on the rows that each fold left
-        out. None without cross-validation.
+        out; for Cox's loss, 1 less the concordance. None without validation.
 
     Examples
     --------
@@ -167,10 +169,10 @@ class Result:
     lam : float or None
         The lambda of x: for a path, the chosen one.
     x : SciPy sparse array or None
-        The coefficients, in one dimension; with more than two classes, a row for each. None if
-        the run stopped before it had a model for each class, or for one lambda of a path.
+        The coefficients, in one dimension; or a row for each of several classes or targets. None
+        if the run stopped before it had a model for each class, or for one lambda of a path.
     intercept : float, ndarray or None
-        The constant term; with more than two classes, one for each.
+        The constant term, or one for each row of x.
     classes : list or None
         A classifier's labels, sorted.
     path : Solutions or None

@@ -15,7 +15,7 @@ from pcdm_ooc.formats.incoming import Incoming
 from pcdm_ooc.formats.layout import Layout
 from pcdm_ooc.machine.files import naming_failures, reserve
 from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.machine.threads import ThreadPool
+from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, no_heartbeat
 from pcdm_ooc.matrices.pieces import joined
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.storage.blocks import Block, BlockReader
@@ -73,11 +73,18 @@ class Scores:
         self.rows, self._sums, self._guess = 0, np.empty((0, 1, len(fits))), 0
 
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
+        return self.of_fits(slice(None), rows)
+
+    def of_fits(self, fits: slice, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         with np.errstate(all="ignore"):
-            scores = self._sums[: self.rows][rows, self._guess] + self._intercepts
+            scores = self._sums[: self.rows][rows, self._guess, fits] + self._intercepts[fits]
         if not np.isfinite(scores).all():
             raise InputError("a prediction overflows: the data holds huge values")
         return np.asarray(scores)
+
+    def add_offset(self, offset: np.ndarray) -> None:
+        """Once all rows have come."""
+        self._sums[: self.rows, self._guess] += offset.reshape(self.rows, -1)
 
     def _make_room(self, rows: int, guesses: int = 1) -> None:
         self.rows = max(self.rows, rows)
@@ -105,8 +112,14 @@ class Scores:
         if least < columns.start:
             progress.warn("note: index 0 is left out, since the training data counts from 1")
 
-    def add_problem(self, problem: Problem, thread_pool: ThreadPool, progress: Progress) -> None:
-        renumbered, lock = self._renumbering(problem, progress), threading.Lock()
+    def add_problem(
+        self,
+        problem: Problem,
+        thread_pool: ThreadPool,
+        progress: Progress,
+        heartbeat: Heartbeat = no_heartbeat,
+    ) -> None:
+        renumbered, lock = renumbering(self._layout, problem, progress.warn), threading.Lock()
         reader = BlockReader(problem, thread_pool, mapped=False, entries=_ENTRIES_A_BLOCK)
         self._make_room(problem.rows)
 
@@ -118,18 +131,20 @@ class Scores:
 
         for _ in reader.sweep(add):
             progress.show(reader.bytes_read / problem.nbytes)
+            heartbeat()
 
-    def _renumbering(
-        self, problem: Problem, progress: Progress
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        ours, theirs = self._layout, Layout.of(problem)
-        source = problem.path or Path("the problem")
-        is_table = bool(problem.manifest and problem.manifest.origin.get("format") == "table")
-        context = source, is_table, lambda message: progress.warn(f"note: {source}: {message}")
-        if (places := ours.places_of(theirs.names, *context)) is not None:
-            return places.__getitem__
-        if theirs.index_base is None:
-            ours.check_width(theirs.cols, *context)
-        bases = ours.index_base, theirs.index_base
-        shift = 0 if bases[0] is None or bases[1] is None else bases[1] - bases[0]
-        return lambda columns: columns + shift
+
+def renumbering(
+    ours: Layout, problem: Problem, warn: Callable[[str], None]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """From the numbers of another problem's columns to those of the training data's."""
+    theirs, source = Layout.of(problem), problem.path or Path("the problem")
+    is_table = bool(problem.manifest and problem.manifest.origin.get("format") == "table")
+    context = source, is_table, lambda message: warn(f"note: {source}: {message}")
+    if (places := ours.places_of(theirs.names, *context)) is not None:
+        return places.__getitem__
+    if theirs.index_base is None:
+        ours.check_width(theirs.cols, *context)
+    bases = ours.index_base, theirs.index_base
+    shift = 0 if bases[0] is None or bases[1] is None else bases[1] - bases[0]
+    return lambda columns: columns + shift

@@ -9,16 +9,14 @@ from pathlib import Path
 
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.groups import read_groups
 from pcdm_ooc.formats.layout import Layout
-from pcdm_ooc.formats.weights import read_weights
 from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.ranks import Leader
 from pcdm_ooc.machine.signals import StopRequest
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.results.folder import RunFolder, is_run, require_run
-from pcdm_ooc.results.models import labels_to_fit
+from pcdm_ooc.runs.intake import first_checkpoint, require_a_method
 from pcdm_ooc.selection.series import solve_all
 from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.formulations.dual import prefers_dual
@@ -40,15 +38,12 @@ def solving(
 ) -> Iterator[Checkpoint]:
     """Solve, and yield the checkpoint that ends the run, whose x can be read inside the block."""
     options, problem = Options().changed(given), opened(problem)
-    problem.require_targets()
-    lam = _lam_of(problem, options)
-    grouping = None if options.groups is None else read_groups(given["groups"], problem.cols)
-    weights = read_weights(given, problem.rows, problem.cols, grouping)
+    start = first_checkpoint(problem, options, given)
     with contextlib.ExitStack() as stack:
         context = stack.enter_context(_context_for(out, stop, quiet, leader))
         context = dataclasses.replace(context, watch=watch)
         identity = problem.identity if out or options.init else ""
-        start = Checkpoint(identity, [], options, lam, grouping=grouping, weights=weights)
+        start = dataclasses.replace(start, problem_identity=identity)
         if context.folder and is_run(context.folder.path):
             saved = stack.enter_context(context.folder.newest_checkpoint())
             _require_same_problem(saved, problem, context.folder.path)
@@ -61,22 +56,11 @@ def solving(
         else:
             run = context.folder.path if context.folder else None
             is_dual = not options.loss_class.is_smooth or (
-                not leader and prefers_dual(problem, options, lam, run)
+                not leader and prefers_dual(problem, options, start.lam, run)
             )
             start = dataclasses.replace(start, is_dual=is_dual)
             start = stack.enter_context(started_from(given.get("init"), start, problem.cols))
         yield stack.enter_context(_driven(problem, start, context, work))
-
-
-def _lam_of(problem: Problem, options: Options) -> float | None:
-    if not options.has_lam:
-        return 0.0
-    if options.lam is not None or options.lam_ratio is not None or options.is_path:
-        return options.lam
-    if problem.lam is None:
-        flags = "--lam or --lam-ratio" if options.is_sparse else "--lam"
-        raise InputError(f"this problem has no lambda of its own: give {flags}")
-    return problem.lam
 
 
 @contextlib.contextmanager
@@ -129,6 +113,7 @@ def _driven(
     context: RunContext,
     work: Callable[[Driver], str] = solve_all,
 ) -> Iterator[Checkpoint]:
+    require_a_method(start, context.leader is not None)
     folder, paths = context.folder, []
     if folder and problem.path:
         place = problem.path.resolve()
@@ -175,6 +160,10 @@ def _require_same_objective(saved: Checkpoint, wanted: Checkpoint, run: Path) ->
     same_lam = old.lam_ratio == new.lam_ratio if new.lam_ratio else saved.lam == wanted.lam
     if other := saved.weights.differences(wanted.weights):
         raise InputError(f"{run} was made with other {' and '.join(other)}: use another run folder")
+    if old.validation != new.validation:
+        raise InputError(f"{run} was made with another --validation: use another run folder")
+    if bool(saved.grouping) != bool(wanted.grouping) and old.penalty == new.penalty:
+        raise InputError(f"{run} was made with other --groups: use another run folder")
     if saved.grouping and wanted.grouping and not saved.grouping.is_same_as(wanted.grouping):
         raise InputError(f"{run} was made for other groups ({old.groups}): use another run folder")
     if not (same_lam or new.is_path) or old.objective_flags() != new.objective_flags():
@@ -194,7 +183,9 @@ def _continued(saved: Checkpoint, options: Options) -> Checkpoint:
     series = saved.series
     if series and _has_new_rule(saved, options):
         firsts = [fit for fit in series.fits if fit.step == 0 and fit.fold is None]
-        guesses = firsts if len(firsts) == len(labels_to_fit(saved.classes)) else series.guesses
+        guesses = (
+            firsts if len(firsts) == len(saved.labels_to_fit(saved.classes)) else series.guesses
+        )
         series = dataclasses.replace(series, fits=[], guesses=guesses, leg=None)
     return dataclasses.replace(saved, options=options, series=series)
 

@@ -13,16 +13,16 @@ import numpy as np
 from pcdm_ooc.checkpointing.fits import Fit, Pieces, Series, SolutionStore
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.matrices.pieces import Piece, joined
-from pcdm_ooc.results.models import labels_to_fit
 from pcdm_ooc.selection.followers import Followers, Job
 from pcdm_ooc.selection.foreseen import foreseen_fits
+from pcdm_ooc.selection.held_out import held_out_fits, opened_validation
 from pcdm_ooc.selection.validation import Fold, Split, drawn_split
 from pcdm_ooc.solvers.base import Crowded, Outgrown
 from pcdm_ooc.solvers.working_set.method import WorkingSet
 from pcdm_ooc.solvers.working_set.screening import Screen
 from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.journal import Halt
-from pcdm_ooc.solving.starts import extrapolated, feasible_x, rescaled_dual
+from pcdm_ooc.solving.starts import extrapolated, feasible_x, require_guesses, rescaled_dual
 
 _FRUITLESS_PASSES = 3  # for each fit that shares them. After so many, a lambda is solved on its own
 
@@ -35,10 +35,10 @@ def solve_all(
     `splits` stand in for --folds. A fit that uses up `epochs_per_fit` is kept as it is, and the
     run goes on. No checkpoint holds either, so they are for runs without a folder.
     """
-    options, labels = driver.start.options, labels_to_fit(driver.form.classes)
+    options, labels = driver.start.options, driver.start.labels_to_fit(driver.form.classes)
     weights, series = driver.start.weights.sample_weights, driver.start.series
     if options.init and not driver.start.updates and not (series and series.lams):
-        _require_guesses(len(series.guesses) if series else 1, len(labels))
+        require_guesses(len(series.guesses) if series else 1, len(labels))
     if len(labels) == 1 and not options.is_path:
         driver.set_up_fit(None, weights)
         if driver.start.lam is None:
@@ -49,9 +49,11 @@ def solve_all(
     driver.restart(series=series)
     if options.folds:  # too many are refused before any work is done
         drawn_split(driver.problem, driver.start, series, 0)
+    if options.validation:
+        opened_validation(driver.start)
     series.lams = series.lams or _lams(driver, labels)
-    store, folds = SolutionStore(driver.scratch_folder), options.folds or len(splits)
-    count = (folds + 1) * len(labels) * len(series.lams)
+    store, fold_ids = SolutionStore(driver.scratch_folder), driver.start.weights.fold_ids
+    folds = options.folds or len(splits) if fold_ids is None else int(fold_ids.max()) + 1
 
     @functools.lru_cache(maxsize=1)
     def fold_of(number: int) -> Fold | None:
@@ -69,18 +71,13 @@ def solve_all(
     ]
     for place, job in enumerate(jobs):
         followers = Followers(driver, series, store, jobs[place + 1 :], notes)
-        _PathFitter(driver, series, store, job, followers, count, epochs_per_fit).run()
+        _PathFitter(driver, series, store, job, followers, len(jobs), epochs_per_fit).run()
+    if options.validation:
+        series.fits = [fit for fit in series.fits if fit.fold is None] + held_out_fits(driver)
     series.guesses, series.ahead, series.arrays = [], [], {}
     if any(fit.status == "max-epochs" for fit in series.fits):
         return "max-epochs"
     return "converged" if all(fit.status == "converged" for fit in series.fits) else "stalled"
-
-
-def _require_guesses(given: int, needed: int) -> None:
-    if given != needed:
-        raise InputError(
-            f"--init has {given} sets of coefficients, but this problem needs {needed}"
-        )
 
 
 def _lams(driver: Driver, labels: list[float | None]) -> list[float]:
@@ -114,14 +111,14 @@ class _PathFitter:
         store: SolutionStore,
         job: Job,
         followers: Followers,
-        count: int,
+        jobs: int,
         epochs_per_fit: float | None,
     ) -> None:
-        """`count` is that of the whole run's fits."""
-        self._driver, self._series, self._store, self._count = driver, series, store, count
+        """`jobs` counts those of the whole run."""
+        self._driver, self._series, self._store, self._jobs = driver, series, store, jobs
         self._job, self._followers, fold = job, followers, job.make_fold()
         self._fold, self._label = fold, job.label
-        place = labels_to_fit(driver.form.classes).index(job.label)
+        place = driver.start.labels_to_fit(driver.form.classes).index(job.label)
         self._epochs_per_fit = epochs_per_fit
         self._name = [fold.number if fold else None, self._label]
         self._done = sum([fit.fold, fit.label] == self._name for fit in series.fits)
@@ -158,7 +155,7 @@ class _PathFitter:
         """Take the next lambdas, for as long as the last fit's Gram matrix proves them."""
         driver, fold = self._driver, self._fold
         rows, number = (fold.rows, fold.number) if fold else (None, None)
-        lams = self._lams[self._done :]
+        lams, first = self._lams[self._done :], self._done
         for own in foreseen_fits(driver, lams, rows, self._epochs_per_fit):
             kept = tuple if fold else self._store.keep(driver.start.in_users_order(own.x))
             place = self._done, self._label, number, "converged"
@@ -166,6 +163,8 @@ class _PathFitter:
             self._accept(
                 _Answer(Fit(kept, own.intercept, *place, *measures, epochs=1.0), own.scores)
             )
+            if self._done == len(self._lams) < len(lams) + first:
+                return
 
     def _accept_waiting(self) -> bool:
         """Take the next lambda's answer, if it was found while following another job."""
@@ -220,7 +219,8 @@ class _PathFitter:
 
     def _solve(self, step: int, screen: Screen | None) -> _Answer:
         driver, lam = self._driver, self._lams[step]
-        driver.journal.stage = len(self._series.fits) + step - self._done, self._count
+        count = self._jobs * len(self._lams)
+        driver.journal.stage = len(self._series.fits) + step - self._done, count
         driver.restart()
         driver.restart(lam=lam, pieces=self._start_for(lam))
         driver.limit_next_fit(self._epochs_per_fit)
@@ -257,19 +257,36 @@ class _PathFitter:
         earlier, older, self._older = self._driver.start, self._older, None
         if earlier.is_dual:
             return functools.partial(rescaled_dual, earlier, lam, self._weights)
-        is_in_memory = self._driver.plan.method is WorkingSet
-        if not (is_in_memory and earlier.lam and lam < earlier.lam):
+        if not (self._driver.plan.method.keeps_support and earlier.lam and lam < earlier.lam):
             return earlier.pieces
         self._older = earlier.lam, joined(earlier.pieces())
         if older is None or older[0] <= earlier.lam:
             return earlier.pieces
         reach = min((earlier.lam - lam) / (older[0] - earlier.lam), 1.0)
-        x = extrapolated(older[1], self._older[1], reach, earlier.options.bounds)
+        x = extrapolated(older[1], self._older[1], reach, earlier.box_of(self._older[1][0]))
         return lambda: [x]
 
     def _accept(self, answer: _Answer) -> None:
-        fit, scores = answer
+        (fit, scores), series = answer, self._series
+        if fit.step >= len(self._lams) or self._ends_path(fit):
+            return
         if self._fold and scores is not None:
             fit = self._fold.assessed(fit, scores)
-        self._series.fits.append(fit)
+        series.fits.append(fit)
         self._done += 1
+
+    def _ends_path(self, fit: Fit) -> bool:
+        """Whether its model, with the classes so far, is beyond --max-nonzeros."""
+        most, series = self._driver.start.options.max_nonzeros, self._series
+        if most is None or self._fold:
+            return False
+        alike = [own for own in series.fits if own.step == fit.step and own.fold is None]
+        if (nonzeros := sum(own.nonzeros or 0 for own in [*alike, fit])) <= most:
+            return False
+        if not fit.step:
+            raise InputError(
+                f"the first lambda already gives {nonzeros:,} nonzeros: raise it, or --max-nonzeros"
+            )
+        series.end_before(fit.step)
+        del self._lams[fit.step :]
+        return True

@@ -102,6 +102,10 @@ class Method(abc.ABC):
     """At the most, for a block that a thread reads and for that thread's own arrays."""
     foresees_gap: ClassVar[bool] = False
     """Whether it knows better than the driver when a certificate is worth its pass."""
+    needs_lipschitz: ClassVar[bool] = False
+    """Whether it steps on the loss itself, by a bound on its curvature, and not on models of it."""
+    keeps_support: ClassVar[bool] = False
+    """Whether it holds x's nonzeros in memory, so that a path can guess its next x from them."""
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         self.workspace, self.setup = workspace, setup
@@ -110,6 +114,8 @@ class Method(abc.ABC):
         """The duality gap of the current x, where it is known."""
         self.fraction_done: float | None = None
         """For the progress line, from a method that knows more than its gaps show."""
+        self.runs_away = False
+        """Whether it has found that the best x is infinite."""
 
     @property
     def updates(self) -> int:

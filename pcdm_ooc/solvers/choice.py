@@ -11,6 +11,7 @@ from pcdm_ooc.solvers.blockwise.method import Blockwise
 from pcdm_ooc.solvers.gram import Gram
 from pcdm_ooc.solvers.inner.costs import Shape
 from pcdm_ooc.solvers.inner.gram_steps import BYTES_A_PAIR
+from pcdm_ooc.solvers.joint.method import ProximalNewton
 from pcdm_ooc.solvers.paper.asynchronous import Asynchronous
 from pcdm_ooc.solvers.paper.synchronous import Synchronous
 from pcdm_ooc.solvers.shrinking import Shrinking
@@ -53,6 +54,10 @@ class Sizes(NamedTuple):
     """Whether any block of x has columns that can be made on demand."""
     fits_a_gram: int = 0
     """How many fits one Gram matrix would serve: those at each lambda, for least squares."""
+    has_lipschitz: bool = True
+    """As the loss has."""
+    joint_bytes: int = 0
+    """What a joint loss's method needs. It is 0 for any other loss."""
 
     @classmethod
     def of(cls, problem: Problem, more_bytes: int = 0) -> Self:
@@ -70,6 +75,7 @@ class Sizes(NamedTuple):
             not self.matrix_bytes
             and self.rows * self.cols <= _TINY_CELLS
             and self.cols <= _TINY_COLS
+            and self.joint_bytes <= _SPARE_IF_TINY // 2
         )
 
     def are_mapped_by(self, method: type[Method]) -> bool:
@@ -107,7 +113,7 @@ def _own_bytes(sizes: Sizes, method: type[Method]) -> int:
     vectors = (
         a_row * sizes.rows + (a_column + BYTES_A_PAIR * sizes.cols * (method is Gram)) * sizes.cols
     )
-    return sizes.matrix_bytes * sizes.are_mapped_by(method) + vectors
+    return sizes.matrix_bytes * sizes.are_mapped_by(method) + vectors + sizes.joint_bytes
 
 
 def memory_needs(sizes: Sizes) -> dict[str, int]:
@@ -143,7 +149,7 @@ def _for_any_solution(sizes: Sizes, spare: int) -> tuple[type[Method], str]:
     is_quick = sizes.nnz <= _LONGEST_MEAN_ROW * sizes.rows
     if is_tall and is_quick and _own_bytes(sizes, Gram) <= _VECTOR_SHARE * spare:
         return Gram, "the matrix is tall, so one pass gathers a whole Newton step"
-    if _own_bytes(sizes, Blockwise) <= _VECTOR_SHARE * spare:
+    if _own_bytes(sizes, Blockwise) <= _VECTOR_SHARE * spare or not sizes.has_lipschitz:
         return Blockwise, "each memory-full of columns is solved on while it is there"
     return Stream, "the budget has no room for all of x"
 
@@ -165,6 +171,9 @@ def _gram_is_quickest(sizes: Sizes, spare: int, threads: int) -> bool:
 def _fastest(
     sizes: Sizes, is_sparse: bool, spare: int, mapped: bool, threads: int
 ) -> tuple[type[Method], str]:
+    if sizes.joint_bytes:
+        place = "fits in memory" if mapped else "is read in blocks"
+        return ProximalNewton, f"the loss ties scores together; the matrix {place}"
     if mapped and _gram_is_quickest(sizes, spare - sizes.matrix_bytes, threads):
         return Gram, "the columns are few, so one Gram matrix serves every lambda"
     fits, beyond = "fits in memory", "is larger than the memory budget"
@@ -188,7 +197,7 @@ def choose(
         workers = thread_count(threads)
         budget = memory_budget(memory, workers)
         spare = _spare_bytes(sizes, memory, budget, warnings)
-    mapped = sizes.matrix_bytes <= _MAPPED_SHARE * spare
+    mapped = sizes.matrix_bytes <= _MAPPED_SHARE * max(spare - sizes.joint_bytes, 0)
     method, reason = (
         _fastest(sizes, is_sparse, spare, mapped, workers)
         if asked == "auto"
@@ -208,7 +217,8 @@ def choose(
             mapped and not sizes.are_mapped_by(own)
         )
         blocks = min(holders * entries * own.block_entry_bytes, int(_BUFFER_SHARE * spare))
-        left = max(spare - taken - blocks, 0)
+        # Once a joint loss's tables have broken the budget, columns are still worth some memory.
+        left = max(spare - taken - blocks, spare // 2 if sizes.joint_bytes > spare else 0)
         return Plan(own, reason, workers, budget, mapped, entries, left, warnings)
 
     if method is not WorkingSet:
@@ -221,11 +231,16 @@ def choose(
 def _shortage_warnings(sizes: Sizes, method: type[Method], budget: int, spare: int) -> list[str]:
     if (own := _own_bytes(sizes, method)) <= spare:
         return []
-    needs = f"--method {method.name} needs {format_size(memory_needs(sizes)[method.name])}"
+    least = PROCESS_BYTES + sizes.held_bytes + _LEAST_SPARE + own
+    needs = "this loss" if sizes.joint_bytes else f"--method {method.name}"
+    needs += f" needs {format_size(least)}"
+    advice = ". Use --method working-set" + " or stream" * sizes.has_lipschitz
+    if sizes.joint_bytes:
+        advice = (
+            ". For each class or target, it keeps vectors as long as the rows; and as long as "
+            "the columns too, unless the penalty makes x sparse"
+        )
     if sizes.held_bytes + own - sizes.matrix_bytes * sizes.are_mapped_by(method) > usable_memory():
-        raise ResourceError(f"too little memory: {needs}. Use --method working-set or stream")
+        raise ResourceError(f"too little memory: {needs}{advice}")
     slower = "; from disk it is hundreds of times slower" * sizes.are_mapped_by(method)
-    return [
-        f"{needs} and will not keep to the budget of {format_size(budget)}{slower}. "
-        "Use --method working-set or stream"
-    ]
+    return [f"{needs} and will not keep to the budget of {format_size(budget)}{slower}{advice}"]

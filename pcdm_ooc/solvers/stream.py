@@ -32,6 +32,7 @@ _BYTES_A_ROW, _ROWS_SHARE = 2, 0.5  # for those lengths; of the spare memory, at
 
 class Stream(Method):
     name = "stream"
+    needs_lipschitz = True
     patience = 100
     default_rules = Rules(block_norm="diagonal")  # the norms are worked out at every visit
 

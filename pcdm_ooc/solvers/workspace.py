@@ -46,6 +46,8 @@ class Workspace:
         self._holds_targets = self._holds_derivatives = False
         self._loss_value: float | None = None
         self.scratch = pages.Scratch()
+        self.offset: np.ndarray | None = None
+        """A known term of each score, which b is without."""
         self._moved_targets: Piece = NO_NONZEROS
         self.normal_equations: Any = None
         """The latest model of the `gram` method. That of least squares serves every lambda."""
@@ -108,9 +110,12 @@ class Workspace:
         if not self.loss.is_classifier:
             for _ in self.reader.read_targets(self.residual):
                 self.heartbeat()
+            self.loss.apply_link(self.residual)
             self.residual[self._moved_targets[0]] += self._moved_targets[1]
         else:
             np.copysign(1.0, self.loss.weights, out=self.residual)
+        if self.offset is not None:
+            self.residual -= self.offset
         self._holds_targets = True
 
     def move_targets(self, rows: np.ndarray, offsets: np.ndarray) -> None:

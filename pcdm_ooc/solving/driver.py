@@ -22,6 +22,7 @@ from pcdm_ooc.solving.finishing import STALLED
 from pcdm_ooc.solving.fit_loop import Findings, FitLoop
 from pcdm_ooc.solving.formulations.copies import Resources
 from pcdm_ooc.solving.formulations.dual import Dual
+from pcdm_ooc.solving.formulations.joint import Joint
 from pcdm_ooc.solving.formulations.primal import Primal
 from pcdm_ooc.solving.journal import Halt, Journal, RunContext
 from pcdm_ooc.solving.placement import Distributed, Local
@@ -38,6 +39,7 @@ class Driver:
     """Takes a run from one checkpoint to the one that ends it, through one fit or many."""
 
     workspace: Workspace
+    thread_pool: ThreadPool
 
     def __init__(self, problem: Problem, start: Checkpoint, context: RunContext) -> None:
         self.problem, self.start, self._options = problem, start, start.options
@@ -45,11 +47,13 @@ class Driver:
         self.context = context
         self.scratch_folder = context.folder.path if context.folder else None
         asked = start.options
-        self.form = form = (Dual if start.is_dual else Primal)(problem, start)
-        is_own = asked.is_lasso and start.lam == problem.lam
+        self.form = form = (Dual if start.is_dual else Joint if start.is_joint else Primal)(
+            problem, start
+        )
+        is_own = asked.is_lasso and not start.is_joint and start.lam == problem.lam
         self.optimum = known_optimum(problem) if is_own else None
         support = self.optimum.support.count if self.optimum else None
-        self.rule = StoppingRule(asked, support)
+        self.rule = StoppingRule(asked, support, form.is_dual)
         leader, sizes = context.leader, form.sizes
         self.place = Distributed(sizes, asked, leader) if leader else Local(sizes, asked)
         self._first_plan = self.place.plan
@@ -81,10 +85,10 @@ class Driver:
                 if not self.start.updates:
                     folder.save(self.start)
                 folder.write_log(self.journal.history)
-        with ThreadPool(self.plan.threads) as thread_pool, contextlib.ExitStack() as stack:
+        with ThreadPool(self.plan.threads) as self.thread_pool, contextlib.ExitStack() as stack:
             try:
                 with np.errstate(all="ignore"):  # overflow shows as divergence
-                    stack.enter_context(self._opened(thread_pool))
+                    stack.enter_context(self._opened(self.thread_pool))
                     status = work(self)
             except Halt as halt:
                 status = halt.args[0]
@@ -208,7 +212,7 @@ class Driver:
         return self.findings.certificates.get((self.method or self.start).updates, {})
 
     def scores(self) -> np.ndarray:
-        """A x + intercept for every row, once a fit has ended."""
+        """A x + intercept for every row, without any offset, once a fit has ended."""
         proof = self.findings.proof
         return proof.scores if proof else self.form.scores(self.workspace)
 

@@ -35,9 +35,10 @@ _SEPARABLE = (
 )
 
 
-def _intercept_error(intercept: float, workspace: Workspace) -> float:
+def _intercept_error(intercept: float | list[float], workspace: Workspace) -> float:
     """The length of the residual's rounding, where the user's intercept cancels large means."""
-    return 4 * EPSILON * abs(intercept) * math.sqrt(workspace.total_lipschitz)
+    size = math.hypot(*intercept) if isinstance(intercept, list) else abs(intercept)
+    return 4 * EPSILON * size * math.sqrt(workspace.total_lipschitz)
 
 
 def intercept_blurs(
@@ -52,7 +53,7 @@ def doubts(form: Primal, method: Method, rule: StoppingRule, row: Row) -> bool:
     """Whether the method's gap is only an estimate."""
     if not form.has_gap(method.setup.objective.penalty):
         return True
-    if not method.workspace.has_intercept:
+    if not (method.workspace.has_intercept and form.takes_proofs):
         return False
     return intercept_blurs(form.intercept_of(method), method.workspace, rule, row.objective)
 
@@ -71,7 +72,8 @@ class Finisher:
         self._proof_bytes = BYTES_A_ROW * self._rows + BYTES_A_COLUMN * self._cols
         self._newton_bytes = 24 * self._rows * (self._cols + 8) + 80 * self._cols**2
         self._room = max(method.setup.spare_bytes // 2, _LEAST_ROOM) - self._proof_bytes
-        self._has_tried_newton = False
+        self._room = self._room if form.takes_proofs else -1
+        self._has_tried_newton, self._box = False, start.box
 
     @functools.cached_property
     def _task(self) -> Task:
@@ -83,7 +85,7 @@ class Finisher:
         Least squares can leave a tiny F* that is still worth finding, so it goes on to rounding.
         """
         square = (self._rule.tol or 0.0) ** 2
-        if self._options.loss_class.is_classifier:
+        if self._options.loss_class.is_classifier or self._options.loss_class.is_survival:
             return square * at_zero
         rounding = (64 * EPSILON) ** 2 * without_intercept + np.square(
             _intercept_error(self._form.intercept_of(self._method), self._method.workspace)
@@ -119,8 +121,8 @@ class Finisher:
 
     def newton_is_due(self, has_stalled: bool) -> bool:
         """Once the sweeps have cost as much as it would, so that neither choice loses much."""
-        lower, upper = self._options.bounds
-        is_possible = self._newton_bytes <= self._room and lower < upper and self._cols > 0
+        is_open = np.all(self._box[0] < self._box[1])
+        is_possible = self._newton_bytes <= self._room and is_open and self._cols > 0
         if self._has_tried_newton or not is_possible or self._rule.target is not None:
             return False
         cells, trend = self._rows * self._cols, self._trend
@@ -140,12 +142,17 @@ class Finisher:
         """What the user should know of a fit that ended so."""
         if status == "stalled":
             return self._why_stalled(proof)
-        if status != "converged" or proof is None or not self._options.loss_class.is_classifier:
+        loss = self._options.loss_class
+        if status == "converged" and self._method.runs_away:
+            rows = "some rows from the other classes" if loss.is_classifier else "some events"
+            return _SEPARABLE.format(rows=rows + " from the rest at risk" * loss.is_survival)
+        if status != "converged" or proof is None:
             return None
-        if proof.objective <= self._rule.exact_fit:
+        if loss.is_classifier and proof.objective <= self._rule.exact_fit:
             return _SEPARABLE.format(rows="the classes")
         if proof.separated_rows:
-            return _SEPARABLE.format(rows=f"{proof.separated_rows:,} rows from the other class")
+            others = "the other class" if loss.is_classifier else "those whose counts are not 0"
+            return _SEPARABLE.format(rows=f"{proof.separated_rows:,} rows from {others}")
         return None
 
     def _why_stalled(self, proof: Proof | None) -> str:
@@ -173,7 +180,7 @@ class Finisher:
         return cost > self._rule.gap_allowed(proof.objective)
 
     def _other_ways(self) -> str:
-        if self._has_tried_newton or self._rule.target is not None:
+        if self._has_tried_newton or self._rule.target is not None or not self._form.takes_proofs:
             return ""
         if self._options.method_asked != "auto":
             return ". --method auto can turn to Newton's method, which no scaling slows"

@@ -15,6 +15,7 @@ from pcdm_ooc.solvers.distributed.dense import DistributedStream
 from pcdm_ooc.solvers.distributed.ranks import Ranks
 from pcdm_ooc.solvers.distributed.share import plan_for
 from pcdm_ooc.solvers.distributed.sparse import DistributedWorkingSet
+from pcdm_ooc.solvers.joint.method import ProximalNewton
 from pcdm_ooc.solvers.stream import Stream
 from pcdm_ooc.solvers.working_set.method import WorkingSet
 from pcdm_ooc.solvers.working_set.screening import largest_lam
@@ -54,7 +55,8 @@ class Local:
         return plan.method(workspace, setup, start)
 
     def largest_lam(self, workspace: Workspace, setup: Setup) -> float:
-        return largest_lam(workspace, setup)
+        is_joint = self.plan.method is ProximalNewton
+        return (ProximalNewton.largest_lam if is_joint else largest_lam)(workspace, setup)
 
     def report(self) -> dict[str, Any]:
         return {}

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
-from pcdm_ooc.checkpointing.fits import Fit, Pieces, Series, fits_of
+from pcdm_ooc.checkpointing.fits import Fit, Pieces, Series, fits_of, joint_pieces
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.weights import read_numbers
 from pcdm_ooc.machine.threads import spans
-from pcdm_ooc.matrices.pieces import Piece, joined, nonzeros_of
+from pcdm_ooc.matrices.pieces import Piece, joined, nonzeros_of, renumbered
 from pcdm_ooc.progress import tell
+from pcdm_ooc.results.curves import require_model
 from pcdm_ooc.results.folder import RunFolder, require_run
-from pcdm_ooc.results.models import require_model
 from pcdm_ooc.results.result import Result
 
 _COLS_A_PIECE = 1 << 20
@@ -28,27 +28,27 @@ def feasible_x(start: Checkpoint, cols: int, guess: Pieces = tuple) -> Iterator[
     """A user's x as the methods need it: within the bounds, and in the order of the groups."""
     if start.is_dual:  # its x is another thing
         return
-    bounds, order = start.options.bounds, start.grouping.order if start.grouping else None
+    order, (lower, upper) = start.grouping.order if start.grouping else None, start.box
     if order is not None:
+        yield renumbered(joined(guess()), np.argsort(order), start.outputs)
+    elif np.any(lower > 0) or np.any(upper < 0):
         numbers, values = joined(guess())
-        places = np.argsort(order)[numbers]
-        ranks = np.argsort(places)
-        yield places[ranks], values[ranks]
-    elif np.clip(0.0, *bounds):
-        numbers, values = joined(guess())
-        for span in spans(cols, _COLS_A_PIECE):
-            x = np.zeros(span.stop - span.start)
+        for span in spans(cols * start.outputs, _COLS_A_PIECE):
+            x, places = np.zeros(span.stop - span.start), np.arange(span.start, span.stop)
             own = slice(*np.searchsorted(numbers, [span.start, span.stop]))
             x[numbers[own] - span.start] = values[own]
-            yield np.arange(span.start, span.stop), x.clip(*bounds)
+            yield nonzeros_of(x.clip(*start.box_of(places)), span.start)
     else:
         for numbers, values in guess():
-            places, values = nonzeros_of(values.clip(*bounds))
+            places, values = nonzeros_of(values.clip(*start.box_of(numbers)))
             yield numbers[places], values
 
 
-def extrapolated(older: Piece, latest: Piece, reach: float, bounds: tuple[float, float]) -> Piece:
-    """On by `reach` times the last move, as a path is nearly straight; but never across zero."""
+def extrapolated(older: Piece, latest: Piece, reach: float, bounds: tuple[Any, Any]) -> Piece:
+    """On by `reach` times the last move, as a path is nearly straight; but never across zero.
+
+    The bounds are those of the latest nonzeros.
+    """
     numbers, values = latest
     _, places, own = np.intersect1d(numbers, older[0], assume_unique=True, return_indices=True)
     ahead = (1 + reach) * values
@@ -58,7 +58,7 @@ def extrapolated(older: Piece, latest: Piece, reach: float, bounds: tuple[float,
 
 
 def rescaled_dual(earlier: Checkpoint, lam: float, weights: np.ndarray | None) -> Iterator[Piece]:
-    """The hinge's dual x, whose bounds go as 1 / lambda."""
+    """A kinked loss's dual x, whose bounds go as 1 / lambda."""
     for rows, values in earlier.pieces():
         most = 1 / lam * (1.0 if weights is None else weights[rows])
         yield rows, np.clip(values * ((earlier.lam or lam) / lam), -most, most)
@@ -76,6 +76,9 @@ def started_from(init: Any, start: Checkpoint, cols: int) -> Iterator[Checkpoint
             _require_width(earlier.layout.cols if earlier.layout else cols, cols)
         elif init is not None:
             fits = _fits_in(init.x if isinstance(init, Result) else init, cols)
+        if start.is_joint and init is not None:
+            require_guesses(len(fits), start.outputs)
+            fits = [Fit(functools.partial(joint_pieces, fits), 0.0)]
         if start.is_dual and init is not None:
             yield _from_dual(earlier, start)
         elif len(fits) > 1:
@@ -85,6 +88,13 @@ def started_from(init: Any, start: Checkpoint, cols: int) -> Iterator[Checkpoint
             yield dataclasses.replace(
                 start, pieces=functools.partial(feasible_x, start, cols, fits[0].pieces)
             )
+
+
+def require_guesses(given: int, needed: int) -> None:
+    if given != needed:
+        raise InputError(
+            f"--init has {given} sets of coefficients, but this problem needs {needed}"
+        )
 
 
 def _require_width(found: int, cols: int) -> None:
@@ -109,10 +119,15 @@ def _fits_in(x: Any, cols: int) -> list[Fit]:
 
 def _from_dual(earlier: Checkpoint | None, start: Checkpoint) -> Checkpoint:
     is_same_data = earlier is not None and earlier.problem_identity == start.problem_identity
-    if not (earlier and is_same_data and earlier.is_dual) or earlier.series:
+    loss = start.options.loss
+    is_alike = (
+        earlier
+        and earlier.options.loss_class.is_classifier == start.options.loss_class.is_classifier
+    )
+    if not (earlier and is_same_data and is_alike and earlier.is_dual) or earlier.series:
         raise InputError(
-            "--loss hinge is solved through its dual, so --init must be the folder of a "
-            "two-class hinge run on the same problem"
+            f"--loss {loss} is solved through its dual, so --init must be the folder of a "
+            f"{'two-class ' * start.options.loss_class.is_classifier}{loss} run on the same problem"
         )
     weights = start.weights.sample_weights
     return dataclasses.replace(

@@ -18,14 +18,14 @@ HOPELESS_EPOCHS = 100_000
 class StoppingRule:
     """Gap <= tol * objective, F(x) - F* <= target, or both."""
 
-    def __init__(self, options: Options, support: int | None) -> None:
+    def __init__(self, options: Options, support: int | None, is_dual: bool = False) -> None:
         """`support` counts the nonzeros of the optimum, where that is known."""
         self.tol, self.target, self._support = options.tol, options.target, support
         self.exact_fit = 0.0
         """An F this small counts as 0. Where F* is 0, no gap is ever small against F."""
         self.caution = 1.0
         """What a sweep's estimate of the gap is multiplied by, once a proof has belied it."""
-        self._rounds_met = 0
+        self._rounds_met, self._is_dual = 0, is_dual
         if self.target is not None and support is None:
             raise InputError(
                 "--target needs a known optimum, which only a generated problem has, and only at "
@@ -51,7 +51,9 @@ class StoppingRule:
         return self.target is None or row.suboptimality <= self.target
 
     def fits_exactly(self, row: Row) -> bool:
-        return 0 <= row.objective < self.exact_fit
+        """A dual's row has minus its own value in the place of F."""
+        value = row.duality_gap - row.objective if self._is_dual else row.objective
+        return 0 <= value < self.exact_fit
 
     def is_met(self, row: Row) -> bool:
         gap = self.caution * row.duality_gap

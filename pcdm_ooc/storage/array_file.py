@@ -157,6 +157,9 @@ class ArrayInMemory:
         out[:] = self.mapped[span]
         return out
 
+    def take(self, places: np.ndarray) -> np.ndarray:
+        return self.mapped[places]
+
     def read_and_check(self, heartbeat: Heartbeat = no_heartbeat) -> None:
         pass
 

@@ -13,6 +13,8 @@ from pcdm_ooc.matrices.dense import Dense
 from pcdm_ooc.matrices.row_major import LARGEST_SIDE, RowMajor
 from pcdm_ooc.matrices.sparse import Sparse, float32_holds, index_type
 from pcdm_ooc.storage.checksums import Checksum, checksum_of
+from pcdm_ooc.storage.labels import as_events, require_few_targets
+from pcdm_ooc.storage.manifest import EVENTS, MORE_TARGETS
 
 _LEAST_DENSE_SHARE = 0.2  # a dense loop vectorises, and so takes about a fifth as long an entry
 _SAMPLED_A_SIDE = 200
@@ -113,8 +115,8 @@ def _sparse_columns(A: Any) -> Sparse:
     return Sparse.of(np.ascontiguousarray(A.indptr, np.int64), indices, _narrowed(A.data[:nnz]))
 
 
-def checked_data(A: Any, b: Any) -> tuple[Sparse | Dense, np.ndarray, int]:
-    """The columns, the targets, and the count of nonzeros. A sparse matrix's stored zeros count."""
+def checked_matrix(A: Any) -> tuple[Sparse | Dense, int, int]:
+    """The columns, and the counts of rows and of nonzeros. A sparse matrix's stored zeros count."""
     if not (is_sparse := sparse.issparse(A)):
         A = _real_array("A", A)
     if A.ndim != 2 or 0 in A.shape:
@@ -126,12 +128,25 @@ def checked_data(A: Any, b: Any) -> tuple[Sparse | Dense, np.ndarray, int]:
         columns = _sparse_columns(sparse.csc_array(A.astype(np.float64, copy=False)))
     else:
         columns = _dense_columns(A)
-    rows, targets = A.shape[0], _real_array("b", b.toarray() if sparse.issparse(b) else b)
-    if targets.shape not in ((rows,), (rows, 1)):
-        raise InputError(f"b must hold one value for each of A's {rows:,} rows: {targets.shape=}")
     nonzeros = _finite_nonzeros("A", columns.data)
-    _finite_nonzeros("b", targets := np.ascontiguousarray(targets.ravel(), np.float64))
-    return columns, targets, columns.size if is_sparse else nonzeros
+    return columns, A.shape[0], columns.size if is_sparse else nonzeros
+
+
+def checked_targets(b: Any, event: Any, rows: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The first target, and the arrays for any others or for the events."""
+    targets, companions = _real_array("b", b.toarray() if sparse.issparse(b) else b), {}
+    if targets.shape[:1] != (rows,) or targets.ndim > 2 or not targets.size:
+        raise InputError(f"b must hold one value for each of A's {rows:,} rows: {targets.shape=}")
+    table = np.ascontiguousarray(targets.reshape(rows, -1), np.float64)
+    _finite_nonzeros("b", table.ravel())
+    require_few_targets(table.shape[1], event is not None)
+    if table.shape[1] > 1:
+        companions[MORE_TARGETS] = table[:, 1:].ravel()
+    if event is not None:
+        if (events := _real_array("event", event)).shape not in ((rows,), (rows, 1)):
+            raise InputError(f"event must hold one value for each of A's {rows:,} rows")
+        companions[EVENTS] = as_events(events.ravel())
+    return np.ascontiguousarray(table[:, 0]), companions
 
 
 def sparse_checksums(A: np.ndarray) -> list[str]:

@@ -1,4 +1,4 @@
-"""A problem's targets, read as classes."""
+"""What a problem's targets may be: classes, several numbers, or the times of events."""
 
 import numpy as np
 
@@ -10,6 +10,22 @@ from pcdm_ooc.storage.problem import Problem
 MOST_CLASSES = 4096
 _ROWS_A_PIECE = 1 << 20
 _REMEDY = "For numbers, use --loss square"
+
+
+def require_few_targets(count: int, has_events: bool) -> None:
+    if count > MOST_CLASSES:
+        raise InputError(f"{count:,} targets for each row are over the limit of {MOST_CLASSES:,}")
+    if count > 1 and has_events:
+        raise InputError(f"events go with one target, which holds their times, not with {count:,}")
+
+
+def as_events(values: np.ndarray, first_row: int = 0) -> np.ndarray:
+    if len(wrong := np.flatnonzero((values != 0) & (values != 1))):
+        raise InputError(
+            f"the event of row {first_row + wrong[0] + 1:,} is {values[wrong[0]]:g}, but it must "
+            "be 1 if the event was seen, and 0 if the row was censored"
+        )
+    return values.astype(np.int8)
 
 
 def read_classes(

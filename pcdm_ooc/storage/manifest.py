@@ -10,10 +10,13 @@ from pcdm_ooc.machine.files import replace_text
 from pcdm_ooc.storage.checksums import checksum_of
 
 FORMAT_VERSION = 2
-"""Version 2 adds virtual problems. Any other is written as version 1, for earlier releases."""
+"""Version 2 adds virtual problems, several targets and events. Others are written as version 1."""
 MANIFEST, NAMES, DERIVED = "problem.json", "names.json", "derived"
 INDPTR, INDICES, DATA, TARGETS = "indptr.npy", "indices.npy", "data.npy", "b.npy"
 ARRAYS = (INDPTR, INDICES, DATA, TARGETS)
+MORE_TARGETS, EVENTS = "more_targets.npy", "events.npy"
+"""Each row's targets after the first, row by row; and 1 where its target is an event's time."""
+COMPANIONS = (MORE_TARGETS, EVENTS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Manifest:
     """Where the targets were words: b holds places in this list."""
     virtual: bool | None = None
     """The generator makes the rows and values from `origin`, and they have no files."""
+    target_count: int | None = None
+    """Where there are several."""
 
 
 def seal(fields: dict[str, Any]) -> str:
@@ -41,7 +46,8 @@ def seal(fields: dict[str, Any]) -> str:
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     known = {name: value for name, value in vars(manifest).items() if value is not None}
-    fields = {"format_version": 2 if manifest.virtual else 1, **known}
+    is_new = manifest.virtual or manifest.checksums.keys() & COMPANIONS
+    fields = {"format_version": 2 if is_new else 1, **known}
     sealed = fields | {"own_checksum": seal(fields)}
     replace_text(folder / MANIFEST, json.dumps(sealed, indent=2) + "\n")
 

@@ -17,9 +17,12 @@ from pcdm_ooc.storage.array_file import ArrayFile, ArrayInMemory, StoredArray
 from pcdm_ooc.storage.checksums import checksum_of
 from pcdm_ooc.storage.manifest import (
     ARRAYS,
+    COMPANIONS,
     DATA,
+    EVENTS,
     INDICES,
     INDPTR,
+    MORE_TARGETS,
     TARGETS,
     Manifest,
     damaged,
@@ -67,6 +70,8 @@ class Problem:
         self.arrays, self.path, self.manifest = arrays, path, manifest
         self.rows = arrays[TARGETS].count
         self.cols = arrays[INDPTR].count - 1
+        more = arrays.get(MORE_TARGETS)
+        self.target_count = 1 + (more.count // self.rows if more else 0)
         self._table = table
         self.entries = table.size if table else arrays[DATA].count
         """As stored, so a dense matrix's zeros count."""
@@ -111,6 +116,10 @@ class Problem:
             DATA: (manifest.nnz, [np.float32, np.float64]),
             TARGETS: (manifest.rows, [np.float64]),
         }
+        if manifest.target_count:
+            layout[MORE_TARGETS] = manifest.rows * (manifest.target_count - 1), [np.float64]
+        if EVENTS in manifest.checksums:
+            layout[EVENTS] = manifest.rows, [np.int8]
         files = {
             name: ArrayFile(folder / name, count, dtypes, manifest.checksums[name])
             for name, (count, dtypes) in layout.items()
@@ -124,7 +133,7 @@ class Problem:
         return problem
 
     @classmethod
-    def from_arrays(cls, A: Any, b: Any) -> Self:
+    def from_arrays(cls, A: Any, b: Any, event: Any = None) -> Self:
         """Make a problem in memory, from a matrix and its targets. Neither is ever changed.
 
         A NumPy array that is at least a fifth nonzeros, judged from a sample, is kept dense,
@@ -137,8 +146,10 @@ class Problem:
         ----------
         A : array-like or SciPy sparse matrix of shape (rows, cols)
             Finite real numbers. Repeated cells of a sparse matrix add up.
-        b : array-like of shape (rows,)
+        b : array-like of shape (rows,) or (rows, n_targets)
             The targets: numbers to predict, or for a classifier the labels, as numbers.
+        event : array-like of shape (rows,), optional
+            For survival data, whose b holds times: 1 for an event, and 0 for a censored row.
 
         Returns
         -------
@@ -157,22 +168,24 @@ class Problem:
         >>> Problem.from_arrays(sparse.eye_array(3), [1, 2, 3]).nnz
         3
         """
-        from pcdm_ooc.storage.conversion import checked_data  # SciPy is slow to import
+        from pcdm_ooc.storage.conversion import checked_matrix, checked_targets  # SciPy is slow
 
-        columns, targets, nonzeros = checked_data(A, b)
-        problem = cls._of_columns(columns, targets)
+        columns, rows, nonzeros = checked_matrix(A)
+        problem = cls._of_columns(columns, *checked_targets(b, event, rows))
         problem.nnz = nonzeros
         return problem
 
     @classmethod
-    def _of_columns(cls, columns: Any, targets: np.ndarray) -> Self:
+    def _of_columns(
+        cls, columns: Any, targets: np.ndarray, companions: dict[str, np.ndarray] | None = None
+    ) -> Self:
         """A view of columns that are known to be sound."""
         if is_sparse := columns.is_scattered():
             indptr, indices, data = columns.trimmed()
             arrays = {INDPTR: indptr.view(np.int64), INDICES: indices.view(f"i{indices.itemsize}")}
         else:
             arrays, data = {INDPTR: np.arange(columns.cols + 1) * len(targets)}, columns.data
-        named = (arrays | {DATA: data, TARGETS: targets}).items()
+        named = (arrays | {DATA: data, TARGETS: targets} | (companions or {})).items()
         stored: dict[str, StoredArray] = {name: ArrayInMemory(name, own) for name, own in named}
         return cls(stored, table=None if is_sparse else columns)
 
@@ -180,7 +193,7 @@ class Problem:
         """A stored problem goes to another process as its path."""
         if self._table:
             table = self._table.to_scipy(self.rows)
-            return Problem.from_arrays, (table, self.arrays[TARGETS].mapped)
+            return Problem.from_arrays, (table, self.read_targets(), self.read_events())
         return (_reopened, (self.path, self.identity)) if self.path else (Problem, (self.arrays,))
 
     def __repr__(self) -> str:
@@ -213,6 +226,9 @@ class Problem:
 
             checksums = sparse_checksums(self.columns.to_scipy(self.rows))
             checksums.append(checksum_of(self.arrays[TARGETS].mapped))
+        for name in filter(self.arrays.__contains__, COMPANIONS):
+            stored = self.manifest and self.manifest.checksums[name]
+            checksums.append(stored or checksum_of(self.arrays[name].mapped))
         return " ".join([f"{self.rows}x{self.cols}", str(self.nnz), *checksums])
 
     @functools.cached_property
@@ -235,6 +251,11 @@ class Problem:
         """How many entries each of these columns has."""
         return np.diff(self.arrays[INDPTR].read(slice(span.start, span.stop + 1)))
 
+    def lengths_of(self, numbers: np.ndarray) -> np.ndarray:
+        """The same, for these ascending columns."""
+        offsets = self.arrays[INDPTR]
+        return offsets.take(numbers + 1) - offsets.take(numbers)
+
     @functools.cached_property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self.arrays.values())
@@ -242,6 +263,24 @@ class Problem:
     @property
     def entry_bytes(self) -> int:
         return sum(self.arrays[name].dtype.itemsize for name in _MATRIX[1:] if name in self.arrays)
+
+    @property
+    def has_events(self) -> bool:
+        return EVENTS in self.arrays
+
+    def _read_whole(self, name: str) -> np.ndarray:
+        (array := self.arrays[name]).read_and_check()
+        return array.read(slice(0, array.count))
+
+    def read_targets(self) -> np.ndarray:
+        """Checked, with a column for each. It may be a view that cannot be changed."""
+        first = self._read_whole(TARGETS)[:, None]
+        if self.target_count == 1:
+            return first
+        return np.hstack([first, self._read_whole(MORE_TARGETS).reshape(self.rows, -1)])
+
+    def read_events(self) -> np.ndarray | None:
+        return self._read_whole(EVENTS) != 0 if self.has_events else None
 
     def require_targets(self) -> None:
         if self.manifest and self.manifest.lacks_targets:

@@ -30,7 +30,7 @@ def as_sparse(problem: Problem) -> Problem:
     if problem.layout is Sparse:
         return problem
     A = sparse.csc_array(problem.columns.to_scipy(problem.rows))
-    return Problem.from_arrays(A, problem.arrays[TARGETS].mapped)
+    return Problem.from_arrays(A, problem.read_targets(), problem.read_events())
 
 
 def transposed_in_memory(problem: Problem, shifts: np.ndarray | None = None) -> Problem:

@@ -18,7 +18,7 @@ from pcdm_ooc.matrices.row_counts import RowCounts
 from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.storage.blocks import Block, BlockReader
-from pcdm_ooc.storage.manifest import MANIFEST, TARGETS, damaged, read_names
+from pcdm_ooc.storage.manifest import COMPANIONS, MANIFEST, TARGETS, damaged, read_names
 from pcdm_ooc.storage.optimum import CORRELATION_STEPS, KnownOptimum, known_optimum
 from pcdm_ooc.storage.problem import Problem
 
@@ -130,12 +130,11 @@ def verify(
 
         for _ in reader.sweep(visit):
             progress.show(reader.bytes_read / problem.nbytes)
-    targets = problem.arrays[TARGETS]
-    targets.read_and_check()
-    if not all(
-        np.isfinite(targets.read(span)).all() for span in spans(targets.count, _ROWS_A_PIECE)
-    ):
-        raise damaged(targets.path, "it holds NaN or infinity")
+    for targets in filter(None, map(problem.arrays.get, (TARGETS, *COMPANIONS))):
+        targets.read_and_check()
+        pieces = map(targets.read, spans(targets.count, _ROWS_A_PIECE))
+        if not all(np.isfinite(piece).all() for piece in pieces):
+            raise damaged(targets.path, "it holds NaN or infinity")
     if faults:
         raise faults[0]
     if row_counts.longest() != problem.omega:

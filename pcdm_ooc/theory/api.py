@@ -186,9 +186,10 @@ def _grouped(
 
 
 def _lipschitz(reader: BlockReader, bounds: np.ndarray | None, loss: str) -> np.ndarray:
-    factor = loss_class(
-        parse_choice("loss", loss, [n for n in LOSSES if loss_class(n).is_smooth])
-    ).curvature
+    kinds: dict[str, Any] = {name: loss_class(name) for name in LOSSES}
+    smooth = [name for name, own in kinds.items() if own.is_smooth and not own.is_joint]
+    bounded = [name for name in smooth if kinds[name].has_lipschitz]
+    factor = kinds[parse_choice("loss", loss, bounded)].curvature
     reader.require_checked(no_heartbeat)
     columns = reader.problem.columns
     if bounds is not None:

@@ -13,6 +13,8 @@ from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.objectives.losses import Loss
 
 BLOCK_NORMS = ("identity", "gram", "diagonal")
+SCALED = "scaled"
+"""It stands in for gram under a penalty that no rotation leaves as it is."""
 WIDEST_GRAM = 256
 """A wider group gets the diagonal, or for `identity` its largest element."""
 
@@ -134,6 +136,8 @@ def block_norms(
                 values = products.max(axis=1)
             elif kind == "identity":
                 values = np.linalg.eigvalsh(products)
+            elif kind == SCALED:
+                values = _scaled_diagonals(products)
             else:
                 values, vectors = np.linalg.eigh(products)
                 starts[groups] = filled + width**2 * np.arange(len(groups))
@@ -143,6 +147,13 @@ def block_norms(
             least = top if kind == "identity" else top * _LEAST_EIGENVALUE
             spectrum[places] = np.maximum(values, np.maximum(least, noise))
     return BlockNorms(spectrum, starts, np.concatenate(bases))
+
+
+def _scaled_diagonals(grams: np.ndarray) -> np.ndarray:
+    """The least multiple of each one's diagonal that bounds it. Only lower triangles are read."""
+    diagonals = np.maximum(grams.diagonal(axis1=1, axis2=2), 0.0)
+    units = np.where(diagonals > 0, diagonals, np.inf) ** -0.5
+    return diagonals * np.linalg.eigvalsh(grams * units[:, None] * units[:, :, None])[:, -1:]
 
 
 def joined_norms(parts: list[BlockNorms]) -> BlockNorms:

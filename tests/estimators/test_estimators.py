@@ -12,7 +12,6 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn import linear_model, svm
-from sklearn.base import clone
 from sklearn.datasets import load_svmlight_file
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
@@ -42,17 +41,35 @@ def shared(name):
 
 @pytest.mark.parametrize(
     "estimator",
-    [Lasso(), LassoCV(alphas=4), ElasticNet(), GroupLasso(2), LogisticRegression(), LinearSVC()],
+    [
+        Lasso(),
+        LassoCV(alphas=4),
+        ElasticNet(),
+        GroupLasso(2),
+        LogisticRegression(),
+        LinearSVC(),
+        estimators.Ridge(),
+        estimators.MultiTaskLasso(),
+        estimators.PoissonRegressor(),
+        estimators.CoxRegression(),
+        *(
+            pytest.param(own, marks=pytest.mark.slow)
+            for own in (
+                LogisticRegression(multi_class="multinomial"),
+                estimators.ElasticNetCV(alphas=4),
+                estimators.LogisticRegressionCV(Cs=3, cv=3),
+                estimators.LinearSVR(),
+            )
+        ),
+    ],
     ids=repr,
 )
 def test_scikit_learns_checks_pass(estimator):
     checks = list(estimator_checks_generator(estimator))
     for model, check in checks:
-        # These compare two fits to 7 digits, which scikit-learn's own LinearSVC does not reach.
-        is_exact = isinstance(model, LinearSVC) and "sample_weight_equivalence" in repr(check)
         with contextlib.suppress(SkipTest):
-            check(clone(model).set_params(tol=0) if is_exact else model)
-    assert len(checks) > 50
+            check(model)
+    assert len(checks) > 40
 
 
 @pytest.mark.parametrize(

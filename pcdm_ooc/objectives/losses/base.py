@@ -7,6 +7,7 @@ import numpy as np
 
 from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import helper
+from pcdm_ooc.objectives.losses.traits import LossTraits
 
 
 class RowWeights(NamedTuple):
@@ -21,7 +22,7 @@ def side(signed_weight: float) -> float:
     return math.copysign(1.0, signed_weight)
 
 
-class Loss(Protocol):
+class Loss(LossTraits, Protocol):
     """The sum over rows j of f_j(r_j), where f_j is convex and r = b - A x is the residual.
 
     No f_j is negative, and each comes as near to 0 as one likes. A loss is a named tuple that
@@ -31,13 +32,6 @@ class Loss(Protocol):
     A classifier's b holds its labels y = ±1, so that y * r = 1 - y * A x.
     """
 
-    is_classifier: ClassVar[bool] = False
-    is_quadratic: ClassVar[bool] = False
-    """Solvers minimise any other loss through Newton's quadratic models of it."""
-    is_smooth: ClassVar[bool] = True
-    """A loss with a kink has no derivative for a sweep, and is solved through its dual."""
-    is_log_likelihood: ClassVar[bool] = False
-    """Whether A x is the log of the odds, so that a prediction is a probability."""
     derivative_is_residual: ClassVar[bool] = False
     """Solvers then keep one vector for both."""
     curvature: ClassVar[float] = 1.0
@@ -57,7 +51,10 @@ class Loss(Protocol):
         """f_j''(residual): the Hessian's diagonal."""
 
     def lipschitz(self, row: int) -> float:
-        """The Lipschitz constant of f_j'. It gives the step sizes, and safe screening."""
+        """The Lipschitz constant of f_j'. It gives the step sizes, and safe screening.
+
+        A loss that has none gives a typical second derivative.
+        """
         return 1.0 * abs(self.weights[row])
 
     def value_difference(self, residual: float, change: float, row: int) -> float:
@@ -81,10 +78,33 @@ class Loss(Protocol):
         parameters = map(options.value_of, cls.parameters())
         return cls(np.ones(rows, np.int8) if weights is None else weights, *parameters)  # type: ignore[call-arg]
 
+    @classmethod
+    def weights_for(cls, weights: np.ndarray | None, targets: np.ndarray) -> np.ndarray | None:
+        """What `build` should be given, if the loss has no Lipschitz constant."""
+        return weights
+
+    @classmethod
+    def apply_link(cls, targets: np.ndarray) -> None:
+        """Turn a regression's targets into b, in place."""
+        return
+
     @property
     def largest_derivative(self) -> float:
-        """The most that |f_j'| can be for a unit of weight: the edge of the conjugate's domain."""
+        """The most that |f_j'| can be for a unit of weight."""
         return math.inf
+
+    def dual_range(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most that each f_j' can be: the conjugate's domain."""
+        weights = np.broadcast_to(self.weights, rows)
+        most = np.where(weights != 0, self.largest_derivative, 0.0) * np.abs(weights)
+        if not self.is_classifier:
+            return -most, most
+        return np.where(weights < 0, -most, 0.0), np.where(weights > 0, most, 0.0)
+
+    @property
+    def kink(self) -> float:
+        """For a loss that is not smooth: it is 0 while |r| is at most this, and then straight."""
+        return 0.0
 
     @property
     def residual_scale(self) -> float:
@@ -99,8 +119,11 @@ class Loss(Protocol):
         """
         return (1.0 - scale) * value
 
-    def dual_penalty(self, lam: float) -> Any:
-        """The `Penalty` of the dual problem under an L2 penalty, or None if no solver has one."""
+    def dual_penalty(self, lam: float, targets: np.ndarray | None) -> Any:
+        """The `Penalty` of the dual problem under an L2 penalty, or None if no solver has one.
+
+        `targets` are b, unless that holds plain labels. A smooth loss is never given any.
+        """
         return None
 
     def for_rows(self, rows: np.ndarray | slice) -> Self:

@@ -1,5 +1,7 @@
 """Logistic regression."""
 
+import numpy as np
+
 from pcdm_ooc.machine.elementary import exp, expm1, log1p
 from pcdm_ooc.machine.jit import with_kernel_methods
 from pcdm_ooc.objectives.losses.base import Loss, RowWeights, side
@@ -14,6 +16,7 @@ class Logistic(RowWeights, Loss):
 
     is_classifier = is_log_likelihood = True
     curvature = 0.25
+    measures = ("deviance", "error", "auc", "mse", "mae")
 
     def margin(self, residual: float, row: int) -> float:
         return 1.0 - side(self.weights[row]) * residual
@@ -55,5 +58,11 @@ class Logistic(RowWeights, Loss):
     def largest_derivative(self) -> float:
         return 1.0
 
-    def dual_penalty(self, lam: float) -> LogisticDual:
+    @classmethod
+    def log_probabilities(cls, scores: np.ndarray) -> np.ndarray:
+        """Those of classes against the rest are scaled to add up to 1."""
+        both = scores if scores.shape[1] > 1 else np.hstack([-scores, scores])
+        return super().log_probabilities(-np.logaddexp(0, -both))
+
+    def dual_penalty(self, lam: float, targets: np.ndarray | None) -> LogisticDual:
         return LogisticDual(self.weights, lam)  # type: ignore[abstract]

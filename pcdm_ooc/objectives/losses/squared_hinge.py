@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from pcdm_ooc.machine.jit import with_kernel_methods
 from pcdm_ooc.objectives.losses.base import Loss, RowWeights
 from pcdm_ooc.objectives.penalties.duals import HingeDual
@@ -12,6 +14,7 @@ class SquaredHinge(RowWeights, Loss):
     """The loss max(0, 1 - y * A x) ** 2 / 2."""
 
     is_classifier = True
+    measures = ("deviance", "error", "auc")
 
     def shortfall(self, residual: float, row: int) -> float:
         """The residual of a row whose margin is below 1, and otherwise 0."""
@@ -40,5 +43,9 @@ class SquaredHinge(RowWeights, Loss):
     def scaled_gap(self, value: float, scale: float, offset: float) -> float:
         return (1.0 - scale) ** 2 * value
 
-    def dual_penalty(self, lam: float) -> HingeDual:
+    @classmethod
+    def deviances(cls, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return (np.maximum(1 - targets * scores, 0) ** 2).sum(axis=1)
+
+    def dual_penalty(self, lam: float, targets: np.ndarray | None) -> HingeDual:
         return HingeDual(self.weights, lam, math.inf)

@@ -1,15 +1,23 @@
 """The interface of a penalty, and its sums over blocks."""
 
-from typing import ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.jit import helper, kernel
 from pcdm_ooc.objectives.penalties.factors import Factors
 from pcdm_ooc.objectives.penalties.parts import Parts
 
 LINEAR, L1, L2, LOWER, UPPER = range(5)
 """The lines of a penalty's `piecewise`."""
+
+
+@helper
+def growth_of_size(before: float, move: float) -> float:
+    """|before + move| - |before|, accurate even for a tiny move."""
+    if before * (before + move) > 0.0:
+        return move if before > 0.0 else -move
+    return abs(before + move) - abs(before)
 
 
 class Penalty(Protocol):
@@ -105,8 +113,8 @@ class SparsePenalty(Penalty, Protocol):
         """Each column's weight and scale."""
 
     @property
-    def box(self) -> tuple[float, float]:
-        """The least and the most that any coordinate may be."""
+    def box(self) -> tuple[Any, Any]:
+        """The least and the most that a coordinate may be: numbers, or an array of them."""
         return -np.inf, np.inf
 
     def threshold_of(self, i: int) -> float:

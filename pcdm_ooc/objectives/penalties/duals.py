@@ -1,4 +1,4 @@
-"""Classifiers with an L2 penalty, as duals: least squares on A.T, with a penalty on each example.
+"""Losses with an L2 penalty, as duals: least squares on A.T, with a penalty on each example.
 
 The dual minimises ||A.T @ u|| ** 2 / 2 + sum(penalty(u_j)), and w = A.T @ u. An example's
 penalty is conjugate_of_loss(-lam * y_j * u_j) / lam. Values and gaps are the primal's, divided
@@ -14,9 +14,11 @@ from pcdm_ooc.machine.elementary import exp, log, log1p
 from pcdm_ooc.machine.jit import helper, with_kernel_methods
 from pcdm_ooc.objectives.losses.base import side
 from pcdm_ooc.objectives.penalties.base import L2, LINEAR, LOWER, UPPER, Penalty
+from pcdm_ooc.objectives.penalties.separable import Separable
 
 _NEWTON_STEPS = 100
 _SMALL_STEP = 1e-3  # the error left is of the order of its square, and x's moves only get smaller
+_LEAST_CURVATURE = 1e-150  # an empty row's coordinate then goes to a bound, without overflow
 
 
 @helper
@@ -86,6 +88,59 @@ class HingeDual(_HingeDualFields, Penalty):
 
     def hessian_diagonal(self, x: np.ndarray) -> np.ndarray | float:
         return self.l2
+
+
+class _KinkDualFields(NamedTuple):
+    targets: np.ndarray
+    rest: Separable
+
+
+@with_kernel_methods
+class KinkDual(_KinkDualFields, Penalty):
+    """The penalty -b * u + kink * |u| within bounds, for a loss that is flat, then straight."""
+
+    @classmethod
+    def of(
+        cls, targets: np.ndarray, kink: float, least: np.ndarray, most: np.ndarray, lam: float
+    ) -> Self:
+        """From the loss's `kink` and `dual_range`."""
+        return cls(targets, Separable(kink, 0.0, 1 / lam * least, 1 / lam * most))
+
+    def prox(self, i: int, before: float, correlation: float, curvature: float) -> float:
+        pull = correlation + self.targets[i]
+        return self.rest.prox(i, before, pull, max(curvature, _LEAST_CURVATURE))
+
+    def subdifferential_margin(self, i: int, x: float, correlation: float) -> float:
+        return self.rest.subdifferential_margin(i, x, correlation + self.targets[i])
+
+    def value(self, i: int, x: np.ndarray) -> float:
+        return self.rest.value(i, x) - self.targets[i] * x[i]
+
+    def value_difference(self, i: int, x: np.ndarray, moves: np.ndarray) -> float:
+        return self.rest.value_difference(i, x, moves) - self.targets[i] * moves[i]
+
+    def fenchel_gap(self, i: int, x: np.ndarray, correlations: np.ndarray) -> tuple[float, float]:
+        return self.rest.gap_of(i, x[i], correlations[i] + self.targets[i])
+
+    def for_columns(self, numbers: np.ndarray | slice) -> Self:
+        return self._replace(targets=self.targets[numbers], rest=self.rest.for_columns(numbers))
+
+    def allows(self, x: np.ndarray) -> bool:
+        return self.rest.allows(x)
+
+    def smooth_range(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.rest.smooth_range(x)
+
+    def piecewise(self, cols: int) -> np.ndarray:
+        terms = self.rest.piecewise(cols)
+        terms[LINEAR] = -self.targets
+        return terms
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return self.rest.gradient(x) - self.targets
+
+    def hessian_diagonal(self, x: np.ndarray) -> np.ndarray | float:
+        return 0.0
 
 
 @helper

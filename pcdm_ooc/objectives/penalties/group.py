@@ -27,6 +27,10 @@ class Group(_GroupFields, SparsePenalty):
     def threshold_of(self, i: int) -> float:
         return self.lam * self.factors.weight_of(self.bounds[i])
 
+    def shrunk(self, i: int, pull: float) -> float:
+        """What a correlation, divided by its scale, leaves for the group's norm to hold back."""
+        return pull
+
     def length_of(self, i: int, x: np.ndarray) -> float:
         total = 0.0
         for k in range(self.bounds[i], self.bounds[i + 1]):
@@ -37,24 +41,33 @@ class Group(_GroupFields, SparsePenalty):
         """`size` is the length of the group's correlations, each divided by its scale."""
         return size / self.factors.weight_of(self.bounds[i]) if size != 0.0 else 0.0
 
+    def dual_norm_at(self, i: int, correlations: np.ndarray) -> float:
+        squares = 0.0
+        for k in range(self.bounds[i], self.bounds[i + 1]):
+            squares += (correlations[k] / self.factors.scale_of(k)) ** 2
+        return self.dual_norm_of(i, math.sqrt(squares))
+
     def value(self, i: int, x: np.ndarray) -> float:
         return self.threshold_of(i) * self.length_of(i, x)
 
     def value_difference(self, i: int, x: np.ndarray, moves: np.ndarray) -> float:
+        return self.threshold_of(i) * self.growth_of(i, x, moves)
+
+    def growth_of(self, i: int, x: np.ndarray, moves: np.ndarray) -> float:
+        """Of the group's length."""
         growth = after = 0.0
         for k in range(self.bounds[i], self.bounds[i + 1]):
             before, move = self.factors.scale_of(k) * x[k], self.factors.scale_of(k) * moves[k]
             growth += move * (2.0 * before + move)
             after += (before + move) ** 2
         lengths = self.length_of(i, x) + math.sqrt(after)
-        return self.threshold_of(i) * growth / lengths if lengths != 0.0 else 0.0
+        return growth / lengths if lengths != 0.0 else 0.0
 
     def fenchel_gap(self, i: int, x: np.ndarray, correlations: np.ndarray) -> tuple[float, float]:
-        alignment = squares = 0.0
+        alignment = 0.0
         for k in range(self.bounds[i], self.bounds[i + 1]):
             alignment += x[k] * correlations[k]
-            squares += (correlations[k] / self.factors.scale_of(k)) ** 2
-        return self.value(i, x) - alignment, self.dual_norm_of(i, math.sqrt(squares))
+        return self.value(i, x) - alignment, self.dual_norm_at(i, correlations)
 
     @property
     def threshold(self) -> float:

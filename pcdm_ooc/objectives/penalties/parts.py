@@ -1,6 +1,6 @@
 """A penalty spelt out column by column, for the methods that hold all of x at once."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -8,7 +8,8 @@ import numpy as np
 class Parts(NamedTuple):
     """The penalty sum(norm_weights * ||scales * x||) + l2 @ x ** 2 / 2, within bounds.
 
-    Each norm is that of a block. Every array has an item for each column.
+    Each norm is that of a block. A sparse group adds l1 @ |scales * x|. Every array has
+    an item for each column.
     """
 
     blocks: np.ndarray
@@ -18,16 +19,22 @@ class Parts(NamedTuple):
     l2: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    l1: np.ndarray
 
     @classmethod
-    def of(cls, blocks: np.ndarray, *others: np.ndarray | float) -> Self:
-        return cls(blocks, *(np.broadcast_to(own, blocks.shape) for own in others))
+    def of(cls, blocks: np.ndarray, *others: np.ndarray | float, l1: Any = 0.0) -> Self:
+        return cls(blocks, *(np.broadcast_to(own, blocks.shape) for own in (*others, l1)))
 
     def with_intercept(self) -> Self:
         """One more column, which is free."""
-        last = self.blocks[-1] + 1, 0.0, 1.0, 0.0, -np.inf, np.inf
+        last = self.blocks[-1] + 1, 0.0, 1.0, 0.0, -np.inf, np.inf, 0.0
         return type(self)(*map(np.append, self, last))
 
     @property
     def is_free(self) -> np.ndarray:
-        return (self.norm_weights == 0) & (self.l2 == 0)
+        return (self.norm_weights == 0) & (self.l1 == 0) & (self.l2 == 0)
+
+    @property
+    def singles(self) -> Self:
+        """With the l1 term in the place of the norms."""
+        return self._replace(blocks=np.arange(len(self.blocks)), norm_weights=self.l1)

@@ -1,12 +1,12 @@
 """Every penalty on single coordinates: none, L1, L2, elastic net and box are all one formula."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pcdm_ooc.machine.jit import with_kernel_methods
-from pcdm_ooc.objectives.penalties.base import L1, L2, LOWER, UPPER, SparsePenalty
+from pcdm_ooc.machine.jit import item_of, with_kernel_methods
+from pcdm_ooc.objectives.penalties.base import L1, L2, LOWER, UPPER, SparsePenalty, growth_of_size
 from pcdm_ooc.objectives.penalties.factors import EVEN, Factors
 from pcdm_ooc.objectives.penalties.parts import Parts
 
@@ -14,8 +14,9 @@ from pcdm_ooc.objectives.penalties.parts import Parts
 class _SeparableFields(NamedTuple):
     l1: float = 0.0
     l2: float = 0.0
-    lower: float = -math.inf
-    upper: float = math.inf
+    lower: Any = -math.inf
+    upper: Any = math.inf
+    """Each bound is a number, or an array with one for each column."""
     factors: Factors = EVEN
 
 
@@ -29,20 +30,23 @@ class Separable(_SeparableFields, SparsePenalty):
         factor = self.factors.weight_of(i) * scale
         return self.l1 * factor, self.l2 * factor * scale
 
+    def box_of(self, i: int) -> tuple[float, float]:
+        return item_of(self.lower, i), item_of(self.upper, i)
+
     def threshold_of(self, i: int) -> float:
         return self.shares_of(i)[0]
 
     def prox(self, i: int, before: float, correlation: float, curvature: float) -> float:
-        l1, l2 = self.shares_of(i)
+        (l1, l2), (lower, upper) = self.shares_of(i), self.box_of(i)
         step = 1.0 / (curvature + l2)
         point, shrink = before + (correlation - l2 * before) * step, l1 * step
         after = max(point - shrink, 0.0) + min(point + shrink, 0.0) if step < np.inf else 0.0
-        return min(max(after, self.lower), self.upper)
+        return min(max(after, lower), upper)
 
     def subdifferential_margin(self, i: int, x: float, correlation: float) -> float:
-        l1, l2 = self.shares_of(i)
-        least = l2 * x + (l1 if x > 0.0 else -l1) if x > self.lower else -np.inf
-        most = l2 * x + (l1 if x >= 0.0 else -l1) if x < self.upper else np.inf
+        (l1, l2), (lower, upper) = self.shares_of(i), self.box_of(i)
+        least = l2 * x + (l1 if x > 0.0 else -l1) if x > lower else -np.inf
+        most = l2 * x + (l1 if x >= 0.0 else -l1) if x < upper else np.inf
         return min(most - correlation, correlation - least)
 
     def value(self, i: int, x: np.ndarray) -> float:
@@ -51,25 +55,22 @@ class Separable(_SeparableFields, SparsePenalty):
 
     def value_difference(self, i: int, x: np.ndarray, moves: np.ndarray) -> float:
         l1, l2 = self.shares_of(i)
-        before, move = x[i], moves[i]
-        if before * (before + move) > 0.0:
-            growth = move if before > 0.0 else -move
-        else:
-            growth = abs(before + move) - abs(before)
-        return l1 * growth + l2 * move * (before + 0.5 * move)
+        return l1 * growth_of_size(x[i], moves[i]) + l2 * moves[i] * (x[i] + 0.5 * moves[i])
 
     def fenchel_gap(self, i: int, x: np.ndarray, correlations: np.ndarray) -> tuple[float, float]:
+        return self.gap_of(i, x[i], correlations[i])
+
+    def gap_of(self, i: int, value: float, correlation: float) -> tuple[float, float]:
         """`best` is where the conjugate's maximum lies."""
-        l1, l2 = self.shares_of(i)
-        value, correlation = x[i], correlations[i]
+        (l1, l2), (lower, upper) = self.shares_of(i), self.box_of(i)
         excess = max(correlation - l1, 0.0) + min(correlation + l1, 0.0)
-        best = min(max(excess / l2 if excess != 0.0 else 0.0, self.lower), self.upper)
+        best = min(max(excess / l2 if excess != 0.0 else 0.0, lower), upper)
         if best == 0.0 or not abs(best) < np.inf:
             rate = l1 - (correlation if value > 0.0 else -correlation) + 0.5 * l2 * abs(value)
             return abs(value) * rate, 0.0 if best == 0.0 else self.dual_norm_of(i, abs(correlation))
         side, distance = math.copysign(1.0, best), best - value
         share = l1 * (abs(value) - side * value) + 0.5 * l2 * distance * distance
-        if best == self.lower or best == self.upper:
+        if not lower < best < upper:
             share += (correlation - l1 * side - l2 * best) * distance
         return share, 0.0
 
@@ -77,7 +78,7 @@ class Separable(_SeparableFields, SparsePenalty):
         return size / (self.factors.weight_of(i) * self.factors.scale_of(i)) if size != 0.0 else 0.0
 
     @property
-    def box(self) -> tuple[float, float]:
+    def box(self) -> tuple[Any, Any]:
         return self.lower, self.upper
 
     @property
@@ -87,11 +88,14 @@ class Separable(_SeparableFields, SparsePenalty):
     @property
     def has_gap(self) -> bool:
         is_penalised = (self.l1 > 0 or self.l2 > 0) and not self.factors.has_zeros
-        return is_penalised or math.isfinite(self.upper - self.lower)
+        return is_penalised or bool(np.isfinite(self.upper - self.lower).all())
 
     def for_columns(self, numbers: np.ndarray | slice) -> Self:
         factors = self.factors.for_columns(numbers)
-        return self if factors is self.factors else self._replace(factors=factors)
+        lower, upper = item_of(self.lower, numbers), item_of(self.upper, numbers)
+        if factors is self.factors and lower is self.lower and upper is self.upper:
+            return self
+        return self._replace(lower=lower, upper=upper, factors=factors)
 
     def is_free(self) -> np.ndarray | bool:
         return not (self.l1 or self.l2) or self.factors.weights == 0
@@ -103,10 +107,9 @@ class Separable(_SeparableFields, SparsePenalty):
 
     def dual_norms(self, correlations: np.ndarray) -> np.ndarray:
         """A bound at zero withstands any correlation towards it."""
-        if not (self.lower and self.upper):
-            correlations.clip(
-                -np.inf if self.lower else 0, np.inf if self.upper else 0, correlations
-            )
+        if not (np.all(self.lower) and np.all(self.upper)):
+            reach = np.where(self.lower, -np.inf, 0.0), np.where(self.upper, np.inf, 0.0)
+            correlations.clip(*reach, correlations)
         np.abs(correlations, out=correlations)
         if self.factors is not EVEN:
             correlations /= np.where(self.is_free(), np.inf, self._factor)
@@ -117,7 +120,7 @@ class Separable(_SeparableFields, SparsePenalty):
         return self.factors.weights * self.factors.scales
 
     def allows(self, x: np.ndarray) -> bool:
-        return self.lower <= x.min() and x.max() <= self.upper
+        return bool((self.lower <= x).all() and (x <= self.upper).all())
 
     def smooth_range(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         is_smooth = self.l1 * self.factors.weights == 0

@@ -174,6 +174,23 @@ def _shrunk_length(point: np.ndarray, spectrum: np.ndarray, beta: float, lam: fl
     return length
 
 
+@helper
+def take_group_prox(
+    penalty: Any, block: int, point: np.ndarray, spectrum: np.ndarray, beta: float
+) -> None:
+    """Replace the point by the v that minimises beta * spectrum @ v ** 2 / 2 - point @ v + g(v).
+
+    All are in the penalty's own scales. Only a plain group may have been rotated.
+    """
+    lam = penalty.threshold_of(block)
+    for k in range(len(point)):
+        point[k] = penalty.shrunk(block, point[k])
+    length = _shrunk_length(point, spectrum, beta, lam) if lam > 0.0 else 1.0
+    for k in range(len(point)):
+        curvature = beta * spectrum[k] * length + lam
+        point[k] *= length / curvature if curvature != 0.0 else 0.0
+
+
 @with_kernel_methods
 class Groups(NamedTuple):
     blocks: int
@@ -214,7 +231,8 @@ class Groups(NamedTuple):
             )
             after[k] = task.centring.centred(i, correlation, 0.0)[0] / penalty.factors.scale_of(i)
             before[k] = task.iterate.x[i]
-            size, strength = size + abs(before[k]), strength + after[k] ** 2
+            size += abs(before[k])
+            strength += penalty.shrunk(order[place], after[k]) ** 2
         if size == 0.0 and strength <= lam * lam:
             return STAYS
         spectrum, start = self.norms.spectrum[first:stop], self.norms.starts[order[place]]
@@ -225,10 +243,9 @@ class Groups(NamedTuple):
         _rotate(basis, scaled, after, False)
         for k in range(len(work)):
             work[k] += beta * spectrum[k] * after[k]
-        length, moved = _shrunk_length(work, spectrum, beta, lam) if lam > 0.0 else 1.0, 0.0
+        take_group_prox(penalty, order[place], work, spectrum, beta)
+        moved = 0.0
         for k in range(len(work)):
-            curvature = beta * spectrum[k] * length + lam
-            work[k] *= length / curvature if curvature != 0.0 else 0.0
             moved += spectrum[k] * (work[k] - after[k]) ** 2
         _rotate(basis, work, after, True)
         for k in range(len(after)):

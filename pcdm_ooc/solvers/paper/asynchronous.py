@@ -30,6 +30,7 @@ _ENTRIES_REGENERATED = 1 << 19  # at once: some milliseconds of work for each tu
 
 class Asynchronous(InMemory):
     name = "async"
+    needs_lipschitz = True
     patience = 100
     regenerates = True
     default_rules = Rules(sampling="independent", block_norm="identity")

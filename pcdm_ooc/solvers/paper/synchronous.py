@@ -34,6 +34,7 @@ _ENTRIES_A_THREAD = 1 << 16  # in one iteration; fewer do not repay the waking o
 
 class Synchronous(InMemory):
     name = "sync"
+    needs_lipschitz = True
     patience = 100
     default_rules = Rules("nice", 16, False, "paper", "identity")
 

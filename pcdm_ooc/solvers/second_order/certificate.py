@@ -15,7 +15,7 @@ from pcdm_ooc.objectives.losses.sums import total_fenchel_gap
 from pcdm_ooc.solvers.second_order.projection import EPSILON, correlation_noise, projected
 from pcdm_ooc.solvers.second_order.task import Task
 
-BYTES_A_ROW, BYTES_A_COLUMN = 120, 160
+BYTES_A_ROW, BYTES_A_COLUMN = 140, 160
 _MOST_ROUNDS = 30
 _VANISHED = 1e-6  # a dual value that one projection shrinks so much was meant to be zero
 _FAINT = 1e8  # a penalty that withstands less than so many times the noise may count as none
@@ -30,7 +30,7 @@ class Proof(NamedTuple):
     """The feasible point that the gap rests on."""
     scores: np.ndarray
     separated_rows: int
-    """Those whose logistic loss the free columns could bring as near to 0 as one likes."""
+    """Those whose loss only infinite coefficients of the free columns could bring to 0."""
 
 
 class Prover:
@@ -52,38 +52,29 @@ class Prover:
         scores += task.target_shift
         # No objective is below 0, which is the dual value at zero.
         best = Proof(x, intercept, objective, objective, np.zeros(design.rows), scores, 0)
-        dual = self._within_limits(dual)
+        dual = np.fmin(np.maximum(dual, task.dual_range[0]), task.dual_range[1])
         if not (math.isfinite(objective) and np.isfinite(dual).all()):
             return best
         noise, parts = correlation_noise(design, self._all, self._sizes(dual)), task.parts
-        hold = parts.norm_weights * parts.scales + parts.l2 * np.abs(point)
+        hold = (parts.norm_weights + parts.l1) * parts.scales + parts.l2 * np.abs(point)
         is_faint = (hold <= _FAINT * noise) & (hold * np.abs(point) <= wanted / (4 * len(point)))
         for is_free in [parts.is_free, is_faint][: 1 + (is_faint != parts.is_free).any()]:
             own, correlations = self._feasible(point, dual, is_free, most_steps)
             gap = total_fenchel_gap(task.loss, residual, errors, own)
             gap += max(penalty_terms(task.penalty, x, correlations)[1], 0.0)
             if gap < best.gap:
-                is_logistic = task.loss.is_log_likelihood and own.any()
-                separated = np.count_nonzero(dual[own == 0]) if is_logistic else 0
+                has_tail = task.loss.is_log_likelihood or not task.loss.has_lipschitz
+                is_lost = (own == 0) & (task.sides != 0)
+                separated = np.count_nonzero(dual[is_lost]) if has_tail and own.any() else 0
                 best = best._replace(gap=max(gap, 0.0), dual=own, separated_rows=int(separated))
             if best.gap <= wanted:
                 break
         return best
 
-    def _within_limits(self, dual: np.ndarray) -> np.ndarray:
-        task = self._task
-        most = task.loss.largest_derivative * task.weights
-        if task.is_classifier:
-            dual = task.targets * np.fmin(np.maximum(task.targets * dual, 0.0), most)
-        else:
-            dual = np.clip(dual, -most, most)
-        return np.where(task.weights > 0, dual, 0.0)
-
     def _sizes(self, dual: np.ndarray) -> np.ndarray:
-        """A residual near zero is as uncertain as any other. A classifier's slope is not."""
-        if self._task.is_classifier:
-            return np.abs(dual)
-        return np.abs(dual) + np.abs(dual).mean() * (self._task.weights > 0)
+        """A residual near zero is as uncertain as any other. A slope that keeps its sign is not."""
+        is_either_way = (self._task.weights > 0) & (self._task.sides == 0)
+        return np.abs(dual) + np.abs(dual).mean() * is_either_way
 
     def _feasible(
         self, point: np.ndarray, dual: np.ndarray, is_free: np.ndarray, most_steps: int
@@ -96,7 +87,7 @@ class Prover:
             noise = correlation_noise(design, self._all, self._sizes(dual))
             correlations = design.correlate(self._all, dual)
             correlations[np.abs(correlations) <= noise] = 0.0
-            weights = np.abs(dual) if task.is_classifier else task.weights
+            weights = np.where(task.sides, np.abs(dual), task.weights)
             if is_bounded:
                 is_inside = is_free & self._stops_short(point, correlations, weights)
                 may_change |= (is_inside & ~is_chosen).any()
@@ -108,9 +99,9 @@ class Prover:
             dual = projected(design, chosen, dual, weights, noise[chosen], *effort)
             # The noise falls with the dual point, and so may call for another round.
             may_change = np.abs(dual - before).sum() > 0.1 * np.abs(dual).sum()
-            if task.is_classifier:
-                dual = np.where(task.targets * dual > _VANISHED * weights, dual, 0.0)
-                may_change |= (np.abs(dual) < 0.5 * weights).any()
+            if (is_signed := task.sides != 0).any():
+                dual = np.where(is_signed & ~(task.sides * dual > _VANISHED * weights), 0.0, dual)
+                may_change |= (is_signed & (np.abs(dual) < 0.5 * weights)).any()
         scale = self._scale(point, dual, correlations)
         return scale * dual, scale * correlations[: design.features]
 
@@ -131,5 +122,5 @@ class Prover:
             return 0.0
         dual_norm = penalty_terms(task.penalty, point[:features], correlations[:features])[0]
         scale = 1.0 if dual_norm <= task.penalty.threshold else task.penalty.threshold / dual_norm
-        steepest = np.max(np.abs(dual) / task.weights, where=dual != 0, initial=EPSILON)
-        return min(scale, task.loss.largest_derivative / float(steepest))
+        edges = np.where(dual < 0, *task.dual_range)
+        return float(np.min(edges / dual, where=dual != 0, initial=scale))

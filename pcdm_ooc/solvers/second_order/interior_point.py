@@ -80,9 +80,10 @@ class _CentralPath:
 
     def _snapped(self, before: np.ndarray, point: np.ndarray) -> np.ndarray:
         """With the zeros, and the values at their bounds, that the path is heading for."""
-        norms, bounds, exact = self._newton.norms, self._newton.bounds, point.copy()
-        is_vanishing = norms.polar(point)[0] < _VANISHING * norms.polar(before)[0]
-        exact[norms.columns[is_vanishing[norms.blocks]]] = 0.0
+        bounds, exact = self._newton.bounds, point.copy()
+        for norms in self._newton.norms:
+            is_vanishing = norms.polar(point)[0] < _VANISHING * norms.polar(before)[0]
+            exact[norms.columns[is_vanishing[norms.blocks]]] = 0.0
         sides, columns = np.nonzero(bounds.slacks(point) < _VANISHING * bounds.slacks(before))
         exact[columns] = bounds.ends[sides, columns]
         return np.clip(exact, *bounds.ends)

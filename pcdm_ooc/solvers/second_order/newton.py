@@ -20,11 +20,12 @@ class Newton:
     def __init__(self, task: Task) -> None:
         self._task, parts = task, task.parts
         self._matrix = task.design.dense(np.arange(task.design.cols))
-        self.norms, self.bounds = Norms(parts), Bounds(parts)
-        is_hinge = not task.loss.is_smooth
-        self._kinked = np.flatnonzero(task.weights * is_hinge)
-        self._kinks = Kinks(task.weights[self._kinked])
-        self.barriers = 2 * (len(self._kinked) + self.norms.count) + self.bounds.count
+        self.norms = [Norms(parts), *([Norms(parts.singles)] if parts.l1.any() else [])]
+        self.bounds, slopes = Bounds(parts), np.abs(task.dual_range)
+        sides, self._kinked = np.nonzero(np.logical_and(slopes, not task.loss.is_smooth))
+        self._kinks, self._signs = Kinks(slopes[sides, self._kinked]), 2.0 * sides - 1
+        kinks = len(self._kinked) + sum(own.count for own in self.norms)
+        self.barriers = 2 * kinks + self.bounds.count
         self._units = self._typical_sizes()
         inset = np.minimum(self._units / len(self._units), (parts.upper - parts.lower) / 4)
         inset = np.maximum(inset, 1e-9 * np.abs(np.clip(0.0, parts.lower, parts.upper)))
@@ -40,20 +41,24 @@ class Newton:
         entries = (np.abs(column[column != 0]) for column in self._matrix.T)
         return targets / np.array([np.median(own) if len(own) else 1.0 for own in entries])
 
+    def _slacks(self, residual: np.ndarray, mu: float) -> np.ndarray:
+        """Of the loss's kinks, of which a row may have one on each side."""
+        return self._kinks.slacks(self._signs * residual[self._kinked] - self._task.loss.kink, mu)
+
     def _derivatives(self, residual: np.ndarray, mu: float) -> tuple[np.ndarray, np.ndarray]:
         task, (derivatives, curvatures) = self._task, np.zeros((2, len(residual)))
         if not task.loss.is_smooth:
-            signs = task.targets[self._kinked]
-            slacks = self._kinks.slacks(signs * residual[self._kinked], mu)
-            derivatives[self._kinked] = signs * mu / slacks[0]
-            curvatures[self._kinked] = self._kinks.curvatures(slacks, mu)
+            slacks = self._slacks(residual, mu)
+            np.add.at(derivatives, self._kinked, self._signs * mu / slacks[0])
+            np.add.at(curvatures, self._kinked, self._kinks.curvatures(slacks, mu))
         else:
             fill_derivatives(task.loss, residual, derivatives, curvatures)
         return derivatives, curvatures
 
     def _penalty_gradient(self, point: np.ndarray, mu: float) -> np.ndarray:
         gradient = self._task.parts.l2 * point + mu * (point / self._units) / self._units
-        self.norms.add_gradient(point, mu, gradient)
+        for norms in self.norms:
+            norms.add_gradient(point, mu, gradient)
         return gradient + self.bounds.gradient(point, mu)
 
     def _solved(self, curvatures: np.ndarray, descent: np.ndarray, mu: float) -> np.ndarray:
@@ -61,13 +66,15 @@ class Newton:
         cols, point = len(descent), self.point
         diagonal = self._task.parts.l2 + mu / self._units / self._units
         diagonal = diagonal + self.bounds.curvatures(point, mu).sum(axis=0)
-        root = np.zeros((cols, cols))
-        self.norms.add_root(point, mu, root)
+        for norms in self.norms[::-1]:  # any second one is of single coordinates
+            root = np.zeros((cols, cols))
+            norms.add_root(point, mu, root)
+            diagonal += root.diagonal() ** 2 * (norms is not self.norms[0])
         if self._gram is None or not np.array_equal(self._gram[0], curvatures):
             weighted = np.sqrt(curvatures)[:, None] * self._matrix
             self._gram = curvatures, weighted.T @ weighted
             del weighted
-        is_grouped = self.norms.count < len(self.norms.columns)
+        is_grouped = self.norms[0].count < len(self.norms[0].columns)
         hessian = self._gram[1] + (root.T @ root if is_grouped else root * root)
         hessian.flat[:: cols + 1] += diagonal
         scales = hessian.diagonal() ** -0.5
@@ -102,10 +109,9 @@ class Newton:
         longest = min(self.bounds.longest_step(point, step), _LONGEST_STEP)
         after = point + _step_length(derivative, decrement, longest) * step
         after = np.where((self.bounds.slacks(after) > 0).all(axis=0), after, point)
-        signs, kinked = task.targets[self._kinked], self._kinked
-        slacks = self._kinks.slacks(signs * residual[kinked], mu)
-        self._kinks.note_step(slacks, mu, -signs * change[kinked])
-        self.norms.note_step(point, mu, step, after)
+        self._kinks.note_step(self._slacks(residual, mu), mu, -self._signs * change[self._kinked])
+        for norms in self.norms:
+            norms.note_step(point, mu, step, after)
         self.bounds.note_step(point, mu, step)
         self.point, self.dual = after, derivatives - curvatures * change
         self.residual = task.targets - self._matrix @ after

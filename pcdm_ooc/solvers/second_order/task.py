@@ -17,10 +17,9 @@ class Task:
     def __init__(
         self, design: Design, loss: Loss, penalty: SparsePenalty, targets: np.ndarray
     ) -> None:
-        """A classifier's targets are its signs."""
+        """`targets` are b, less any offset."""
         self.design, self.loss, self.penalty = design, loss, penalty
-        self.is_classifier = loss.is_classifier
-        is_shifted = design.has_intercept and not self.is_classifier
+        is_shifted = design.has_intercept and not loss.is_classifier
         self.target_shift = shift_of(targets) if is_shifted else 0.0
         self.targets = targets - self.target_shift
         parts = penalty.parts(design.features)
@@ -31,6 +30,15 @@ class Task:
         """Of the rows."""
         weights = self.loss.uneven_weights
         return np.ones(self.design.rows) if weights is None else np.abs(weights)
+
+    @functools.cached_property
+    def dual_range(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.loss.dual_range(self.design.rows)
+
+    @functools.cached_property
+    def sides(self) -> np.ndarray:
+        """The sign that a row's dual value must have, as a classifier's must; or else 0."""
+        return np.sign(self.dual_range).sum(axis=0).astype(np.int8)
 
     def point_of(self, x: np.ndarray, intercept: float) -> np.ndarray:
         if not self.design.has_intercept:

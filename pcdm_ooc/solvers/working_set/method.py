@@ -36,6 +36,7 @@ _MOST_WORK_A_SCAN = 50  # in scans, so that the log goes on
 class WorkingSet(Method):
     name = "working-set"
     patience = 4
+    keeps_support = True
     narrowest_column = CENTRED_NARROWEST
     default_rules = Rules(block_norm="gram")
 
@@ -107,7 +108,10 @@ class WorkingSet(Method):
         scan.largest = self._active.largest_correlation  # the pool may lose columns on the way
         if not self._pool.is_closed:
             distance = self._active.take_distance_moved()
-            self._scanner.residual_moved(self.workspace.heaviest * distance)
+            is_bounded = self.workspace.loss.has_lipschitz or not distance
+            self._scanner.residual_moved(
+                self.workspace.heaviest * distance if is_bounded else math.inf
+            )
         return scan
 
     def _run(self, scan: Scan, limit: float | None = None) -> None:

@@ -57,7 +57,8 @@ class Scanner:
         self._spoiled: set[int] = set()
 
     def residual_moved(self, distance: float) -> None:
-        self._margin -= distance
+        """A block with no column outside the pool has an infinite margin, and keeps it."""
+        self._margin[self._margin < np.inf] -= distance
 
     def fetch(self, numbers: np.ndarray) -> None:
         """Copy these ascending columns into the pool."""

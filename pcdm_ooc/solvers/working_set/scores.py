@@ -45,9 +45,10 @@ def _score_groups(penalty: Any, is_held: np.ndarray, norms: np.ndarray, out: np.
         squares = size = 0.0
         for i in range(first, stop):
             scale = penalty.factors.scale_of(i)
-            squares, size = squares + (out[i] / scale) ** 2, size + norms[i] / scale**2
+            squares += penalty.shrunk(group, out[i] / scale) ** 2
+            size += norms[i] / scale**2
         length = math.sqrt(squares) if squares == squares else np.inf
-        largest = max(largest, penalty.dual_norm_of(group, length))
+        largest = max(largest, penalty.dual_norm_at(group, out) if length < np.inf else length)
         score = (length - penalty.threshold_of(group)) / math.sqrt(size)
         out[first:stop] = score if score == score else 0.0
     return largest

@@ -1,4 +1,4 @@
-"""A classifier with an L2 penalty, through its dual: a coordinate for each example.
+"""A loss with an L2 penalty, through its dual: a coordinate for each example.
 
 The dual's rows are the features, weighted by the reciprocals of their penalties, and its
 derivatives are minus the user's solution w. The intercept is one more feature, of ones.
@@ -16,7 +16,7 @@ import dataclasses
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices.pieces import dense_from, nonzeros_of
 from pcdm_ooc.matrices.products import dot
 from pcdm_ooc.objectives.losses import SQUARE, Loss, WeightedSquare
+from pcdm_ooc.objectives.losses.sums import total_loss
 from pcdm_ooc.objectives.penalties import Penalty
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.solvers.base import Method
@@ -66,6 +67,9 @@ class Dual(Primal):
         super().__init__(problem, start)
         self.blocks = problem.rows
         self._loss: Loss = SQUARE
+        is_classifier = start.options.loss_class.is_classifier
+        self._has_plain_labels = is_classifier and start.weights.offset is None
+        self.may_fit_exactly |= not is_classifier
         self._proximal = np.empty(0, np.int64)
 
     @property
@@ -75,15 +79,22 @@ class Dual(Primal):
         a_feature = 0 if self._options.is_plain else 24 + 16 * self._keeps_moments
         return sizes._replace(
             matrix_bytes=sizes.matrix_bytes + has_ones * self._problem.entry_bytes * self.blocks,
-            held_bytes=sizes.held_bytes + self._given_bytes() + a_feature * self._problem.cols,
+            held_bytes=sizes.held_bytes
+            + self._given_bytes()
+            + a_feature * self._problem.cols
+            + self._bounds_bytes,
         )
+
+    @property
+    def _bounds_bytes(self) -> int:
+        """For each example's target and bounds, unless its label gives them."""
+        return 48 * self._problem.rows * (not self._has_plain_labels)
 
     @property
     def bytes_a_fit(self) -> int:
         a_row = 1 if self._options.is_plain else 16
-        return (
-            a_row * self._problem.rows + (8 if self._options.is_plain else 56) * self._problem.cols
-        )
+        a_column = 8 if self._options.is_plain else 56
+        return a_row * self._problem.rows + a_column * self._problem.cols + self._bounds_bytes
 
     @contextlib.contextmanager
     def opened(self, resources: Resources) -> Iterator[Problem]:
@@ -144,11 +155,12 @@ class Dual(Primal):
                 self._weigh_features(*self._moments(self._reader, rows, heartbeat))
         self._users_loss = self._loss_for(label, weights, heartbeat)
         self._examples = self._users_loss.weights
+        self._own_targets = None if self._has_plain_labels else self._targets(self._users_loss)
         self._total_weight = self.blocks if weights is None else weights.sum()
         return Workspace(reader, self._loss, heartbeat)
 
     def penalty(self, lam: float) -> Penalty:
-        return self._users_loss.dual_penalty(lam)
+        return self._users_loss.dual_penalty(lam, self._own_targets)
 
     def has_gap(self, penalty: Penalty) -> bool:
         return not len(self._proximal)
@@ -166,6 +178,8 @@ class Dual(Primal):
         self._loss.weights[self._proximal] = self._row_weights
         w = dense_from(start.solution(), self._problem.cols + 1)
         w[-1] = moved_intercept(start.intercept, self._design.shifts, w[:-1])
+        if not (self.classes or w.any()):  # the centres would be long in getting to large targets
+            w[-1] = np.median(self._targets(self._users_loss)[self._examples != 0])
         self._move_centres(workspace, w[self._proximal])
 
     def _move_centres(self, workspace: Workspace, centres: np.ndarray) -> None:
@@ -217,7 +231,7 @@ class Dual(Primal):
         return dataclasses.replace(checkpoint, solution=self._solution, intercept=self._intercept)
 
     def task(self, method: Method, lam: float) -> Task:
-        targets = np.copysign(np.ones(1), self._examples)
+        targets = self._targets(self._users_loss)
         return Task(self._design, self._users_loss, self.users_penalty(lam), targets)
 
     def guess(self, method: Method, lam: float) -> tuple[np.ndarray, float, np.ndarray]:
@@ -233,7 +247,13 @@ class Dual(Primal):
         return {"pieces": lambda: [u], "solution": lambda: [w], "intercept": proof.intercept}
 
     def loss_at_zero(self, workspace: Workspace) -> tuple[float, float]:
-        """Only the hinge has free features here. An intercept gives up on the lighter class."""
+        """For a loss with a kink. A classifier's intercept gives up on the lighter class."""
+        if self._own_targets is not None:
+            shift = np.median(self._own_targets) * bool(self._options.intercept)
+            centred, plain = (
+                total_loss(self._users_loss, self._own_targets - own, 0) for own in (shift, 0.0)
+            )
+            return min(centred, plain), plain
         total, excess = self._total_weight, abs(self._examples.sum(dtype=float))
         return total - excess * bool(self._options.intercept), total
 
@@ -273,9 +293,10 @@ def prefers_dual(problem: Problem, options: Options, lam: float | None, run: Pat
         lam and is_plain_l2 and options.loss_class.is_classifier and options.method_asked == "auto"
     ):
         return False
-    condition = (
-        options.loss_class.curvature * _mean_square(problem) * problem.entries / problem.rows / lam
-    )
+    if options.loss_class.is_joint:
+        return False
+    curvature = cast(type[Loss], options.loss_class).curvature
+    condition = curvature * _mean_square(problem) * problem.entries / problem.rows / lam
     if not condition <= _MOST_DUAL_CONDITION:
         return False
     is_short_of_disk = problem.path and shutil.disk_usage(problem.path).free < 4 * problem.nbytes

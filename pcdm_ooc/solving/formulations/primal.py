@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
 from pcdm_ooc.objectives.penalties.factors import Factors, factors_of
 from pcdm_ooc.objectives.penalties.group import Group
 from pcdm_ooc.objectives.penalties.separable import Separable
+from pcdm_ooc.objectives.penalties.sparse_group import SparseGroup
+from pcdm_ooc.objectives.registry import GROUP
 from pcdm_ooc.solvers.base import Method
 from pcdm_ooc.solvers.choice import Sizes
 from pcdm_ooc.solvers.second_order.certificate import Proof
@@ -38,11 +40,15 @@ _FOLD_BYTES = 40  # for each row, while the folds are drawn or a fit is scored
 
 class Primal:
     is_dual = False
+    takes_proofs = True
+    """Whether it has a `task` for the methods of `second_order`."""
 
     def __init__(self, problem: Problem, start: Checkpoint) -> None:
         self._problem, self._options, self._grouping = problem, start.options, start.grouping
-        self._weights = start.weights
+        self._weights, self._box = start.weights, start.box
         self.bounds = start.grouping.bounds if start.grouping else None
+        self._groups = self.bounds
+        """The same for the penalty, which counts the items of x."""
         self.blocks = problem.cols if self.bounds is None else len(self.bounds) - 1
         """Updates in an epoch."""
         self.classes = start.classes
@@ -53,7 +59,7 @@ class Primal:
 
     @property
     def sizes(self) -> Sizes:
-        is_weighted = self._weights.sample_weights is not None or self._options.folds
+        is_weighted = self._weights.sample_weights is not None or self._options.has_folds
         derivatives = 8 * (not self._options.loss_class.is_quadratic or bool(is_weighted))
         groups = sum(a.nbytes for a in self._grouping.arrays().values()) if self._grouping else 0
         more_bytes = derivatives * self._problem.rows + groups + self._given_bytes()
@@ -62,27 +68,30 @@ class Primal:
         return sizes._replace(
             is_regenerable=sizes.is_regenerable and not self._grouping,
             fits_a_gram=lams * self._options.loss_class.is_quadratic,
+            has_lipschitz=self._options.loss_class.has_lipschitz,
         )
 
     @property
     def bytes_a_fit(self) -> int:
         """What one more fold or class holds, apart from its x."""
         options, problem = self._options, self._problem
-        is_weighted = self._weights.sample_weights is not None or bool(options.folds)
+        is_weighted = self._weights.sample_weights is not None or options.has_folds
         has_derivatives = is_weighted or not options.loss_class.is_quadratic
         a_row = 8 + 8 * has_derivatives + (8 + 8 * bool(self.classes) if is_weighted else 1)
+        a_row += 8 * (not options.loss_class.has_lipschitz)
         return a_row * problem.rows + 32 * bool(options.standardize) * problem.cols
 
     def _given_bytes(self) -> int:
-        """For labels, weights, scales and folds."""
-        options, (samples, penalties) = self._options, self._weights
+        """For labels, weights, scales, folds, offsets and bounds."""
+        options, (samples, penalties, offset, *bounds, _) = self._options, self._weights
         a_row = (
             (not options.loss_class.is_quadratic)
-            + 16 * (samples is not None)
-            + _FOLD_BYTES * bool(options.folds)
+            + 16 * (samples is not None or not options.loss_class.has_lipschitz)
+            + _FOLD_BYTES * options.has_folds
         )
         a_column = 48 if options.standardize else 32 * (penalties is not None)
-        return a_row * self._problem.rows + a_column * self._problem.cols
+        others = sum(own.nbytes for own in (offset, *bounds) if own is not None)
+        return a_row * self._problem.rows + a_column * self._problem.cols + others
 
     @contextlib.contextmanager
     def opened(self, resources: Resources) -> Iterator[Problem]:
@@ -90,9 +99,14 @@ class Primal:
         self._read_classes(resources)
         with contextlib.ExitStack() as stack:
             problem = stack.enter_context(regrouped(self._problem, self._grouping, resources))
-            if self._options.intercept:
+            if self._is_centred:
                 problem, self._shifts = stack.enter_context(without_large_means(problem, resources))
             yield problem
+
+    @property
+    def _is_centred(self) -> bool:
+        """Whether a constant taken off a column changes no fit."""
+        return bool(self._options.intercept or self._options.loss_class.is_survival)
 
     def close(self) -> None:
         """Let go of what refers back to the run."""
@@ -136,10 +150,13 @@ class Primal:
         self, label: float | None, weights: np.ndarray | None, heartbeat: Heartbeat
     ) -> Loss:
         """The user's."""
+        kind = cast(type[Loss], self._options.loss_class)
+        if not kind.has_lipschitz:
+            weights = kind.weights_for(weights, self._problem.read_targets()[:, 0])
         if self.classes:
             positive = self.classes[1] if label is None else label
             weights = read_signs(self._problem, positive, weights, heartbeat)
-        return self._options.loss_class.build(weights, self._problem.rows, self._options)
+        return kind.build(weights, self._problem.rows, self._options)
 
     def workspace(
         self,
@@ -153,7 +170,7 @@ class Primal:
         self._factors = self._factors_for(reader, weights, heartbeat)
         loss = self._loss_for(label, weights, heartbeat)
         workspace = Workspace(reader, loss, heartbeat, bool(self._options.intercept))
-        workspace.may_postpone = True
+        workspace.may_postpone, workspace.offset = True, self._weights.offset
         return workspace
 
     def penalty(self, lam: float) -> Penalty:
@@ -161,10 +178,13 @@ class Primal:
         return self.users_penalty(lam)
 
     def users_penalty(self, lam: float) -> SparsePenalty:
-        if self.bounds is None:
+        if self._groups is None:
             l1, l2 = self._options.shares_of_lam
-            return Separable(l1 * lam, l2 * lam, *self._options.bounds, self._factors)
-        return Group(lam, self.bounds, self._factors)  # type: ignore[abstract]
+            return Separable(l1 * lam, l2 * lam, *self._box, self._factors)
+        if self._options.penalty == GROUP:
+            return Group(lam, self._groups, self._factors)  # type: ignore[abstract]
+        l1 = self._options.value_of("l1_ratio") * lam
+        return SparseGroup(lam - l1, self._groups, self._factors, l1)  # type: ignore[abstract]
 
     def has_gap(self, penalty: Penalty) -> bool:
         return penalty.has_gap
@@ -216,7 +236,7 @@ class Primal:
     def task(self, method: Method, lam: float) -> Task:
         """The method's fit. One that keeps to a pool is on those columns alone."""
         workspace, pool, loss = method.workspace, method.setup.pool, method.workspace.loss
-        targets = self._targets(workspace)
+        targets = self._targets(workspace.loss)
         if pool is None:
             return Task(self._design, loss, self.users_penalty(lam), targets)
         reader = BlockReader(Problem._of_columns(pool.columns, targets), workspace.thread_pool)
@@ -241,15 +261,19 @@ class Primal:
         value = workspace.loss_value()
         return value, value + workspace.total_lipschitz * np.square(workspace.intercept) / 2
 
-    def _targets(self, workspace: Workspace) -> np.ndarray:
+    def _targets(self, loss: Loss) -> np.ndarray:
+        """b, less any offset."""
         if self.classes:
-            return np.copysign(1.0, workspace.loss.weights, dtype=float)
-        return self._problem.arrays[TARGETS].read(slice(0, self._problem.rows))
+            targets = np.copysign(1.0, loss.weights, dtype=float)
+        else:
+            targets = np.array(self._problem.arrays[TARGETS].read(slice(0, self._problem.rows)))
+            loss.apply_link(targets)
+        return targets if self._weights.offset is None else targets - self._weights.offset
 
     def scores(self, workspace: Workspace) -> np.ndarray:
         """A x + intercept, for every row, whatever its weight."""
         workspace.catch_up()
-        return self._targets(workspace) - workspace.residual
+        return self._targets(workspace.loss) - workspace.residual
 
 
 def _moments_of(

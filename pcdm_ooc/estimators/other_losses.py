@@ -1,0 +1,188 @@
+"""Regression by a loss other than the square."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import d2_tweedie_score
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.estimators.base import Solved, with_constant
+from pcdm_ooc.estimators.parameters import RULES, one_of, with_shared_text
+from pcdm_ooc.estimators.regressors import Regressor, Target
+from pcdm_ooc.storage.problem import Problem
+
+
+@with_shared_text
+class PoissonRegressor(Regressor):
+    """Regression for counts and rates, whose mean is exp(Xw + intercept).
+
+    It minimises::
+
+        sum(deviance) / (2 * n_samples)
+            + alpha * (l1_ratio * ||w||_1 + (1 - l1_ratio) * ||w||^2 / 2)
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The weight of the penalty, which 0 removes.
+    l1_ratio : float, default=0.0
+        The share of L1 in the penalty. scikit-learn's has none.
+    $fit_intercept
+    $warm_start
+    $solver_parameters
+    $verbose
+    solver : {"lbfgs", "newton-cholesky"}, default="lbfgs"
+        Accepted as in scikit-learn, and has no effect.
+
+    Attributes
+    ----------
+    $regressor_attributes
+    $input_attributes
+
+    Examples
+    --------
+    >>> from pcdm_ooc.estimators import PoissonRegressor
+    >>> model = PoissonRegressor(alpha=0).fit([[0], [0], [1], [1]], [1, 3, 5, 7])
+    >>> model.predict([[0], [1]]).round(2)
+    array([2., 6.])
+    """
+
+    _metric = staticmethod(functools.partial(d2_tweedie_score, power=1))
+    _takes_many_targets = False
+    _rules = RULES | {"solver": one_of("lbfgs", "newton-cholesky")}
+
+    def __init__(
+        self,
+        *,
+        alpha: float = 1.0,
+        l1_ratio: float = 0.0,
+        fit_intercept: bool = True,
+        warm_start: bool = False,
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        memory: int | str | None = None,
+        verbose: int = 0,
+        solver: str = "lbfgs",
+    ) -> None:
+        self._store(locals())
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _objective(self, target: Target) -> dict[str, Any]:
+        return super()._objective(target) | {"loss": "poisson"}
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Predict the mean count of each row.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame, Problem or path
+            The data, with the columns that `fit` saw.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            exp(Xw + intercept).
+        """
+        return np.exp(super().predict(X))
+
+
+@with_shared_text
+class LinearSVR(Regressor):
+    """Linear support vector regression, which ignores errors of up to epsilon.
+
+    By default, it minimises::
+
+        C * sum(max(0, |y - Xw - intercept| - epsilon)) + ||w||^2 / 2
+
+    As in scikit-learn the intercept is penalised too, unless X is a problem.
+
+    Parameters
+    ----------
+    epsilon : float, default=0.0
+        The largest error that costs nothing, in the units of y.
+    C : float, default=1.0
+        The weight of the loss against the penalty.
+    loss : {"epsilon_insensitive", "squared_epsilon_insensitive"}, default="epsilon_insensitive"
+        The second squares each row's term.
+    $fit_intercept
+    intercept_scaling : float, default=1.0
+        The intercept is the coefficient of an added column that holds this value. A larger value
+        weakens its penalty.
+    $solver_parameters
+    $verbose
+    dual : "auto" or bool, default="auto"
+        Accepted as in scikit-learn, and has no effect.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The coefficients w.
+    intercept_ : ndarray of shape (1,)
+        The constant in each prediction.
+    dual_gap_ : float
+        A bound on how far the objective is above its minimum.
+    n_iter_ : int
+        The epochs that the fit took.
+    $input_attributes
+
+    Examples
+    --------
+    >>> from pcdm_ooc.estimators import LinearSVR
+    >>> LinearSVR(epsilon=0.5, C=10).fit([[-1], [1]], [-2, 2]).coef_.round(2)
+    array([1.5])
+    """
+
+    _takes_many_targets = False
+    _rules = RULES | {"loss": one_of("epsilon_insensitive", "squared_epsilon_insensitive")}
+
+    def __init__(
+        self,
+        *,
+        epsilon: float = 0.0,
+        C: float = 1.0,
+        loss: str = "epsilon_insensitive",
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1.0,
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        memory: int | str | None = None,
+        verbose: int = 0,
+        dual: Any = "auto",
+    ) -> None:
+        self._store(locals())
+
+    def _numbers(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+        X, y = super()._numbers(X, y)
+        has_column = self.fit_intercept and not isinstance(X, Problem)
+        return with_constant(X, self.intercept_scaling) if has_column else X, y
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, *more: Any) -> list[Solved]:
+        solves = super()._fit(X, y, sample_weight)
+        self.coef_, column = np.split(self.coef_, [self.n_features_in_])
+        self.intercept_ = (
+            self.intercept_scaling * column if len(column) else np.ravel(self.intercept_)
+        )
+        return solves
+
+    def _unit(self, total_weight: float) -> float:
+        return (1.0 if self.loss == "epsilon_insensitive" else 0.5) / self.C
+
+    def _objective(self, target: Target) -> dict[str, Any]:
+        if math.isinf(self.C):
+            raise InputError("C must be finite")
+        objective = {"loss": self.loss.replace("_", "-"), "penalty": "l2", "epsilon": self.epsilon}
+        has_column = target.problem.cols > self.n_features_in_
+        return objective | {
+            "lam": self._unit(1.0),
+            "intercept": self.fit_intercept and not has_column,
+        }

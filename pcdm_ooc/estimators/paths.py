@@ -1,0 +1,142 @@
+"""Least squares along a falling series of alphas."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.estimators.base import LinearModel, mixed_penalty, sizes_of
+from pcdm_ooc.estimators.parameters import COUNT, check_parameters, with_shared_text
+from pcdm_ooc.estimators.regressors import Regressor
+from pcdm_ooc.storage.problem import Problem
+
+
+def alpha_grid(
+    model: LinearModel, problem: Problem, total_weight: float, options: dict[str, Any]
+) -> np.ndarray:
+    """From the model's `alphas`, `n_alphas` and `eps`, the largest first."""
+    # The words are the defaults of scikit-learn 1.8.
+    alphas = 100 if model.alphas is None or _is_word(model.alphas, "warn") else model.alphas
+    if not isinstance(alphas, numbers.Integral):
+        if not len(given := sizes_of("alphas", alphas)):
+            raise InputError("alphas is empty")
+        return np.sort(given)[::-1]
+    is_unset = model.n_alphas is None or _is_word(model.n_alphas, "deprecated")
+    name, count = ("alphas", alphas) if is_unset else ("n_alphas", model.n_alphas)
+    check_parameters({name: count}, {name: COUNT})
+    if options["penalty"] == "l2":
+        raise InputError("no alpha makes w zero where l1_ratio is 0: give the alphas themselves")
+    largest = model._solve(problem, lam_ratio=1, **options).result.lam or 0.0
+    return largest / total_weight * np.geomspace(1, model.eps, int(count))
+
+
+def lams_of(alphas: np.ndarray, total_weight: float) -> np.ndarray:
+    """For `path`, which takes no 0."""
+    return np.maximum(alphas * total_weight, np.finfo(float).tiny)
+
+
+def _is_word(value: Any, word: str) -> bool:
+    return isinstance(value, str) and value == word
+
+
+class _Path(Regressor):
+    def along(self, X: Any, y: Any) -> tuple[Any, ...]:
+        check_parameters(vars(self), self._rules)
+        X, y = self._numbers(X, y)
+        problem, options = self._problem_of(X, y), mixed_penalty(self.l1_ratio) | self._bounds()
+        if problem.target_count > 1:
+            if self.l1_ratio != 1 or self.positive:
+                raise InputError("several targets need an l1_ratio of 1, and positive=False")
+            options = {"penalty": "group"}
+        lams = lams_of(alphas := alpha_grid(self, problem, len(y), options), len(y))
+        self._warn_of([solved := self._solve(problem, lams=lams, **options)])
+        path = solved.result.path
+        assert path
+        steps, rows = np.searchsorted(-path.lams, -lams), solved.result.summary["path"]
+        coefs = np.stack([path.x[k].toarray() for k in steps], axis=-1, dtype=self._dtype)
+        gaps = np.array([rows[k]["duality_gap"] for k in steps], float) / len(y)
+        coefs = coefs.reshape(*y.shape[1:], -1, len(lams))
+        found = alphas, coefs, gaps, [solved.n_iters[lam] for lam in lams.tolist()]
+        return found if self.return_n_iter else found[:-1]
+
+
+@with_shared_text
+def enet_path(
+    X: Any,
+    y: Any = None,
+    *,
+    l1_ratio: float = 0.5,
+    eps: float = 1e-3,
+    alphas: Any = 100,
+    n_alphas: int | None = None,
+    positive: bool = False,
+    return_n_iter: bool = False,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    memory: int | str | None = None,
+    verbose: int = 0,
+    precompute: Any = "auto",
+    Xy: Any = None,
+    coef_init: Any = None,
+    check_input: bool = True,
+    copy_X: bool = True,
+    selection: str = "cyclic",
+) -> tuple[Any, ...]:
+    """Fit `ElasticNet`, without an intercept, at each of many alphas.
+
+    Parameters
+    ----------
+    $path_data
+    l1_ratio : float, default=0.5
+        The share of L1 in the penalty.
+    $alpha_parameters
+    $positive
+    return_n_iter : bool, default=False
+        Whether to return `n_iters` too.
+    $solver_parameters
+    $verbose
+    precompute, Xy, coef_init, check_input : optional
+        Accepted as in scikit-learn, and have no effect.
+    $unused_parameters
+
+    Returns
+    -------
+    $path_results
+
+    Examples
+    --------
+    >>> from pcdm_ooc.estimators import enet_path
+    >>> alphas, coefs, gaps = enet_path([[1], [-1]], [3, -3], alphas=[2, 6])
+    >>> alphas, coefs.round(2)
+    (array([6., 2.]), array([[0., 1.]]))
+    """
+    arguments, model = dict(locals(), X=None, y=None, fit_intercept=False), _Path()
+    model._store(arguments)
+    return model.along(X, y)
+
+
+@with_shared_text
+def lasso_path(X: Any, y: Any = None, **parameters: Any) -> tuple[Any, ...]:
+    """Fit `Lasso`, without an intercept, at each of many alphas.
+
+    Parameters
+    ----------
+    $path_data
+    **parameters
+        Any of `enet_path`'s but `l1_ratio`, such as `eps`, `alphas` and `tol`.
+
+    Returns
+    -------
+    $path_results
+
+    Examples
+    --------
+    >>> from pcdm_ooc.estimators import lasso_path
+    >>> alphas, coefs, gaps = lasso_path([[1], [-1]], [3, -3], alphas=3, eps=0.25)
+    >>> alphas, coefs.round(2)
+    (array([3.  , 1.5 , 0.75]), array([[0.  , 1.5 , 2.25]]))
+    """
+    return enet_path(X, y, l1_ratio=1, **parameters)

@@ -1,0 +1,77 @@
+"""Poisson regression, for counts and rates."""
+
+import math
+
+import numpy as np
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine.elementary import exp, expm1
+from pcdm_ooc.machine.jit import with_kernel_methods
+from pcdm_ooc.objectives.losses.base import Loss, RowWeights
+
+
+@with_kernel_methods
+class Poisson(RowWeights, Loss):
+    """Half the deviance: mean - count - count * log(mean / count), where the mean is exp(A x).
+
+    b holds the counts' logarithms, so a good fit has small residuals however large the counts are.
+    A row's weight is multiplied by its count, or by -1 where the count is 0 and b is too.
+    """
+
+    has_lipschitz = False
+    measures = ("deviance", "mse", "mae")
+
+    def fitted_mean(self, residual: float, row: int) -> float:
+        """Times the row's own weight. One of no weight may have any residual."""
+        weight = abs(self.weights[row])
+        return weight * exp(-residual) if weight != 0.0 else 0.0
+
+    def value(self, residual: float, row: int) -> float:
+        weight = self.weights[row]
+        at_zero = self.fitted_mean(residual, row)
+        return weight * (expm1(-residual) + residual) if weight > 0.0 else at_zero
+
+    def derivative(self, residual: float, row: int) -> float:
+        weight = self.weights[row]
+        at_zero = -self.fitted_mean(residual, row)
+        return -weight * expm1(-residual) if weight > 0.0 else at_zero
+
+    def second_derivative(self, residual: float, row: int) -> float:
+        return self.fitted_mean(residual, row)
+
+    def value_difference(self, residual: float, change: float, row: int) -> float:
+        weight, growth = self.weights[row], expm1(-abs(change))
+        larger = self.fitted_mean(residual + min(change, 0.0), row)
+        return larger * (growth if change > 0.0 else -growth) + max(weight, 0.0) * change
+
+    def fenchel_gap(self, residual: float, dual: float, row: int) -> float:
+        mean, other = self.fitted_mean(residual, row), max(self.weights[row], 0.0) - dual
+        if other <= 0.0:
+            return mean
+        return other * math.log1p((other - mean) / mean) - (other - mean)
+
+    @classmethod
+    def weights_for(cls, weights: np.ndarray | None, targets: np.ndarray) -> np.ndarray:
+        if targets.min() < 0:
+            row = int(targets.argmin())
+            raise InputError(
+                f"--loss poisson needs counts, but the target of row {row + 1:,} is "
+                f"{targets[row]:g}. For any numbers, use --loss square"
+            )
+        return np.where(targets > 0, targets, -1.0) * (1.0 if weights is None else weights)
+
+    @classmethod
+    def apply_link(cls, targets: np.ndarray) -> None:
+        np.log(targets, out=targets, where=targets > 0)
+
+    @classmethod
+    def predictions(cls, scores: np.ndarray) -> np.ndarray:
+        return np.exp(scores)
+
+    @classmethod
+    def deviances(cls, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        logs = np.log(np.where(targets > 0, targets, 1.0))
+        return 2 * (np.exp(scores) - targets + targets * (logs - scores)).sum(axis=1)
+
+    def dual_range(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.where(self.weights != 0, -np.inf, 0.0), np.maximum(self.weights, 0.0)

@@ -1,0 +1,36 @@
+"""Least squares with several targets for each row."""
+
+import numpy as np
+
+from pcdm_ooc.matrices.products import dot
+from pcdm_ooc.objectives.losses.joint import Expansion, JointLoss, Observations, OverRows
+from pcdm_ooc.objectives.losses.square import SQUARE
+
+
+class SeveralSquares(JointLoss):
+    """The sum of each target's squared loss."""
+
+    is_quadratic = True
+
+    def __init__(self, seen: Observations, over_rows: OverRows) -> None:
+        super().__init__(seen, over_rows)
+        self._targets = np.ascontiguousarray(seen.targets.T)
+        self._ones = np.ones(self._targets.shape)
+
+    def expansion(self, scores: np.ndarray) -> Expansion:
+        return _Squares(self._targets - scores, self.weights, self._ones)
+
+    def scaled_gap(self, value: float, scale: float, offset: float) -> float:
+        return SQUARE.scaled_gap(value, scale, offset)
+
+
+class _Squares(Expansion):
+    def __init__(self, residuals: np.ndarray, weights: np.ndarray, ones: np.ndarray) -> None:
+        self._weights, self.shares, self.derivatives = weights, ones, weights * residuals
+        self.value = dot(residuals.ravel(), self.derivatives.ravel()) / 2
+
+    def product(self, change: np.ndarray, damping: float) -> np.ndarray:
+        return (1.0 + damping) * self._weights * change
+
+    def best_shifts(self) -> np.ndarray:
+        return self.derivatives.sum(axis=1) / self._weights.sum()

@@ -1,0 +1,105 @@
+"""A path's validation curves, and the model that they choose."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.results.models import Model, models_of
+from pcdm_ooc.results.quality import RANKINGS
+
+_LAM_DIGITS = 1e-3  # a lambda copied from a table is rounded
+
+
+class Curve(NamedTuple):
+    """A measure at each lambda, over the folds that are done."""
+
+    name: str
+    means: np.ndarray
+    errors: np.ndarray | None
+    """Standard errors. One fold has none."""
+
+    @property
+    def columns(self) -> tuple[str, str]:
+        """Their names in path.csv."""
+        spread = "standard_error" if self.name == "error" else f"{self.name}_standard_error"
+        return f"validation_{self.name}", spread
+
+    def step_by(self, rule: str) -> int:
+        """The best; or for "1se" the first that is within a standard error of the best."""
+        costs = -self.means if self.name in RANKINGS else self.means
+        best = int(costs.argmin())
+        if rule == "min" or self.errors is None:
+            return best
+        return int(np.argmax(costs <= costs[best] + np.nan_to_num(self.errors[best])))
+
+
+def validation_errors(checkpoint: Checkpoint) -> np.ndarray | None:
+    """A row for each lambda, and a column for each fold that is done, if any is."""
+    return checkpoint.series.validation("validation_error") if checkpoint.series else None
+
+
+def curves_of(checkpoint: Checkpoint) -> list[Curve]:
+    """The one that chooses comes last."""
+    if (series := checkpoint.series) is None:
+        return []
+    curves: dict[str, Curve] = {}
+    asked, given = checkpoint.options.measure, series.validation("validation_weight")
+    for name, field in ("error", "error"), ("deviance", "deviance"), (asked, "measure"):
+        if name is None or (values := series.validation(f"validation_{field}")) is None:
+            continue
+        weights = given[0] if given is not None and given.any() else np.ones(values.shape[1])
+        values, weights = values[:, weights > 0], weights[weights > 0]
+        with np.errstate(all="ignore"):
+            means = np.average(values, axis=1, weights=weights)
+            variances = np.average((values - means[:, None]) ** 2, axis=1, weights=weights)
+        errors = np.sqrt(variances / (len(weights) - 1)) if len(weights) > 1 else None
+        curves.pop(name, None)
+        curves[name] = Curve(name, means, errors)
+    return list(curves.values())
+
+
+def chosen_model(checkpoint: Checkpoint) -> Model | None:
+    """The one that validation chooses, or else the last."""
+    if not (models := models_of(checkpoint)):
+        return None
+    curves, rule = curves_of(checkpoint), checkpoint.options.value_of("choose")
+    return models[curves[-1].step_by(rule) if curves else -1]
+
+
+def lams_by_rule(checkpoint: Checkpoint) -> dict[str, Any]:
+    """For the result: what chose lambda, and what each rule would choose."""
+    if not (checkpoint.series and (curves := curves_of(checkpoint))):
+        return {}
+    lams, rules = checkpoint.series.lams, ("min", "1se")[: 1 + (curves[-1].errors is not None)]
+    chosen = {f"lam_{rule}": lams[curves[-1].step_by(rule)] for rule in rules}
+    return {"measure": curves[-1].name, **chosen}
+
+
+def require_model(checkpoint: Checkpoint, run: object, lam: float | None = None) -> Model:
+    """The chosen model, or the one at that lambda."""
+    lacks_classes = checkpoint.options.loss_class.is_classifier and not checkpoint.classes
+    if (chosen := chosen_model(checkpoint)) is None or chosen.lam is None or lacks_classes:
+        raise InputError(f"{run} has no model yet: continue it with `pcdm resume`")
+    if lam is None:
+        return chosen
+    nearest = min(models_of(checkpoint), key=lambda model: abs((model.lam or 0.0) - lam))
+    if not math.isclose(nearest.lam or 0.0, lam, rel_tol=_LAM_DIGITS):
+        raise InputError(f"{run} has no model at --lam {lam:g}: the nearest is {nearest.lam:.6g}")
+    return nearest
+
+
+def path_table(checkpoint: Checkpoint) -> list[dict[str, Any]]:
+    """The rows of path.csv."""
+    curves, rows = curves_of(checkpoint), []
+    for step, model in enumerate(models_of(checkpoint)):
+        row = {"lam": model.lam, **model.measures()}
+        row["intercept"] = model.intercept if len(model.fits) == 1 else None
+        row["validation_error"] = row["standard_error"] = None
+        for curve in curves:
+            error = None if curve.errors is None else float(curve.errors[step])
+            row |= zip(curve.columns, (float(curve.means[step]), error), strict=True)
+        rows.append(row)
+    return rows

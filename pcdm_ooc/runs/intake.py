@@ -1,0 +1,147 @@
+"""A run's first checkpoint, from its options and its problem. What cannot work is refused here."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.groups import read_groups
+from pcdm_ooc.formats.weights import read_offset, read_weights
+from pcdm_ooc.options.declared import Options
+from pcdm_ooc.quantities import flag
+from pcdm_ooc.storage.labels import read_classes
+from pcdm_ooc.storage.problem import Problem
+
+_LARGEST_POWER = 700.0  # exp overflows a little above it
+
+
+def first_checkpoint(problem: Problem, options: Options, given: Mapping[str, Any]) -> Checkpoint:
+    """It has no identity or x yet. `given` has the files and arrays that `options` only name."""
+    problem.require_targets()
+    _require_suitable_targets(problem, options)
+    lam, loss = _lam_of(problem, options), options.loss_class
+    grouping = None if options.groups is None else read_groups(given["groups"], problem.cols)
+    scalars = {
+        name: None for name in ("lower", "upper") if not isinstance(vars(options)[name], str)
+    }
+    weights = read_weights({**given, **scalars}, problem.rows, problem.cols, grouping)
+    classes, samples = None, weights.sample_weights
+    if loss.is_classifier and (loss.is_joint or options.class_weights or options.measure):
+        classes = read_classes(problem, samples)
+    if classes and options.class_weights:
+        weights = weights._replace(sample_weights=_balanced(problem, samples))
+    outputs = len(classes) if classes and loss.is_joint else problem.target_count
+    if options.offset:
+        weights = weights._replace(offset=read_offset(given["offset"], problem.rows, outputs))
+    start = Checkpoint("", [], options, lam, grouping=grouping, weights=weights, outputs=outputs)
+    for fault in _shape_fault(start, classes), _bounds_fault(start), _data_fault(problem, start):
+        if fault:
+            raise InputError(fault)
+    return start
+
+
+def require_a_method(start: Checkpoint, is_distributed: bool) -> None:
+    """The method and the placement may change at each start."""
+    options = start.options
+    model = "several targets" if start.outputs > 1 else f"--loss {options.loss}"
+    model = f"--loss {options.loss}" if options.loss_class.is_joint else model
+    if start.is_joint and (options.method_asked != "auto" or options.block_norm):
+        asked = "--block-norm" if options.block_norm else f"--method {options.method_asked}"
+        raise InputError(f"{asked} is not for {model}, which only --method auto can fit")
+    if is_distributed and (
+        start.is_joint or options.offset or not options.loss_class.has_lipschitz
+    ):
+        raise InputError(
+            f"--distributed is not for {flag('offset') if options.offset else model}: run it as "
+            "one process, whose --memory may be far smaller than the data"
+        )
+
+
+def _lam_of(problem: Problem, options: Options) -> float | None:
+    if not options.has_lam:
+        return 0.0
+    if options.lam is not None or options.lam_ratio is not None or options.is_path:
+        return options.lam
+    if problem.lam is None:
+        flags = "--lam or --lam-ratio" if options.is_sparse else "--lam"
+        raise InputError(f"this problem has no lambda of its own: give {flags}")
+    return problem.lam
+
+
+def _require_suitable_targets(problem: Problem, options: Options) -> None:
+    name = f"--loss {options.loss}"
+    if options.loss_class.is_survival and not problem.has_events:
+        raise InputError(
+            f"{name} needs each row's time and event: import the data with --target TIME --event "
+            "STATUS, or give `event` to Problem.from_arrays"
+        )
+    if problem.has_events and not options.loss_class.is_survival:
+        raise InputError(
+            f"this problem holds survival times, whose censoring {name} would ignore: use --loss "
+            "cox, or import it without --event"
+        )
+    if problem.target_count > 1 and not options.loss_class.is_quadratic:
+        raise InputError(
+            f"this problem has {problem.target_count:,} targets for each row, but {name} takes "
+            "one: use --loss square, or import each target on its own"
+        )
+
+
+def _balanced(problem: Problem, weights: np.ndarray | None) -> np.ndarray:
+    """The sample weights, with their total shared equally among the classes."""
+    weights = np.ones(problem.rows) if weights is None else weights
+    places = np.unique(problem.read_targets()[:, 0], return_inverse=True)[1]
+    totals = np.bincount(places, weights)
+    each = totals.sum() / np.count_nonzero(totals)
+    return weights * (each / np.where(totals > 0, totals, 1.0))[places]
+
+
+def _shape_fault(start: Checkpoint, classes: list[float] | None) -> str | None:
+    options = start.options
+    if options.is_grouped and not start.grouping and start.outputs == 1:
+        return (
+            f"--penalty {options.penalty} needs --groups: a file with a label for each column, or "
+            "a size"
+        )
+    is_against_rest = len(start.labels_to_fit(classes)) > 1
+    if is_against_rest and options.measure not in (None, "error", "deviance"):
+        advice = "" if options.measure == "auc" else ", or --loss multinomial"
+        return f"--measure {options.measure} is for two classes: use error or deviance{advice}"
+    return None
+
+
+def _bounds_fault(start: Checkpoint) -> str | None:
+    if start.weights.lower is None and start.weights.upper is None:
+        return None
+    lower, upper = np.broadcast_arrays(*start.box)
+    if len(wrong := np.flatnonzero(lower > upper)):
+        place = wrong[0]
+        return (
+            f"number {place + 1:,} of --lower is above --upper: {lower[place]:g} > {upper[place]:g}"
+        )
+    if start.options.shares_of_lam[0] > 0 and len(
+        wrong := np.flatnonzero((lower > 0) | (upper < 0))
+    ):
+        return (
+            f"--penalty {start.options.penalty} pulls x to 0, so --lower and --upper must allow 0, "
+            f"but number {wrong[0] + 1:,} does not"
+        )
+    return None
+
+
+def _data_fault(problem: Problem, start: Checkpoint) -> str | None:
+    options, (weights, _, offset, *_) = start.options, start.weights
+    rows, which = (slice(None), "") if weights is None else (weights > 0, " with a weight")
+    if (events := problem.read_events()) is not None and not events[rows].any():
+        return (
+            f"there are no events: every row{which} is censored, so any x fits as well as another"
+        )
+    if options.loss_class.has_lipschitz:
+        return None
+    if options.intercept and not problem.read_targets()[rows].any():
+        return f"every count{which} is 0, so the best intercept is minus infinity"
+    if offset is not None and offset.max() > _LARGEST_POWER:
+        return f"--offset holds {offset.max():g}, whose exponential overflows: give logarithms"
+    return None

@@ -1,0 +1,275 @@
+"""Roughly the minimum of Newton's model of a joint loss, plus the penalty.
+
+Sweeps find the coordinates that leave the penalty's kinks. Once they slow down, conjugate gradients
+take over on those. Where both have cost more than the whole Hessian would, that is used instead.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from pcdm_ooc.machine.blas import blas_threads
+from pcdm_ooc.machine.hashing import stream_key
+from pcdm_ooc.matrices.gram import Moments as GramMoments
+from pcdm_ooc.matrices.products import dot
+from pcdm_ooc.objectives.penalties import SparsePenalty, total_penalty_difference
+from pcdm_ooc.solvers.base import Setup, Tally
+from pcdm_ooc.solvers.inner.gram_steps import BYTES_A_PAIR
+from pcdm_ooc.solvers.inner.normal_equations import NormalEquations
+from pcdm_ooc.solvers.joint import kernels
+from pcdm_ooc.solvers.joint.coordinates import Coordinates, Moments, members_by_home
+from pcdm_ooc.solvers.joint.curvature import (
+    MOST_IN_A_GRAM,
+    Curvature,
+    Linear,
+    conjugate_gradients,
+    pseudo_inverse,
+    row_hessians,
+)
+from pcdm_ooc.solvers.kernels.row_steps import OVERSHOOT
+from pcdm_ooc.theory.draws import shuffle
+
+_MOST_SWEEPS, _SLOW_SWEEP, _SAFETY = 40, 0.5, 0.3
+_FEWEST_ITERATIONS, _MOST_ITERATIONS = 5, 300
+_STEP_FRACTIONS = (1.0, 0.5, 0.15)
+_LONG_SHARE = 0.25  # of the rows: a longer column is worth centring in a sweep
+_TIED_BETA = 2 / OVERSHOOT  # tied outputs' Hessian is at most twice its diagonal
+_SMALL_GRAM = 32 << 20
+
+
+@dataclasses.dataclass
+class Effort:
+    """What one model hands on to the next."""
+
+    setup: Setup
+    tally: Tally
+    limit: float = math.inf
+    damping: float = 1e-8
+    iterations: int = 4 * _FEWEST_ITERATIONS
+    """Of conjugate gradients, on a face that has kinks."""
+    passes: float = 0.0
+    """How many the latest model needed."""
+    shuns_gram: bool = False
+    """Set once its rounding has spoilt a step."""
+
+    def count(self, updates: int) -> None:
+        self.tally.updates = int(min(self.tally.updates + updates, self.limit))
+
+
+class Model:
+    """Around the workspace's scores, which must be those of x."""
+
+    def __init__(
+        self, coordinates: Coordinates, penalty: SparsePenalty, x: np.ndarray, effort: Effort
+    ) -> None:
+        self._all, self._penalty, self._start, self._effort = coordinates, penalty, x, effort
+        self._workspace = workspace = coordinates.workspace
+        self._hessians = row_hessians(workspace, effort.damping)
+        self._moments, self._face_work = coordinates.moments(self._hessians), 0.0
+        self.x, self.shifts = x.copy(), np.zeros(workspace.outputs)
+        self.change: np.ndarray | None = None
+        """Of the scores, unless x has moved since that was worked out."""
+        self.first_move, self.used_gram = 0.0, False
+        """How far a first sweep moved x, squared, in the norm of the columns."""
+
+    def minimise(self, correlations: np.ndarray, gain: float) -> np.ndarray:
+        """Until about `gain` of the model's fall is left. Return the change in the scores."""
+        effort, count = self._effort, self._all.count
+        fits = BYTES_A_PAIR * count**2 <= max(effort.setup.spare_bytes // 4, _SMALL_GRAM)
+        fits &= 0 < count + len(self.shifts) * self._workspace.has_intercept <= MOST_IN_A_GRAM
+        if fits and count and effort.passes >= count and not effort.shuns_gram:
+            self._by_gram(correlations)
+            return self._refresh()
+        is_smooth = np.isinf(self._penalty.smooth_range(self.x)).all()
+        if not count or (is_smooth and self._penalty.bounds is None):
+            self._by_gradients(correlations, gain)
+        else:
+            self._by_sweeps(gain)
+        effort.passes = self._all.work + self._face_work
+        return self._refresh()
+
+    def _refresh(self) -> np.ndarray:
+        if self.change is None:
+            self.x = self._centring(self._all, self._penalty, self.x)(self.x)
+            self.change = self._all.scores_of(np.concatenate([self.x - self._start, self.shifts]))
+        return self.change
+
+    def _centring(self, own: Coordinates, penalty: SparsePenalty, x: np.ndarray) -> Linear:
+        """Takes the mean over tied outputs off each column where that cannot raise the penalty.
+
+        The loss is flat that way, so steps would be slow to find the mean that is best.
+        """
+        outputs = self._workspace.outputs
+        if not self._workspace.joint_loss.ties_outputs:
+            return lambda vector: vector
+        smooth = np.flatnonzero(np.isinf(penalty.smooth_range(x)).all(axis=0))
+        _, counts = np.unique(own.column_numbers[smooth], return_counts=True)
+        lines = smooth[np.repeat(counts == outputs, counts)].reshape(-1, outputs)
+
+        def centred(vector: np.ndarray) -> np.ndarray:
+            vector = vector.copy()
+            vector[lines] -= vector[lines].mean(axis=1, keepdims=True)
+            return vector
+
+        return centred if len(lines) else lambda vector: vector
+
+    def _by_gram(self, correlations: np.ndarray) -> None:
+        count, curvature = (
+            self._all.count,
+            Curvature(self._all, self._moments, self._effort.damping),
+        )
+        self._effort.setup.say("models are solved by their whole Hessian where sweeps cost more")
+        gram, (own, totals) = curvature.gram(), np.split(curvature.centred(correlations), [count])
+        with blas_threads(1):
+            inverse, across = pseudo_inverse(gram[count:, count:]), gram[count:, :count]
+            reduced = gram[:count, :count] - across.T @ inverse @ across
+            moments = GramMoments((reduced + reduced.T) / 2, np.zeros(count), 1.0)
+            equations, own = (
+                NormalEquations(self._workspace, moments),
+                own - totals @ inverse @ across,
+            )
+            self.first_move = equations.minimise(own, self._penalty, self.x, self._effort.setup)
+            self.first_move += totals @ inverse @ totals
+            step = self.x - self._start
+            shifts = inverse @ (totals - across @ step)
+        self.shifts, self.used_gram = curvature.uncentred(np.append(step, shifts))[count:], True
+        self._effort.count(self._penalty.block_count(count))
+
+    def _by_gradients(self, correlations: np.ndarray, gain: float) -> None:
+        curvature = Curvature(self._all, self._moments, self._effort.damping)
+        step, self.first_move = self._newton_step(
+            curvature, self._penalty, self.x, correlations, _MOST_ITERATIONS, gain
+        )
+        self.x += step[: len(self.x)]
+        self.shifts += step[len(self.x) :]
+        self._effort.count(len(self.x))
+
+    def _newton_step(
+        self,
+        curvature: Curvature,
+        penalty: SparsePenalty,
+        x: np.ndarray,
+        correlations: np.ndarray,
+        most: int,
+        gain: float,
+    ) -> tuple[np.ndarray, float]:
+        """Where the penalty is smooth. With the squared length of the first direction."""
+        count, jacobi = len(x), curvature.jacobi(penalty.hessian_diagonal(x))
+        centred = self._centring(curvature.coordinates, penalty, x)
+
+        def product(direction: np.ndarray) -> np.ndarray:
+            image = curvature.product(direction)
+            image[:count] += penalty.hessian_product(x, direction[:count])
+            return image
+
+        def precondition(vector: np.ndarray) -> np.ndarray:
+            return centred(jacobi(centred(vector)))
+
+        descent = correlations.copy()
+        descent[:count] -= penalty.gradient(x)
+        size = dot(descent, precondition(descent))
+        return conjugate_gradients(product, precondition, descent, most, gain), size
+
+    def _by_sweeps(self, gain: float) -> None:
+        self._pulls, moves = self._workspace.expansion.derivatives.copy(), list[float]()
+        for _ in range(_MOST_SWEEPS):
+            moves.append(self._sweep())
+            self.first_move, earlier, latest = moves[0], moves[-min(len(moves), 2)], moves[-1]
+            coming = latest * min(latest / earlier, 1.0) if earlier else 0.0
+            if not coming > gain * moves[0] or self._effort.tally.updates >= self._effort.limit:
+                return
+            if len(moves) > 1 and latest > _SLOW_SWEEP * earlier:
+                if self._step_on_face(_SAFETY * gain * moves[0] / latest):
+                    return
+            elif self._workspace.joint_loss.ties_rows:  # sweeps know only a bound on the Hessian
+                self._renew_pulls()
+
+    def _renew_pulls(self) -> None:
+        expansion = self._workspace.expansion
+        self._pulls = expansion.product(self._refresh(), self._effort.damping)
+        np.subtract(expansion.derivatives, self._pulls, out=self._pulls)
+        self._hessians.mixed[:] = 0.0
+
+    @functools.cached_property
+    def _swept_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        means, norms, lengths, totals = self._moments
+        is_long = lengths >= _LONG_SHARE * self._workspace.shape[1]
+        return means * is_long, norms + ~is_long * totals[self._all.outputs] * means**2
+
+    @functools.cached_property
+    def _orders(self) -> dict[int, tuple[np.ndarray, list[np.ndarray]]]:
+        """Each home's blocks, and the runs of them that are shuffled: one for each output."""
+        bounds, own = self._penalty.bounds, self._all
+        if bounds is not None:
+            blocks = members_by_home(own.homes[bounds[:-1]], np.arange(len(bounds) - 1))
+            return {home: (order, [order]) for home, order in blocks.items()}
+        orders = {}
+        for home, order in ((home, members.copy()) for home, members in own.members.items()):
+            cuts = np.flatnonzero(np.diff(own.outputs[order], prepend=-1, append=-1)).tolist()
+            orders[home] = order, [order[a:b] for a, b in itertools.pairwise(cuts)]
+        return orders
+
+    @functools.cached_property
+    def _group_room(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self._penalty.bounds is not None
+        widths = np.diff(self._penalty.bounds)
+        beta = _TIED_BETA if self._workspace.joint_loss.ties_outputs else 1.0
+        return np.full(len(widths), beta), np.empty((4, widths.max()))
+
+    def _sweep(self) -> float:
+        effort, penalty, self.change = self._effort, self._penalty, None
+        state = self._hessians, self._pulls, self.x, self.shifts, *self._swept_moments
+        sweep = kernels.Sweep(self._all.places, *state)
+        key = stream_key(effort.setup.seed, f"sweep {effort.tally.updates}")
+        moved = kernels.sweep_intercepts(sweep, self._moments.totals)
+        for home, columns in self._all.visit():
+            order, runs = self._orders[home]
+            for run in runs:
+                shuffle(key, run)
+            for part in self._all.between_heartbeats(order):
+                if penalty.bounds is None:
+                    moved += kernels.sweep_singles(columns, sweep, penalty, part)
+                else:
+                    moved += kernels.sweep_groups(columns, sweep, penalty, part, *self._group_room)
+        effort.count(penalty.block_count(len(self.x)))
+        self._all.work += 1  # it reads each column twice
+        return moved
+
+    def _step_on_face(self, gain: float) -> bool:
+        """Newton's, stopping coordinates at kinks. Say if it leaves nothing for sweeps to do."""
+        self._renew_pulls()
+        effort, (least, most) = self._effort, self._penalty.smooth_range(self.x)
+        chosen = np.flatnonzero((least < self.x) & (self.x < most) & (self._moments.norms > 0))
+        if not len(chosen):
+            return False
+        face = Coordinates(self._workspace, self._all.numbers[chosen])
+        penalty, x = self._penalty.for_columns(chosen), self.x[chosen]
+        moments = Moments(*(own[chosen] for own in self._moments[:3]), self._moments.totals)  # type: ignore[call-arg]
+        curvature, correlations = (
+            Curvature(face, moments, effort.damping),
+            face.correlate(self._pulls),
+        )
+        step, _ = self._newton_step(curvature, penalty, x, correlations, effort.iterations, gain)
+        is_cut_short, taken = face.work > 2 * effort.iterations, 0.0
+        for fraction in _STEP_FRACTIONS:
+            after = np.clip(unstopped := x + fraction * step[: len(x)], least[chosen], most[chosen])
+            back = curvature.uncentred(np.append(after - unstopped, 0.0 * self.shifts))
+            move = np.append(after - x, (fraction * step + back)[len(x) :])
+            change = face.scores_of(move)
+            image = self._workspace.expansion.product(change, effort.damping)
+            rise = dot(change.ravel(), image.ravel()) / 2 - dot(move, correlations)
+            if -math.inf < rise + total_penalty_difference(penalty, x, after - x) < 0:
+                self.x[chosen], taken = after, fraction
+                self.shifts += move[len(x) :]
+                self._pulls -= image
+                self.change = np.add(change, self._refresh(), out=change)
+                break
+        growth = 0.6 if taken < 1 else 1.5 if is_cut_short else 1.0
+        effort.iterations = int(
+            np.clip(effort.iterations * growth, _FEWEST_ITERATIONS, _MOST_ITERATIONS)
+        )
+        self._face_work += face.work
+        return taken == 1 and not (is_cut_short or back.any())
