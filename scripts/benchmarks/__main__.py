@@ -7,6 +7,7 @@ from benchmarks import (
     asynchronous,
     dense,
     distributed,
+    families,
     faults,
     huge,
     importing,
@@ -23,6 +24,7 @@ from pcdm_ooc.machine.resources import describe_hardware
 BENCHMARKS = {
     "async": asynchronous,
     "peers": peers,
+    "families": families,
     "dense": dense,
     "small": small,
     "huge": huge,

@@ -17,6 +17,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from benchmarks import family_peers
+
 Fit = Callable[[float], Any]
 Objective = dict[str, Any]
 """`solve`'s keywords: loss, penalty, lam or lams, and perhaps an intercept or the groups' size."""
@@ -56,6 +58,10 @@ def load_matrix(folder: Path) -> tuple[Any, np.ndarray]:
     )
     arrays = data.astype(np.float64), indices, indptr.astype(np.int32)
     return sparse.csc_matrix(arrays, shape=(len(b), len(indptr) - 1)), b
+
+
+def load_events(folder: Path) -> np.ndarray | None:
+    return np.load(folder / "event.npy") if (folder / "event.npy").exists() else None
 
 
 def lams_of(objective: Objective) -> np.ndarray:
@@ -195,7 +201,9 @@ def problem_in(folder: Path) -> Callable[[], Any]:
 
     if is_stored(folder):
         return lambda: folder
-    return functools.partial(pcdm_ooc.Problem.from_arrays, *load_matrix(folder))
+    return functools.partial(
+        pcdm_ooc.Problem.from_arrays, *load_matrix(folder), load_events(folder)
+    )
 
 
 def solve_ours(problem: Any, objective: Objective, **options: Any) -> Any:
@@ -219,6 +227,11 @@ def prepare(name: str, folder: Path, objective: Objective, threads: int) -> Fit:
         problem = problem_in(folder)
         return lambda tol: solve_ours(problem(), objective, tol=tol, threads=threads)
     (A, b), (package, _, variant) = load_matrix(folder), name.partition(" ")
+    if (loss := objective["loss"]) in family_peers.LOSSES:
+        model = loss, objective["penalty"], lams_of(objective)
+        return family_peers.PEERS[name](
+            family_peers.Task(A, b, load_events(folder), *model, folder, threads)
+        )
     others = {"adelie": _adelie, "liblinear": _liblinear, "snapml": _snapml, "glum": _glum}
     if other := others.get(package.partition("-")[0]):
         return other(A, b, objective, variant, threads)
@@ -230,8 +243,12 @@ def prepare(name: str, folder: Path, objective: Objective, threads: int) -> Fit:
 
 
 def peak_bytes() -> int:
-    words = Path("/proc/self/status").read_text().split()
-    return int(words[words.index("VmHWM:") + 1]) * 1024
+    """Of the process that solves, which may be a child."""
+    children = Path(f"/proc/self/task/{os.getpid()}/children").read_text().split()
+    statuses = (Path(f"/proc/{own}/status").read_text().split() for own in ["self", *children])
+    return 1024 * max(
+        int(words[words.index("VmHWM:") + 1]) for words in statuses if "VmHWM:" in words
+    )
 
 
 def serve(
@@ -246,7 +263,8 @@ def serve(
         fit = prepare(name, warm_up, objective | ({} if is_same else small), threads)
         fit(1e-2 if is_same and name != OURS else 1e-8)
     fit = prepare(name, folder, objective, threads)
-    print(json.dumps({"version": metadata.version(name.split()[0])}), file=answers, flush=True)
+    version = family_peers.r_version() if name == "glmnet" else metadata.version(name.split()[0])
+    print(json.dumps({"version": version}), file=answers, flush=True)
     for line in sys.stdin:
         Path("/proc/self/clear_refs").write_text("5")  # starts the peak afresh
         began = time.perf_counter()

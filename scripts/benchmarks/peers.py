@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--repeats", type=int, default=3, help="three times as many for short solves")
 
 
-def _python_for(environments: Path, package: str) -> str:
+def python_for(environments: Path, package: str) -> str:
     """adelie would downgrade our NumPy, so the peers get environments of their own."""
     folder = environments / (_ALONE if package == _ALONE else "peers")
     python = str(folder / "bin" / "python")
@@ -89,14 +89,14 @@ def _race_shape(case: str, folder: Path, contest: Callable[..., None]) -> None:
 
 
 def run(arguments: argparse.Namespace, scratch: Path) -> None:
-    python_for = functools.partial(_python_for, arguments.environments or scratch)
+    find_python = functools.partial(python_for, arguments.environments or scratch)
     standings = []
 
     def contest(
         title: str, judge: Judge, accuracy: float, warm_up: Path, peers: tuple[str, ...] = ()
     ) -> None:
         standings.append(
-            race(title, judge, accuracy, warm_up, python_for, arguments.repeats, peers)
+            race(title, judge, accuracy, warm_up, find_python, arguments.repeats, peers)
         )
 
     folder, small_lasso, small_text = (scratch / name for name in ("problem", "lasso", "text"))

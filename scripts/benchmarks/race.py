@@ -7,6 +7,7 @@ tolerance that reaches the accuracy, found to half a decade. Then all are timed 
 import contextlib
 import json
 import math
+import os
 import select
 import statistics
 import subprocess
@@ -20,8 +21,8 @@ from scipy import optimize
 from scipy.special import expit
 
 import pcdm_ooc
-from benchmarks import contestant
-from benchmarks.harness import print_table, spread
+from benchmarks import contestant, family_losses
+from benchmarks.harness import ROOT, print_table, spread
 from pcdm_ooc.machine.resources import usable_cores
 from pcdm_ooc.progress import tell
 from pcdm_ooc.quantities import format_size
@@ -56,7 +57,8 @@ class Judge:
 
     def __init__(self, folder: Path, options: contestant.Objective) -> None:
         self.folder, (A, self._b) = folder, contestant.load_matrix(folder)
-        self._A = A.astype(np.float64, copy=False)
+        self._A, self._event = A.astype(np.float64, copy=False), contestant.load_events(folder)
+        self._outputs = len(np.unique(self._b)) if options["loss"] == "multinomial" else 1
         relative, problem = ("lam_ratio", "n_lams", "min_ratio"), contestant.problem_in(folder)()
         self.objective = {name: value for name, value in options.items() if name not in relative}
         if contestant.is_stored(folder):
@@ -74,14 +76,22 @@ class Judge:
 
     def _values(self, flat: np.ndarray) -> np.ndarray:
         objective, x = self.objective, flat.reshape(-1, self._A.shape[1])
-        squares = np.add.reduceat(x * x, np.arange(0, x.shape[1], objective.get("groups", 1)), 1)
-        costs = squares / 2 if objective["penalty"] == "l2" else np.sqrt(squares)
-        losses = [self._loss(own) for own in (self._A @ x.T).T]
-        return losses + contestant.lams_of(objective) * costs.sum(axis=1)
+        tables, size = x.reshape(-1, self._outputs, x.shape[1]), objective.get("groups", 1)
+        values = []
+        for table, lam in zip(tables, contestant.lams_of(objective), strict=True):
+            squares = table * table
+            if objective["penalty"] == "group":
+                squares = np.add.reduceat(squares.sum(axis=0), np.arange(0, x.shape[1], size))
+            costs = squares / 2 if objective["penalty"] == "l2" else np.sqrt(squares)
+            values.append(self._loss(self._A @ table.T) + lam * costs.sum())
+        return np.array(values)
 
-    def _loss(self, fit: np.ndarray) -> float:
+    def _loss(self, scores: np.ndarray) -> float:
         """With the best intercept, if there is one, so that no solver need report its own."""
-        b, name = self._b, self.objective["loss"]
+        b, name, fit = self._b, self.objective["loss"], scores[:, 0]
+        if name not in _LOSSES:
+            events = () if self._event is None else (self._event,)
+            return float(getattr(family_losses, name)(scores, b, *events))
         if "intercept" in self.objective and name == "square":
             fit = fit + (b - fit).mean()
         elif "intercept" in self.objective:
@@ -90,7 +100,8 @@ class Judge:
         return float(_LOSSES[name](fit, b).sum())
 
     def error(self, x: np.ndarray) -> float:
-        if len(x) != self._A.shape[1] * len(contestant.lams_of(self.objective)):
+        count = self._A.shape[1] * self._outputs * len(contestant.lams_of(self.objective))
+        if len(x) != count or not np.isfinite(x).all():
             return math.inf
         return float(np.max(self._values(x.astype(float)) / self._optima - 1))
 
@@ -100,7 +111,13 @@ class Entry:
         self.label, self._solution, self._judge = label, solution, judge
         pipe = subprocess.PIPE
         self._process: Any
-        self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
+        self._process = subprocess.Popen(
+            command,
+            stdin=pipe,
+            stdout=pipe,
+            text=True,
+            env=os.environ | {"PYTHONPATH": str(ROOT / "scripts")},
+        )
         self.version = json.loads(self._process.stdout.readline())["version"]
         self.tol, self.peak_bytes, self.failure = math.nan, 0, ""
         self.times: list[float] = []
@@ -184,7 +201,7 @@ def race(
     """By default, against the usual peers for the objective."""
     objective, cores = judge.objective, usable_cores()
     field = [(contestant.OURS, n, sys.executable) for n in sorted({cores, 1}, reverse=True)]
-    usual = contestant.PEERS[objective["loss"], objective["penalty"]]
+    usual = contestant.PEERS.get((objective["loss"], objective["penalty"]), ())
     peers = peers or (contestant.PATH_PEERS if "lams" in objective else usual)
     field += [(name, cores, python_for(name.split()[0])) for name in peers]
     entries, fastest, solution = [], math.inf, judge.folder.parent / "x.npy"

@@ -21,17 +21,17 @@ def _correlated(rng: np.random.Generator, rows: int, cols: int, neighbours: floa
     return A.T
 
 
-def _scores(rng: np.random.Generator, A: Any, support: int) -> np.ndarray:
+def scores(rng: np.random.Generator, A: Any, support: int) -> np.ndarray:
     """Of a sparse model, with a mean of 0 and a deviation of 1."""
     x = np.zeros(A.shape[1])
     support = min(support, len(x))
     x[rng.choice(len(x), support, replace=False)] = rng.standard_normal(support)
-    scores: np.ndarray = A @ x
-    return (scores - scores.mean()) / scores.std()
+    own: np.ndarray = A @ x
+    return (own - own.mean()) / own.std()
 
 
 def _with_targets(rng: np.random.Generator, A: Any, support: int) -> Data:
-    return A, _scores(rng, A, support) + 0.5 * rng.standard_normal(A.shape[0])
+    return A, scores(rng, A, support) + 0.5 * rng.standard_normal(A.shape[0])
 
 
 def tall(rng: np.random.Generator, rows: int = 300_000, cols: int = 200) -> Data:
@@ -64,7 +64,7 @@ def clicks(rng: np.random.Generator, rows: int = 10**6, cols: int = 300_000) -> 
         own = ((levels + 1) ** ranks - 1).astype(int)
         fields.append(sparse.csc_matrix((np.ones(rows), (np.arange(rows), own)), (rows, levels)))
     A = sparse.hstack(fields, format="csc")
-    return A, 1.5 * _scores(rng, A, A.shape[1] // 5) + rng.logistic(size=rows) - 2
+    return A, 1.5 * scores(rng, A, A.shape[1] // 5) + rng.logistic(size=rows) - 2
 
 
 def raw(rng: np.random.Generator, rows: int = 200_000, cols: int = 100) -> Data:
@@ -178,10 +178,10 @@ def targets_for(options: Objective, b: np.ndarray) -> np.ndarray:
     return b if options["loss"] == "square" else in_two_classes(b)
 
 
-def save(folder: Path, A: Any, b: np.ndarray) -> None:
+def save(folder: Path, A: Any, b: np.ndarray, event: np.ndarray | None = None) -> None:
     """As `contestant.load_matrix` reads it."""
     folder.mkdir(exist_ok=True)
     is_sparse = sparse.issparse(A)
     arrays = {n: getattr(A, n) for n in ("indptr", "indices", "data")} if is_sparse else {"A": A}
-    for name, array in (arrays | {"b": b}).items():
+    for name, array in (arrays | {"b": b} | ({} if event is None else {"event": event})).items():
         np.save(folder / f"{name}.npy", array)

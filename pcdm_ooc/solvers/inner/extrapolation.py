@@ -84,12 +84,11 @@ def anderson_step(matrix: CompactMatrix, face: Face, iterates: np.ndarray) -> St
     return Step(change, matrix.residual_change(face.chosen, change))
 
 
-def _factor(gram: np.ndarray, face: Face) -> np.ndarray | None:
-    """Upper triangular, of the Hessian with only the diagonal of the penalty's."""
+def ridged_factor(gram: np.ndarray, chosen: np.ndarray, diagonal: np.ndarray) -> np.ndarray | None:
+    """Upper triangular, of the matrix at those columns with that diagonal, unless that fails."""
     from scipy.linalg import lapack  # slow to import
 
-    diagonal = face.norms + face.penalty.hessian_diagonal(face.x)
-    hessian = gram.take(face.chosen, axis=0).take(face.chosen, axis=1)
+    hessian = gram.take(chosen, axis=0).take(chosen, axis=1)
     np.fill_diagonal(hessian, np.where(diagonal > 0, diagonal * (1 + _RIDGE), 1.0))
     factor, failed = lapack.dpotrf(hessian.T, lower=True, overwrite_a=True)
     return None if failed else factor.T
@@ -97,12 +96,14 @@ def _factor(gram: np.ndarray, face: Face) -> np.ndarray | None:
 
 def _preconditioner(matrix: CompactMatrix, face: Face) -> Callable[[np.ndarray], np.ndarray]:
     """The inverse of the Hessian's diagonal; or of nearly all of it, given the Gram matrix."""
-    if matrix.gram is not None and (factor := _factor(matrix.gram, face)) is not None:
+    more, gram = face.penalty.hessian_diagonal(face.x), matrix.gram
+    factor = None if gram is None else ridged_factor(gram, face.chosen, face.norms + more)
+    if factor is not None:
         from scipy.linalg import lapack
 
         return lambda vector: lapack.dpotrs(factor.T, vector, lower=True)[0]
     share = _SHARE_IF_WIDE if len(face.chosen) > matrix.rows else 1.0
-    diagonal = share * face.norms + face.penalty.hessian_diagonal(face.x)
+    diagonal = share * face.norms + more
     scales = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
     return lambda vector: vector * scales
 

@@ -27,7 +27,7 @@ BYTES_A_PAIR = 32
 """Of columns: the Gram matrix, its factor, and their working copies."""
 _WORTH = 2.0  # an exact step saves about one more of the rough ones that sweeps make
 _MOST_IDLE_STEPS = 2
-_MOST_COLS = 4000  # a factoring then takes about a second, and a signal must wait for it
+MOST_COLS = 4000  # a factoring then takes about a second, and a signal must wait for it
 _FEWEST_SAMPLED, _ROWS_A_RUN = 1 << 13, 8  # a run is a cache line of each column
 _COSTLY = 12.0  # passes to gather: more than the further steps that a stale Gram matrix needs
 _QUICK = 0.05  # of the squared move before
@@ -57,7 +57,7 @@ class GramSteps:
         self._gathering, self._minimising = shape.passes_to_gather, shape.passes_to_minimise
         is_quadratic = matrix.workspace.loss.is_quadratic
         self._size, self._more_steps = _FOR_QUADRATIC if is_quadratic else _FOR_OTHERS
-        fits = BYTES_A_PAIR * cols * cols + lane_bytes(cols) <= room and cols <= _MOST_COLS
+        fits = BYTES_A_PAIR * cols * cols + lane_bytes(cols) <= room and cols <= MOST_COLS
         self._is_possible = fits and penalty.has_newton_model and matrix.entries > 0
         self._equations: NormalEquations | None = None
         self._weights = self._used = np.empty(0)

@@ -41,7 +41,7 @@ class NormalEquations:
         self.is_flat = is_flat = ~(gram.diagonal() > ridges)
         if self._has_intercept:  # without one, they are zero already
             gram[is_flat], gram[:, is_flat] = 0.0, 0.0
-        self._gram, self._lengths, self.curvatures = gram, np.sqrt(squares), gram.diagonal().copy()
+        self.gram, self._lengths, self.curvatures = gram, np.sqrt(squares), gram.diagonal().copy()
         # The workspace may keep us, and a cycle would hold its vectors until a collection.
         self._workspace = weakref.proxy(workspace)
         self._active_set = ActiveSetMethod(gram, ridges, workspace.heartbeat)
@@ -72,14 +72,14 @@ class NormalEquations:
         from scipy.linalg import lapack  # slow to import
 
         sizes = np.sqrt(np.where(self.is_flat, 1.0, self.curvatures))
-        factor = self._gram / sizes
+        factor = self.gram / sizes
         factor /= sizes[:, None]
         factor, pivots, rank, _ = lapack.dpstrf(factor.T, tol=ROUNDING_OF_SUMS, overwrite_a=True)
         factor = np.triu(factor[:rank])
         factor *= sizes[pivots - 1]
         root = np.zeros((max(rank, 1), len(sizes)), order="F")
         root[:rank, pivots - 1] = factor
-        matrix = CompactMatrix(Dense.of_table(root), self._workspace, len(root), False, self._gram)
+        matrix = CompactMatrix(Dense.of_table(root), self._workspace, len(root), False, self.gram)
         return matrix, np.asfortranarray(factor[:, :rank]), pivots[:rank] - 1
 
     def _minimise_by_groups(
@@ -94,7 +94,7 @@ class NormalEquations:
             residual[:] = lapack.dtrtrs(triangle, correlations[pivots], trans=1)[0]
         descent = Descent(matrix, SQUARE, penalty, x, residual, InnerState(setup, Tally(0)))
         descent.run(_GAIN, _ROUNDS, 2)
-        correlations -= self._gram @ (x - before)
+        correlations -= self.gram @ (x - before)
         return descent.moves[0]
 
     def moved(self, steps: np.ndarray, residual_norm: float, rows: int) -> Move:
@@ -106,4 +106,4 @@ class NormalEquations:
         # A flat column's products were set to zero, and each was at most this share of its bound.
         lost = math.sqrt(ROUNDING_OF_SUMS)
         errors = lengths * (unit * reach + lost * np.where(self.is_flat, reach, flat_reach))
-        return Move(-steps @ self._gram, errors, (reach * (unit * reach + lost * flat_reach))[:, 0])
+        return Move(-steps @ self.gram, errors, (reach * (unit * reach + lost * flat_reach))[:, 0])

@@ -52,7 +52,10 @@ def dual_point(free: Coordinates, penalty: SparsePenalty, x: np.ndarray) -> Dual
     noise = (64 + math.sqrt(rows)) * EPSILON * size * np.sqrt(plain)
     loose = Coordinates(workspace, free.numbers[is_loose])
     curvature = Curvature(loose, loose.moments(row_hessians(workspace, 0.0)), 0.0)
-    precondition, places = curvature.jacobi(), np.append(is_loose, np.ones(workspace.outputs, bool))
+    precondition, places = (
+        curvature.preconditioner(),
+        np.append(is_loose, np.ones(workspace.outputs, bool)),
+    )
     values, change = expansion.derivatives, None
     for done in range(_ROUNDS + 1):
         correlations = free.correlate(values)

@@ -44,11 +44,19 @@ class Curvature:
         own[count:] -= np.bincount(self.coordinates.outputs, amounts, len(own) - count)
         return own
 
-    def jacobi(self, more: np.ndarray | float = 0.0) -> Linear:
-        """The inverse of the centred columns' diagonal, to which the penalty adds `more`."""
+    def preconditioner(
+        self,
+        more: np.ndarray | float = 0.0,
+        refine: Callable[[np.ndarray, Linear], Linear] | None = None,
+    ) -> Linear:
+        """The inverse of the centred columns' diagonal, to which the penalty adds `more`.
+
+        From that diagonal and its inverse, `refine` may make a better one.
+        """
         diagonal = np.concatenate([self.moments.norms + more, self.moments.totals])
         scales = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
-        return lambda vector: self.uncentred(scales * self.centred(vector))
+        inverse = refine(diagonal, scales.__mul__) if refine else scales.__mul__
+        return lambda vector: self.uncentred(inverse(self.centred(vector)))
 
     def gram(self) -> np.ndarray:
         """The whole Hessian, of the centred columns."""

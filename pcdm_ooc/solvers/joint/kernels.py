@@ -63,6 +63,10 @@ class RowHessians(NamedTuple):
     def line_of(self, output: int) -> Line:
         return Line(self.shares[output], self.weights, self.mixed, self.damping)
 
+    def weights_of(self, output: int) -> np.ndarray:
+        """For Python: that line of the diagonal."""
+        return self.line_of(output).lipschitz(slice(None))  # type: ignore[arg-type, return-value]
+
 
 @kernel
 def fill_correlations(
@@ -166,6 +170,25 @@ def _move_to(columns: Matrix, sweep: Sweep, i: int, after: float) -> None:
         line.note_change(pulls, columns.row_of(k, start), move * columns.entry(k))
     if sweep.means[i] != 0.0:
         _shift(sweep, output, -move * sweep.means[i])
+
+
+@kernel
+def fill_pulls(columns: Matrix, sweep: Sweep, members: np.ndarray, out: np.ndarray) -> float:
+    """The correlations of some coordinates of one output. Return that of its intercept."""
+    for place in range(len(members)):
+        out[place] = _correlation(columns, sweep, members[place])
+    output = sweep.places.outputs[members[0]]
+    return _total_pull(sweep.hessians.line_of(output), sweep.pulls[output])
+
+
+@kernel
+def move_all(
+    columns: Matrix, sweep: Sweep, members: np.ndarray, after: np.ndarray, shift: float
+) -> None:
+    """Those coordinates and that intercept."""
+    for place in range(len(members)):
+        _move_to(columns, sweep, members[place], after[place])
+    _shift(sweep, sweep.places.outputs[members[0]], shift)
 
 
 @kernel

@@ -1,9 +1,11 @@
 """Roughly the minimum of Newton's model of a joint loss, plus the penalty.
 
 Sweeps find the coordinates that leave the penalty's kinks. Once they slow down, conjugate gradients
-take over on those. Where both have cost more than the whole Hessian would, that is used instead.
+take over on those. Where both have cost more than each output's Gram matrix would, they use those;
+and where even that costs more than the whole Hessian, that is used instead.
 """
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -29,6 +31,7 @@ from pcdm_ooc.solvers.joint.curvature import (
     pseudo_inverse,
     row_hessians,
 )
+from pcdm_ooc.solvers.joint.output_grams import OutputGrams
 from pcdm_ooc.solvers.kernels.row_steps import OVERSHOOT
 from pcdm_ooc.theory.draws import shuffle
 
@@ -37,6 +40,7 @@ _FEWEST_ITERATIONS, _MOST_ITERATIONS = 5, 300
 _STEP_FRACTIONS = (1.0, 0.5, 0.15)
 _LONG_SHARE = 0.25  # of the rows: a longer column is worth centring in a sweep
 _TIED_BETA = 2 / OVERSHOOT  # tied outputs' Hessian is at most twice its diagonal
+_PATIENCE = 2.0  # in prices of the Gram matrices, which the next model may then have
 _SMALL_GRAM = 32 << 20
 
 
@@ -52,6 +56,8 @@ class Effort:
     """Of conjugate gradients, on a face that has kinks."""
     passes: float = 0.0
     """How many the latest model needed."""
+    plain_passes: float = 0.0
+    """The same, for the latest that had no Gram matrices."""
     shuns_gram: bool = False
     """Set once its rounding has spoilt a step."""
 
@@ -83,13 +89,29 @@ class Model:
         if fits and count and effort.passes >= count and not effort.shuns_gram:
             self._by_gram(correlations)
             return self._refresh()
-        is_smooth = np.isinf(self._penalty.smooth_range(self.x)).all()
-        if not count or (is_smooth and self._penalty.bounds is None):
-            self._by_gradients(correlations, gain)
-        else:
-            self._by_sweeps(gain)
-        effort.passes = self._all.work + self._face_work
+        self._grams = grams = OutputGrams(self._all, self._moments, effort.setup.spare_bytes // 4)
+        is_smooth = (
+            self._penalty.bounds is None and np.isinf(self._penalty.smooth_range(self.x)).all()
+        )
+        price = math.inf if effort.shuns_gram else grams.price
+        self._most_passes = math.inf if price <= effort.plain_passes else _PATIENCE * price
+        with contextlib.ExitStack() as stack:
+            if price <= effort.plain_passes:
+                effort.setup.say("each output's Gram matrix is used where sweeps alone cost more")
+                stack.enter_context(blas_threads(1))
+                grams.gather(self._hessians)
+                self.used_gram = True
+            if is_smooth or not count:
+                self._by_gradients(correlations, gain)
+            else:
+                self._by_sweeps(gain)
+        effort.passes = self._passes
+        effort.plain_passes = effort.plain_passes if grams.blocks else effort.passes
         return self._refresh()
+
+    @property
+    def _passes(self) -> float:
+        return self._all.work + self._face_work
 
     def _refresh(self) -> np.ndarray:
         if self.change is None:
@@ -140,8 +162,9 @@ class Model:
 
     def _by_gradients(self, correlations: np.ndarray, gain: float) -> None:
         curvature = Curvature(self._all, self._moments, self._effort.damping)
+        everything = np.arange(len(self.x))
         step, self.first_move = self._newton_step(
-            curvature, self._penalty, self.x, correlations, _MOST_ITERATIONS, gain
+            curvature, everything, correlations, _MOST_ITERATIONS, gain
         )
         self.x += step[: len(self.x)]
         self.shifts += step[len(self.x) :]
@@ -150,14 +173,16 @@ class Model:
     def _newton_step(
         self,
         curvature: Curvature,
-        penalty: SparsePenalty,
-        x: np.ndarray,
+        chosen: np.ndarray,
         correlations: np.ndarray,
         most: int,
         gain: float,
     ) -> tuple[np.ndarray, float]:
-        """Where the penalty is smooth. With the squared length of the first direction."""
-        count, jacobi = len(x), curvature.jacobi(penalty.hessian_diagonal(x))
+        """On coordinates where the penalty is smooth. With the first direction's squared length."""
+        penalty, x, count = self._penalty.for_columns(chosen), self.x[chosen], len(chosen)
+        refine = functools.partial(self._grams.inverse, chosen) if self._grams.blocks else None
+        inverse = curvature.preconditioner(penalty.hessian_diagonal(x), refine)
+        most = int(min(most, self._most_passes / 2 + 1))
         centred = self._centring(curvature.coordinates, penalty, x)
 
         def product(direction: np.ndarray) -> np.ndarray:
@@ -166,7 +191,7 @@ class Model:
             return image
 
         def precondition(vector: np.ndarray) -> np.ndarray:
-            return centred(jacobi(centred(vector)))
+            return centred(inverse(centred(vector)))
 
         descent = correlations.copy()
         descent[:count] -= penalty.gradient(x)
@@ -175,11 +200,16 @@ class Model:
 
     def _by_sweeps(self, gain: float) -> None:
         self._pulls, moves = self._workspace.expansion.derivatives.copy(), list[float]()
+        is_by_outputs = (
+            self._grams.blocks and self._penalty.bounds is None and self._all.is_in_memory
+        )
         for _ in range(_MOST_SWEEPS):
-            moves.append(self._sweep())
+            moves.append(self._sweep_outputs() if is_by_outputs else self._sweep())
             self.first_move, earlier, latest = moves[0], moves[-min(len(moves), 2)], moves[-1]
             coming = latest * min(latest / earlier, 1.0) if earlier else 0.0
             if not coming > gain * moves[0] or self._effort.tally.updates >= self._effort.limit:
+                return
+            if self._passes > self._most_passes:
                 return
             if len(moves) > 1 and latest > _SLOW_SWEEP * earlier:
                 if self._step_on_face(_SAFETY * gain * moves[0] / latest):
@@ -238,6 +268,31 @@ class Model:
         self._all.work += 1  # it reads each column twice
         return moved
 
+    def _sweep_outputs(self) -> float:
+        """Minimise over each output's coordinates in turn, exactly."""
+        self.change, norms, no_means = None, self._moments.norms, np.zeros(len(self.x))
+        sweep = kernels.Sweep(
+            self._all.places, self._hessians, self._pulls, self.x, self.shifts, no_means, norms
+        )
+        moved = kernels.sweep_intercepts(sweep, self._moments.totals)
+        [(_, columns)] = self._all.visit()
+        for output, members, equations in self._grams.blocks:
+            total = kernels.fill_pulls(columns, sweep, members, before := np.empty(len(members)))
+            before, x = equations.centred(before, total), self.x[members]
+            after, penalty = before.copy(), self._penalty.for_columns(members)
+            equations.minimise(after, penalty, x, self._effort.setup)
+            moved += abs(dot(step := x - self.x[members], before - after))
+            moved += (
+                total * total / self._moments.totals[output]
+                if self._workspace.has_intercept
+                else 0.0
+            )
+            kernels.move_all(columns, sweep, members, x, equations.shift(step, total))
+            self._workspace.heartbeat()
+        self._effort.count(len(self.x))
+        self._all.work += 1
+        return moved
+
     def _step_on_face(self, gain: float) -> bool:
         """Newton's, stopping coordinates at kinks. Say if it leaves nothing for sweeps to do."""
         self._renew_pulls()
@@ -252,7 +307,7 @@ class Model:
             Curvature(face, moments, effort.damping),
             face.correlate(self._pulls),
         )
-        step, _ = self._newton_step(curvature, penalty, x, correlations, effort.iterations, gain)
+        step, _ = self._newton_step(curvature, chosen, correlations, effort.iterations, gain)
         is_cut_short, taken = face.work > 2 * effort.iterations, 0.0
         for fraction in _STEP_FRACTIONS:
             after = np.clip(unstopped := x + fraction * step[: len(x)], least[chosen], most[chosen])

@@ -1,0 +1,160 @@
+"""Other solvers' paths for several classes, counts and survival times. Each starts in memory."""
+
+import ctypes
+import signal
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+LOSSES = ("multinomial", "poisson", "cox")
+_UNLIMITED = 10**6
+_SET_PARENT_DEATH_SIGNAL = 1
+
+
+class Task(NamedTuple):
+    A: Any
+    b: np.ndarray
+    event: np.ndarray | None
+    loss: str
+    penalty: str
+    lams: np.ndarray
+    folder: Path
+    threads: int
+
+    @property
+    def alphas(self) -> np.ndarray:
+        return self.lams / len(self.b)
+
+
+Fit = Callable[[float], Any]
+"""From a tolerance to the coefficients: for each lambda, each class's in turn."""
+
+
+def r_version() -> str:
+    words = ["Rscript", "-e", 'cat(format(packageVersion("glmnet")))']
+    return subprocess.check_output(words, text=True)
+
+
+def _glmnet(task: Task) -> Fit:
+    A, folder = task.A, Path(tempfile.mkdtemp(dir=task.folder))
+    doubles = {"b": task.b, "event": task.event, "lams": task.lams}
+    doubles["data"] = A.data if sparse.issparse(A) else A.ravel("F")
+    for name, values in doubles.items():
+        if values is not None:
+            values.astype(float).tofile(folder / name)
+    for name in ("indptr", "indices") * sparse.issparse(A):
+        getattr(A, name).astype(np.int32).tofile(folder / name)
+    kind = "grouped" if task.penalty == "group" else "ungrouped"
+    process: Any = subprocess.Popen(
+        ["Rscript", Path(__file__).with_name("glmnet.R"), folder, task.loss, kind],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL),
+    )
+    process.stdout.readline()
+    width = A.shape[1] * (len(np.unique(task.b)) if task.loss == "multinomial" else 1)
+
+    def fit(tol: float) -> Any:
+        print(tol, file=process.stdin, flush=True)
+        count = int(process.stdout.readline())
+        places, steps, values = np.fromfile(folder / "x").reshape(3, -1)
+        return sparse.csr_array((values, (steps.astype(int), places.astype(int))), (count, width))
+
+    return fit
+
+
+def _adelie(task: Task) -> Fit:
+    import adelie
+
+    A, b, outputs = task.A if sparse.issparse(task.A) else np.asfortranarray(task.A), task.b, 1
+    if task.loss == "multinomial":  # it always groups the classes, and divides the loss by them
+        outputs = (b := 1.0 * (b[:, None] == np.unique(b))).shape[1]
+
+    def fit(tol: float) -> Any:
+        layout = adelie.matrix.sparse if sparse.issparse(A) else adelie.matrix.dense
+        if task.event is None:
+            loss = getattr(adelie.glm, task.loss)(b)
+        else:
+            loss = adelie.glm.cox(0 * b, b, 1.0 * task.event, tie_method="breslow")
+        x = adelie.grpnet(
+            layout(A, method="naive", n_threads=task.threads),
+            loss,
+            penalty=np.ones(A.shape[1]),
+            lmda_path=task.alphas / outputs,
+            intercept=task.event is None,
+            tol=tol,
+            irls_tol=tol,
+            max_iters=_UNLIMITED,
+            early_exit=False,
+            progress_bar=False,
+            n_threads=task.threads,
+        ).betas[-len(task.lams) :]
+        return x[:, np.arange(x.shape[1]).reshape(-1, outputs).T.ravel()]
+
+    return fit
+
+
+def _glum(task: Task) -> Fit:
+    from glum import GeneralizedLinearRegressor as Model
+
+    options = {"alpha": task.alphas, "alpha_search": True, "l1_ratio": 1, "max_iter": 1000}
+    return lambda tol: (
+        Model(family="poisson", gradient_tol=tol, **options).fit(task.A, task.b).coef_path_
+    )
+
+
+def _along(model: Any, set_lam: Callable[[float], object], A: Any, y: Any, task: Task) -> Any:
+    path = []
+    for lam in task.lams:
+        set_lam(lam)
+        path.append(sparse.csr_array(model.fit(A, y).coef_.reshape(1, -1)))
+    return path
+
+
+def _skglm(task: Task) -> Fit:
+    from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
+
+    y = task.b if task.event is None else np.column_stack([task.b, task.event])
+    A = task.A if sparse.issparse(task.A) else np.asfortranarray(task.A)
+
+    def fit(tol: float) -> Any:
+        has_intercept = task.event is None
+        solver = solvers.ProxNewton(
+            tol=tol, max_iter=1000, fit_intercept=has_intercept, warm_start=True
+        )
+        loss = datafits.Poisson() if has_intercept else datafits.Cox()
+        model = GeneralizedLinearEstimator(loss, penalties.L1(1.0), solver)
+        return _along(
+            model, lambda lam: model.set_params(penalty=penalties.L1(lam / len(y))), A, y, task
+        )
+
+    return fit
+
+
+def _saga(task: Task) -> Fit:
+    from sklearn.linear_model import LogisticRegression
+
+    A = task.A.tocsr() if sparse.issparse(task.A) else np.ascontiguousarray(task.A)
+
+    def fit(tol: float) -> Any:
+        model = LogisticRegression(
+            l1_ratio=1, solver="saga", tol=tol, max_iter=_UNLIMITED, warm_start=True
+        )
+        return _along(model, lambda lam: model.set_params(C=1 / lam), A, task.b, task)
+
+    return fit
+
+
+PEERS: dict[str, Callable[[Task], Fit]] = {
+    "glmnet": _glmnet,
+    "adelie": _adelie,
+    "glum": _glum,
+    "skglm": _skglm,
+    "scikit-learn": _saga,
+}
