@@ -14,14 +14,14 @@ import math
 
 import numpy as np
 
-from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.objectives.centring import CENTRED_NARROWEST
 from pcdm_ooc.objectives.gap import GapTerms
-from pcdm_ooc.objectives.penalties import Penalty, total_penalty
+from pcdm_ooc.objectives.penalties import total_penalty
 from pcdm_ooc.solvers.base import Rules, Setup, Start
 from pcdm_ooc.solvers.in_memory import InMemory
 from pcdm_ooc.solvers.inner.descent import SWEEPS_A_ROUND, InnerState
 from pcdm_ooc.solvers.inner.subproblem import MOST_ROUNDS, Subproblem
+from pcdm_ooc.solvers.inner.violations import loose_columns
 from pcdm_ooc.solvers.workspace import Workspace
 
 _LARGEST_COPIED_SHARE = 0.5
@@ -29,30 +29,6 @@ _REACH = 2.0  # a held coordinate stays in if its margin is within so many typic
 _ROUGH_GAIN, _FINE_GAIN = 0.05, 1e-4
 _MARGIN = 0.5
 _FIRST_DAMPING = 1e-8
-
-
-@kernel
-def _fill_margins(penalty: Penalty, x: np.ndarray, correlations: np.ndarray) -> float:
-    """In the place of the correlations. Return the root mean square of the negative ones."""
-    total = count = 0.0
-    for i in range(len(x)):
-        correlations[i] = penalty.subdifferential_margin(i, x[i], correlations[i])
-        total += min(correlations[i], 0.0) ** 2
-        count += correlations[i] < 0.0
-    return math.sqrt(total / max(count, 1.0))
-
-
-def loose_columns(
-    penalty: Penalty, x: np.ndarray, correlations: np.ndarray, reach: float
-) -> np.ndarray:
-    """Those not held at a kink or a bound by more than `reach` typical violations.
-
-    It overwrites the correlations. All groups count as loose.
-    """
-    if penalty.bounds is not None:
-        return np.arange(len(x))
-    violation = _fill_margins(penalty, x, correlations)
-    return np.flatnonzero(~(correlations > reach * violation))
 
 
 class Shrinking(InMemory):

@@ -77,7 +77,8 @@ class StoppingRule:
         )
         if not (0 < goal < start < math.inf and 0 < now < start):
             return 0.0
-        return min((math.log(start) - math.log(now)) / (math.log(start) - math.log(goal)), 1.0)
+        span = math.log(start) - math.log(goal)
+        return min((math.log(start) - math.log(now)) / span, 1.0) if span else 1.0
 
 
 class _Milestone(NamedTuple):

@@ -103,7 +103,7 @@ def _adelie(task: Task) -> Fit:
 def _glum(task: Task) -> Fit:
     from glum import GeneralizedLinearRegressor as Model
 
-    options = {"alpha": task.alphas, "alpha_search": True, "l1_ratio": 1, "max_iter": 1000}
+    options = {"alpha": task.alphas.tolist(), "alpha_search": True, "l1_ratio": 1, "max_iter": 1000}
     return lambda tol: (
         Model(family="poisson", gradient_tol=tol, **options).fit(task.A, task.b).coef_path_
     )

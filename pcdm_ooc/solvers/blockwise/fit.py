@@ -13,7 +13,7 @@ from pcdm_ooc.solvers.blockwise.cache import Cache
 from pcdm_ooc.solvers.holding import HoldsX
 from pcdm_ooc.solvers.inner.descent import InnerState
 from pcdm_ooc.solvers.inner.subproblem import MOST_ROUNDS, Subproblem
-from pcdm_ooc.solvers.shrinking import loose_columns
+from pcdm_ooc.solvers.inner.violations import loose_columns
 from pcdm_ooc.storage.blocks import Block
 
 # Each was tried on text, over a range of four times or more, and neither moves the passes by 20%.

@@ -43,6 +43,8 @@ class InnerState:
     """Of `tally.updates`."""
     iterations: int = 2 * _FEWEST_ITERATIONS
     """Of conjugate gradients, in a Newton step."""
+    products: int = 2 * _FEWEST_ITERATIONS
+    """How many of those the latest step needed."""
     most_iterations: int = _MOST_ITERATIONS
     damping: float = 1e-4
     """The least share of its Lipschitz constant that a row's weight has in Newton's model."""
@@ -219,7 +221,9 @@ class Descent:
             state.iterations,
             gain,
             state.wants_exact_products,
+            expected=state.products,
         )
+        state.products = max(step.products, 1)
         room = np.where(step.change < 0, face.least, face.most) - face.x
         to_first_kink = float(np.min(room / step.change, where=step.change != 0, initial=1.0))
         fractions = [part for part in _STEP_FRACTIONS if part != to_first_kink]

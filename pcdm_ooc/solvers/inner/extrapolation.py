@@ -16,7 +16,7 @@ _RIDGE = 1e-12  # dependent columns make the Hessian singular
 # Of the loss's diagonal. With more columns than rows, most directions have only the penalty's
 # curvature, and the whole diagonal would spread that one eigenvalue out (Hsia et al. 2018).
 _SHARE_IF_WIDE = 0.01
-_SLOW_FALL, _USUAL = 0.25, 5  # for a truncated step; and about how many products it then takes
+_SLOW_FALL, _USUAL = 0.25, 5  # for a truncated step; and about how many products it takes
 
 
 class Face(NamedTuple):
@@ -36,6 +36,8 @@ class Step(NamedTuple):
     """Of a face's x."""
     residual_change: np.ndarray
     """With any intercept held."""
+    products: int = 0
+    """With the Hessian, that it took."""
 
 
 @kernel
@@ -117,22 +119,21 @@ def newton_step(
     gain: float,
     is_exact: bool = False,
     is_truncated: bool = False,
+    expected: int = _USUAL,
 ) -> Step:
     """Towards the minimum of F's second-order model on a face, by conjugate gradients.
 
     While no sign changes, the LASSO is that model. It stops early once the squared gradient has
     fallen by the factor `gain`; or, if it `is_truncated`, once the model falls much more slowly
-    than it has on average (Nash and Sofer 1990).
+    than it has on average (Nash and Sofer 1990). It is `expected` to take so many products.
     """
     chosen, penalty, x = face[:3]
     change, precondition = np.zeros(len(chosen)), _preconditioner(matrix, face)
-    hessian = hessian_for(
-        matrix, loss, chosen, 0 if is_exact else _USUAL if is_truncated else iterations
-    )
+    hessian = hessian_for(matrix, loss, chosen, 0 if is_exact else min(expected, iterations))
     descent = correlations[chosen] - penalty.gradient(x)
     direction = precondition(descent)
     size = first_size = dot(descent, direction)
-    fall = 0.0
+    fall, done = 0.0, 0
     for done in range(1, iterations + 1):
         if not size > gain * first_size:
             break
@@ -153,4 +154,4 @@ def newton_step(
             size, earlier_size = dot(descent, scaled), size
             add_scaled(scaled, size / earlier_size, direction, 0.0)
             direction = scaled
-    return Step(change, hessian.residual_change(change))
+    return Step(change, hessian.residual_change(change), done)

@@ -27,6 +27,7 @@ _DENSE_SHARE, _SMALL_ROOM = 0.1, 32 << 20
 _SMALL, _QUICK_MODELS = 1 << 20, 4  # on so few entries, a round costs more than several models
 _MODEL_GAIN = 0.02
 _FAR = 0.1  # of the loss: after so long a squared move, the gap is not worth working out
+_NEAR = 1e-4  # the same, between models that sweeps solve: there it costs a pass
 _WHOLE = 0.6  # of a step: the model was then good enough
 # A row of tiny weight has a vast residual in the model, whose rounding would swamp its change.
 _LOSSY = 1e3
@@ -148,6 +149,8 @@ class Subproblem:
                     break
             elif loss.is_quadratic:
                 return False
+            elif first_move and self._is_solved(derivatives, size, excess):
+                break
             else:
                 taken = self._take_sweeps(weights, derivatives, size)
             is_whole, move = taken[0] > _WHOLE, taken[1]
@@ -187,6 +190,15 @@ class Subproblem:
         state.idle_steps += (has_failed and self._gram.is_exact) or is_idle
         return fraction, step.first_move
 
+    def _is_solved(
+        self, derivatives: np.ndarray, size: float, excess: Callable[[GapTerms], float]
+    ) -> bool:
+        """For the working set, whose own estimate of the gain that it needs is cautious."""
+        penalty = self.objective.penalty
+        if not (penalty.threshold and penalty.has_gap) or self._last_move > _NEAR * size:
+            return False
+        return excess(self.gap_terms(self.matrix.correlate(None, derivatives))) <= 1
+
     def _take_sweeps(
         self, weights: np.ndarray, derivatives: np.ndarray, size: float
     ) -> tuple[float, float]:
@@ -200,6 +212,7 @@ class Subproblem:
             moved = np.flatnonzero(x != self.x)
             change = self.matrix.residual_change(moved, (x - self.x)[moved]) - descent.shift
         first, last, self._state.passes = descent.moves[0], descent.moves[-1], descent.passes
+        self._last_move = first
         self.is_at_rounding = descent.is_at_rounding and first <= 4 * last
         return self._go_towards(x, change, descent.shift, size), first
 

@@ -26,9 +26,9 @@ from pcdm_ooc.solvers.kernels.updates import update_blocks
 from pcdm_ooc.theory.draws import Shuffled, draw_columns, shuffle
 
 _LARGEST_MEAN_BETA = 1.5  # on a shared residual: beyond it, more threads would mean more sweeps
-_COPIES = 2
+COPIES = 2
 """Threads that each work on a copy of the residual. More would need steps shorter in proportion."""
-_COPIED_BETA = _COPIES / OVERSHOOT
+COPIED_BETA = COPIES / OVERSHOOT
 _FEWEST_TO_SHARE = 5  # atomic updates cost twice as much, so fewer threads are no match for copies
 _ENTRIES_A_TURN, _ENTRIES_A_ROW = 1 << 19, 8  # at least, for a thread between two averagings
 _ENOUGH_TURNS, _LONGEST_TURN = 12, 1 << 25  # in a sweep; in entries, so that heartbeats still come
@@ -57,11 +57,8 @@ class Sweeps:
         self._run_length = _run_length(matrix.entries, partition.blocks)
         if not matrix.columns.is_walkable:
             self._run_length, partition = _COLS_A_RUN, Drawn(partition.blocks)
-        turn = _COPIES * max(_ENTRIES_A_TURN, _ENTRIES_A_ROW * matrix.rows)
-        turn = max(turn, min(matrix.entries // _ENOUGH_TURNS, _LONGEST_TURN))
-        self._turns = (
-            matrix.entries // turn if matrix.threads > 1 and matrix.columns.is_walkable else 0
-        )
+        is_copied = matrix.threads > 1 and matrix.columns.is_walkable
+        self._turns = turns_for(matrix.entries, matrix.rows) if is_copied else 0
         fewest = _FEWEST_TO_SHARE if self._turns or matrix.rows < SHARED_ROWS else 2
         self._threads, iterate = 1, Iterate(x, residual, 1.0, False)
         if matrix.threads >= fewest and matrix.columns.is_scattered():
@@ -70,8 +67,8 @@ class Sweeps:
                 self._threads, self._turns = threads, 0
                 iterate = Iterate(x, residual, 1.0, True, factors=step_factors(overlaps, threads))
         if self._turns:
-            self._copies = np.empty((_COPIES, matrix.rows))
-            iterate = Iterate(x, residual, _COPIED_BETA, False, float(_COPIES))
+            self._copies = np.empty((COPIES, matrix.rows))
+            iterate = Iterate(x, residual, COPIED_BETA, False, float(COPIES))
         self._task = Task(matrix.columns, partition, loss, penalty, iterate, centring or UNCENTRED)
 
     def run(self, updates_so_far: int, most: float) -> tuple[int, float]:
@@ -115,24 +112,24 @@ class Sweeps:
     def _on_copies(self, order: np.ndarray) -> float:
         """F is convex, so the mean of the threads' points is as good as they are (CoCoA+)."""
         task, workspace, moved = self._task, self._matrix.workspace, 0.0
-        residual, parts = task.iterate.residual, self._even_parts(order, _COPIES * self._turns)
+        residual, parts = task.iterate.residual, self._even_parts(order, COPIES * self._turns)
 
-        means = np.zeros((_COPIES, 16))  # a cache line apart
+        means = np.zeros((COPIES, 16))  # a cache line apart
 
         def update(place: int) -> float:
-            copy = self._copies[place % _COPIES]
+            copy = self._copies[place % COPIES]
             copy[:] = residual
             own = task._replace(iterate=task.iterate._replace(residual=copy))
             if self._centring:
-                centring = self._centring._replace(residual_mean=means[place % _COPIES])
+                centring = self._centring._replace(residual_mean=means[place % COPIES])
                 own = own._replace(centring=centring)
             return _update(own, parts[place])
 
-        for first in range(0, len(parts), _COPIES):
+        for first in range(0, len(parts), COPIES):
             workspace.heartbeat()
-            moved += sum(workspace.thread_pool.map(update, range(first, first + _COPIES)))
+            moved += sum(workspace.thread_pool.map(update, range(first, first + COPIES)))
             np.add(self._copies[0], self._copies[1], out=residual)
-            residual /= _COPIES
+            residual /= COPIES
             means[:, 0] = means[:, 0].mean()
         self._matrix.work += self._matrix.entries
         return moved
@@ -144,6 +141,12 @@ class Sweeps:
         lengths = self._task.columns.block_lengths(bounds)
         shares = np.linspace(0, self._matrix.entries, count + 1)[1:-1]
         return np.split(order, np.searchsorted(np.cumsum(lengths[order]), shares))
+
+
+def turns_for(entries: int, rows: int) -> int:
+    """How often a sweep on copies should average them. 0 means that copies would not pay."""
+    turn = COPIES * max(_ENTRIES_A_TURN, _ENTRIES_A_ROW * rows)
+    return entries // max(turn, min(entries // _ENOUGH_TURNS, _LONGEST_TURN))
 
 
 def _update(task: Task, order: np.ndarray) -> float:

@@ -49,14 +49,19 @@ class Coordinates:
         self.work = 0
         """How many times the columns have been read."""
 
-    def visit(self) -> Iterator[tuple[int, Matrix]]:
-        self.work += 1
+    def visit(self, reads: int = 1) -> Iterator[tuple[int, Matrix]]:
+        """For work that goes down each column so many times."""
+        self.work += reads
         return self._held.visit(list(self.members))
 
     @functools.cached_property
+    def lengths(self) -> np.ndarray:
+        """How many entries each one's column has."""
+        return self.workspace.problem.lengths_of(self.column_numbers)
+
+    @functools.cached_property
     def entries(self) -> int:
-        columns, counts = np.unique(self.column_numbers, return_counts=True)
-        return int(self.workspace.problem.lengths_of(columns) @ counts)
+        return int(self.lengths.sum())
 
     @property
     def is_in_memory(self) -> bool:

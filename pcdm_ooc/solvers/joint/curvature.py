@@ -15,9 +15,10 @@ MOST_IN_A_GRAM = 1500
 
 
 def row_hessians(workspace: JointWorkspace, damping: float) -> RowHessians:
-    loss = workspace.joint_loss
+    loss, shares = workspace.joint_loss, workspace.expansion.shares
     mixed = np.zeros(workspace.shape[1] * loss.ties_outputs)
-    return RowHessians(workspace.expansion.shares, loss.weights, mixed, damping)
+    shares = shares if loss.ties_outputs else loss.weights * (shares + damping)
+    return RowHessians(shares, loss.weights, mixed, damping)
 
 
 class Curvature:

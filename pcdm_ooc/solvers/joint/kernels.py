@@ -36,18 +36,21 @@ class Line(NamedTuple):
 
     def lipschitz(self, row: int) -> float:
         share = self.shares[row]
-        own = share * (1.0 - share) if len(self.mixed) else share
-        return self.weights[row] * (own + self.damping)
+        if not len(self.mixed):
+            return share
+        return self.weights[row] * (share * (1.0 - share) + self.damping)
 
     def prefetch_row(self, row: int) -> None:
         pass
 
     def note_change(self, pulls: np.ndarray, row: int, change: float) -> None:
         """Of a row's score."""
+        if not len(self.mixed):
+            pulls[row] -= change * self.shares[row]
+            return
         weighted = self.weights[row] * change
         pulls[row] -= weighted * (self.shares[row] + self.damping)
-        if len(self.mixed):
-            self.mixed[row] += weighted * self.shares[row]
+        self.mixed[row] += weighted * self.shares[row]
 
 
 @with_kernel_methods
@@ -55,6 +58,7 @@ class RowHessians(NamedTuple):
     """The blocks that an `Expansion`'s shares stand for."""
 
     shares: np.ndarray
+    """Unless outputs are tied, they have the weights and the damping in them already."""
     weights: np.ndarray
     mixed: np.ndarray
     """Where outputs are tied: each row's weight times shares @ its change. Otherwise empty."""
@@ -114,19 +118,31 @@ def fill_moments(
         out[2, i] = columns.stop_of(column) - columns.start_of(column)
 
 
-class Sweep(NamedTuple):
-    """A quadratic model, whose point a sweep moves."""
+class State(NamedTuple):
+    """A quadratic model, and the point that a sweep moves."""
 
-    places: Places
     hessians: RowHessians
     pulls: np.ndarray
     """The model's derivatives, apart from what `mixed` holds."""
     x: np.ndarray
     shifts: np.ndarray
     """Of the intercepts."""
+
+
+class Sweep(NamedTuple):
+    """With the fields of a `State` among its own."""
+
+    places: Places
+    hessians: RowHessians
+    pulls: np.ndarray
+    x: np.ndarray
+    shifts: np.ndarray
     means: np.ndarray
-    """What is taken off a column, at the intercept's cost. It is 0 for a short one."""
+    """What is taken off each column, at the intercept's cost."""
     curvatures: np.ndarray
+    totals: np.ndarray
+    pending: np.ndarray
+    """The intercepts' moves that `pulls` lack so far. Of tied outputs, only one may have any."""
 
 
 @helper
@@ -150,8 +166,7 @@ def _correlation(columns: Matrix, sweep: Sweep, i: int) -> float:
     output = sweep.places.outputs[i]
     line, pulls = sweep.hessians.line_of(output), sweep.pulls[output]
     total = column_dot(columns, sweep.places.columns[i], line, pulls, _NO_ENTRY, _NO_ENTRY)[0]
-    if sweep.means[i] != 0.0:
-        total -= sweep.means[i] * _total_pull(line, pulls)
+    total -= sweep.pending[output] * sweep.totals[output] * sweep.means[i]
     return total if sweep.curvatures[i] > 0.0 else 0.0
 
 
@@ -168,8 +183,7 @@ def _move_to(columns: Matrix, sweep: Sweep, i: int, after: float) -> None:
     sweep.x[i] = after
     for k in range(start, columns.stop_of(column)):
         line.note_change(pulls, columns.row_of(k, start), move * columns.entry(k))
-    if sweep.means[i] != 0.0:
-        _shift(sweep, output, -move * sweep.means[i])
+    sweep.pending[output] -= move * sweep.means[i]
 
 
 @kernel
@@ -192,14 +206,15 @@ def move_all(
 
 
 @kernel
-def sweep_intercepts(sweep: Sweep, totals: np.ndarray) -> float:
-    """Like the next two, it returns the sum of the squared steps."""
-    moved = 0.0
-    for output in range(len(totals)):
+def sweep_intercepts(sweep: Sweep, first: int, stop: int) -> float:
+    """Of these outputs. Like the next two, it returns the sum of the squared steps."""
+    moved, totals = 0.0, sweep.totals
+    for output in range(first, stop):
         if totals[output] > 0.0:
             move = _total_pull(sweep.hessians.line_of(output), sweep.pulls[output]) / totals[output]
             _shift(sweep, output, move)
-            moved += totals[output] * move * move
+            moved += totals[output] * (move - sweep.pending[output]) ** 2
+        sweep.pending[output] = 0.0
     return moved
 
 

@@ -22,6 +22,8 @@ from pcdm_ooc.objectives.gap import GapTerms, Objective
 from pcdm_ooc.objectives.penalties import total_penalty, total_penalty_difference
 from pcdm_ooc.objectives.penalties.group import touched_blocks, whole_blocks
 from pcdm_ooc.solvers.base import Method, Rules, Setup, Start
+from pcdm_ooc.solvers.holding import DRIFT
+from pcdm_ooc.solvers.inner.violations import BRIEF_REACH, worst_columns
 from pcdm_ooc.solvers.joint.certificate import dual_point
 from pcdm_ooc.solvers.joint.coordinates import Coordinates
 from pcdm_ooc.solvers.joint.curvature import row_hessians
@@ -36,7 +38,7 @@ _COLUMNS_SHARE = 0.75  # of the spare memory; the candidates' vectors have the r
 _FEWEST_CANDIDATES = 1000
 _MOST_STEPS, _ROUGH_STEPS = 30, 2
 _MARGIN, _GAIN_A_SCAN = 0.7, 0.01
-_MODEL_GAIN, _FINE_GAIN = 0.01, 1e-6
+_ROUGH_GAIN, _MODEL_GAIN, _FINE_GAIN, _SAFETY = 0.1, 0.01, 1e-6, 0.5
 _FRACTIONS = (1.0, 0.5, 0.25, *(0.1**power for power in range(1, 20)))
 _PLAIN_DIFFERENCE = 1e-9  # of the loss: a smaller change is lost in the rounding of its sum
 _LEAST_DAMPING, _FREE_TOL, _FREE_ROUNDS = 1e-15, 1e-13, 3
@@ -122,6 +124,7 @@ class ProximalNewton(Method):
         scan_work = workspace.problem.entries * (1 + workspace.outputs / 4)
         scan_work *= 2 if workspace.reader.mapped else 10
         is_open = bool(self._penalty.threshold and (not self._found or self._found.violators))
+        brief_gap = math.inf if self._found and not self._is_rough else 0.0
         for done in range(_ROUGH_STEPS if self._is_rough else _MOST_STEPS):
             correlations = self._held.correlate(workspace.expansion.derivatives)
             gap, wanted = (
@@ -132,14 +135,22 @@ class ProximalNewton(Method):
             is_due = is_open and work >= scan_work and gap <= _GAIN_A_SCAN * first_gap
             if is_due or (gap <= wanted and (done or not self._found)):
                 return
-            gain = _MODEL_GAIN
-            if workspace.joint_loss.is_quadratic and not self._is_rough and gap > 0:
-                gain = min(max((wanted / gap) ** 2, _FINE_GAIN), gain)
-            spent = self._step(correlations, gain)
-            if spent is None or self.updates >= self._effort.limit:
+            few = None
+            if gap < brief_gap / 2 and (gap < BRIEF_REACH * wanted or not done):
+                own = self._x[1], correlations[: self._held.count], self._held.lengths
+                few = worst_columns(self._own_penalty, *own, workspace.scores.size)
+            brief_gap = math.inf if few is None else gap
+            spent = self._step(correlations, self._gain(gap, wanted), few)
+            if (spent is None and few is None) or self.updates >= self._effort.limit:
                 return
-            work += spent
+            work += spent or 0.0
             workspace.heartbeat()
+
+    def _gain(self, gap: float, wanted: float) -> float:
+        """For a model. The gap falls about as the square root of its moves."""
+        is_exact = self.workspace.joint_loss.is_quadratic and not self._is_rough
+        needed = _SAFETY * (wanted / gap) ** 2 if wanted < gap else _ROUGH_GAIN
+        return min(max(needed, _FINE_GAIN if is_exact else _MODEL_GAIN), _ROUGH_GAIN)
 
     def _estimate(self, correlations: np.ndarray) -> float:
         """Of the gap on the held coordinates, with intercepts counted as free columns."""
@@ -151,14 +162,24 @@ class ProximalNewton(Method):
         steps = float(np.sum(totals**2 / weight, where=weight > 0))
         return terms.gap(self._objective, value) + math.sqrt(value * steps / 2)
 
-    def _step(self, correlations: np.ndarray, gain: float) -> float | None:
-        """On the coordinates that could move. Return the entries read, or None if F cannot fall."""
-        workspace, effort, (numbers, x) = self.workspace, self._effort, self._x
-        penalty, is_moving = self._own_penalty, np.ones(len(x), bool)
-        if penalty.threshold:
-            is_moving = penalty.dual_norms(correlations[: len(x)].copy()) > penalty.threshold
-            is_moving = touched_blocks(penalty.bounds, is_moving | (x != 0) | penalty.is_free())
-        chosen = np.flatnonzero(is_moving)
+    def _movable(self, correlations: np.ndarray) -> np.ndarray:
+        penalty, x = self._own_penalty, self._x[1]
+        if not penalty.threshold:
+            return np.arange(len(x))
+        is_pulled = penalty.dual_norms(correlations[: len(x)].copy()) > penalty.threshold
+        return np.flatnonzero(
+            touched_blocks(penalty.bounds, is_pulled | (x != 0) | penalty.is_free())
+        )
+
+    def _step(self, correlations: np.ndarray, gain: float, few: np.ndarray | None) -> float | None:
+        """On a few coordinates, or all that could move. Return the entries read, if F fell."""
+        workspace, (numbers, x), penalty = self.workspace, self._x, self._own_penalty
+        chosen = self._movable(correlations) if few is None else few
+        effort = (
+            self._effort
+            if few is None
+            else dataclasses.replace(self._effort, passes=0, plain_passes=0)
+        )
         moving, penalty = Coordinates(workspace, numbers[chosen]), penalty.for_columns(chosen)
         model = Model(moving, penalty, before := x[chosen], effort)
         change = model.minimise(np.append(correlations[chosen], correlations[len(x) :]), gain)
@@ -183,7 +204,8 @@ class ProximalNewton(Method):
 
     def certify(self) -> None:
         workspace, (numbers, x) = self.workspace, self._x
-        self._rebuild_scores()
+        if self.setup.gap_wanted(value := self._value()) < DRIFT * value:
+            self._rebuild_scores()
         places = np.searchsorted(numbers, self._free)
         free = Coordinates(workspace, self._free)
         dual = dual_point(free, self._penalty.for_columns(self._free), x[places])

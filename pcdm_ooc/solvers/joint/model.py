@@ -8,13 +8,11 @@ and where even that costs more than the whole Hessian, that is used instead.
 import contextlib
 import dataclasses
 import functools
-import itertools
 import math
 
 import numpy as np
 
 from pcdm_ooc.machine.blas import blas_threads
-from pcdm_ooc.machine.hashing import stream_key
 from pcdm_ooc.matrices.gram import Moments as GramMoments
 from pcdm_ooc.matrices.products import dot
 from pcdm_ooc.objectives.penalties import SparsePenalty, total_penalty_difference
@@ -22,7 +20,7 @@ from pcdm_ooc.solvers.base import Setup, Tally
 from pcdm_ooc.solvers.inner.gram_steps import BYTES_A_PAIR
 from pcdm_ooc.solvers.inner.normal_equations import NormalEquations
 from pcdm_ooc.solvers.joint import kernels
-from pcdm_ooc.solvers.joint.coordinates import Coordinates, Moments, members_by_home
+from pcdm_ooc.solvers.joint.coordinates import Coordinates, Moments
 from pcdm_ooc.solvers.joint.curvature import (
     MOST_IN_A_GRAM,
     Curvature,
@@ -32,14 +30,11 @@ from pcdm_ooc.solvers.joint.curvature import (
     row_hessians,
 )
 from pcdm_ooc.solvers.joint.output_grams import OutputGrams
-from pcdm_ooc.solvers.kernels.row_steps import OVERSHOOT
-from pcdm_ooc.theory.draws import shuffle
+from pcdm_ooc.solvers.joint.sweeps import Sweeps
 
 _MOST_SWEEPS, _SLOW_SWEEP, _SAFETY = 40, 0.5, 0.3
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 5, 300
 _STEP_FRACTIONS = (1.0, 0.5, 0.15)
-_LONG_SHARE = 0.25  # of the rows: a longer column is worth centring in a sweep
-_TIED_BETA = 2 / OVERSHOOT  # tied outputs' Hessian is at most twice its diagonal
 _PATIENCE = 2.0  # in prices of the Gram matrices, which the next model may then have
 _SMALL_GRAM = 32 << 20
 
@@ -200,11 +195,9 @@ class Model:
 
     def _by_sweeps(self, gain: float) -> None:
         self._pulls, moves = self._workspace.expansion.derivatives.copy(), list[float]()
-        is_by_outputs = (
-            self._grams.blocks and self._penalty.bounds is None and self._all.is_in_memory
-        )
+        sweeps = Sweeps(self._all, self._penalty, self._moments, self._effort.setup)
         for _ in range(_MOST_SWEEPS):
-            moves.append(self._sweep_outputs() if is_by_outputs else self._sweep())
+            moves.append(self._sweep(sweeps))
             self.first_move, earlier, latest = moves[0], moves[-min(len(moves), 2)], moves[-1]
             coming = latest * min(latest / earlier, 1.0) if earlier else 0.0
             if not coming > gain * moves[0] or self._effort.tally.updates >= self._effort.limit:
@@ -214,8 +207,8 @@ class Model:
             if len(moves) > 1 and latest > _SLOW_SWEEP * earlier:
                 if self._step_on_face(_SAFETY * gain * moves[0] / latest):
                     return
-            elif self._workspace.joint_loss.ties_rows:  # sweeps know only a bound on the Hessian
-                self._renew_pulls()
+            elif self._grams.blocks and self._workspace.joint_loss.ties_rows:
+                self._renew_pulls()  # that sweep was exact, but only for a bound on the Hessian
 
     def _renew_pulls(self) -> None:
         expansion = self._workspace.expansion
@@ -223,75 +216,12 @@ class Model:
         np.subtract(expansion.derivatives, self._pulls, out=self._pulls)
         self._hessians.mixed[:] = 0.0
 
-    @functools.cached_property
-    def _swept_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        means, norms, lengths, totals = self._moments
-        is_long = lengths >= _LONG_SHARE * self._workspace.shape[1]
-        return means * is_long, norms + ~is_long * totals[self._all.outputs] * means**2
-
-    @functools.cached_property
-    def _orders(self) -> dict[int, tuple[np.ndarray, list[np.ndarray]]]:
-        """Each home's blocks, and the runs of them that are shuffled: one for each output."""
-        bounds, own = self._penalty.bounds, self._all
-        if bounds is not None:
-            blocks = members_by_home(own.homes[bounds[:-1]], np.arange(len(bounds) - 1))
-            return {home: (order, [order]) for home, order in blocks.items()}
-        orders = {}
-        for home, order in ((home, members.copy()) for home, members in own.members.items()):
-            cuts = np.flatnonzero(np.diff(own.outputs[order], prepend=-1, append=-1)).tolist()
-            orders[home] = order, [order[a:b] for a, b in itertools.pairwise(cuts)]
-        return orders
-
-    @functools.cached_property
-    def _group_room(self) -> tuple[np.ndarray, np.ndarray]:
-        assert self._penalty.bounds is not None
-        widths = np.diff(self._penalty.bounds)
-        beta = _TIED_BETA if self._workspace.joint_loss.ties_outputs else 1.0
-        return np.full(len(widths), beta), np.empty((4, widths.max()))
-
-    def _sweep(self) -> float:
-        effort, penalty, self.change = self._effort, self._penalty, None
-        state = self._hessians, self._pulls, self.x, self.shifts, *self._swept_moments
-        sweep = kernels.Sweep(self._all.places, *state)
-        key = stream_key(effort.setup.seed, f"sweep {effort.tally.updates}")
-        moved = kernels.sweep_intercepts(sweep, self._moments.totals)
-        for home, columns in self._all.visit():
-            order, runs = self._orders[home]
-            for run in runs:
-                shuffle(key, run)
-            for part in self._all.between_heartbeats(order):
-                if penalty.bounds is None:
-                    moved += kernels.sweep_singles(columns, sweep, penalty, part)
-                else:
-                    moved += kernels.sweep_groups(columns, sweep, penalty, part, *self._group_room)
-        effort.count(penalty.block_count(len(self.x)))
-        self._all.work += 1  # it reads each column twice
-        return moved
-
-    def _sweep_outputs(self) -> float:
-        """Minimise over each output's coordinates in turn, exactly."""
-        self.change, norms, no_means = None, self._moments.norms, np.zeros(len(self.x))
-        sweep = kernels.Sweep(
-            self._all.places, self._hessians, self._pulls, self.x, self.shifts, no_means, norms
-        )
-        moved = kernels.sweep_intercepts(sweep, self._moments.totals)
-        [(_, columns)] = self._all.visit()
-        for output, members, equations in self._grams.blocks:
-            total = kernels.fill_pulls(columns, sweep, members, before := np.empty(len(members)))
-            before, x = equations.centred(before, total), self.x[members]
-            after, penalty = before.copy(), self._penalty.for_columns(members)
-            equations.minimise(after, penalty, x, self._effort.setup)
-            moved += abs(dot(step := x - self.x[members], before - after))
-            moved += (
-                total * total / self._moments.totals[output]
-                if self._workspace.has_intercept
-                else 0.0
-            )
-            kernels.move_all(columns, sweep, members, x, equations.shift(step, total))
-            self._workspace.heartbeat()
-        self._effort.count(len(self.x))
-        self._all.work += 1
-        return moved
+    def _sweep(self, sweeps: Sweeps) -> float:
+        state, self.change = kernels.State(self._hessians, self._pulls, self.x, self.shifts), None
+        self._effort.count(self._penalty.block_count(len(self.x)))
+        if self._grams.blocks and self._penalty.bounds is None and self._all.is_in_memory:
+            return sweeps.over_outputs(state, self._grams.blocks)
+        return sweeps.over_blocks(state, self._effort.tally.updates)
 
     def _step_on_face(self, gain: float) -> bool:
         """Newton's, stopping coordinates at kinks. Say if it leaves nothing for sweeps to do."""
