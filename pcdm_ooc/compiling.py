@@ -15,13 +15,14 @@ from pcdm_ooc import api
 from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.formats.importing import import_file
 from pcdm_ooc.machine import code_cache
-from pcdm_ooc.objectives.registry import GROUP, LOSSES, loss_class
+from pcdm_ooc.objectives.losses.traits import LossTraits
+from pcdm_ooc.objectives.registry import GROUP, LOSSES, SPARSE_GROUP, loss_class
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.quantities import parse_choice
 from pcdm_ooc.results.published import export_file
 from pcdm_ooc.storage.problem import Problem
 
-PENALTIES = ("l1", "l2", "elastic-net", GROUP)
+PENALTIES = ("l1", "l2", "elastic-net", GROUP, SPARSE_GROUP)
 _ROWS, _COLS = 120, 40
 _FEW_EPOCHS = 30  # enough to reach each kind of step
 
@@ -34,14 +35,14 @@ def compile_kernels(
         _objectives(_chosen("loss", loss, list(LOSSES)), _chosen("penalty", penalty, PENALTIES))
     )
     if not objectives:
-        raise InputError("--loss hinge needs --penalty l2")
+        raise InputError(f"--loss {loss} needs --penalty l2")
     with (
         code_cache.filling_installation() if shared else contextlib.nullcontext(),
         Progress("compile", quiet=quiet) as progress,
     ):
         if (folder := code_cache.cache_folders()[0]) is None:
             raise ResourceError("no folder can hold compiled code: set NUMBA_CACHE_DIR")
-        fits = list(itertools.product(objectives, _problems()))
+        fits = list(_fits(objectives))
         for done, (objective, problem) in enumerate(fits):
             progress.show(done / len(fits), "--loss {loss} --penalty {penalty}".format(**objective))
             _fit(problem, objective)
@@ -58,23 +59,34 @@ def _chosen(name: str, words: str | None, known: Sequence[str]) -> Sequence[str]
 def _objectives(losses: Sequence[str], penalties: Sequence[str]) -> Iterator[dict[str, Any]]:
     for loss, penalty in itertools.product(losses, penalties):
         if loss_class(loss).is_smooth or penalty == "l2":
-            yield {"loss": loss, "penalty": penalty, "groups": 2 if penalty == GROUP else None}
+            groups = 2 if penalty in (GROUP, SPARSE_GROUP) else None
+            yield {"loss": loss, "penalty": penalty, "groups": groups}
 
 
-def _problems() -> list[Problem]:
+def _fits(objectives: list[dict[str, Any]]) -> Iterator[tuple[dict[str, Any], Problem]]:
+    for objective in objectives:
+        yield from ((objective, own) for own in _problems(loss_class(objective["loss"])))
+
+
+def _problems(loss: type[LossTraits]) -> list[Problem]:
     """Sparse and dense, in float32 and float64. Their columns are alike, so sweeps are slow."""
     rng = np.random.default_rng(0)
     table = rng.standard_normal((_ROWS, _COLS)) + 2 * rng.standard_normal((_ROWS, 1))
-    labels = np.sign(table[:, 0] - table[:, 1] + rng.standard_normal(_ROWS))
+    scores = table[:, 0] - table[:, 1] + rng.standard_normal(_ROWS)
+    # Two whole numbers serve as classes, counts and times alike.
+    targets, events = 1.0 + (scores > 0), np.ones(_ROWS) if loss.is_survival else None
     return [
-        Problem.from_arrays(layout(table.astype(dtype)), labels)
+        Problem.from_arrays(layout(table.astype(dtype)), targets, events)
         for layout in (sparse.csc_array, np.asfortranarray)
         for dtype in (np.float32, np.float64)
     ]
 
 
 def _fit(problem: Problem, objective: dict[str, Any]) -> None:
-    for intercept, method in itertools.product((False, True), ("auto", "blockwise", "gram")):
+    loss = loss_class(objective["loss"])
+    intercepts = (False,) if loss.is_survival else (False, True)
+    methods = ("auto",) if loss.is_joint else ("auto", "blockwise", "gram")
+    for intercept, method in itertools.product(intercepts, methods):
         options: dict[str, Any] = objective | {"intercept": intercept, "method": method}
         api.solve(problem, lam=1, max_epochs=_FEW_EPOCHS, quiet=True, **options)
         api.path(problem, lams=[2, 1], folds=2, max_epochs=6 * _FEW_EPOCHS, quiet=True, **options)

@@ -20,7 +20,7 @@ from pcdm_ooc.estimators.parameters import (
     one_of,
     with_shared_text,
 )
-from pcdm_ooc.estimators.paths import alpha_grid, lams_of
+from pcdm_ooc.estimators.paths import alpha_grid, is_word, lams_of
 from pcdm_ooc.estimators.regressors import Regressor, Target
 from pcdm_ooc.selection.validation import Split
 from pcdm_ooc.storage.problem import Problem
@@ -176,8 +176,10 @@ class ElasticNetCV(_LeastSquaresCV):
 
     Attributes
     ----------
-    alpha_, l1_ratio_ : float
-        The pair with the least squared error. The model is the fit to all the rows at these.
+    alpha_ : float
+        The alpha with the least squared error. The model is the fit to all the rows at it.
+    l1_ratio_ : float
+        The share that goes with it.
     alphas_ : ndarray of shape (n_alphas,) or (n_l1_ratios, n_alphas)
         The alphas that were tried, from the largest down.
     mse_path_ : ndarray of shape (n_alphas, n_folds) or (n_l1_ratios, n_alphas, n_folds)
@@ -256,12 +258,18 @@ class LogisticRegressionCV(_CrossValidated, LogisticClassifier):
 
     Attributes
     ----------
-    C_, l1_ratio_ : float
-        The pair that was chosen.
-    Cs_, l1_ratios_ : ndarray
-        Those that were tried.
-    scores_, n_iter_ : ndarray of shape (n_folds, n_l1_ratios, n_Cs)
-        Each fit's score on the rows that its fold left out, and the epochs that it took.
+    C_ : float
+        The chosen C.
+    l1_ratio_ : float
+        The chosen share of L1.
+    Cs_ : ndarray of shape (n_Cs,)
+        The values of C that were tried.
+    l1_ratios_ : ndarray of shape (n_l1_ratios,)
+        The shares that were tried.
+    scores_ : ndarray of shape (n_folds, n_l1_ratios, n_Cs)
+        Each fit's score on the rows that its fold left out.
+    n_iter_ : ndarray of shape (n_folds, n_l1_ratios, n_Cs)
+        The epochs that each fit took.
     coefs_paths_ : ndarray of shape (n_folds, n_l1_ratios, n_Cs, n_classes, n_features + 1)
         Each fit's `coef_`, and then any intercept.
     $classifier_attributes
@@ -308,7 +316,7 @@ class LogisticRegressionCV(_CrossValidated, LogisticClassifier):
 
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
         given = {"l1": 1, "l2": 0}.get(self.penalty, self.l1_ratios)
-        ratios = _ratios_of("l1_ratios", 0 if given is None else given)
+        ratios = _ratios_of("l1_ratios", 0 if given is None or is_word(given, "warn") else given)
         if np.ndim(self.Cs) == 0:
             check_parameters({"Cs": self.Cs}, {"Cs": COUNT})
             return np.logspace(-4, 4, self.Cs), ratios
@@ -366,13 +374,17 @@ class LogisticRegressionCV(_CrossValidated, LogisticClassifier):
             rows = X[test]
         model = LogisticRegression(multi_class=self.multi_class)
         model.classes_, model.coef_, model.intercept_ = self.classes_, coef, intercept
-        return float(check_scoring(model, self.scoring)(model, rows, y[test], **testing))
+        return float(
+            check_scoring(model, None if is_word(self.scoring, "warn") else self.scoring)(
+                model, rows, y[test], **testing
+            )
+        )
 
     def _keep(self, C: float, ratio: float, *tables: np.ndarray) -> None:
         """The attributes whose shapes depend on `use_legacy_attributes`."""
         attributes: Any = C, ratio, *tables
         if self.use_legacy_attributes:
-            is_one = len(self.l1_ratios_) == 1
+            is_one = self.l1_ratios is None or is_word(self.l1_ratios, "warn")
             paths, scores, counts = (own[:, 0] if is_one else own.swapaxes(1, 2) for own in tables)
             labels = self.classes_[-len(self.coef_) :]
             by_class = dict(zip(labels, np.moveaxis(paths, -2, 0), strict=True))

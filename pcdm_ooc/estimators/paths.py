@@ -16,13 +16,12 @@ def alpha_grid(
     model: LinearModel, problem: Problem, total_weight: float, options: dict[str, Any]
 ) -> np.ndarray:
     """From the model's `alphas`, `n_alphas` and `eps`, the largest first."""
-    # The words are the defaults of scikit-learn 1.8.
-    alphas = 100 if model.alphas is None or _is_word(model.alphas, "warn") else model.alphas
+    alphas = 100 if model.alphas is None or is_word(model.alphas, "warn") else model.alphas
     if not isinstance(alphas, numbers.Integral):
         if not len(given := sizes_of("alphas", alphas)):
             raise InputError("alphas is empty")
         return np.sort(given)[::-1]
-    is_unset = model.n_alphas is None or _is_word(model.n_alphas, "deprecated")
+    is_unset = model.n_alphas is None or is_word(model.n_alphas, "deprecated")
     name, count = ("alphas", alphas) if is_unset else ("n_alphas", model.n_alphas)
     check_parameters({name: count}, {name: COUNT})
     if options["penalty"] == "l2":
@@ -36,7 +35,8 @@ def lams_of(alphas: np.ndarray, total_weight: float) -> np.ndarray:
     return np.maximum(alphas * total_weight, np.finfo(float).tiny)
 
 
-def _is_word(value: Any, word: str) -> bool:
+def is_word(value: Any, word: str) -> bool:
+    """For the words that scikit-learn has as defaults while it changes them."""
     return isinstance(value, str) and value == word
 
 

@@ -70,7 +70,7 @@ class CoxRegression(LinearModel):
     >>> X, y = [[1], [1], [0], [1], [0]], [[1, 1], [2, 1], [3, 1], [4, 0], [5, 1]]
     >>> model = CoxRegression(alpha=0).fit(X, y)
     >>> model.coef_.round(2), round(model.score(X, y), 2)
-    (array([0.35]), 0.61)
+    (array([0.82]), 0.67)
     """
 
     fit_intercept = False

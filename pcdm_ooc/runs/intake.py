@@ -74,8 +74,8 @@ def _require_suitable_targets(problem: Problem, options: Options) -> None:
     name = f"--loss {options.loss}"
     if options.loss_class.is_survival and not problem.has_events:
         raise InputError(
-            f"{name} needs each row's time and event: import the data with --target TIME --event "
-            "STATUS, or give `event` to Problem.from_arrays"
+            f"{name} needs each row's time and event: import the data with --target and "
+            "--event, or give `event` to Problem.from_arrays"
         )
     if problem.has_events and not options.loss_class.is_survival:
         raise InputError(

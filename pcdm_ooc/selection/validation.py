@@ -95,6 +95,8 @@ class Fold:
             if fit.label != (self._classes or [])[-1]:
                 return fit
             fields = validation_fields(self._options, lambda name: self._from_kept(name, kept))
+            if not kept.keys() & {"log_totals", "squared_hinges"}:  # version 1 kept neither
+                fields |= {"validation_deviance": None, "validation_weight": 1.0}
         fields["validation_weight"] *= self._say
         return dataclasses.replace(fit, **fields)
 
@@ -124,8 +126,10 @@ class Fold:
             values = np.array(self._classes)[kept["winners"]] != self._seen.targets[:, 0]
         elif "log_totals" in kept:
             values = class_deviances(kept["true_logs"] - kept["log_totals"])
-        else:
+        elif "squared_hinges" in kept:
             values = kept["squared_hinges"]
+        else:
+            return None
         weights = self._seen.weights
         return float((weights * values).sum() / weights.sum()) if weights.any() else None
 

@@ -216,7 +216,7 @@ class Problem:
 
     @functools.cached_property
     def identity(self) -> str:
-        """Equal for equal matrices and targets, wherever they are and whatever their layout."""
+        """Equal for equal problems in any two folders, or in memory in any two layouts."""
         if self.manifest:
             checksums = [self.manifest.checksums[name] for name in ARRAYS]
         elif self.layout is Sparse:

@@ -3,9 +3,11 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 
 import pcdm_ooc
+from families import value_of
 from oracle import least_value, value_at
 from pcdm_ooc.checkpointing import checkpoint
 from pcdm_ooc.storage import manifest
@@ -53,6 +55,27 @@ def test_stored_runs_of_other_objectives_resume(sample, run, objective):
     before, data = log_of(sample / run), load(sample / "labelled")
     value = value_at(*data, pcdm_ooc.resume(sample / run).x.toarray(), **objective)
     assert value == pytest.approx(least_value(*data, **objective), rel=1e-6)
+    assert log_of(sample / run)[: len(before) - 1] == before[:-1]
+
+
+@pytest.mark.parametrize(
+    ("run", "problem", "objective"),
+    [
+        ("multi-task", "several-targets", {"penalty": "group", "lam": 2, "intercept": True}),
+        ("cox", "survival", {"loss": "cox", "lam": 0.5}),
+    ],
+)
+def test_stored_runs_of_joint_losses_resume(tmp_path, run, problem, objective):
+    sample = shutil.copytree(SAMPLES / "v2", tmp_path / "sample")
+    assert pcdm_ooc.verify(sample / problem)["status"] == "ok"
+    A, b = load(sample / problem)
+    if run == "cox":
+        objective = objective | {"event": np.load(sample / problem / "events.npy") == 1}
+    else:
+        b = np.column_stack([b, np.load(sample / problem / "more_targets.npy").reshape(len(b), -1)])
+    before, result = log_of(sample / run), pcdm_ooc.resume(sample / run)
+    value = value_of(A, b, result, **objective)
+    assert value == pytest.approx(least_value(A, b, **objective), rel=1e-6)
     assert log_of(sample / run)[: len(before) - 1] == before[:-1]
 
 

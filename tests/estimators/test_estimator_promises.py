@@ -51,10 +51,18 @@ def test_select_from_model_keeps_the_nonzeros(model):
     assert (selector.get_support() == (selector.estimator_.coef_.ravel() != 0)).all()
 
 
-@pytest.mark.parametrize("name", sorted(set(estimators.__all__) - {"GroupLasso"}))
-def test_scikit_learns_default_parameters_give_its_model(name):
-    theirs = getattr(svm if name == "LinearSVC" else linear_model, name)()
+CLASSES = [name for name in estimators.__all__ if name[0].isupper()]
+
+
+def data_for(name):
     X, y = BINARY[0], BINARY[1] * 10
+    return X, np.column_stack([y, X[:, 0]]) if name == "MultiTaskLasso" else y
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("name", sorted(set(CLASSES) - {"GroupLasso", "CoxRegression"}))
+def test_scikit_learns_default_parameters_give_its_model(name):
+    theirs, (X, y) = getattr(svm if "SV" in name else linear_model, name)(), data_for(name)
     ours = getattr(estimators, name)(**theirs.get_params()).fit(X, y)
     assert ours.coef_ == pytest.approx(theirs.fit(X, y).coef_, abs=0.05)
 
@@ -208,7 +216,7 @@ def test_the_solvers_message_reaches_the_user(status, monkeypatch):
     assert ("stalled" in str(caught[0].message)) == (status == "stalled")
 
 
-@pytest.mark.parametrize("name", estimators.__all__)
+@pytest.mark.parametrize("name", CLASSES)
 def test_the_docstring_is_complete_and_its_example_runs(name):
     estimator = getattr(estimators, name)
     parameters, attributes = estimator.__doc__.split("\nAttributes\n")
@@ -216,7 +224,7 @@ def test_the_docstring_is_complete_and_its_example_runs(name):
     assert [(key, eval(text)) for key, text in defaults] == [
         (key, own.default) for key, own in inspect.signature(estimator).parameters.items()
     ]
-    fitted = {key for key in vars(estimator().fit(*BINARY)) if key.endswith("_")}
+    fitted = {key for key in vars(estimator().fit(*data_for(name))) if key.endswith("_")}
     assert fitted <= set(re.findall(r"^(\w+) : ", attributes, re.M))
     example = doctest.DocTestParser().get_doctest(estimator.__doc__, {}, name, None, None)
     outcome = doctest.DocTestRunner().run(example)
@@ -226,7 +234,7 @@ def test_the_docstring_is_complete_and_its_example_runs(name):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_estimators_pickled_by_release_0_1_predict_and_refit():
     sample = pickle.loads((ROOT / "tests/pickles/estimators-0.1.0.pickle").read_bytes())
-    assert {type(model).__name__ for model, _ in sample["models"]} == set(estimators.__all__)
+    assert len({type(model) for model, _ in sample["models"]}) == 6
     for model, predictions in sample["models"]:
         assert model.predict(sample["X"]).tolist() == pytest.approx(predictions.tolist())
         assert clone(model).fit(sample["X"], predictions).score(sample["X"], predictions) > 0.8

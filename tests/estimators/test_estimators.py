@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn import linear_model, svm
+from sklearn.base import is_classifier
 from sklearn.datasets import load_svmlight_file
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
@@ -122,15 +123,20 @@ def test_group_weights_go_by_the_order_of_the_lists():
     assert model.coef_.any() and value == pytest.approx(least_value(A, b, **objective), rel=1e-8)
 
 
-@pytest.mark.parametrize("name", estimators.__all__)
+@pytest.mark.parametrize("name", [name for name in estimators.__all__ if name[0].isupper()])
 def test_pipelines_searches_and_pickles(name):
     A, noise = random_problem(0, 90, 5, 0.8)
     X, model = pd.DataFrame(A.toarray(), columns=[*"abcde"]), getattr(estimators, name)()
-    y, key = X["a"] + 0.1 * noise, next(n for n in ("alpha", "C", "eps") if hasattr(model, n))
+    y, key = (
+        X["a"] + 0.1 * noise,
+        next(n for n in ("alpha", "C", "eps", "tol") if hasattr(model, n)),
+    )
     model = model.set_params(alphas=3) if key == "eps" else model
+    model = model.set_params(Cs=[1, 10]) if hasattr(model, "Cs") else model
+    others = {"MultiTaskLasso": np.column_stack([y, -y]), "PoissonRegressor": np.exp(y)}
     grid = {f"{name.lower()}__{key}": [0.01, 0.9]}
     search = GridSearchCV(make_pipeline(StandardScaler(), model), grid, cv=3, error_score="raise")
-    search.fit(X, y > 0.3 if key == "C" else y)
+    search.fit(X, y > 0.3 if is_classifier(model) else others.get(name, y))
     assert search.best_score_ > 0.85
     assert (pickle.loads(pickle.dumps(search)).predict(X) == search.predict(X)).all()
 

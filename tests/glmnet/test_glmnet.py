@@ -46,7 +46,7 @@ def our_path(case, **more):
         lams, options["l1_ratio"] = lams * total, 0.4 / total
     weights = {"sample_weights": weights_of(case), "penalty_weights": R["factors"]}
     A = R["x"].reshape(COLS, ROWS).T
-    result = fitted(A, y, pcdm_ooc.path, lams=lams, tol=1e-11, **weights, **options)
+    result = fitted(A, y, pcdm_ooc.path, lams=lams, tol=1e-13, **weights, **options)
     assert result.status == "converged"
     return result
 

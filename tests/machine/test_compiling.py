@@ -97,6 +97,12 @@ def test_after_compiling_a_new_process_does_not_wait(pcdm):
     assert (done.returncode, done.stderr) == (0, "")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["multinomial", "cox", "poisson", "epsilon-insensitive"])
+def test_each_family_can_be_compiled(pcdm, loss):
+    assert pcdm("compile", "--loss", loss, "--penalty", "l2", "--json").json["kernels"] > 0
+
+
 def test_what_cannot_be_compiled_or_kept_is_refused(pcdm, tmp_path, monkeypatch):
     pcdm("compile", "--loss", "square,cubic").assert_refused("--loss", "'cubic'", "logistic")
     pcdm("compile", "--loss", "hinge", "--penalty", "l1").assert_refused("--penalty l2")

@@ -42,7 +42,7 @@ def described_in(thing, section):
     """The names in that section of the docstring that have a description below them."""
     pattern = rf"^{section}\n-+\n(.*?)(?=^\w[\w ]*\n---|\Z)"
     found = re.search(pattern, inspect.getdoc(thing), re.MULTILINE | re.DOTALL)
-    entries = re.findall(r"^(\w+(?:, \w+)*)(?: : .*)?\n    \S", found[1] if found else "", re.M)
+    entries = re.findall(r"^\**(\w+(?:, \w+)*)(?: : .*)?\n    \S", found[1] if found else "", re.M)
     return sorted(name for entry in entries for name in entry.split(", "))
 
 

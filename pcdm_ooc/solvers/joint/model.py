@@ -24,7 +24,6 @@ from pcdm_ooc.solvers.joint.coordinates import Coordinates, Moments
 from pcdm_ooc.solvers.joint.curvature import (
     MOST_IN_A_GRAM,
     Curvature,
-    Linear,
     conjugate_gradients,
     pseudo_inverse,
     row_hessians,
@@ -110,28 +109,25 @@ class Model:
 
     def _refresh(self) -> np.ndarray:
         if self.change is None:
-            self.x = self._centring(self._all, self._penalty, self.x)(self.x)
+            lines = self._flat_lines(self._all, self._penalty, self.x)
+            point = _centred(lines, np.append(self.x, self.shifts))
+            self.x, self.shifts = np.split(point, [len(self.x)])
             self.change = self._all.scores_of(np.concatenate([self.x - self._start, self.shifts]))
         return self.change
 
-    def _centring(self, own: Coordinates, penalty: SparsePenalty, x: np.ndarray) -> Linear:
-        """Takes the mean over tied outputs off each column where that cannot raise the penalty.
+    def _flat_lines(self, own: Coordinates, penalty: SparsePenalty, x: np.ndarray) -> np.ndarray:
+        """The places in a point of each column, and the intercepts, whose best mean is zero.
 
-        The loss is flat that way, so steps would be slow to find the mean that is best.
+        The loss is flat along a mean over tied outputs. Steps would be slow to find the best, and
+        their rounding could carry it far away.
         """
         outputs = self._workspace.outputs
         if not self._workspace.joint_loss.ties_outputs:
-            return lambda vector: vector
+            return np.empty((0, outputs), np.int64)
         smooth = np.flatnonzero(np.isinf(penalty.smooth_range(x)).all(axis=0))
         _, counts = np.unique(own.column_numbers[smooth], return_counts=True)
-        lines = smooth[np.repeat(counts == outputs, counts)].reshape(-1, outputs)
-
-        def centred(vector: np.ndarray) -> np.ndarray:
-            vector = vector.copy()
-            vector[lines] -= vector[lines].mean(axis=1, keepdims=True)
-            return vector
-
-        return centred if len(lines) else lambda vector: vector
+        whole = smooth[np.repeat(counts == outputs, counts)]
+        return np.append(whole, len(x) + np.arange(outputs)).reshape(-1, outputs)
 
     def _by_gram(self, correlations: np.ndarray) -> None:
         count, curvature = (
@@ -140,6 +136,8 @@ class Model:
         )
         self._effort.setup.say("models are solved by their whole Hessian where sweeps cost more")
         gram, (own, totals) = curvature.gram(), np.split(curvature.centred(correlations), [count])
+        for line in self._flat_lines(self._all, self._penalty, self.x):
+            gram[np.ix_(line, line)] += gram[line, line].mean() / len(line)  # holds its mean still
         with blas_threads(1):
             inverse, across = pseudo_inverse(gram[count:, count:]), gram[count:, :count]
             reduced = gram[:count, :count] - across.T @ inverse @ across
@@ -178,7 +176,7 @@ class Model:
         refine = functools.partial(self._grams.inverse, chosen) if self._grams.blocks else None
         inverse = curvature.preconditioner(penalty.hessian_diagonal(x), refine)
         most = int(min(most, self._most_passes / 2 + 1))
-        centred = self._centring(curvature.coordinates, penalty, x)
+        lines = self._flat_lines(curvature.coordinates, penalty, x)
 
         def product(direction: np.ndarray) -> np.ndarray:
             image = curvature.product(direction)
@@ -186,7 +184,7 @@ class Model:
             return image
 
         def precondition(vector: np.ndarray) -> np.ndarray:
-            return centred(inverse(centred(vector)))
+            return _centred(lines, inverse(_centred(lines, vector)))
 
         descent = correlations.copy()
         descent[:count] -= penalty.gradient(x)
@@ -258,3 +256,9 @@ class Model:
         )
         self._face_work += face.work
         return taken == 1 and not (is_cut_short or back.any())
+
+
+def _centred(lines: np.ndarray, point: np.ndarray) -> np.ndarray:
+    point = point.copy()
+    point[lines] -= point[lines].mean(axis=1, keepdims=True)
+    return point

@@ -1,0 +1,103 @@
+"""Proximal Newton for joint losses: beyond memory, on threads, stopped and resumed."""
+
+import numpy as np
+import pytest
+
+import pcdm_ooc
+from families import JOINT, family_data, fitted, with_intercept
+from pcdm_ooc.objectives.losses.cox import Cox
+from pcdm_ooc.objectives.losses.joint import Observations
+from pcdm_ooc.objectives.losses.multinomial import Multinomial
+from pcdm_ooc.solvers import choice
+from pcdm_ooc.solvers.joint.sweeps import Sweeps
+from pcdm_ooc.solving.driver import Driver
+from pcdm_ooc.solving.journal import Halt
+from support import assert_continuous
+
+PENALTIES = {
+    "l1": {"lam_ratio": 0.05},
+    "l2": {"penalty": "l2", "lam": 5},
+    "group": {"penalty": "group", "groups": np.arange(400) % 130, "lam_ratio": 0.1},
+}
+
+
+def on_disk(folder, family):
+    A, b, named = family_data(family, rows=500, cols=400, density=0.1)
+    problem = pcdm_ooc.Problem.from_arrays(A, b, named.pop("event", None))
+    pcdm_ooc.export_file(problem, folder / "A.npz")
+    return pcdm_ooc.import_file(folder / "A.npz", folder / "problem"), named | with_intercept(
+        family
+    )
+
+
+@pytest.mark.parametrize("kind", [Multinomial, Cox])
+def test_an_expansion_has_the_losss_own_derivatives(kind):
+    random = np.random.default_rng(0)
+    labels, weights = random.integers(0, 3, (40, 1)), random.integers(0, 3, 40) / 2
+    seen = Observations(1.0 * labels, weights, random.random(40) < 0.6, [0, 1, 2])
+    loss = kind(seen, lambda work: [work(slice(0, 17)), work(slice(17, 40))])
+    scores, change = random.normal(size=(2, 1 if kind is Cox else 3, 40))
+    before, at, after = (loss.expansion(scores + own * change) for own in (-1e-5, 0, 1e-5))
+    assert (before.value - after.value) / 2e-5 == pytest.approx((at.derivatives * change).sum())
+    expected = (before.derivatives - after.derivatives) / 2e-5
+    assert at.product(change, 0.0) == pytest.approx(expected, abs=1e-8)
+    assert at.lost_mass(change / 20) == 0 < at.lost_mass(20 * change)
+
+
+@pytest.mark.parametrize("memory", ["150K", "2M"])
+@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize("family", [*JOINT, "poisson"])
+def test_a_small_budget_gives_the_same_answer(tmp_path, monkeypatch, family, penalty, memory):
+    problem, named = on_disk(tmp_path, family)
+    options = named | PENALTIES[penalty] | {"tol": 1e-8, "threads": 2}
+    expected = pcdm_ooc.solve(problem, **options)
+    monkeypatch.setattr(choice, "_FEWEST_BLOCK_ENTRIES", 3000)
+    monkeypatch.setattr(choice, "_MAPPED_SHARE", 0)
+    result = pcdm_ooc.solve(problem.path, **options, memory=memory)
+    assert result.status == "converged"
+    assert result.objective == pytest.approx(expected.objective, rel=2e-8)
+
+
+@pytest.mark.parametrize("family", [*JOINT, "poisson"])
+def test_a_path_that_is_stopped_again_and_again_ends_the_same(tmp_path, monkeypatch, family):
+    problem, named = on_disk(tmp_path, family)
+    options = named | {"n_lams": 4, "min_ratio": 0.2, "folds": 2, "tol": 1e-9, "memory": "3M"}
+    expected, beats, heartbeat = pcdm_ooc.path(problem, **options), [], Driver.heartbeat
+
+    def stopping(driver):
+        beats.append(None)
+        if len(beats) > 3 + 2 * stops:
+            raise Halt("max-time")
+        heartbeat(driver)
+
+    monkeypatch.setattr(Driver, "heartbeat", stopping)
+    stops = 0
+    while (result := pcdm_ooc.path(problem, tmp_path / "run", **options)).status == "max-time":
+        stops += 1
+        beats.clear()
+    assert result.status == "converged" and stops > 3
+    assert_continuous(tmp_path / "run", every_epoch=False)
+    for own, other in zip(result.summary["path"], expected.summary["path"], strict=True):
+        assert own["objective"] == pytest.approx(other["objective"], rel=2e-9)
+        assert own["validation_error"] == pytest.approx(other["validation_error"], rel=1e-2)
+
+
+@pytest.mark.parametrize("family", ["cox", "multinomial"])
+def test_threads_give_the_answer_of_one(monkeypatch, family):
+    A, b, named = family_data(family, rows=30_000, cols=3000, density=0.02)
+    options, calls = named | with_intercept(family) | {"lam_ratio": 0.02, "tol": 1e-7}, []
+    on_copies = Sweeps._on_copies
+    monkeypatch.setattr(Sweeps, "_on_copies", lambda *own: calls.append(1) or on_copies(*own))
+    alone, shared = (fitted(A, b, **options, threads=threads) for threads in (1, 3))
+    assert shared.status == "converged" and bool(calls) == (family == "cox")
+    assert shared.objective == pytest.approx(alone.objective, rel=2e-7)
+
+
+@pytest.mark.parametrize("family", JOINT)
+def test_a_run_starts_from_another_runs_solution(tmp_path, family):
+    problem, named = on_disk(tmp_path, family)
+    options = named | PENALTIES["group"]
+    first = pcdm_ooc.solve(problem, tmp_path / "first", **options)
+    for init in (tmp_path / "first", first):
+        again = pcdm_ooc.solve(problem, **options, init=init, max_epochs=0)
+        assert again.objective == pytest.approx(first.objective, rel=1e-3)
