@@ -16,6 +16,7 @@ nav:
       - Fit, tune and predict: models.md
       - Solve from Python: python.md
       - Use with scikit-learn: estimators.md
+      - Move from glmnet: glmnet.md
       - Run long jobs: failures.md
       - Run on several machines: clusters.md
       - Generate test problems: generator.md
