@@ -8,6 +8,7 @@ is further above it than its tolerance has made a false claim.
 import argparse
 import collections
 import contextlib
+import functools
 import io
 import multiprocessing
 import time
@@ -19,10 +20,16 @@ import cvxpy as cp
 import numpy as np
 
 import oracle
-from pcdm_ooc import Problem, solve
+from families import JOINT, fitted
 
 TOL = 1e-6
 LOSSES = ["square", "logistic", "squared-hinge", "hinge", "huber"]
+MORE_LOSSES = [
+    *("poisson", "multinomial", "cox", "targets"),
+    *("epsilon-insensitive", "squared-epsilon-insensitive"),
+]
+"""For --more. "targets" is least squares with two of them."""
+OF_RESIDUALS = ("square", "huber", "epsilon-insensitive", "squared-epsilon-insensitive")
 PENALTIES = ["l1", "l2", "elastic-net", "group", "box", "none"]
 METHODS = ["async", "sync", "working-set", "shrinking", "blockwise", "gram", "stream"]
 SHAPES = ["tall", "wide", "rank-deficient", "exactly fitted"]
@@ -64,8 +71,16 @@ def _data(random, shape, loss, has_intercept):
     b = A @ (random.normal(size=cols) * (random.random(cols) < 0.6))
     if shape != "exactly fitted" or not np.ptp(b):
         b += random.choice([0.01, 1]) * random.normal(size=rows)
-    if loss in ("square", "huber"):
+    if loss == "targets":
+        b = np.column_stack([b, b + random.normal(size=rows)])
+    if loss in (*OF_RESIDUALS, "targets"):
         b = (b + has_intercept * random.choice([0, 1e3])) * 10 ** random.uniform(-3, 3)
+    elif loss == "poisson":
+        b = 1.0 * random.poisson(np.exp((b - b.mean()) / b.std()) * 10 ** random.uniform(-1, 5))
+        b[0] += not b.any()
+    elif loss in ("multinomial", "cox"):  # classes of uneven sizes, or times with ties
+        cuts = np.quantile(b, random.random(3 if loss == "multinomial" else rows // 2))
+        b = np.append([1.0, 2, 3], 1 + np.searchsorted(np.sort(cuts), b[3:]))
     else:
         b = 1.0 * (b > np.quantile(b, random.uniform(0.2, 0.8)))
         b[:2] = b[:2] if np.ptp(b) else (0, 1)
@@ -75,22 +90,31 @@ def _data(random, shape, loss, has_intercept):
     return A * scales + has_intercept * means * (random.random(cols) < random.choice([0, 0.3])), b
 
 
-def draw(seed):
-    random = np.random.default_rng(seed)
-    loss, has_intercept = LOSSES[seed % 5], bool(random.random() < 0.6)
-    penalty = "l2" if loss == "hinge" else PENALTIES[seed // 5 % 6]
+def draw(seed, losses=LOSSES):
+    random, (turn, place) = np.random.default_rng(seed), divmod(seed, len(losses))
+    loss, has_intercept = losses[place], bool(random.random() < 0.6) and losses[place] != "cox"
+    has_kink = loss in ("hinge", "epsilon-insensitive")
+    penalty = "l2" if has_kink else PENALTIES[turn % 6]
     A, b = _data(random, random.choice(SHAPES), loss, has_intercept)
-    (rows, cols), objective = A.shape, {"loss": loss, "penalty": penalty}
+    (rows, cols), objective = (
+        A.shape,
+        {"loss": loss.replace("targets", "square"), "penalty": penalty},
+    )
     objective["intercept"] = has_intercept
     if loss == "huber":
         objective["huber_delta"] = b.std() * 10 ** random.uniform(-2, 1)
+    if "epsilon" in loss:
+        objective["epsilon"] = b.std() * 10 ** random.uniform(-2, 0)
+    if loss == "cox":
+        objective["event"] = np.append([True, True], random.random(rows - 2) < 0.7)
     if random.random() < 0.2:
-        objective["sample_weights"] = random.integers(0, 4, rows) + 1.0 * (b != np.roll(b, 1))
+        changes = (b != np.roll(b, 1, axis=0)).reshape(rows, -1)[:, 0]
+        objective["sample_weights"] = random.integers(0, 4, rows) + 1.0 * changes
     groups = random.integers(max(cols // 3, 1), size=cols) if penalty == "group" else range(cols)
     if penalty == "group":
         objective["groups"] = groups
     if penalty == "box" or (
-        penalty not in ("group", "none") and loss != "hinge" and random.random() < 0.1
+        penalty not in ("group", "none") and not has_kink and random.random() < 0.1
     ):
         objective |= random.choice([{"lower": 0}, {"lower": -1, "upper": 2}, {"upper": 0.5}])
     if penalty not in ("box", "none"):
@@ -101,12 +125,16 @@ def draw(seed):
         objective["lam"] = _largest_lam(A, b, objective) * 10 ** random.uniform(-8, 0.3)
     is_sparse = penalty in ("l1", "elastic-net", "group")
     method = random.choice([own for own in METHODS if is_sparse or own != "working-set"])
-    return Case(A, b, objective, str(method))
+    if losses != LOSSES and penalty == "group" and random.random() < 0.5:
+        objective["penalty"] = "sparse-group"
+    if loss == "poisson":
+        method = random.choice(["shrinking", "blockwise", "gram"])
+    return Case(A, b, objective, "auto" if loss in JOINT else str(method))
 
 
 def _largest_lam(A, b, objective):
     """Of the LASSO, about."""
-    pulls = np.abs((b - objective["intercept"] * b.mean()) @ A)
+    pulls = np.abs((b - objective["intercept"] * b.mean(axis=0)).T @ A)
     return (pulls / (oracle.deviations(A, None) if objective["standardize"] else 1)).max() or 1.0
 
 
@@ -115,22 +143,51 @@ def _centred(case):
     return case.A.astype(np.longdouble) - means, means
 
 
+def _outputs(case):
+    """The shape of a row's scores."""
+    return (
+        (len(np.unique(case.b)),) if case.objective["loss"] == "multinomial" else case.b.shape[1:]
+    )
+
+
+def _cox_terms(times, events, scores, rows):
+    at_risk = (times >= times[:, None]) & (rows > 0)
+    odds = (rows * np.exp(np.where(at_risk, scores - scores[:, None], -np.inf))).sum(axis=1)
+    counts = (times == times[:, None]) @ (rows * events)
+    return np.log(odds / np.maximum(counts, 1), where=rows * events > 0, out=0 * scores)
+
+
+def _multinomial_terms(is_true, scores):
+    leads = np.where(is_true, -np.inf, scores - scores[is_true][:, None])
+    return np.logaddexp(0, np.logaddexp.reduce(leads, axis=1))
+
+
 def _value(case, x, centred_intercept):
     objective, b = case.objective, case.b
     rows, scores = objective.get("sample_weights", np.ones(len(b))), _centred(case)[0] @ x
     scores += centred_intercept
-    margins = np.where(b == b.max(), scores, -scores)
-    sizes = np.abs(scores - b)
-    inner = np.minimum(sizes, objective.get("huber_delta", 1))
-    fit = {
-        "huber": lambda: inner * (sizes - inner / 2),
-        "square": lambda: (scores - b) ** 2 / 2,
-        "logistic": lambda: np.logaddexp(0, -margins),
-        "squared-hinge": lambda: np.maximum(1 - margins, 0) ** 2 / 2,
-        "hinge": lambda: np.maximum(1 - margins, 0),
-    }[objective["loss"]]()
+    if objective["loss"] == "multinomial":
+        fit = _multinomial_terms(b[:, None] == np.unique(b), scores)
+    else:
+        margins, sizes = np.where(b == b.max(), scores, -scores), np.abs(scores - b)
+        inner = np.minimum(sizes, objective.get("huber_delta", 1))
+        outer = np.maximum(sizes - objective.get("epsilon", 0), 0)
+        logs = scores - np.log(np.where(b > 0, b, 1).astype(np.longdouble))
+        fit = {
+            "huber": lambda: inner * (sizes - inner / 2),
+            "square": lambda: (scores - b) ** 2 / 2,
+            "logistic": lambda: np.logaddexp(0, -margins),
+            "squared-hinge": lambda: np.maximum(1 - margins, 0) ** 2 / 2,
+            "hinge": lambda: np.maximum(1 - margins, 0),
+            "epsilon-insensitive": lambda: outer,
+            "squared-epsilon-insensitive": lambda: outer**2 / 2,
+            "poisson": lambda: np.where(b > 0, b * (np.expm1(logs) - logs), np.exp(logs)),
+            "cox": lambda: _cox_terms(b, objective["event"], scores, rows),
+        }[objective["loss"]]()
     cost = oracle.cost(case.A, cp.Constant(x), **objective)
-    return float(rows @ fit) + float(getattr(cost, "value", cost))
+    return float(np.sum(rows[rows > 0] @ fit[rows > 0])) + float(
+        np.sum(getattr(cost, "value", cost))
+    )
 
 
 def least_value(case):
@@ -138,14 +195,16 @@ def least_value(case):
     (A, _), objective, is_square = (
         _centred(case),
         case.objective,
-        case.objective["loss"] in ("square", "huber"),
+        case.objective["loss"] in OF_RESIDUALS,
     )
     A, offset = A.astype(float), case.b.mean() * objective["intercept"] * is_square
     unit = (np.abs(case.b - offset).max() or 1.0) if is_square else 1.0
     sizes = unit / np.where(A.any(axis=0), np.abs(A).max(axis=0), unit)
-    z, constant, least = cp.Variable(A.shape[1]), cp.Variable(), np.inf
-    x = cp.multiply(sizes, z)
-    scores = (A * sizes) @ z + unit * constant * objective["intercept"]
+    outputs, least = _outputs(case), np.inf
+    z, constant = cp.Variable((A.shape[1], *outputs)), cp.Variable(outputs)
+    constants = cp.outer(np.ones(len(A)), constant) if outputs else constant
+    scores = (A * sizes) @ z + unit * constants * objective["intercept"]
+    x = cp.multiply(sizes := sizes[:, None] if outputs else sizes, z)
     value = oracle.fit(case.b - offset, scores, **objective) + oracle.cost(case.A, x, **objective)
     lower, upper = objective.get("lower", -np.inf), objective.get("upper", np.inf)
     limits = [z >= lower / sizes] * (lower > -np.inf) + [z <= upper / sizes] * (upper < np.inf)
@@ -161,21 +220,26 @@ def least_value(case):
     return least
 
 
+def _centred_intercept(case, x, intercept):
+    terms = zip([*_centred(case)[1], 1], [*x, intercept], strict=True)
+    exact = sum(Fraction(mean) * Fraction(own) for mean, own in terms)
+    return np.longdouble(float(exact)) + float(exact - Fraction(float(exact)))
+
+
 def judge(seed, case, method, least):
     began, objective = time.perf_counter(), case.objective
     with contextlib.redirect_stderr(io.StringIO()):
-        problem = Problem.from_arrays(case.A, case.b)
-        result = solve(problem, **objective, method=method, tol=TOL, threads=1, quiet=True)
+        result = fitted(case.A, case.b, **objective, method=method, tol=TOL, threads=1)
     seconds, x = time.perf_counter() - began, result.x.toarray()
-    terms = zip([*_centred(case)[1], 1], [*x, result.intercept], strict=True)
-    intercept = sum(Fraction(mean) * Fraction(own) for mean, own in terms)
-    value = _value(
-        case, x, np.longdouble(float(intercept)) + float(intercept - Fraction(float(intercept)))
+    lines = zip(
+        np.atleast_2d(x), np.broadcast_to(result.intercept, _outputs(case) or 1), strict=True
     )
+    intercept, x = np.array([_centred_intercept(case, *line) for line in lines]), x.T
+    value = _value(case, x, intercept)
     # An exact fit is within the tolerance once the residual is that small against the first.
-    is_square = objective["loss"] in ("square", "huber")
-    first = np.average(case.b, weights=objective.get("sample_weights"))
-    exact = TOL**2 * _value(case, 0 * x, first * is_square * objective["intercept"])
+    is_square = objective["loss"] in OF_RESIDUALS
+    first = np.average(case.b, 0, objective.get("sample_weights"))
+    exact = TOL**2 * _value(case, 0 * x, first * objective["intercept"] if is_square else 0)
     may_be_exact = "lam" not in objective or not np.all(objective.get("penalty_weights", 1))
     allowed = exact if may_be_exact and value <= exact else TOL * value
     gap = np.inf if result.duality_gap is None else result.duality_gap
@@ -183,19 +247,22 @@ def judge(seed, case, method, least):
     return Verdict(seed, method, result.status, result.summary["message"], *excesses, seconds)
 
 
-def verdicts(seed, with_named_method=True):
-    least = least_value(case := draw(seed))
-    return [judge(seed, case, own, least) for own in ["auto", case.method][: 1 + with_named_method]]
+def verdicts(seed, with_named_method=True, losses=LOSSES):
+    least = least_value(case := draw(seed, losses))
+    methods = dict.fromkeys(["auto", case.method][: 1 + with_named_method])
+    return [judge(seed, case, own, least) for own in methods]
 
 
 def main():
     parser = argparse.ArgumentParser(prog="scripts/differential", description=__doc__)
     parser.add_argument("--problems", type=int, default=2000)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--more", action="store_true", help=f"try {', '.join(MORE_LOSSES)} instead")
     arguments, found = parser.parse_args(), []
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.problems)
+    work = functools.partial(verdicts, losses=MORE_LOSSES if arguments.more else LOSSES)
     with multiprocessing.Pool() as pool:
-        for pair in pool.imap_unordered(verdicts, seeds):
+        for pair in pool.imap_unordered(work, seeds):
             found += pair
             for own in pair:
                 if own.is_false or (own.method == "auto" and own.status != "converged"):

@@ -118,7 +118,9 @@ class Trend:
     def note(self, row: Row) -> None:
         self._latest = _height(row)
         if self.rounds == 0:
-            self._first = row.objective if row.objective > 0 else math.inf
+            # A dual starts at 0, but for rounding. Its gap then gives the scale.
+            gap = row.duality_gap if math.isfinite(row.duality_gap) else 0.0
+            self._first = max(row.objective, gap) if row.objective > 0 else math.inf
             self._first_epoch = row.epoch
         improved = self._latest < self._best or row.duality_gap < self._best_gap
         self.idle_rounds = 0 if improved else self.idle_rounds + 1

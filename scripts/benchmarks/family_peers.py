@@ -109,30 +109,22 @@ def _glum(task: Task) -> Fit:
     )
 
 
-def _along(model: Any, set_lam: Callable[[float], object], A: Any, y: Any, task: Task) -> Any:
-    path = []
-    for lam in task.lams:
-        set_lam(lam)
-        path.append(sparse.csr_array(model.fit(A, y).coef_.reshape(1, -1)))
-    return path
-
-
 def _skglm(task: Task) -> Fit:
-    from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
+    """By its solver, since none of its estimators starts a Cox fit warm."""
+    from skglm import datafits, penalties, solvers
 
-    y = task.b if task.event is None else np.column_stack([task.b, task.event])
-    A = task.A if sparse.issparse(task.A) else np.asfortranarray(task.A)
+    has_intercept, A = task.event is None, task.A.astype(np.float64)
+    y = task.b if task.event is None else np.asfortranarray(np.column_stack([task.b, task.event]))
+    A = A if sparse.issparse(A) else np.asfortranarray(A)
 
     def fit(tol: float) -> Any:
-        has_intercept = task.event is None
-        solver = solvers.ProxNewton(
-            tol=tol, max_iter=1000, fit_intercept=has_intercept, warm_start=True
-        )
-        loss = datafits.Poisson() if has_intercept else datafits.Cox()
-        model = GeneralizedLinearEstimator(loss, penalties.L1(1.0), solver)
-        return _along(
-            model, lambda lam: model.set_params(penalty=penalties.L1(lam / len(y))), A, y, task
-        )
+        solver = solvers.ProxNewton(tol=tol, max_iter=1000, fit_intercept=has_intercept)
+        loss, path = datafits.Poisson() if has_intercept else datafits.Cox(), []
+        x, scores = np.zeros(A.shape[1] + has_intercept), np.zeros(len(y))
+        for alpha in task.alphas:
+            x = solver.solve(A, y, loss, penalties.L1(alpha), x, scores)[0]  # scores follow x
+            path.append(sparse.csr_array(x[None, : A.shape[1]]))
+        return path
 
     return fit
 
@@ -146,7 +138,8 @@ def _saga(task: Task) -> Fit:
         model = LogisticRegression(
             l1_ratio=1, solver="saga", tol=tol, max_iter=_UNLIMITED, warm_start=True
         )
-        return _along(model, lambda lam: model.set_params(C=1 / lam), A, task.b, task)
+        fits = (model.set_params(C=1 / lam).fit(A, task.b) for lam in task.lams)
+        return [sparse.csr_array(own.coef_.reshape(1, -1)) for own in fits]
 
     return fit
 

@@ -35,6 +35,13 @@ def test_a_sample_of_the_differential_test():
     assert len(short) <= 1 and all(own.message for own in short)
 
 
+@pytest.mark.parametrize("seed", [*range(24), 74, 112])
+@pytest.mark.slow
+def test_a_sample_of_the_differential_test_on_more_losses(seed):
+    verdicts = differential.verdicts(seed, seed == 112, differential.MORE_LOSSES)
+    assert all(own.status == "converged" and not own.is_false for own in verdicts)
+
+
 @pytest.mark.parametrize("seed", range(100, 106))
 @pytest.mark.slow
 def test_a_named_method_is_right_or_says_why_not(seed):
@@ -44,7 +51,8 @@ def test_a_named_method_is_right_or_says_why_not(seed):
 
 @pytest.mark.parametrize("seed", [0, 19, 51])
 def test_long_steps_across_passes_leave_the_certificate_true(seed, monkeypatch):
-    monkeypatch.setattr(differential, "solve", functools.partial(solve, max_epochs=1500))
+    limited = functools.partial(differential.fitted, max_epochs=1500)
+    monkeypatch.setattr(differential, "fitted", limited)
     case = differential.draw(seed)
     assert not differential.judge(seed, case, "blockwise", differential.least_value(case)).is_false
 

@@ -46,7 +46,9 @@ def dual_point(free: Coordinates, penalty: SparsePenalty, x: np.ndarray) -> Dual
     workspace, (lower, upper) = free.workspace, penalty.box
     expansion, rows = workspace.expansion, workspace.shape[1]
     is_loose = (lower < x) & (x < upper) & np.isinf(upper - lower)
-    is_held = np.append(is_loose, np.full(workspace.outputs, workspace.has_intercept))
+    # Where rows are tied, the derivatives add up to zero by themselves.
+    has_intercept = workspace.has_intercept and not workspace.joint_loss.ties_rows
+    is_held = np.append(is_loose, np.full(workspace.outputs, has_intercept))
     plain = _plain_norms(free)
     size = math.sqrt(dot(expansion.derivatives.ravel(), expansion.derivatives.ravel()))
     noise = (64 + math.sqrt(rows)) * EPSILON * size * np.sqrt(plain)
