@@ -55,6 +55,7 @@ class ProximalNewton(Method):
     def __init__(self, workspace: Any, setup: Setup, start: Start) -> None:
         super().__init__(workspace, setup, start)
         self._penalty, self._effort = setup.sparse_penalty, Effort(setup, self.tally)
+        self._effort.plain_passes = workspace.plain_passes
         self._objective = Objective(workspace.joint_loss, self._penalty)
         self._x = joined(start.pieces)
         """The numbers of the coordinates that are held, and their values."""
@@ -115,6 +116,7 @@ class ProximalNewton(Method):
         if self._found:
             self._hold(self._found.violators)
         self.solve_on_held()
+        self.workspace.plain_passes = self._effort.plain_passes
         self._effort.count(self._penalty.block_count(self._size))
         self.certify()
 

@@ -53,6 +53,8 @@ class JointWorkspace(Workspace):
         self.held: HeldColumns | None = None
         self.candidates = np.empty(0, np.int64)
         """The coordinates that the last scan found nearest to leaving zero, the nearest first."""
+        self.plain_passes = 0.0
+        """As in `Effort`. The next lambda will need about as many."""
 
     def expansion_at(self, scores: np.ndarray) -> Expansion:
         return self.joint_loss.expansion(scores if self.offset is None else scores + self.offset)

@@ -21,6 +21,8 @@ from pcdm_ooc.solvers.workspace import Workspace
 
 _ROUGH_GAIN, _FINE_GAIN = 0.03, 1e-5  # in a sweep's squared move, for one subproblem
 _MARGIN = 0.7  # of the gap wanted, left for rounding and for the columns outside
+_CHEAP_SHARE = 0.5  # of the pool: a smaller subproblem aims below the gap that is wanted
+_NEAR = 100  # times that gap: one subproblem may get there
 _BYTES_A_ROW = 96  # a subproblem's vectors, and the sorting that finds its rows
 _ENTRIES_A_PART = 1 << 20
 _LARGEST_COPIED_SHARE = 0.9  # of a whole pool
@@ -123,13 +125,26 @@ class ActiveSet:
     def _excess(self, terms: GapTerms) -> float:
         loss_value = self._loss_value()
         gap, wanted = terms.gap(self._setup.objective, loss_value), self._gap_wanted(loss_value)
-        return gap / wanted if wanted else math.inf if gap else 0.0
+        return gap / (self._aim * wanted) if wanted else math.inf if gap else 0.0
+
+    @property
+    def _aim(self) -> float:
+        """As a share of the gap wanted.
+
+        Newton's steps on a small subproblem cost little beside a look. And with few nonzeros the
+        gap is tight, so without this a path's first models would be its least accurate.
+        """
+        if self._workspace.loss.is_quadratic:
+            return 1.0
+        share = (self._sub.matrix.entries + 1) / (self._pool.weight + 1)
+        return min(share / _CHEAP_SHARE, 1.0) ** 3
 
     def _gain(self) -> float:
-        if self._is_growing:
+        is_cheap_end = self._aim < _ROUGH_GAIN and self.gap < _NEAR * self._wanted
+        if self._is_growing and not is_cheap_end:
             return _ROUGH_GAIN
         # The gap falls about as the square root of the moves.
-        needed = self._wanted / self.gap if self.gap > 0 else 1.0
+        needed = self._aim * self._wanted / self.gap if self.gap > 0 else 1.0
         return max(_FINE_GAIN, min(needed, 1.0) ** 2 * _ROUGH_GAIN)
 
     def _has_violators_outside(self) -> bool:
