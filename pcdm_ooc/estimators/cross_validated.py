@@ -1,5 +1,6 @@
 """Estimators that choose their own penalty by cross-validation."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -17,10 +18,11 @@ from pcdm_ooc.estimators.parameters import (
     RULES,
     SWITCH,
     check_parameters,
+    is_unset,
     one_of,
     with_shared_text,
 )
-from pcdm_ooc.estimators.paths import alpha_grid, is_word, lams_of
+from pcdm_ooc.estimators.paths import alpha_grid, lams_of
 from pcdm_ooc.estimators.regressors import Regressor, Target
 from pcdm_ooc.selection.validation import Split
 from pcdm_ooc.storage.problem import Problem
@@ -316,7 +318,7 @@ class LogisticRegressionCV(_CrossValidated, LogisticClassifier):
 
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
         given = {"l1": 1, "l2": 0}.get(self.penalty, self.l1_ratios)
-        ratios = _ratios_of("l1_ratios", 0 if given is None or is_word(given, "warn") else given)
+        ratios = _ratios_of("l1_ratios", 0 if is_unset(given, "warn") else given)
         if np.ndim(self.Cs) == 0:
             check_parameters({"Cs": self.Cs}, {"Cs": COUNT})
             return np.logspace(-4, 4, self.Cs), ratios
@@ -331,13 +333,14 @@ class LogisticRegressionCV(_CrossValidated, LogisticClassifier):
         for train, test in self._splits(y, groups):
             fold = data._replace(weights=data.weights * np.bincount(train, minlength=len(y)))
             testing = {} if sample_weight is None else {"sample_weight": given[test]}
+            score_of = self._scorer(X, y, test, testing)
             for ratio in ratios.tolist():
                 objective = {"loss": "logistic", "lams": 1 / Cs, **mixed_penalty(ratio)}
                 models, solved = self._models(fold, objective)
                 by_lam = dict(zip(solved.n_iters, models, strict=True))
                 solves.append(solved)
                 for lam in (1 / Cs).tolist():
-                    score = self._score_of(*by_lam[lam], X, y, test, testing)
+                    score = score_of(*by_lam[lam])
                     tried.append((np.column_stack(by_lam[lam]), score, solved.n_iters[lam]))
         paths, scores, counts = (
             np.reshape(own, (-1, len(ratios), len(Cs), *np.shape(own[0])))
@@ -358,33 +361,29 @@ class LogisticRegressionCV(_CrossValidated, LogisticClassifier):
         self._keep(C, ratio, paths if self.fit_intercept else paths[..., :-1], scores, counts)
         return solves
 
-    def _score_of(
-        self,
-        coef: np.ndarray,
-        intercept: np.ndarray,
-        X: Any,
-        y: np.ndarray,
-        test: np.ndarray,
-        testing: dict[str, Any],
-    ) -> float:
-        if isinstance(X, Problem):  # its rows cannot be picked out, but their scores can
-            rows = self._scores_of(X, sparse.csr_array(coef), intercept)[test]
-            coef, intercept = np.eye(len(coef)), np.zeros(len(coef))
-        else:
-            rows = X[test]
+    def _scorer(
+        self, X: Any, y: np.ndarray, test: np.ndarray, testing: dict[str, Any]
+    ) -> Callable[[np.ndarray, np.ndarray], float]:
+        """Of a model's `coef_` and `intercept_`, on one fold's rows."""
         model = LogisticRegression(multi_class=self.multi_class)
-        model.classes_, model.coef_, model.intercept_ = self.classes_, coef, intercept
-        return float(
-            check_scoring(model, None if is_word(self.scoring, "warn") else self.scoring)(
-                model, rows, y[test], **testing
-            )
-        )
+        scorer = check_scoring(model, None if is_unset(self.scoring, "warn") else self.scoring)
+        picked = None if isinstance(X, Problem) else X[test]
+
+        def score_of(coef: np.ndarray, intercept: np.ndarray) -> float:
+            rows = picked
+            if rows is None:  # a problem's rows cannot be picked out, but their scores can
+                rows = self._scores_of(X, sparse.csr_array(coef), intercept)[test]
+                coef, intercept = np.eye(len(coef)), np.zeros(len(coef))
+            model.classes_, model.coef_, model.intercept_ = self.classes_, coef, intercept
+            return float(scorer(model, rows, y[test], **testing))
+
+        return score_of
 
     def _keep(self, C: float, ratio: float, *tables: np.ndarray) -> None:
         """The attributes whose shapes depend on `use_legacy_attributes`."""
         attributes: Any = C, ratio, *tables
         if self.use_legacy_attributes:
-            is_one = self.l1_ratios is None or is_word(self.l1_ratios, "warn")
+            is_one = is_unset(self.l1_ratios, "warn")
             paths, scores, counts = (own[:, 0] if is_one else own.swapaxes(1, 2) for own in tables)
             labels = self.classes_[-len(self.coef_) :]
             by_class = dict(zip(labels, np.moveaxis(paths, -2, 0), strict=True))

@@ -65,6 +65,11 @@ RULES = {
 """For the names that mean the same in each estimator that has them."""
 
 
+def is_unset(value: Any, word: str) -> bool:
+    """None, or the word that scikit-learn has as a default while it changes that."""
+    return value is None or (isinstance(value, str) and value == word)
+
+
 def check_parameters(parameters: Mapping[str, Any], rules: Mapping[str, Rule]) -> None:
     """Raise an `InputError` that names the first parameter to break its rule."""
     for name, value in parameters.items():

@@ -7,7 +7,7 @@ import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.estimators.base import LinearModel, mixed_penalty, sizes_of
-from pcdm_ooc.estimators.parameters import COUNT, check_parameters, with_shared_text
+from pcdm_ooc.estimators.parameters import COUNT, check_parameters, is_unset, with_shared_text
 from pcdm_ooc.estimators.regressors import Regressor
 from pcdm_ooc.storage.problem import Problem
 
@@ -16,13 +16,13 @@ def alpha_grid(
     model: LinearModel, problem: Problem, total_weight: float, options: dict[str, Any]
 ) -> np.ndarray:
     """From the model's `alphas`, `n_alphas` and `eps`, the largest first."""
-    alphas = 100 if model.alphas is None or is_word(model.alphas, "warn") else model.alphas
+    alphas = 100 if is_unset(model.alphas, "warn") else model.alphas
     if not isinstance(alphas, numbers.Integral):
         if not len(given := sizes_of("alphas", alphas)):
             raise InputError("alphas is empty")
         return np.sort(given)[::-1]
-    is_unset = model.n_alphas is None or is_word(model.n_alphas, "deprecated")
-    name, count = ("alphas", alphas) if is_unset else ("n_alphas", model.n_alphas)
+    has_count = not is_unset(model.n_alphas, "deprecated")
+    name, count = ("n_alphas", model.n_alphas) if has_count else ("alphas", alphas)
     check_parameters({name: count}, {name: COUNT})
     if options["penalty"] == "l2":
         raise InputError("no alpha makes w zero where l1_ratio is 0: give the alphas themselves")
@@ -33,11 +33,6 @@ def alpha_grid(
 def lams_of(alphas: np.ndarray, total_weight: float) -> np.ndarray:
     """For `path`, which takes no 0."""
     return np.maximum(alphas * total_weight, np.finfo(float).tiny)
-
-
-def is_word(value: Any, word: str) -> bool:
-    """For the words that scikit-learn has as defaults while it changes them."""
-    return isinstance(value, str) and value == word
 
 
 class _Path(Regressor):

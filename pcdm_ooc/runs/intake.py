@@ -45,8 +45,8 @@ def first_checkpoint(problem: Problem, options: Options, given: Mapping[str, Any
 def require_a_method(start: Checkpoint, is_distributed: bool) -> None:
     """The method and the placement may change at each start."""
     options = start.options
-    model = "several targets" if start.outputs > 1 else f"--loss {options.loss}"
-    model = f"--loss {options.loss}" if options.loss_class.is_joint else model
+    has_targets = start.outputs > 1 and not options.loss_class.is_joint
+    model = "several targets" if has_targets else f"--loss {options.loss}"
     if start.is_joint and (options.method_asked != "auto" or options.block_norm):
         asked = "--block-norm" if options.block_norm else f"--method {options.method_asked}"
         raise InputError(f"{asked} is not for {model}, which only --method auto can fit")
