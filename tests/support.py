@@ -40,9 +40,17 @@ def public_data(name):
 
 
 def load(folder):
-    names = ("indptr", "indices", "data", "b")
-    indptr, indices, data, b = (np.load(Path(folder) / f"{name}.npy") for name in names)
-    return sparse.csc_array((data.astype(float), indices, indptr), (len(b), len(indptr) - 1)), b
+    """As docs/formats.md describes the files."""
+    arrays = {path.stem: np.load(path) for path in Path(folder).glob("*.npy")}
+    data, b = arrays["data"].astype(float), arrays["b"]
+    if "genotypes" in arrays:
+        packed = arrays["genotypes"].reshape(len(arrays["means"]), -1)
+        calls = np.hstack([packed >> shift & 3 for shift in (0, 2, 4, 6)])[:, : len(b)]
+        variants = np.where(calls == 3, arrays["means"][:, None], calls)
+        return sparse.csc_array(np.vstack([data.reshape(-1, len(b)), variants]).T), b
+    indptr, indices = arrays["indptr"], arrays["indices"]
+    data = np.concatenate([data, np.ones(len(indices) - len(data))])
+    return sparse.csc_array((data, indices, indptr), (len(b), len(indptr) - 1)), b
 
 
 def _dense(indices, values, cols):
@@ -96,6 +104,28 @@ def stored(folder, A, b):
     sparse.save_npz(folder / "A.npz", sparse.csc_array(A))
     np.save(folder / "b.npy", b)
     return import_file(folder / "A.npz", folder / "stored", target=folder / "b.npy")
+
+
+def write_bed(prefix, calls, names=None, alleles=None, people=None, phenotypes=None):
+    """`calls` has a row for each person: copies of the first allele, or NaN."""
+    rows, cols = calls.shape
+    codes = np.zeros((cols, rows + -rows % 4), np.uint8)
+    codes[:, :rows] = np.array([3, 2, 0, 1])[np.nan_to_num(calls.T, nan=3).astype(int)]
+    packed = sum(codes[:, k::4] << 2 * k for k in range(4))
+    Path(f"{prefix}.bed").write_bytes(b"l\x1b\x01" + packed.astype(np.uint8).tobytes())
+    names, alleles = names or [f"rs{k}" for k in range(cols)], alleles or ["A G"] * cols
+    lines = (f"1\t{name}\t0\t{k + 1}\t{alleles[k]}\n" for k, name in enumerate(names))
+    Path(f"{prefix}.bim").write_text("".join(lines))
+    people = people or [f"p{k}" for k in range(rows)]
+    traits = [-9] * rows if phenotypes is None else np.asarray(phenotypes).tolist()
+    lines = (f"f {name} 0 0 0 {trait}\n" for name, trait in zip(people, traits, strict=True))
+    Path(f"{prefix}.fam").write_text("".join(lines))
+    return Path(f"{prefix}.bed")
+
+
+def random_calls(rng, rows, cols):
+    calls = rng.binomial(2, rng.uniform(0.05, 0.5, cols), (rows, cols)).astype(float)
+    return np.where(rng.random((rows, cols)) < 0.04, np.nan, calls)
 
 
 def write_text_classes(folder):

@@ -10,7 +10,11 @@ EXAMPLE = "pcdm export train train.mtx.gz --target b.txt"
 def add_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("source", metavar="DIR|RUN")
-    add("file", metavar="FILE", help=".svm or .mtx (may add .gz, .bz2 or .xz), .npz, or .csv")
+    add(
+        "file",
+        metavar="FILE",
+        help=".svm, .mtx (both may add .gz), .npz; for a run, .csv or .score",
+    )
     add("--target", metavar="FILE", help="also write the targets there, one on each line")
     add("--lam", metavar="X", help="which model of a path (default: the one it chose)")
     add("--force", action="store_true", help="replace files that exist")

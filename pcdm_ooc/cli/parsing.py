@@ -73,9 +73,13 @@ def add_reading_flags(parser: Parser) -> None:
     add("--target", metavar="FILE|NAME", help=text)
     text = "for survival times: 1 where the event was seen, and 0 where the row was censored"
     add("--event", metavar="FILE|NAME", help=text)
-    add("--key", metavar="NAME", help="which matrix, where FILE has several")
+    add("--key", metavar="NAME", help="which matrix or sheet, where FILE has several")
     add("--transpose", action="store_true", help="FILE has a column for each example")
     add("--decimal", metavar="point|comma", help="for a table whose numbers could be either")
+    add("--header", metavar="yes|no|auto", help="whether a table's first row names its columns")
+    add("--missing", metavar="error|zero|mean|drop-rows", help="for a table's missing values")
+    text = "for PLINK: unpenalised columns, matched by identifier"
+    add("--covariates", metavar="FILE[:A,B]", help=text)
 
 
 def add_options(parser: Parser, command: str) -> None:

@@ -10,10 +10,15 @@ EXAMPLE = "pcdm predict run test.svm --out predictions.csv"
 def add_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("run", metavar="RUN")
-    add("data", metavar="DIR|FILE", help="a problem, or anything that `pcdm import` reads")
+    add(
+        "data",
+        metavar="DIR|FILE",
+        nargs="+",
+        help="a problem, or anything that `pcdm import` reads",
+    )
     add("--out", metavar="FILE", help="a CSV of predictions, and any probabilities")
     add("--lam", metavar="X", help="which model of a path (default: the one it chose)")
-    add("--offset", metavar="FILE", help="these rows' offsets, if the run had any")
+    add("--offset", metavar="FILE|NAME", help="these rows' offsets, if the run had any")
     add("--force", action="store_true", help="replace a FILE that holds something else")
     add_reading_flags(parser)
     add_work_flags(parser, memory=False)

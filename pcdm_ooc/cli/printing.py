@@ -48,6 +48,8 @@ _NAME_WIDTH = 20
 
 
 def _text(name: str, value: Any) -> str:
+    if name == "columns" and isinstance(value, Mapping):
+        return f"{_text('', value['column'])}: {value['became']}"
     if isinstance(value, Mapping):
         return ", ".join(
             f"{key.replace('_', ' ') if name in _TABLES else key} "

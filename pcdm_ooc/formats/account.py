@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterable
+from typing import Any
 
 from pcdm_ooc.formats.text import Lines
 
@@ -13,7 +14,7 @@ class Account:
     """Every line of a text file is a row, or is part of its heading, or is skipped here."""
 
     def __init__(self) -> None:
-        self.facts: dict[str, str] = {}
+        self.facts: dict[str, Any] = {}
         self._ranges: list[list[int]] = []
         self._unlisted = 0
 
@@ -38,7 +39,7 @@ class Account:
                 (k for k, own in enumerate(parts, lines.first_number) if is_skipped(own)), count
             )
 
-    def report(self) -> dict[str, str]:
+    def report(self) -> dict[str, Any]:
         """The facts, with the skipped lines if there are any."""
         if not self._ranges:
             return dict(self.facts)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pcdm_ooc.errors import InputError, ResourceError
-from pcdm_ooc.formats.reading import Matrix, Request, find, listed
+from pcdm_ooc.formats.reading import FileMatrix, Request, find, listed
 from pcdm_ooc.formats.text import decode, shown
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.storage.cells import Cells
@@ -127,7 +127,7 @@ def _real(values: np.ndarray) -> np.ndarray:
     return converted
 
 
-def as_matrix(variable: Variable, source: str, format: str) -> Matrix:
+def as_matrix(variable: Variable, source: str, format: str) -> FileMatrix:
     def cells() -> Iterator[Cells]:
         with blaming(source):
             for rows, columns, values, fraction in variable.triplets():
@@ -141,7 +141,7 @@ def as_matrix(variable: Variable, source: str, format: str) -> Matrix:
                 matrix.fraction_read = fraction
                 yield Cells.of(rows, columns, values)
 
-    matrix = Matrix(source, format, *variable.shape, cells())
+    matrix = FileMatrix(source, format, *variable.shape, cells())
     return matrix
 
 
@@ -208,7 +208,7 @@ def choose(request: Request, variables: Mapping[str, Variable], usual: str = "")
 
 def read_chosen(
     request: Request, variables: Mapping[str, Variable], format: str, usual: str = ""
-) -> Matrix:
+) -> FileMatrix:
     """For a file of named arrays, any other of which may be the targets."""
     others = [name for name in variables if name != usual]
     variables = dict(variables)
@@ -223,5 +223,5 @@ def read_chosen(
     request.account.facts |= {"array": shown(name)} if name else {}
     if request.is_for_targets:
         add_targets(request, variables[name], source)
-        return Matrix(source, format, request.targets.count, 0, ())
+        return FileMatrix(source, format, request.targets.count, 0, ())
     return as_matrix(variables[name], source, format)

@@ -21,11 +21,17 @@ from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_coun
 from pcdm_ooc.machine.threads import ThreadPool, no_heartbeat, spans
 from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.progress import Progress
+from pcdm_ooc.storage.array_file import StoredArray
 from pcdm_ooc.storage.blocks import Block, BlockReader
-from pcdm_ooc.storage.manifest import DATA, EVENTS, INDICES, INDPTR, TARGETS
+from pcdm_ooc.storage.manifest import EVENTS, TARGETS
 from pcdm_ooc.storage.problem import Problem, opened
-from pcdm_ooc.storage.rearranging import as_sparse, write_transposed
-from pcdm_ooc.storage.writer import new_problem
+from pcdm_ooc.storage.rearranging import (
+    as_sparse,
+    nonzeros_by_column,
+    write_sparse,
+    write_transposed,
+)
+from pcdm_ooc.storage.writer import ProblemWriter, new_problem
 
 _ELEMENTS_A_PIECE = 1 << 17
 _COMPRESSORS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -44,6 +50,23 @@ class Job(NamedTuple):
             yield from texts
             self.progress.show(reader.bytes_read / problem.nbytes)
 
+    @contextlib.contextmanager
+    def copy(self, write: Callable[[BlockReader, ProblemWriter], Any]) -> Iterator[Problem]:
+        """A rearranged problem, in a temporary folder."""
+        with tempfile.TemporaryDirectory(dir=self.folder, prefix=".pcdm-") as scratch:
+            with new_problem(Path(scratch)) as writer:
+                reader = BlockReader(
+                    self.problem, self.thread_pool, mapped=False, entries=_ELEMENTS_A_PIECE
+                )
+                writer.finish(**write(reader, writer), origin={})
+            yield Problem.open(scratch)
+
+    def sparse(self) -> contextlib.AbstractContextManager[Problem]:
+        """The matrix, with a row and a value for each nonzero."""
+        if self.problem.layout is Sparse or not self.problem.path:
+            return contextlib.nullcontext(as_sparse(self.problem))
+        return self.copy(lambda reader, writer: write_sparse(reader, writer, no_heartbeat))
+
 
 def _numbers(values: np.ndarray) -> list[str]:
     """The shortest text that reads back as the same float64."""
@@ -53,7 +76,6 @@ def _numbers(values: np.ndarray) -> list[str]:
 def _write_libsvm(job: Job, out: IO[bytes]) -> None:
     problem = job.problem
     problem.require_targets()
-    is_last_empty = problem.first_entry(problem.cols - 1) == problem.nnz
 
     def text_of(block: Block) -> bytes:
         indptr, indices, data = columns = cast(Sparse, block.columns)
@@ -68,22 +90,20 @@ def _write_libsvm(job: Job, out: IO[bytes]) -> None:
             lines[0] += f" {problem.cols}:0"  # nothing else would tell how wide the matrix is
         return "\n".join([*lines, ""]).encode()
 
-    with tempfile.TemporaryDirectory(dir=job.folder, prefix=".pcdm-") as scratch:
-        with new_problem(Path(scratch)) as writer:
-            reader = BlockReader(problem, job.thread_pool, mapped=False, entries=_ELEMENTS_A_PIECE)
-            writer.finish(
-                **write_transposed(reader, writer, job.spare_bytes, no_heartbeat), origin={}
-            )
-        out.writelines(job.blocks(Problem.open(scratch), text_of))
+    def transpose(reader: BlockReader, writer: ProblemWriter) -> dict[str, Any]:
+        return write_transposed(reader, writer, job.spare_bytes, no_heartbeat)
+
+    with job.sparse() as plain, job._replace(problem=plain).copy(transpose) as transposed:
+        is_last_empty = plain.first_entry(problem.cols - 1) == plain.nnz
+        out.writelines(job.blocks(transposed, text_of))
 
 
 def _write_matrix_market(job: Job, out: IO[bytes]) -> None:
     def text_of(block: Block) -> bytes:
-        columns = block.columns
-        places = columns.row_numbers() + np.int64(1), columns.column_numbers() + block.first + 1
-        lines = map(
-            "{} {} {}\n".format, *(own.tolist() for own in places), _numbers(columns.entry_values())
-        )
+        lines: list[str] = []
+        for columns, rows, values in nonzeros_by_column(block.columns):
+            places = rows + np.int64(1), columns + block.first + 1
+            lines += map("{} {} {}\n".format, *(own.tolist() for own in places), _numbers(values))
         return "".join(lines).encode()
 
     sizes = f"{job.problem.rows} {job.problem.cols} {job.problem.nnz}"
@@ -92,9 +112,13 @@ def _write_matrix_market(job: Job, out: IO[bytes]) -> None:
 
 
 def _write_npz(job: Job, out: IO[bytes]) -> None:
+    with job.sparse() as plain:
+        BlockReader(plain, job.thread_pool, mapped=False).require_checked(no_heartbeat)
+        _write_arrays(job, {Path(n).stem: plain.arrays[n] for n in plain.stored.names}, out)
+
+
+def _write_arrays(job: Job, stored: dict[str, StoredArray], out: IO[bytes]) -> None:
     problem = job.problem
-    BlockReader(problem, job.thread_pool, mapped=False).require_checked(no_heartbeat)
-    stored = {Path(name).stem: problem.arrays[name] for name in (INDPTR, INDICES, DATA)}
     small = {"format": b"csc", "shape": (problem.rows, problem.cols), "_is_array": True}
     if problem.target_count > 1:
         small[TARGETS_NAME] = problem.read_targets()
@@ -147,7 +171,7 @@ def export_problem(
     threads: int | str | None,
     quiet: bool,
 ) -> None:
-    source = as_sparse(opened(problem))
+    source = opened(problem)
     suffix = path.suffix.lower()
     kind = Path(path.stem).suffix.lower() if suffix in _COMPRESSORS else suffix
     if kind not in _WRITERS or (kind == ".npz" and suffix != kind):

@@ -1,6 +1,5 @@
 """HDF5 files: AnnData's .h5ad, 10x Genomics' .h5, MATLAB's version 7.3, and plain datasets."""
 
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,8 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats import arrays
 from pcdm_ooc.formats.arrays import ELEMENTS_A_PIECE, Variable, blaming, words_of
-from pcdm_ooc.formats.reading import Matrix, Request
+from pcdm_ooc.formats.cell_ranger import gene_names
+from pcdm_ooc.formats.reading import FileMatrix, Request
 from pcdm_ooc.formats.row_names import Names
 from pcdm_ooc.formats.text import decode, shown
 from pcdm_ooc.machine.threads import spans
@@ -143,7 +143,7 @@ def _add_annotation(request: Request, file: Any, name: str) -> None:
     _add_categories(request, Dataset(node["codes"] if is_group else node), categories, source)
 
 
-def _read_anndata(request: Request, file: Any) -> Matrix:
+def _read_anndata(request: Request, file: Any) -> FileMatrix:
     obs = file["obs"]
     names = obs if isinstance(obs, h5py.Group) else obs.dtype.names or []
     columns = [name for name in names if name != "__categories"]
@@ -164,20 +164,12 @@ def _read_anndata(request: Request, file: Any) -> Matrix:
 
 
 def _gene_names(group: Any, count: int | None, known: list[str] | None) -> list[str] | None:
-    """Their symbols. Genes that share one, here or in the training data, add their identifiers."""
     symbols = _listed(_column(group.get("features/name", group.get("gene_names"))), count)
     identifiers = _listed(_column(group.get("features/id", group.get("genes"))), count)
-    if not (symbols and identifiers):
-        return symbols
-    counts, in_training = Counter(symbols), set(known or [])
-    longer = (f"{symbol} ({own})" for symbol, own in zip(symbols, identifiers, strict=True))
-    return [
-        long if counts[symbol] > 1 or long in in_training else symbol
-        for symbol, long in zip(symbols, longer, strict=True)
-    ]
+    return gene_names(symbols, identifiers, known) if symbols and identifiers else symbols
 
 
-def read(request: Request, path: Path) -> Matrix:
+def read(request: Request, path: Path) -> FileMatrix:
     with blaming(request.path):
         file = request.stack.enter_context(h5py.File(path, "r", locking=False))
         with open(path, "rb") as start:

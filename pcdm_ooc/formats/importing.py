@@ -1,13 +1,14 @@
 """A user's file, made into a problem folder."""
 
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.choices import ColumnNames
 from pcdm_ooc.formats.incoming import Incoming, requesting
 from pcdm_ooc.formats.layout import Layout
 from pcdm_ooc.formats.reading import Request
@@ -17,8 +18,19 @@ from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_count
 from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.progress import Progress
+from pcdm_ooc.quantities import parse_count
 from pcdm_ooc.storage.labels import as_events
-from pcdm_ooc.storage.manifest import EVENTS, MORE_TARGETS, TARGETS
+from pcdm_ooc.storage.manifest import (
+    COMPANIONS,
+    ENCODING,
+    EVENTS,
+    FORMAT_VERSION,
+    MORE_TARGETS,
+    NAMES,
+    OFFSET,
+    TARGETS,
+    WEIGHTS,
+)
 from pcdm_ooc.storage.problem import Problem, opened
 from pcdm_ooc.storage.rearranging import write_zero_targets
 from pcdm_ooc.storage.sorter import sorting
@@ -29,7 +41,7 @@ _READING_SHARE = 0.7  # of the progress bar
 
 
 def import_file(
-    file: Place,
+    file: Place | Sequence[Place],
     path: Place,
     *,
     target: Place | None = None,
@@ -38,37 +50,65 @@ def import_file(
     transpose: bool = False,
     like: Problem | Place | None = None,
     decimal: str | None = None,
+    categorical: ColumnNames | None = None,
+    hash: int | str | None = None,
+    drop: ColumnNames | None = None,
+    missing: str | None = None,
+    header: str | bool | None = None,
+    sample_weights: str | None = None,
+    offset: str | None = None,
+    covariates: Place | None = None,
+    format_version: int | str | None = None,
     memory: int | str | None = None,
     threads: int | str | None = None,
     quiet: bool = False,
 ) -> Problem:
     """Convert a data file into a problem folder, and open it.
 
-    The format is told from the content: LIBSVM, Matrix Market, CSV or TSV, NumPy, SciPy, MATLAB,
-    AnnData, 10x or other HDF5. The file may be compressed, and may be larger than memory.
+    The format is told from the content: CSV, Parquet, Arrow, Excel, LIBSVM, Matrix Market, NumPy,
+    SciPy, MATLAB, AnnData, 10x, other HDF5, or PLINK. The file may be compressed, and may be larger
+    than memory.
 
     Parameters
     ----------
-    file : path
-        The file to read, or "-" for standard input.
+    file : path or list of path
+        The file to read, or "-" for standard input. Several files, or a folder of them, are parts
+        whose rows follow each other.
     path : path
         A new folder for the problem.
     target : str or path, optional
         Where the targets are: a column or an array of the file, or another file that holds a
         vector. A LIBSVM file has its own. Several targets are names with commas between them, or
-        an array with a column for each.
+        an array with a column for each. For PLINK, it is a file of phenotypes, or FILE:NAME.
     event : str or path, optional
         For survival data, whose targets are times: where the events are, given as `target` is.
         1 marks an event, and 0 a censored row.
     key : str, optional
-        Which matrix to read, where the file has several.
+        Which matrix or sheet to read, where the file has several.
     transpose : bool, default=False
         Whether the file has a column, rather than a row, for each example. Not for LIBSVM.
     like : Problem or path, optional
-        A problem whose columns, index base and labels this one should have: for test data, the
-        training data.
+        A problem whose columns, encoding, index base and labels this one should have: for test
+        data, the training data.
     decimal : {"point", "comma"}, optional
         The decimal mark of a table, needed only where a cell such as 1,500 is ambiguous.
+    categorical : str or list of str, optional
+        The columns of a table that become one column for each level, named as in "city=Paris".
+        "auto" is all those that hold words. Text may have commas between its names.
+    hash : int, optional
+        Hash the levels of all the categorical columns into so many columns.
+    drop : str or list of str, optional
+        The columns of a table to leave out.
+    missing : {"error", "zero", "mean", "drop-rows"}, default="error"
+        What becomes of a table's missing values. With "mean", a missing level is a level.
+    header : {"auto", "yes", "no"}, default="auto"
+        Whether the first row of a text table names its columns.
+    sample_weights, offset : str, optional
+        The column of a table that holds each row's weight, or its offset. Every fit uses them.
+    covariates : path, optional
+        For PLINK: a file of covariates, or FILE:a,b for some of them. They are not penalised.
+    format_version : {1, 2}, optional
+        With 1, the matrix is stored as plain sparse columns, which every release can open.
     memory : int or str, optional
         A memory budget, in bytes or as text such as "8G". The default is what this job may use.
     threads : int, optional
@@ -90,46 +130,88 @@ def import_file(
     >>> problem.rows, problem.cols, problem.nnz
     (2, 2, 3)
     """
-    source, spare = Path(file), memory_budget(memory) - PROCESS_BYTES
+    return import_problem(**locals())
+
+
+def import_problem(
+    file: Any,
+    path: Place,
+    *,
+    transpose: bool = False,
+    like: Problem | Place | None = None,
+    format_version: int | str | None = None,
+    memory: int | str | None = None,
+    threads: int | str | None = None,
+    quiet: bool = False,
+    tells_columns: bool = True,
+    **reading: Any,
+) -> Problem:
+    """`file` may be a frame too. A caller that prints the account needs no `tells_columns`."""
+    spare = memory_budget(memory) - PROCESS_BYTES
     workers = max(min(thread_count(threads), spare // (2 * _BYTES_A_THREAD)), 1)
+    version = FORMAT_VERSION if format_version is None else format_version
+    version = parse_count("format_version", version, 1, FORMAT_VERSION)
     layout = None if like is None else Layout.of(opened(like))
     with contextlib.ExitStack() as stack:
         progress = stack.enter_context(Progress("import", quiet=quiet))
         writer = stack.enter_context(new_problem(Path(path)))
         thread_pool = stack.enter_context(ThreadPool(workers))
-        sorter = stack.enter_context(
-            sorting(writer, thread_pool, spare - workers * _BYTES_A_THREAD)
-        )
-        flags: Any = {"target": target, "event": event, "key": key, "decimal": decimal}
+        spare -= workers * _BYTES_A_THREAD
         request = stack.enter_context(
-            requesting(source, thread_pool, writer.scratch, progress, **flags)
+            requesting(file, thread_pool, writer.scratch, progress, spare_bytes=spare, **reading)
         )
+        request.may_pack = version > 1
         incoming = Incoming(request, transpose, layout)
+        fields, origin = _write_arrays(incoming, request, writer, layout, progress)
+        origin |= {"target": request.found_target} if request.found_target else {}
+        origin |= {"event": request.found_event} if request.found_event else {}
+        origin |= {"reading": (report := incoming.report())}
+        for own in report.get("columns", []) * tells_columns:
+            progress.say(f"column {shown(own['column'])}: {own['became']}")
+        writer.finish({NAMES: incoming.names, ENCODING: incoming.encoding}, **fields, origin=origin)
+    return Problem.open(path)
+
+
+def _write_arrays(
+    incoming: Incoming,
+    request: Request,
+    writer: ProblemWriter,
+    like: Layout | None,
+    progress: Progress,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the manifest's fields, and the start of its origin."""
+    matrix, sorter, seen = incoming.matrix, None, range(0)
+    if not (whole := incoming.by_columns(lambda done: progress.show(_READING_SHARE * done))):
+        sorter = request.stack.enter_context(
+            sorting(writer, request.thread_pool, request.spare_bytes)
+        )
         for cells in incoming.cells():
             sorter.add(cells)
             progress.show(_READING_SHARE * incoming.fraction_read)
-        matrix, has_targets = incoming.matrix, incoming.has_targets
-        rows, columns = incoming.settled(sorter.columns_seen() if matrix.cols is None else range(0))
-        labels = _write_targets(request.targets, writer, layout) if has_targets else None
-        _write_companions(request, writer, labels)
-        sizes = sorter.write(
-            rows, columns, lambda done: progress.show(_READING_SHARE + (1 - _READING_SHARE) * done)
+        seen = sorter.columns_seen() if matrix.cols is None else seen
+    (rows, columns), done = incoming.settled(seen), _READING_SHARE * bool(sorter or matrix.is_table)
+    labels = _write_targets(request.targets, writer, like) if incoming.has_targets else None
+    _write_companions(request, writer, labels)
+    if not request.may_pack and writer.arrays.keys() & COMPANIONS:
+        raise InputError(
+            "--format-version 1 cannot hold events, several targets, weights or offsets"
         )
-        if not has_targets:
-            write_zero_targets(writer, rows)
+
+    def show(share: float) -> None:
+        progress.show(done + (1 - done) * share)
+
+    if whole:
+        fields = whole.write(writer, show)
+    elif sorter:
+        fields = sorter.write(rows, columns, show, request.may_pack)
         if sorter.dropped:
             request.note(f"{sorter.dropped:,} nonzeros are left out: --like lacks their columns")
-        origin: dict[str, Any] = {"kind": "imported", "format": matrix.format, "file": source.name}
-        origin |= {"index_base": columns.start} if matrix.cols is None else {}
-        origin |= {"target": request.found_target} if request.found_target else {}
-        origin |= {"event": request.found_event} if request.found_event else {}
-        sizes |= {"target_count": incoming.target_count} if incoming.target_count > 1 else {}
-        origin |= {"reading": incoming.report()}
-        lacks_targets = not has_targets or None
-        writer.finish(
-            incoming.names, **sizes, origin=origin, labels=labels, lacks_targets=lacks_targets
-        )
-    return Problem.open(path)
+    if not incoming.has_targets:
+        write_zero_targets(writer, rows)
+    fields |= {"labels": labels, "lacks_targets": not incoming.has_targets or None}
+    fields |= {"target_count": incoming.target_count} if incoming.target_count > 1 else {}
+    origin = {"kind": "imported", "format": matrix.format, "file": request.path.name}
+    return fields, origin | ({"index_base": columns.start} if matrix.cols is None else {})
 
 
 def _write_targets(
@@ -152,6 +234,9 @@ def _write_companions(request: Request, writer: ProblemWriter, labels: list[str]
         _write(writer.array(MORE_TARGETS, more.count, np.float64), more.numbers("a target"))
     if events.count:
         _write(writer.array(EVENTS, events.count, np.int8), events.numbers("an event"), as_events)
+    for name, own in (WEIGHTS, request.sample_weights), (OFFSET, request.offsets):
+        if own.count:
+            _write(writer.array(name, own.count, np.float64), own.numbers(name))
 
 
 def _write(

@@ -2,36 +2,57 @@
 
 import contextlib
 import dataclasses
+import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.account import Account
-from pcdm_ooc.formats.decimals import DECIMAL_MARKS
+from pcdm_ooc.formats.choices import Choices
 from pcdm_ooc.formats.layout import Layout
-from pcdm_ooc.formats.reading import Matrix, Request, listed
-from pcdm_ooc.formats.recognition import read_matrix
+from pcdm_ooc.formats.reading import ColumnWriter, FileMatrix, Request, Show, listed
 from pcdm_ooc.formats.row_names import Names, is_count, pairing
-from pcdm_ooc.formats.table_layout import is_numeric
+from pcdm_ooc.formats.sources import read_matrix
+from pcdm_ooc.formats.tables.decimals import DECIMAL_MARKS
+from pcdm_ooc.formats.tables.text_layout import is_numeric
 from pcdm_ooc.formats.targets import Targets
 from pcdm_ooc.formats.text import shown
 from pcdm_ooc.machine.files import Place
+from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget
 from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.quantities import parse_choice, parse_switch
 from pcdm_ooc.storage.cells import Cells
 from pcdm_ooc.storage.labels import require_few_targets
 
-_SPILLS = "targets", "more targets", "events"
+_SPILLS = "targets", "more_targets", "events", "sample_weights", "offsets"
+
+
+def is_place(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def _located(source: Any) -> tuple[Path, dict[str, Any]]:
+    """What messages call it, and the fields of a request that hold it."""
+    if is_place(source):
+        return Path(source), {}
+    if isinstance(source, list | tuple) and source and all(map(is_place, source)):
+        more = f" and {len(source) - 1:,} more" * (len(source) > 1)
+        return Path(f"{source[0]}{more}"), {"sources": [Path(own) for own in source] * bool(more)}
+    if not hasattr(source, "columns"):
+        raise InputError(
+            f"expected a file, a folder, a list of files or a frame, not {source!r:.40}"
+        )
+    return Path("the frame"), {"frame": source}
 
 
 @contextlib.contextmanager
 def requesting(
-    path: Path,
+    source: Any,
     thread_pool: ThreadPool,
     scratch: Path,
     progress: Progress,
@@ -40,23 +61,30 @@ def requesting(
     event: Place | None = None,
     key: str | None = None,
     decimal: str | None = None,
+    spare_bytes: int | None = None,
+    **choices: Any,
 ) -> Iterator[Request]:
+    """For a path, a list of them, or a frame."""
+    (path, holding), own = _located(source), Choices.of(choices)
+    if choices:
+        raise TypeError(f"unexpected keyword argument {next(iter(choices))!r}")
     with contextlib.ExitStack() as stack:
-        spills = (stack.enter_context(open(scratch / name, "w+b")) for name in _SPILLS)
-        targets, more_targets, events = map(Targets, spills)
+        files = (stack.enter_context(open(scratch / name, "w+b")) for name in _SPILLS)
+        spills: Any = dict(zip(_SPILLS, map(Targets, files), strict=True))
         yield Request(
             path,
             thread_pool,
             scratch,
             stack,
-            targets,
-            more_targets,
-            events,
+            **spills,
             warn=progress.warn,
+            spare_bytes=memory_budget(None) - PROCESS_BYTES if spare_bytes is None else spare_bytes,
+            choices=own,
             key=key,
             target=None if target is None else str(target),
             event=None if event is None else str(event),
             decimal=decimal and parse_choice("decimal", decimal, DECIMAL_MARKS),
+            **holding,
         )
 
 
@@ -74,7 +102,10 @@ class Incoming:
             request.usual_target, request.usual_event = like.target, like.event
             request.known_names = None if self._is_transposed else like.names
             request.has_known_labels = any(map(is_numeric, like.labels or []))
-        self.matrix, self._stream = read_matrix(request)
+            request.known_encoding = like.known_encoding
+            if (request.choices.categorical or request.choices.hash) and not like.encoding:
+                raise InputError("the training data has no categorical columns to repeat")
+        self.matrix, self._fraction_read = read_matrix(request)
         self._target_file = self._event_file = None
         if request.event is not None:
             request.require_event_file([])
@@ -85,14 +116,36 @@ class Incoming:
             self._target_file = _read_target_file(request, Path(request.target))
         if self._is_transposed and self.matrix.cols is None:
             raise InputError("--transpose is not for LIBSVM text, whose rows have their labels")
-        own_names = None if self._is_transposed else self.matrix.names
-        self.names = like.names if like else own_names
-        self._context = request.path, self.matrix.format == "table", request.note
+        own_names = None if self._is_transposed or self.matrix.is_lined_up else self.matrix.names
+        self._row_names: list[str] | None = None
+        self._context = request.path, self.matrix.is_table, request.note
         self._places = like.places_of(own_names, *self._context) if like else None
 
     @property
+    def names(self) -> list[str] | None:
+        """Of the columns, once they are settled."""
+        if self._like:
+            return self._like.names
+        return self._row_names if self._is_transposed else self.matrix.names
+
+    @property
+    def encoding(self) -> dict[str, Any] | None:
+        """Likewise."""
+        if self._like:
+            return self._like.encoding
+        return self.matrix.encoding.fields() if self.matrix.encoding else None
+
+    @property
     def fraction_read(self) -> float:
-        return self.matrix.fraction_read or self._stream.fraction_read
+        return self._fraction_read()
+
+    def by_columns(self, show: Show) -> ColumnWriter | None:
+        """If the file can give its columns whole, as they are wanted. If not, ask for its cells."""
+        matrix, like = self.matrix, self._like
+        is_as_wanted = self._places is None and not (like and like.cols != matrix.cols)
+        if matrix.by_columns and is_as_wanted and not self._is_transposed:
+            return matrix.by_columns(show)
+        return None
 
     @property
     def has_targets(self) -> bool:
@@ -131,17 +184,18 @@ class Incoming:
         require_few_targets(self.target_count, self.has_events)
         if lookalikes := targets.lookalikes():
             self._request.note(f"labels that differ only in case stay apart: {listed(lookalikes)}")
-        if self._is_transposed and self.matrix.row_names and self.matrix.format == "table":
+        if self._is_transposed and self.matrix.row_names and self.matrix.is_table:
             self._name_columns(list(self.matrix.row_names()))
         return rows, columns
 
-    def report(self) -> dict[str, str]:
+    def report(self) -> dict[str, Any]:
         """How the file was read, and any file of targets, once they are settled."""
         request, file = self._request, self._target_file
         target = "the labels that start the lines" if self.has_targets else "none"
         if request.found_target is not None:
             target = shown(request.found_target)
-        report = request.account.report() | {"target": f"file {file.path.name}" if file else target}
+        report = request.account.report()
+        report.setdefault("target", f"file {file.path.name}" if file else target)
         if self.has_events:
             own = self._event_file
             report["event"] = f"file {own.path.name}" if own else shown(request.found_event or "")
@@ -158,6 +212,10 @@ class Incoming:
     def _pair(self, file: _TargetFile, targets: Targets, rows: int, cols: int) -> None:
         """Give each row its target from another file: by name, if both files name their rows."""
         request, facts, matrix = self._request, file.account.facts, self.matrix
+        if matrix.left_out is not None:
+            rows += len(matrix.left_out)
+            if targets is request.targets and request.more_targets.count:
+                raise InputError("--missing drop-rows needs several targets to be the table's own")
         lacks_heading = facts.get("heading") == "none" and not file.names
         if lacks_heading and (heading := targets.drop_heading(rows)) is not None:
             facts["heading"] = f"the first row, {shown(heading)}"
@@ -178,11 +236,13 @@ class Incoming:
             targets.order, facts["paired"] = pairing(names, file.names, (request.path, file.path))
         if file.names and facts["paired"] != "by name" and (names or not is_count(file.names())):
             request.note(f"its rows are paired with those of {file.path} {facts['paired']}")
+        if matrix.left_out is not None:
+            targets.leave_out(matrix.left_out)
 
     def _name_columns(self, names: list[str]) -> None:
         """From a transposed table's row names, which come too late to move its cells."""
         if self._like is None:
-            self.names = None if is_count(names) else names
+            self._row_names = None if is_count(names) else names
         elif self.names and self.names != names and not is_count(names):
             raise InputError(
                 f"{self._request.path} must name the training data's features, in their order: "
@@ -228,6 +288,10 @@ def _read_target_file(request: Request, path: Path) -> _TargetFile:
         key=None,
         target=None,
         known_names=None,
+        known_encoding=None,
+        choices=Choices(),
+        sources=(),
+        frame=None,
         usual_target=None,
         more_places=(),
         event=None,
@@ -248,7 +312,7 @@ def _read_target_file(request: Request, path: Path) -> _TargetFile:
     return _TargetFile(path, own.account, matrix.names.copy if matrix.names else None)
 
 
-def _first_line_alone(matrix: Matrix) -> list[Cells]:
+def _first_line_alone(matrix: FileMatrix) -> list[Cells]:
     """A table knows its rows only once read, and is a vector only if it has one."""
     parts = []
     for cells in matrix.cells:

@@ -3,13 +3,14 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.encoding import Encoding
 from pcdm_ooc.formats.reading import listed
-from pcdm_ooc.storage.manifest import read_names
+from pcdm_ooc.storage.manifest import ENCODING, NAMES
 from pcdm_ooc.storage.problem import Problem
 
 
@@ -23,14 +24,28 @@ class Layout:
     target: str | None = None
     """The name that the targets had in the file, or several with commas between them."""
     event: str | None = None
+    encoding: dict[str, Any] | None = None
+    """The fields of an `Encoding`."""
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        if problem.path is None or (manifest := problem.manifest) is None:
+        if (manifest := problem.manifest) is None:
             return cls(problem.cols)
-        names, origin = read_names(problem.path, manifest), manifest.origin
-        sources = origin.get("target"), origin.get("event")
+        names, origin = problem.note(NAMES), manifest.origin
+        sources = origin.get("target"), origin.get("event"), problem.note(ENCODING)
         return cls(problem.cols, origin.get("index_base"), names, manifest.labels, *sources)
+
+    @property
+    def known_encoding(self) -> Encoding | None:
+        return Encoding.of(self.encoding)
+
+    def namer(self) -> Callable[[int], str | int]:
+        """Gives a column's name, or else its index in the user's file."""
+        if self.names:
+            return self.names.__getitem__
+        if (known := self.known_encoding) and (known.hash or known.vectors):
+            return known.name_of
+        return lambda number: number + (self.index_base or 0)
 
     def target_names(self, count: int) -> list[str]:
         """Of several targets. Those without names go by their places, from 0."""

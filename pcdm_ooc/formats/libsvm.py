@@ -7,7 +7,7 @@ import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.numbers import BadText, byte_at, read_digits, read_real, settle
-from pcdm_ooc.formats.reading import Matrix, Request
+from pcdm_ooc.formats.reading import FileMatrix, Request
 from pcdm_ooc.formats.text import Lines, count_of, decode, shown
 from pcdm_ooc.machine.jit import helper, kernel
 from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells
@@ -97,7 +97,7 @@ def _parse(lines: Lines) -> tuple[Cells, np.ndarray, Lines, int]:
     return cells.part(slice(count)), labels[:rows], lines, len(labels) - rows
 
 
-def read(request: Request, text: Iterator[Lines]) -> Matrix:
+def read(request: Request, text: Iterator[Lines]) -> FileMatrix:
     has_own_targets = not request.wants_target([])
 
     def parts() -> Iterator[Cells]:
@@ -114,5 +114,5 @@ def read(request: Request, text: Iterator[Lines]) -> Matrix:
                 f"{request.path} is empty: no line from line 1 on has an index:value pair"
             )
 
-    matrix = Matrix(request.path, "libsvm", 0, None, parts())
+    matrix = FileMatrix(request.path, "libsvm", 0, None, parts())
     return matrix

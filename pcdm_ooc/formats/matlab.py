@@ -14,10 +14,10 @@ import numpy as np
 from scipy import io, sparse
 
 if TYPE_CHECKING:
-    from pcdm_ooc.formats.reading import Matrix, Request
+    from pcdm_ooc.formats.reading import FileMatrix, Request
 
 
-def read(request: "Request", file: Path) -> "Matrix":
+def read(request: "Request", file: Path) -> "FileMatrix":
     from pcdm_ooc.errors import InputError
     from pcdm_ooc.formats.arrays import read_chosen
     from pcdm_ooc.formats.numpy_files import variables_in

@@ -9,7 +9,7 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.account import named_lines
 from pcdm_ooc.formats.numbers import BadText, read_grid
-from pcdm_ooc.formats.reading import Matrix, Request
+from pcdm_ooc.formats.reading import FileMatrix, Request
 from pcdm_ooc.formats.text import Lines, count_of, decode, shown
 from pcdm_ooc.storage.cells import Cells
 
@@ -123,9 +123,9 @@ def _cells(request: Request, header: Header, text: Iterator[Lines]) -> Iterator[
         raise InputError(f"{stated}, but the file is cut short after {count:,}")
 
 
-def read(request: Request, text: Iterator[Lines]) -> Matrix:
+def read(request: Request, text: Iterator[Lines]) -> FileMatrix:
     request.wants_target([])
     header, rest = _read_header(request, text)
     request.account.facts["heading"] = named_lines([[1, header.line]])
     cells = _cells(request, header, itertools.chain([rest], text))
-    return Matrix(f"{request.path}, line {header.line}", "matrix-market", *header[:2], cells)
+    return FileMatrix(f"{request.path}, line {header.line}", "matrix-market", *header[:2], cells)

@@ -13,7 +13,7 @@ from numpy.lib import format as npy
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats import arrays
 from pcdm_ooc.formats.arrays import Variable, blaming, read_chosen
-from pcdm_ooc.formats.reading import Matrix, Request
+from pcdm_ooc.formats.reading import FileMatrix, Request
 
 TARGETS_NAME, EVENTS_NAME = "b", "event"
 _SPARSE = {
@@ -48,7 +48,7 @@ class Npy:
         return variable.transposed() if self.is_transposed else variable
 
 
-def read_npy(request: Request, file: Path) -> Matrix:
+def read_npy(request: Request, file: Path) -> FileMatrix:
     with blaming(request.path):
         array = Npy(request.stack.enter_context(open(file, "rb")))  # noqa: SIM115
         if len(array.shape) not in (1, 2):
@@ -104,7 +104,7 @@ def variables_in(request: Request, file: Path) -> dict[str, Variable]:
     return variables | {name: members[name].as_variable() for name in plain}
 
 
-def read_npz(request: Request, file: Path) -> Matrix:
+def read_npz(request: Request, file: Path) -> FileMatrix:
     variables = variables_in(request, file)
     is_ours = variables.keys() - {EVENTS_NAME} == {"", TARGETS_NAME}  # as we export it
     if is_ours and request.target is None:

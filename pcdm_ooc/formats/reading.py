@@ -7,25 +7,45 @@ import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.account import Account
+from pcdm_ooc.formats.choices import Choices
+from pcdm_ooc.formats.encoding import Encoding
 from pcdm_ooc.formats.numbers import BadText
 from pcdm_ooc.formats.row_names import Names
 from pcdm_ooc.formats.targets import Targets
 from pcdm_ooc.formats.text import Lines, shown
 from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells
+from pcdm_ooc.storage.writer import ProblemWriter
 
 Outcome = TypeVar("Outcome")
 
 _MOST_LISTED = 12
 _PIECES_A_THREAD = 4
+TABLE_FORMATS = ("table", "parquet", "arrow", "xlsx", "frame")
+
+Show = Callable[[float], None]
+"""Is told how much of some work is done."""
+
+
+class Empty(InputError):
+    """A file without rows, which is no fault in one part among others."""
+
+
+class ColumnWriter(Protocol):
+    """For a matrix that can give its columns whole, and so needs no sorting."""
+
+    def write(self, writer: ProblemWriter, show: Show) -> dict[str, Any]:
+        """Return the manifest's sizes."""
 
 
 @dataclasses.dataclass
-class Matrix:
+class FileMatrix:
     """Its cells are read on demand. Text that states no size has it once they have been."""
 
     source: Path | str
@@ -38,6 +58,14 @@ class Matrix:
     fraction_read: float = 0.0
     row_names: Names | None = None
     """To be called once the cells have been read."""
+    encoding: Encoding | None = None
+    """Known once the cells have been read, as the count of columns and their names then are."""
+    is_lined_up: bool = False
+    """Whether its columns are those of the training data already."""
+    left_out: np.ndarray | None = None
+    """The places in the file of any rows that are not among its own."""
+    by_columns: Callable[[Show], ColumnWriter | None] | None = None
+    """May be tried before the cells, which are still there if it gives None."""
 
     def __post_init__(self) -> None:
         if not all(0 <= side <= LARGEST_INDEX for side in (self.rows, self.cols or 0)):
@@ -45,6 +73,10 @@ class Matrix:
                 f"{self.source} is {self.rows:,} by {self.cols or 0:,}, but a side must be within "
                 f"the limit of {LARGEST_INDEX:,}"
             )
+
+    @property
+    def is_table(self) -> bool:
+        return self.format in TABLE_FORMATS
 
     def add_rows(self, count: int) -> int:
         """Return the number of the first."""
@@ -65,7 +97,15 @@ class Request:
     more_targets: Targets
     """Those after each row's first, row by row."""
     events: Targets
+    sample_weights: Targets
+    offsets: Targets
     warn: Callable[[str], None]
+    spare_bytes: int
+    choices: Choices = dataclasses.field(default_factory=Choices)
+    sources: Sequence[Path] = ()
+    """Where several were given. `path` then only describes them."""
+    frame: Any = None
+    """A table in memory, in the place of any file."""
     account: Account = dataclasses.field(default_factory=Account)
     key: str | None = None
     target: str | None = None
@@ -84,8 +124,20 @@ class Request:
     is_transposed: bool = False
     known_names: list[str] | None = None
     """Of the training data's columns."""
+    known_encoding: Encoding | None = None
+    needed_columns: np.ndarray | None = None
+    """Of the training data. A reader may give no cells for the others."""
+    part_names: list[str] | None = None
+    """The heading of the first part, while a later one is read."""
+    may_pack: bool = True
+    """Whether the matrix may be stored in any layout."""
     has_known_labels: bool = False
     """Whether the training data's labels mix words and digits, so that digits are labels too."""
+
+    def for_part(self, path: Path, stack: contextlib.ExitStack) -> "Request":
+        """For one file among several, which is open until the stack closes."""
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=self.scratch)))
+        return dataclasses.replace(self, path=path, stack=stack, scratch=scratch, account=Account())
 
     def note(self, message: str) -> None:
         self.warn(f"note: {self.path}: {message}")

@@ -3,25 +3,32 @@
 import importlib
 import itertools
 import re
+from typing import Any
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats import libsvm, matrix_market, tables
-from pcdm_ooc.formats.reading import Matrix, Request
+from pcdm_ooc.formats import libsvm, matrix_market
+from pcdm_ooc.formats.reading import FileMatrix, Request
 from pcdm_ooc.formats.streams import Stream
+from pcdm_ooc.formats.tables.records import Records
+from pcdm_ooc.formats.tables.sheet import Sheet
+from pcdm_ooc.formats.tables.text_sheet import TextSheet
 from pcdm_ooc.formats.text import Lines, lines_of
 
-_BINARY = {  # each is imported when needed, for h5py is slow to
-    b"\x93NUMPY": "numpy_files.read_npy",
-    b"PK\x03\x04": "numpy_files.read_npz",
-    b"MATLAB 7.3 MAT": "hdf5.read",
-    b"MATLAB 5.0 MAT": "matlab.read",
+_BINARY = {  # each is imported when needed, for h5py and pyarrow are slow to
+    rb"\x93NUMPY": "numpy_files.read_npy",
+    rb"MATLAB 7\.3 MAT": "hdf5.read",
+    rb"MATLAB 5\.0 MAT": "matlab.read",
+    rb"PAR1(\x15|\Z)": "tables.arrow_sheets.read_parquet",
+    rb"ARROW1(\0|\Z)|\xff{4}...\0": "tables.arrow_sheets.read_arrow",
+    rb"l\x1b([\0\x01]|\Z)": "plink.bed.read_one",
 }
+_ZIP, _TAR = rb"PK(\x03\x04|\x05\x06)", rb".{257}ustar(\0|  \0)"
+_ZIPPED = {"npz": "numpy_files.read_npz", "xlsx": "tables.workbooks.read_workbook"}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HDF5_PLACES = (0, *(512 << power for power in range(12)))  # a user block may come first
 _AS_CSV, _UNPACK = "save it as CSV", "unpack it first"
 _UNREAD = {
-    rb"PAR1\x15": ("a Parquet file", _AS_CSV),
-    rb"ARROW1\0|FEA1\0|\xff{4}..\0\0": ("an Arrow or Feather file", _AS_CSV),
+    rb"FEA1[\0-\x08]": ("a Feather file of version 1", "save it as version 2"),
     rb"ORC[\0-\x08\x11]|ORC\n.\n": ("an ORC file", _AS_CSV),
     rb"Obj\x01": ("an Avro file", _AS_CSV),
     rb"\xd0\xcf\x11\xe0": ("an Excel .xls or other Office file", _AS_CSV),
@@ -32,18 +39,17 @@ _UNREAD = {
     rb"\$FL[23]@": ("an SPSS file", _AS_CSV),
     rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": ("a SAS file", _AS_CSV),
     rb"CDF[\x01\x02\x05]": ("a classic NetCDF file", "save it as NetCDF-4"),
-    rb"l\x1b[\0\x01]": ("a PLINK .bed file", "save its genotypes as a table"),
+    rb"l\x1b[\x02-\x11]": ("a PLINK 2 .pgen file", "convert it with plink2 --make-bed"),
     rb"\x80[\x02-\x05]": ("a Python pickle", "save it with numpy.save, or as CSV"),
     rb"%PDF-": ("a PDF document", "save its table as CSV"),
     rb"(?i)\s*<(\?xml|!doctype|html)": ("XML or a web page", "save its table as CSV"),
     rb'\s*(\{\s*"|\[\s*[\[{])': ("JSON", _AS_CSV),
     rb"(?i)(\s|%[^\n]*\n)*@relation\s": ("an ARFF file", _AS_CSV),
     rb"version https://git-lfs": ("a Git LFS pointer", "fetch the data with git lfs pull"),
-    rb"\x28\xb5\x2f\xfd": ("compressed with Zstandard (.zst)", _UNPACK),
     rb"\x04\x22\x4d\x18": ("compressed with LZ4", _UNPACK),
-    rb"\x1f\x8b|\xfd7zXZ\0|BZh\d1AY": ("compressed twice", _UNPACK),
+    rb"\x1f\x8b|\xfd7zXZ\0|BZh\d1AY|\x28\xb5\x2f\xfd": ("compressed twice", _UNPACK),
     rb"7z\xbc\xaf|Rar!\x1a": ("a 7-Zip or RAR archive", _UNPACK),
-    rb".{257}ustar(\0|  \0)": ("a tar archive", _UNPACK),
+    _ZIP + b"|" + _TAR: ("an archive within an archive", _UNPACK),
 }
 _MATRIX_MARKET = re.compile(rb"\s*%{1,2}matrixmarket\s", re.IGNORECASE)
 _LINE = re.compile(rb"^[ \t]*([^#\s][^#\n]{0,200})", re.MULTILINE)
@@ -76,7 +82,7 @@ def _is_libsvm(text: bytes) -> bool:
 def _binary_reader(stream: Stream) -> str | None:
     """Raise an InputError for a well-known format that has no reader."""
     for magic, reader in _BINARY.items():
-        if stream.head.startswith(magic):
+        if re.match(magic, stream.head, re.DOTALL):
             return reader
     if any(stream.head.startswith(_HDF5, place) for place in _HDF5_PLACES):
         return "hdf5.read"
@@ -86,12 +92,24 @@ def _binary_reader(stream: Stream) -> str | None:
     return None
 
 
-def read_matrix(request: Request) -> tuple[Matrix, Stream]:
+def _imported(reader: str) -> Any:
+    module, _, name = reader.rpartition(".")
+    return getattr(importlib.import_module(f"{__package__}.{module}"), name)
+
+
+def open_file(request: Request) -> tuple[FileMatrix | Sheet, Stream]:
     stream = request.stack.enter_context(Stream.open(request.path))
+    if re.match(_TAR, stream.head, re.DOTALL):
+        stream = _imported("archives.member_of_tar")(request, stream)
+    elif re.match(_ZIP, stream.head):
+        file = stream.as_file(request.scratch / "archive")
+        if reader := _ZIPPED.get(_imported("archives.kind_of_zip")(request, file)):
+            return _imported(reader)(request, file), stream
+        stream = _imported("archives.member_of_zip")(request, file)
     if reader := _binary_reader(stream):
-        module, _, name = reader.partition(".")
-        read = getattr(importlib.import_module(f"{__package__}.{module}"), name)
-        return read(request, stream.as_file(request.scratch / "copy")), stream
+        if request.key is not None and reader.startswith(("tables", "plink")):
+            raise InputError(f"--key is for files with several arrays, unlike {request.path}")
+        return _imported(reader)(request, stream.as_file(request.scratch / "copy")), stream
     if request.key is not None:
         raise InputError(f"--key is for files with several arrays, and {request.path} is text")
     text, start = lines_of(stream), list[Lines]()
@@ -102,5 +120,6 @@ def read_matrix(request: Request) -> tuple[Matrix, Stream]:
     head, text = b"".join(lines.text for lines in start), itertools.chain(start, text)
     if _MATRIX_MARKET.match(head):
         return matrix_market.read(request, text), stream
-    is_libsvm = not request.is_for_targets and _is_libsvm(head)
-    return (libsvm.read if is_libsvm else tables.read)(request, text), stream
+    if not request.is_for_targets and _is_libsvm(head):
+        return libsvm.read(request, text), stream
+    return TextSheet(request, Records(request, text)), stream

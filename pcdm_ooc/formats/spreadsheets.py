@@ -12,3 +12,8 @@ def cell_of(value: str | float) -> str:
         return repr(value)
     text = "'" + value if _FORMULA.match(value) else value
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def as_text(word: str) -> str:
+    """For a file that has no quoting, such as PLINK's. A lone sign is an allele, not a formula."""
+    return "'" + word if word[1:] and (_FORMULA.match(word) or word[0] == '"') else word

@@ -32,15 +32,30 @@ class Targets:
         self, words: Sequence[str], where: Callable[[int], str], missing: Set[str] = MISSING
     ) -> None:
         """`where` describes the place of a word, for a message."""
+        self.add(self.codes_of(words, where, missing))
+
+    def codes_of(
+        self, words: Sequence[str], where: Callable[[int], str], missing: Set[str], advice: str = ""
+    ) -> np.ndarray:
+        """What is to be added for each of these words."""
         for word in (word for word in dict.fromkeys(words) if word not in self._codes):
             is_sign = word == "-" and ("+" in self._codes or "+" in words)
             if word.strip().lower() in missing and not is_sign:
-                raise InputError(f"{where(words.index(word))}: the target is missing")
+                raise InputError(f"{where(words.index(word))}: the target is missing{advice}")
             if len(self._codes) == MOST_LABELS:
                 place = where(words.index(word))
                 raise InputError(f"{place}: more labels than the limit of {MOST_LABELS:,}")
             self._codes[word] = len(self._codes)
-        self.add(np.array([self._codes[word] for word in words]))
+        return np.array([self._codes[word] for word in words], np.float64)
+
+    def extend(self, other: "Targets", source: str) -> None:
+        """With those of a later part."""
+        labels, pieces = other.settled(None)
+        if self.count and other.count and bool(labels) != bool(self._codes):
+            raise InputError(f"{source} has targets of another kind than the parts before it")
+        codes = self.codes_of(labels, lambda _: source, frozenset()) if labels else None
+        for values in pieces:
+            self.add(values if codes is None else codes[values.astype(int)])
 
     def turn_to_words(self, spellings: list[str]) -> None:
         """Make labels of the numbers so far, all of which are spelled here."""
@@ -99,6 +114,11 @@ class Targets:
         self._skipped, self.count = 1, rows
         return heading
 
+    def leave_out(self, rows: np.ndarray) -> None:
+        """Once they have their order."""
+        self.order = np.delete(np.arange(self.count) if self.order is None else self.order, rows)
+        self.count -= len(rows)
+
     def lookalikes(self) -> list[str]:
         """The labels that differ from another only in case."""
         counts = Counter(map(str.casefold, self._codes))
@@ -118,7 +138,11 @@ class Targets:
         return labels, self._pieces(numbers)
 
     def _pieces(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
-        ordered = None if self.order is None else self._read(slice(0, self.count))[self.order]
+        ordered = (
+            None
+            if self.order is None
+            else self._read(slice(0, int(self.order.max()) + 1))[self.order]
+        )
         for span in spans(self.count, _ROWS_A_PIECE):
             values = self._read(span) if ordered is None else ordered[span]
             values = numbers[values.astype(int)] if self._codes else values

@@ -6,14 +6,15 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 
 from pcdm_ooc.machine import pages
-from pcdm_ooc.machine.threads import ThreadPool
+from pcdm_ooc.machine.threads import ThreadPool, spans
 from pcdm_ooc.matrices import products
-from pcdm_ooc.matrices.products import PLAIN, RowTerms
+from pcdm_ooc.matrices.products import PLAIN, RowTerms, Sums
 
 Room = Callable[[str, int, Any], np.ndarray]
 """Gives an array, from a name, a length and a dtype."""
 
 NO_MARKS, NO_VALUES = np.empty(0, bool), np.empty(0)
+_ENTRIES_UNPACKED = 1 << 20
 
 
 def fresh(_: str, count: int, dtype: Any) -> np.ndarray:
@@ -58,6 +59,8 @@ class Matrix(Protocol):
     name: ClassVar[str]
     is_walkable: ClassVar[bool] = True
     """Whether a walk down a column is quick. If not, `walkable` makes a copy."""
+    is_packed: ClassVar[bool] = False
+    """Whether an entry takes less than a byte, so that any copy in another layout is far larger."""
 
     def start_of(self, i: int) -> Any:
         """The first entry of column i."""
@@ -83,6 +86,14 @@ class Matrix(Protocol):
 
     def prefetch_entry(self, k: Any) -> None:
         """Start to fetch the cache lines that hold entry k."""
+
+    def walk(self, i: int, work: Callable[..., Sums], arguments: tuple[Any, ...]) -> Sums:
+        """work(columns, i, *arguments), which walks down column i.
+
+        A layout may hand it simpler columns in its own place, whose loops are quicker: one kind
+        of a joined matrix, or the stretches of a column, whose sums are added up.
+        """
+        return work(self, i, *arguments)
 
     @property
     def cols(self) -> int:
@@ -110,6 +121,14 @@ class Matrix(Protocol):
 
     def with_values(self, values: np.ndarray) -> "Matrix":
         """The same columns, with one new value for each entry."""
+
+    def trimmed(self) -> Self:
+        """The same columns, in arrays that hold no others."""
+
+    def small_spans(self) -> list[slice]:
+        """Of the columns, such that arrays with an item for each entry stay near their own size."""
+        length = _ENTRIES_UNPACKED * self.cols // (self.size + 1) if self.is_packed else self.cols
+        return spans(self.cols, max(length, 1))
 
     def longest_row(self, rows: int, heartbeat: Callable[[], None]) -> int:
         """The most nonzeros in a row, or a bound on that: the paper's omega."""

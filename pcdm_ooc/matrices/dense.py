@@ -1,6 +1,5 @@
 """Dense columns of an array in Fortran's order. Any choice of them is a view, not a copy."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -8,14 +7,10 @@ import numpy as np
 from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import kernel, with_kernel_methods
 from pcdm_ooc.machine.pages import read_only
-from pcdm_ooc.machine.threads import ThreadPool, spans
+from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.matrices import panels
 from pcdm_ooc.matrices.base import ColumnStore, Matrix, Room, fresh
-
-_CELLS_AT_ONCE = 1 << 22
-ROWS_A_THREAD = 512
-"""At the least: a page of each column."""
-_ENTRIES_A_THREAD, _CACHED_ROWS = 1 << 18, 1 << 15
+from pcdm_ooc.matrices.full import FullColumns
 
 
 class _Fields(NamedTuple):
@@ -28,8 +23,8 @@ class _Fields(NamedTuple):
 
 
 @with_kernel_methods
-class Dense(_Fields, Matrix):
-    """Each column has an entry for every row, so no row numbers are kept and loops vectorise."""
+class Dense(_Fields, FullColumns):
+    """A float for each entry."""
 
     name = "dense"
 
@@ -48,50 +43,17 @@ class Dense(_Fields, Matrix):
     def entry(self, k: Any) -> float:
         return self.data[k]
 
-    def row_of(self, k: Any, start: int) -> int:
-        return k - start
-
-    def is_scattered(self) -> bool:
-        return False
-
     def prefetch_start(self, i: int) -> None:
         prefetch_far(self.starts, i)
 
     def prefetch_entry(self, k: Any) -> None:
         prefetch_far(self.data, k)
 
-    @property
-    def cols(self) -> int:
-        return len(self.starts)
-
-    @property
-    def size(self) -> int:
-        return len(self.starts) * int(self.height)
-
-    def lengths(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return np.full(len(self.starts[chosen]), int(self.height))
-
-    def block_lengths(self, bounds: np.ndarray) -> np.ndarray:
-        return np.diff(bounds) * int(self.height)
-
-    def row_numbers(self) -> np.ndarray:
-        return np.tile(np.arange(int(self.height)), self.cols)
-
-    def entry_values(self) -> np.ndarray:
-        return self.to_scipy(int(self.height)).ravel("F")
-
     def with_values(self, values: np.ndarray) -> Matrix:
         return Dense.of_table(values.reshape(self.cols, int(self.height)).T)
 
-    def longest_row(self, rows: int, heartbeat: Callable[[], None]) -> int:
-        counts = np.zeros(rows, np.int64)
-        for span in spans(self.cols, _CELLS_AT_ONCE // rows + 1):
-            counts += np.count_nonzero(self.part(span).to_scipy(rows), axis=1)
-            heartbeat()
-        return int(counts.max())
-
-    def without_empty_rows(self) -> tuple[Self, np.ndarray]:
-        return self, np.arange(int(self.height))
+    def trimmed(self) -> Any:
+        return self.with_values(self.entry_values())
 
     def to_scipy(self, rows: int) -> np.ndarray:
         starts = self.starts.view(np.int64)
@@ -108,7 +70,6 @@ class Dense(_Fields, Matrix):
         return type(self)(self.data, self.starts[chosen], self.height, self.stride)
 
     def slab(self, rows: slice) -> Self:
-        """A view of some consecutive rows."""
         data = self.data[rows.start * int(self.stride) :]
         return type(self)(data, self.starts, np.uint64(rows.stop - rows.start), self.stride)
 
@@ -116,7 +77,6 @@ class Dense(_Fields, Matrix):
         return _Views(self, room("starts", cols, np.uint64))
 
     def scaled_rows(self, rows: np.ndarray, factors: np.ndarray, flat: np.ndarray) -> np.ndarray:
-        """A[rows] * factors[:, None], in the memory of `flat`."""
         table = flat.reshape(self.cols, len(rows))
         _scale_rows(self, rows.view(np.uint64), factors, table)
         return table.T
@@ -140,20 +100,8 @@ class Dense(_Fields, Matrix):
         panels.line_dots(self.data, self.starts[chosen], vector, *own)
         out[chosen], norms[chosen] = own
 
-    def correlate_chosen(
-        self,
-        chosen: np.ndarray,
-        vector: np.ndarray,
-        out: np.ndarray,
-        threads: ThreadPool | None = None,
-    ) -> None:
-        self.take(chosen).correlate(vector, out, threads)
-
     def correlate_many(self, vectors: np.ndarray, out: np.ndarray) -> None:
         panels.many_line_dots(self.data, self.starts, vectors.T, out)
-
-    def room_for_vectors(self, flat: np.ndarray, count: int) -> np.ndarray:
-        return flat.reshape(count, -1).T
 
     def subtract(
         self, chosen: np.ndarray, weights: np.ndarray, residual: np.ndarray, shared: bool = False
@@ -162,21 +110,6 @@ class Dense(_Fields, Matrix):
             super().subtract(chosen, weights, residual, shared)
         else:
             panels.subtract_lines(self.data, self.starts[chosen], weights[None], residual[None])
-
-    def subtract_by_rows(
-        self, chosen: np.ndarray, weights: np.ndarray, residual: np.ndarray, threads: ThreadPool
-    ) -> None:
-        """Like `subtract`, where each thread has some of the rows."""
-        rows = len(residual)
-        if not len(chosen):
-            return
-        if rows * len(chosen) < _ENTRIES_A_THREAD:
-            self.subtract(chosen, weights, residual)
-            return
-        count = min(threads.idle, rows * len(chosen) // _ENTRIES_A_THREAD, rows // ROWS_A_THREAD)
-        count = max(count, 1) * (rows // (max(count, 1) * _CACHED_ROWS) + 1)
-        parts = spans(rows, -(-rows // count))
-        threads.map(lambda own: self.slab(own).subtract(chosen, weights, residual[own]), parts)
 
 
 @kernel

@@ -14,7 +14,7 @@ from pcdm_ooc.machine.pages import Scratch
 from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, spans
 from pcdm_ooc.matrices.base import Matrix
 from pcdm_ooc.matrices.by_rows import Slab, sort_by_row
-from pcdm_ooc.matrices.dense import Dense
+from pcdm_ooc.matrices.full import FullColumns
 from pcdm_ooc.matrices.sparse import Sparse
 
 # Nanoseconds on one core. Only their ratios matter, to each other and to those in `inner.costs`.
@@ -91,7 +91,7 @@ class _Lane:
         if not columns.is_scattered():
             if len(chosen := np.flatnonzero(weights != 0)):
                 roots, flat = np.sqrt(weights[chosen]), room("slab", cols * len(chosen))
-                table = cast(Dense, columns).scaled_rows(rows.start + chosen, roots, flat)
+                table = cast(FullColumns, columns).scaled_rows(rows.start + chosen, roots, flat)
                 self.gram += table.T @ table
                 self.sums += roots @ table
             return

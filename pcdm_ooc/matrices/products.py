@@ -25,6 +25,10 @@ _ROWS_AHEAD = np.uint64(32)  # fewer, where each row has a cache line of vectors
 ONE: Any = np.uint64(1)
 ROUNDING_OF_SUMS = 1e-13
 
+Sums = tuple[float, float, float]
+"""What a walk down some entries adds up. Those that nobody uses are compiled away."""
+NO_SUMS = 0.0, 0.0, 0.0
+
 
 class RowTerms(Protocol):
     """What a product asks of a loss."""
@@ -87,6 +91,22 @@ def _scattered_dot(
 
 
 @helper
+def _dot(
+    columns: "Matrix", i: int, loss: RowTerms, residual: np.ndarray, ahead: int, ahead_stop: int
+) -> Sums:
+    start, stop = columns.start_of(i), columns.stop_of(i)
+    total = norm = 0.0
+    if columns.is_scattered():
+        total, norm = _scattered_dot(columns, start, stop, loss, residual, ahead, ahead_stop)
+        return total, norm, 0.0
+    for k in range(start, stop):
+        row, value = columns.row_of(k, start), np.float64(columns.entry(k))
+        total += value * loss.derivative(residual[row], row)
+        norm += value * value * loss.lipschitz(row)
+    return total, norm, 0.0
+
+
+@helper
 def column_dot(
     columns: "Matrix", i: int, loss: RowTerms, residual: np.ndarray, ahead: int, ahead_stop: int
 ) -> tuple[float, float]:
@@ -94,22 +114,12 @@ def column_dot(
 
     L_i costs nothing while the loop waits, and is compiled away where it is not used.
     """
-    start, stop = columns.start_of(i), columns.stop_of(i)
-    if columns.is_scattered():
-        return _scattered_dot(columns, start, stop, loss, residual, ahead, ahead_stop)
-    total = norm = 0.0
-    for k in range(start, stop):
-        row, value = columns.row_of(k, start), np.float64(columns.entry(k))
-        total += value * loss.derivative(residual[row], row)
-        norm += value * value * loss.lipschitz(row)
+    total, norm, _ = columns.walk(i, _dot, (loss, residual, ahead, ahead_stop))
     return total, norm
 
 
 @helper
-def subtract_column(
-    columns: "Matrix", i: int, weight: float, residual: np.ndarray, shared: bool
-) -> None:
-    """residual -= weight * a_i. Where threads share it, a plain += would lose updates."""
+def _subtract(columns: "Matrix", i: int, weight: float, residual: np.ndarray, shared: bool) -> Sums:
     start, stop = columns.start_of(i), columns.stop_of(i)
     if shared:
         for k in range(start, stop):
@@ -117,6 +127,15 @@ def subtract_column(
     else:
         for k in range(start, stop):
             residual[columns.row_of(k, start)] -= weight * columns.entry(k)
+    return NO_SUMS
+
+
+@helper
+def subtract_column(
+    columns: "Matrix", i: int, weight: float, residual: np.ndarray, shared: bool
+) -> None:
+    """residual -= weight * a_i. Where threads share it, a plain += would lose updates."""
+    columns.walk(i, _subtract, (weight, residual, shared))
 
 
 @kernel
@@ -174,28 +193,32 @@ def correlate_chosen(
         out[place] = column_dot(columns, chosen[place], PLAIN, vector, ahead, ahead_stop)[0]
 
 
+@helper
+def _sums_about(columns: "Matrix", i: int, loss: RowTerms, pivot: float) -> Sums:
+    """Of the rows' weights, and of the weighted distances from the pivot and their squares."""
+    start, weight, offsets, squares = columns.start_of(i), 0.0, 0.0, 0.0
+    for k in range(start, columns.stop_of(i)):
+        own, offset = loss.lipschitz(columns.row_of(k, start)), columns.entry(k) - pivot
+        weight, offsets = weight + own, offsets + own * offset
+        squares += own * offset * offset
+    return weight, offsets, squares
+
+
 @kernel
 def squared_norms(columns: "Matrix", loss: RowTerms, out: np.ndarray) -> None:
     for i in range(len(out)):
-        total, start = 0.0, columns.start_of(i)
-        for k in range(start, columns.stop_of(i)):
-            total += np.float64(columns.entry(k)) ** 2 * loss.lipschitz(columns.row_of(k, start))
-        out[i] = total
+        out[i] = columns.walk(i, _sums_about, (loss, 0.0))[2]
 
 
 @helper
 def column_moments(columns: "Matrix", i: int, loss: RowTerms, total: float) -> tuple[float, float]:
     """As in `Matrix.fill_moments`."""
-    start, stop = columns.start_of(i), columns.stop_of(i)
-    pivot = weight = offsets = squares = 0.0
-    for k in range(start, stop):
+    start, pivot = columns.start_of(i), 0.0
+    for k in range(start, columns.stop_of(i)):
         pivot = np.float64(columns.entry(k))
         if loss.lipschitz(columns.row_of(k, start)) > 0.0:
             break
-    for k in range(start, stop):
-        own, offset = loss.lipschitz(columns.row_of(k, start)), columns.entry(k) - pivot
-        weight, offsets = weight + own, offsets + own * offset
-        squares += own * offset * offset
+    weight, offsets, squares = columns.walk(i, _sums_about, (loss, pivot))
     drift = offsets / weight if weight > 0.0 else 0.0
     absent = 1.0 - weight / total if total - weight > ROUNDING_OF_SUMS * total else 0.0
     norm = max(squares - offsets * drift, 0.0) + weight * absent * (pivot + drift) ** 2

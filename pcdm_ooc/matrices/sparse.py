@@ -83,8 +83,11 @@ class Sparse(_Fields, Matrix):
         return type(self)(self.indptr[span.start : span.stop + 1], self.indices, self.data)
 
     def trimmed(self) -> Self:
-        """A view whose arrays hold these columns and no more."""
-        return self.with_values(self.entry_values())
+        return self.of(self.indptr - self.indptr[0], self.row_numbers(), self.data[self.entries])
+
+    def count_with_values(self, chosen: np.ndarray) -> int:
+        """How many of these columns, from the first, a copy must have values for."""
+        return len(chosen)
 
     def take(
         self, chosen: np.ndarray, room: Room = fresh, threads: ThreadPool | None = None
@@ -99,8 +102,8 @@ class Sparse(_Fields, Matrix):
 
     def new_store(self, cols: int, entries: int, room: Room = fresh) -> "_Copies":
         indices = room("indices", entries, self.indices.dtype)
-        data = room("data", entries, self.data.dtype)
-        return _Copies(Sparse(room("indptr", cols + 1, np.uint64), indices, data))
+        data = room("data", entries * bool(len(self.data)), self.data.dtype)
+        return _Copies(type(self)(room("indptr", cols + 1, np.uint64), indices, data))
 
     def row_numbers(self) -> np.ndarray:
         return self.indices[self.entries]
@@ -120,15 +123,14 @@ class Sparse(_Fields, Matrix):
 
     def without_empty_rows(self) -> tuple[Self, np.ndarray]:
         numbers, places = np.unique(self.row_numbers(), return_inverse=True)
-        own = self.of(
-            self.indptr - self.indptr[0], places.astype(numbers.dtype), self.entry_values()
-        )
+        indptr, _, data = self.trimmed()
+        own = self.of(indptr, places.astype(numbers.dtype), data)
         return own, numbers.astype(np.int64)
 
     def to_scipy(self, rows: int) -> Any:
         from scipy import sparse  # slow to import
 
-        indptr, indices, data = self.trimmed()
+        indptr, indices, data = self.with_values(self.entry_values())
         signed = np.dtype(f"i{indices.itemsize}")
         # With wider offsets, SciPy would widen the indices too.
         indptr = indptr.astype(signed if self.size < 2**31 else np.int64)
@@ -143,40 +145,50 @@ def _copy_columns(source: Sparse, chosen: np.ndarray, target: Sparse, first: int
         count = source.stop_of(chosen[place]) - start
         for k in range(count):
             target.indices[end + k] = source.indices[start + k]
-        for k in range(count):
-            target.data[end + k] = source.data[start + k]
+        for k in range(count if end < len(target.data) else np.uint64(0)):
+            target.data[end + k] = source.entry(start + k)
         target.indptr[first + place + 1] = end + count
 
 
 class _Copies:
-    """The `ColumnStore` of sparse columns."""
+    """The `ColumnStore` of sparse columns. Its values end with the last column that needs any."""
 
     def __init__(self, room: Sparse) -> None:
         self._all = room
-        room.indptr[0] = self.count = 0
+        room.indptr[0] = self.count = self._values = 0
 
     @property
     def columns(self) -> Any:
-        return Sparse.of(self._all.indptr[: self.count + 1], *self._all[1:])
+        indptr, indices, data = self._all
+        return self._all.of(indptr[: self.count + 1], indices, data[: self._values])
+
+    def _target_for(self, source: Sparse, chosen: np.ndarray) -> Sparse:
+        end = int(self._all.indptr[self.count])
+        self._values = min(self._values, end)
+        if count := source.count_with_values(chosen):
+            self._all.data[self._values : end] = 1.0
+            self._values = end + int(source.lengths(chosen[:count]).sum())
+        return self._all._replace(data=self._all.data[: self._values])
 
     def append(self, source: Sparse, chosen: np.ndarray) -> None:
-        _copy_columns(source, chosen, self._all, self.count)
+        _copy_columns(source, chosen, self._target_for(source, chosen), self.count)
         self.count += len(chosen)
 
     def fill(
         self, source: Sparse, chosen: np.ndarray, ends: np.ndarray, threads: ThreadPool
     ) -> None:
         """Like `append` to an empty store, on all threads. `ends` add up the columns' lengths."""
+        target = self._target_for(source, chosen)
         firsts = np.unique(np.searchsorted(ends, np.arange(0, ends[-1], _ENTRIES_A_COPY)))
-        self._all.indptr[firsts[1:]], self.count = ends[firsts[1:] - 1], len(chosen)
+        target.indptr[firsts[1:]], self.count = ends[firsts[1:] - 1], len(chosen)
         threads.map(
-            lambda part: _copy_columns(source, chosen[slice(*part)], self._all, part[0]),
+            lambda part: _copy_columns(source, chosen[slice(*part)], target, part[0]),
             itertools.pairwise([*firsts.tolist(), len(chosen)]),
         )
 
     def keep(self, chosen: np.ndarray) -> None:
-        source = Sparse.of(self._all.indptr[: self.count + 1].copy(), *self._all[1:])
-        self.count = 0
+        indptr, *entries = self.columns
+        source, self.count = self._all.of(indptr.copy(), *entries), 0
         self.append(source, chosen)
 
 

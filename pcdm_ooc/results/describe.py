@@ -12,7 +12,7 @@ from pcdm_ooc.machine.locks import has_writer
 from pcdm_ooc.progress import tell
 from pcdm_ooc.results.folder import LOG, RunFolder, is_run
 from pcdm_ooc.solvers.choice import Sizes, memory_needs
-from pcdm_ooc.storage.manifest import DATA, INDICES, MANIFEST
+from pcdm_ooc.storage.manifest import DATA, INDICES, MANIFEST, OFFSET, WEIGHTS
 from pcdm_ooc.storage.optimum import known_optimum
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.theory.samplings import nice_beta
@@ -61,11 +61,14 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "omega": problem.omega,
         "bytes": problem.nbytes,
         "virtual": problem.is_virtual or None,
-        "index_type": str(problem.arrays[INDICES].dtype),
+        "layout": problem.stored.description,
+        "index_type": str(problem.arrays[INDICES].dtype) if INDICES in problem.arrays else None,
         "value_type": str(problem.arrays[DATA].dtype),
         "has_targets": not problem.manifest.lacks_targets,
         "targets": problem.target_count if problem.target_count > 1 else None,
         "has_events": problem.has_events or None,
+        "has_sample_weights": WEIGHTS in problem.arrays or None,
+        "has_offset": OFFSET in problem.arrays or None,
         "labels": problem.manifest.labels,
         "lam": problem.lam,
         "f_star": optimum and optimum.f_star,

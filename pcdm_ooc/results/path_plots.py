@@ -79,6 +79,6 @@ def _values_at(fit: Fit, numbers: np.ndarray) -> np.ndarray:
 
 
 def _name(layout: Layout, number: int, label: object) -> str:
-    name = layout.names[number] if layout.names else f"feature {number + (layout.index_base or 0)}"
+    name = own if isinstance(own := layout.namer()(number), str) else f"feature {own}"
     name = name[:_LONGEST_NAME]
     return name if label is None else f"{name} ({str(label)[:_LONGEST_NAME]})"

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import math
+import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.incoming import Incoming, requesting
+from pcdm_ooc.formats.incoming import Incoming, is_place, requesting
 from pcdm_ooc.formats.layout import Layout
 from pcdm_ooc.formats.spreadsheets import cell_of
 from pcdm_ooc.formats.weights import read_offset
@@ -25,8 +26,11 @@ from pcdm_ooc.results.published import opened_model
 from pcdm_ooc.results.quality import RANKINGS, measured, row_measures, winners
 from pcdm_ooc.results.scoring import Scores
 from pcdm_ooc.results.truth import Truth, truth_of_file, truth_of_problem
+from pcdm_ooc.storage.manifest import ARRAYS, MANIFEST, OFFSET
 from pcdm_ooc.storage.problem import Problem, opened
 
+_FACTS = "rows_left_out", "unseen_levels", "flipped_variants"
+_NO_ROWS = np.empty(0, np.int64)
 _HEADING = "prediction"
 _SCORES_A_PIECE = 1 << 17
 _BYTES_TO_RANK = 200  # for each row, with room to spare
@@ -35,7 +39,7 @@ _REPORTED = {"mse": "mean_squared_error", "mae": "mean_absolute_error"}
 
 def predict(
     run: Place,
-    data: Problem | Place,
+    data: Any,
     out: Place | None = None,
     *,
     lam: float | str | None = None,
@@ -45,6 +49,9 @@ def predict(
     key: str | None = None,
     transpose: bool = False,
     decimal: str | None = None,
+    header: str | bool | None = None,
+    missing: str | None = None,
+    covariates: Place | None = None,
     force: bool = False,
     threads: int | str | None = None,
     quiet: bool = False,
@@ -55,9 +62,9 @@ def predict(
     ----------
     run : path
         The folder that was given to `solve` or `path` as `out`.
-    data : Problem or path
-        A problem, its folder, or any file that `import_file` reads. A file is read as a stream,
-        and its columns are lined up with those of the training data.
+    data : Problem, path, list of path, or frame
+        A problem, its folder, a frame, or anything that `import_file` reads. A file is read as a
+        stream, and its columns are lined up with those of the training data, and encoded alike.
     out : path, optional
         A CSV file for the predictions. Without it, they are returned.
     lam : float, optional
@@ -68,13 +75,19 @@ def predict(
     event : str or path, optional
         For survival data: where the events are, given as `target` is.
     offset : path or array-like, optional
-        These rows' offsets, which a run that had offsets needs.
+        These rows' offsets, which a run that had offsets needs, or the name of their column.
     key : str, optional
         Which matrix to read, where the file has several.
     transpose : bool, default=False
         Whether the file has a column, rather than a row, for each example. Not for LIBSVM.
     decimal : {"point", "comma"}, optional
         The decimal mark of a table, needed only where a cell such as 1,500 is ambiguous.
+    header : {"auto", "yes", "no"}, default="auto"
+        Whether the first row of a text table names its columns.
+    missing : {"error", "zero", "mean", "drop-rows"}, optional
+        What becomes of a table's missing values. The default is what the training data had.
+    covariates : path, optional
+        For PLINK: these people's covariates, if the training data had any.
     force : bool, default=False
         Replace `out` even if it holds something other than predictions.
     threads : int, optional
@@ -89,6 +102,8 @@ def predict(
         the measures that suit the loss, of "accuracy", "errors", "auc", "deviance",
         "mean_squared_error", "mean_absolute_error" and "concordance". Without `out`, also the
         arrays "predictions" and, for the logistic and multinomial losses, "probabilities".
+        Any "unseen_levels" counts, for each column, the rows whose level counted as zero. Any
+        "rows_left_out" have empty lines in `out`; the arrays lack them, and "left_out" lists them.
 
     Examples
     --------
@@ -103,7 +118,7 @@ def predict(
 
 def report_on(
     run: Place,
-    data: Problem | Place,
+    data: Any,
     out: Place | None = None,
     *,
     lam: float | str | None = None,
@@ -116,38 +131,67 @@ def report_on(
 ) -> dict[str, Any]:
     with contextlib.ExitStack() as stack:
         saved, layout, model = stack.enter_context(opened_model(run, lam))
-        if saved.weights.offset is not None and offset is None:
-            raise InputError(f"{run} was fitted with --offset, so these rows need theirs too")
         progress = stack.enter_context(Progress("predict", quiet=quiet))
         thread_pool = stack.enter_context(ThreadPool(thread_count(threads)))
         file = None if out is None else stack.enter_context(_writing(Path(out), force))
         folder = None if out is None else Path(out).parent
-        scores = Scores(model.fits, layout, folder)
-        if isinstance(data, str | Path) and not Path(data).is_dir():
-            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(".pcdm", dir=folder)))
-            transpose = reading.pop("transpose", False)
-            request = stack.enter_context(
-                requesting(Path(data), thread_pool, scratch, progress, **reading)
-            )
-            scores.add_file(incoming := Incoming(request, transpose, layout), progress)
-            truth = truth_of_file(incoming, request, layout)
-        else:
+        scores, facts, left_out = Scores(model.fits, layout, folder), {}, _NO_ROWS
+        data = data[0] if isinstance(data, list) and len(data) == 1 else data
+        if _is_problem(data):
             if given := [name for name, value in reading.items() if value]:
                 raise InputError(f"--{given[0]} is for files, not for a problem's folder")
-            scores.add_problem(problem := opened(data), thread_pool, progress)
+            own = (problem := opened(data)).read_companion(OFFSET)
+            _require_offset(saved, run, offset is not None or own is not None)
+            scores.add_problem(problem, thread_pool, progress)
             truth = truth_of_problem(problem, layout)
+        else:
+            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(".pcdm", dir=folder)))
+            transpose = reading.pop("transpose", False)
+            if isinstance(offset, str) and not os.path.exists(offset):
+                reading["offset"], offset = offset, None
+            is_named = "offset" in reading or (layout.encoding or {}).get("offset")
+            _require_offset(saved, run, offset is not None or is_named)
+            request = stack.enter_context(
+                requesting(data, thread_pool, scratch, progress, **reading)
+            )
+            request.needed_columns = scores.needed_columns
+            scores.add_file(incoming := Incoming(request, transpose, layout), progress)
+            truth = truth_of_file(incoming, request, layout)
+            facts = {n: v for n, v in request.account.facts.items() if n in _FACTS}
+            left_out = _NO_ROWS if incoming.matrix.left_out is None else incoming.matrix.left_out
+            pieces = list(request.offsets.numbers("an offset"))
+            own = np.concatenate(pieces) if pieces else None
         if offset is not None:
-            scores.add_offset(read_offset(offset, scores.rows, saved.outputs))
+            whole = read_offset(offset, scores.rows + len(left_out), saved.outputs)
+            own = np.delete(whole, left_out, axis=0)
+        _require_offset(saved, run, own is not None)
+        if own is not None:
+            scores.add_offset(own)
         if truth:
             truth.require_like(saved, layout)
         if not (truth or file or keeps_arrays):
             raise InputError(f"{data} has no targets to compare with: give --out FILE, or --target")
         predictor = _Predictor(saved, layout, scores)
-        report = {"rows": scores.rows, "lam": model.lam if saved.options.has_lam else None}
+        lam = model.lam if saved.options.has_lam else None
+        report: dict[str, Any] = {"rows": scores.rows, "lam": lam}
         report |= predictor.quality(truth, progress) if truth else {}
         if file:
-            predictor.write(file, progress)
+            predictor.write(file, progress, left_out)
+        report |= facts | ({"left_out": left_out} if keeps_arrays and len(left_out) else {})
         return report | {"out": out and str(out)} | (predictor.arrays() if keeps_arrays else {})
+
+
+def _is_problem(data: Any) -> bool:
+    """Or the folder of one, even if it is incomplete."""
+    if not is_place(data):
+        is_source = isinstance(data, list | tuple) or hasattr(type(data), "columns")
+        return isinstance(data, Problem) or not is_source
+    return any(Path(data, name).exists() for name in (MANIFEST, *ARRAYS))
+
+
+def _require_offset(saved: Checkpoint, run: Place, is_there: object) -> None:
+    if saved.weights.offset is not None and not is_there:
+        raise InputError(f"{run} was fitted with --offset, so these rows need theirs too")
 
 
 @contextlib.contextmanager
@@ -234,14 +278,20 @@ class _Predictor:
         chances = {"probabilities": numbers} if self._loss.is_log_likelihood else {}
         return {"predictions": np.array(self._labels)[winners(scores)], **chances}
 
-    def write(self, file: TextIO, progress: Progress) -> None:
+    def write(self, file: TextIO, progress: Progress, left_out: np.ndarray) -> None:
+        """A row that was `left_out` gets empty cells, so that the lines pair with the file's."""
         names = [f"probability_{label}" for label in self._labels] * self._loss.is_log_likelihood
         several = [f"{_HEADING}_{name}" for name in self._targets] if self._targets[1:] else None
         file.write(",".join(map(cell_of, several or [_HEADING, *names])) + "\n")
         cells = np.array([cell_of(label) for label in self._labels], object)
+        blank = ",".join(['""'] * len(several or [_HEADING, *names]))
+        before = left_out - np.arange(len(left_out))  # how many rows were kept before each
         for span in spans(self._scores.rows, self._length):
             scores = self._scores[span]
             columns: list[Any] = [cells[winners(scores)]] if self._labels else []
             columns += [map(repr, column) for column in self._numbers(scores).T.tolist()]
-            file.write("\n".join([*map(",".join, zip(*columns, strict=True)), ""]))
+            lines = np.array([*map(",".join, zip(*columns, strict=True))], object)
+            stop = span.stop + (span.stop == self._scores.rows)
+            gaps = before[slice(*before.searchsorted([span.start, stop]))] - span.start
+            file.write("\n".join([*np.insert(lines, gaps, blank), ""]))
             progress.show(span.stop / self._scores.rows, "writing")

@@ -1,15 +1,20 @@
 """A run's model, for use outside the run: opened, or written as a table of coefficients."""
 
 import contextlib
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from pathlib import Path
+
+import numpy as np
 
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats import exporting
 from pcdm_ooc.formats.layout import Layout
-from pcdm_ooc.formats.spreadsheets import cell_of
+from pcdm_ooc.formats.spreadsheets import as_text, cell_of
+from pcdm_ooc.formats.text import shown
 from pcdm_ooc.machine.files import Place, make_folder, written_aside
+from pcdm_ooc.matrices.pieces import dense_from
 from pcdm_ooc.progress import tell
 from pcdm_ooc.quantities import parse_real
 from pcdm_ooc.results.curves import require_model
@@ -17,6 +22,8 @@ from pcdm_ooc.results.folder import RunFolder, is_run, require_run
 from pcdm_ooc.results.models import Model
 from pcdm_ooc.storage.manifest import MANIFEST
 from pcdm_ooc.storage.problem import Problem
+
+_SCORE = ".score"
 
 
 @contextlib.contextmanager
@@ -51,7 +58,8 @@ def export_file(
         A problem, its folder, or a run's folder.
     file : path
         The file to write. For a problem, the extension gives the format: .svm, .mtx or .npz, and
-        text may add .gz, .bz2 or .xz. For a run, it is .csv.
+        text may add .gz, .bz2 or .xz. For a run, it is .csv; or for a run on genotypes, .score,
+        which `plink --score` reads.
     target : path, optional
         A text file for a problem's targets alone, one on each line.
     lam : float, optional
@@ -81,8 +89,11 @@ def export_file(
             raise InputError("--lam is for a run's coefficients, not for a problem")
         exporting.export_problem(source, Path(file), target, force, memory, threads, quiet)
         return
-    if (path := Path(file)).suffix.lower() != ".csv" or target is not None:
-        raise InputError(f"{source} is a run: its coefficients go to a .csv, without --target")
+    if (path := Path(file)).suffix.lower() not in (".csv", _SCORE) or target is not None:
+        raise InputError(
+            f"{source} is a run: its coefficients go to a .csv, or for PLINK a {_SCORE}, without "
+            "--target"
+        )
     exporting.require_free([path], force)
     with (
         opened_model(source, lam) as (saved, layout, model),
@@ -90,7 +101,10 @@ def export_file(
         written_aside(path) as aside,
         open(aside, "w", encoding="utf-8", errors="backslashreplace", newline="") as out,
     ):
-        out.writelines(_lines(model, layout, bool(saved.options.intercept)))
+        if path.suffix.lower() == _SCORE:
+            out.writelines(_score_lines(model, layout, (lambda _: None) if quiet else tell))
+        else:
+            out.writelines(_lines(model, layout, bool(saved.options.intercept)))
 
 
 def _is_run_alone(folder: Path) -> bool:
@@ -100,12 +114,41 @@ def _is_run_alone(folder: Path) -> bool:
 def _lines(model: Model, layout: Layout, has_intercept: bool) -> Iterator[str]:
     """The nonzeros. A column without a name goes by its index in the user's file."""
     is_many, kind = len(model.fits) > 1, "target" if model.fits[0].label is None else "class"
-    yield f"{kind}," * is_many + "column,name,coefficient\n"
+    name_of, alleles = layout.namer(), _counted_alleles(layout)
+    end = "," * bool(alleles)
+    yield f"{kind}," * is_many + "column,name,coefficient" + ",allele" * bool(alleles) + "\n"
     for fit, output in zip(model.fits, model.output_names(layout), strict=True):
         start = f"{cell_of(output)}," * is_many
         if has_intercept:
-            yield f"{start},(intercept),{fit.intercept!r}\n"
+            yield f"{start},(intercept),{fit.intercept!r}{end}\n"
         for numbers, values in fit.pieces():
             for number, value in zip(numbers.tolist(), values.tolist(), strict=True):
-                name = layout.names[number] if layout.names else number + (layout.index_base or 0)
-                yield f"{start}{number},{cell_of(name)},{value!r}\n"
+                allele = cell_of(alleles[number]) if alleles else ""
+                yield f"{start}{number},{cell_of(name_of(number))},{value!r}{end}{allele}\n"
+
+
+def _counted_alleles(layout: Layout) -> list[str]:
+    """For each column of a problem of genotypes. A covariate has none."""
+    if not (known := layout.known_encoding) or known.alleles is None:
+        return []
+    return [""] * len(known.numbers) + [own.partition(" ")[0] for own in known.alleles]
+
+
+def _score_lines(model: Model, layout: Layout, say: Callable[[str], None]) -> Iterator[str]:
+    """A variant, its allele, and its coefficient in each fit, between tabs."""
+    if not (alleles := _counted_alleles(layout)):
+        raise InputError(f"a {_SCORE} file is for a run on PLINK genotypes: use .csv")
+    names, fits = layout.names or [], [dense_from(fit.pieces(), layout.cols) for fit in model.fits]
+    outputs = model.output_names(layout) if fits[1:] else ["coefficient"]
+    headings = ("_".join(str(own).split()) for own in outputs)
+    yield "\t".join(["variant", "allele", *map(as_text, headings)]) + "\n"
+    counts, used = Counter(names), np.flatnonzero(np.any(fits, axis=0)).tolist()
+    for number in filter(alleles.__getitem__, used):
+        if counts[name := names[number]] > 1:
+            raise InputError(
+                f"several variants are named {shown(name)}, so PLINK could not score them"
+            )
+        cells = [as_text(name), as_text(alleles[number]), *(repr(x.item(number)) for x in fits)]
+        yield "\t".join(cells) + "\n"
+    if not alleles[0] or any(fit.intercept for fit in model.fits):
+        say("a score has only the variants: export a .csv for the intercept and any covariates")

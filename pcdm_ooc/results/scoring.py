@@ -11,8 +11,10 @@ import numpy as np
 
 from pcdm_ooc.checkpointing.fits import Fit
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.encoding import MEAN, Encoding
 from pcdm_ooc.formats.incoming import Incoming
 from pcdm_ooc.formats.layout import Layout
+from pcdm_ooc.formats.reading import TABLE_FORMATS
 from pcdm_ooc.machine.files import naming_failures, reserve
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, no_heartbeat
@@ -21,8 +23,9 @@ from pcdm_ooc.progress import Progress
 from pcdm_ooc.storage.blocks import Block, BlockReader
 from pcdm_ooc.storage.cells import extent
 from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.rearranging import nonzeros_by_column
 
-_ENTRIES_A_BLOCK = 1 << 19
+_BYTES_A_BLOCK = 1 << 22
 
 
 class _Table(NamedTuple):
@@ -72,6 +75,11 @@ class Scores:
         weakref.finalize(self, self._file.close)
         self.rows, self._sums, self._guess = 0, np.empty((0, 1, len(fits))), 0
 
+    @property
+    def needed_columns(self) -> np.ndarray:
+        """Those that any fit has a coefficient for."""
+        return np.unique(self._table.numbers)
+
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         return self.of_fits(slice(None), rows)
 
@@ -120,18 +128,29 @@ class Scores:
         heartbeat: Heartbeat = no_heartbeat,
     ) -> None:
         renumbered, lock = renumbering(self._layout, problem, progress.warn), threading.Lock()
-        reader = BlockReader(problem, thread_pool, mapped=False, entries=_ENTRIES_A_BLOCK)
+        reader = BlockReader(
+            problem, thread_pool, mapped=False, entries=problem.entries_in(_BYTES_A_BLOCK)
+        )
         self._make_room(problem.rows)
 
+        needed = np.append(self.needed_columns, np.iinfo(np.int64).max)
+
         def add(block: Block) -> None:
-            rows, values = block.columns.row_numbers(), block.columns.entry_values()
-            columns = renumbered(block.columns.column_numbers() + block.first)
-            with lock:
-                _add(self._table, rows, columns, values, self._sums[:, 0])
+            numbers = renumbered(np.arange(block.first, block.span.stop))
+            chosen = np.flatnonzero(needed[needed.searchsorted(numbers)] == numbers)
+            for columns, rows, values in nonzeros_by_column(block.columns.take(chosen)):
+                with lock:
+                    _add(self._table, rows, numbers[chosen][columns], values, self._sums[:, 0])
 
         for _ in reader.sweep(add):
             progress.show(reader.bytes_read / problem.nbytes)
             heartbeat()
+
+
+def _encoded(layout: Layout) -> list[object]:
+    """What decides the values of its columns."""
+    own = layout.known_encoding or Encoding()
+    return [own.levels, own.hash, own.alleles, own.means if own.missing == MEAN else None]
 
 
 def renumbering(
@@ -139,7 +158,11 @@ def renumbering(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """From the numbers of another problem's columns to those of the training data's."""
     theirs, source = Layout.of(problem), problem.path or Path("the problem")
-    is_table = bool(problem.manifest and problem.manifest.origin.get("format") == "table")
+    is_table = bool(problem.manifest and problem.manifest.origin.get("format") in TABLE_FORMATS)
+    if ours.encoding and theirs.encoding and _encoded(ours) != _encoded(theirs):
+        raise InputError(
+            f"{source} is encoded otherwise than the training data: import it with --like"
+        )
     context = source, is_table, lambda message: warn(f"note: {source}: {message}")
     if (places := ours.places_of(theirs.names, *context)) is not None:
         return places.__getitem__

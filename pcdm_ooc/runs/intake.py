@@ -7,14 +7,29 @@ import numpy as np
 
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.encoding import Encoding
 from pcdm_ooc.formats.groups import read_groups
 from pcdm_ooc.formats.weights import read_offset, read_weights
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.quantities import flag
 from pcdm_ooc.storage.labels import read_classes
+from pcdm_ooc.storage.manifest import ENCODING, OFFSET, WEIGHTS
 from pcdm_ooc.storage.problem import Problem
 
 _LARGEST_POWER = 700.0  # exp overflows a little above it
+
+
+def with_problems_own(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those options, with any weights, offsets and groups that were imported with the problem."""
+    options, encoding = Options().changed(given), Encoding.of(problem.note(ENCODING))
+    own = {
+        "sample_weights": problem.read_companion(WEIGHTS),
+        "offset": problem.read_companion(OFFSET),
+    }
+    if encoding:
+        own["groups"] = encoding.group_labels() if options.is_grouped else None
+        own["penalty_weights"] = encoding.penalty_weights() if options.has_lam else None
+    return {**given, **{n: v for n, v in own.items() if v is not None and given.get(n) is None}}
 
 
 def first_checkpoint(problem: Problem, options: Options, given: Mapping[str, Any]) -> Checkpoint:

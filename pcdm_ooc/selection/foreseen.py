@@ -86,8 +86,9 @@ def _products(workspace: Workspace, xs: np.ndarray, rows: np.ndarray) -> np.ndar
     """xs @ A[rows].T, in one pass."""
 
     def of_block(block: Block) -> np.ndarray:
-        table = block.columns.to_scipy(workspace.problem.rows)[rows]
-        return np.asarray(table @ xs[:, block.span].T)
+        columns, own, height = block.columns, xs[:, block.span], workspace.problem.rows
+        parts = columns.small_spans()
+        return np.asarray(sum(columns.part(s).to_scipy(height)[rows] @ own[:, s].T for s in parts))
 
     total, reader = np.zeros((len(rows), len(xs))), workspace.reader
     with blas_threads(1):

@@ -58,15 +58,17 @@ class Sizes(NamedTuple):
     """As the loss has."""
     joint_bytes: int = 0
     """What a joint loss's method needs. It is 0 for any other loss."""
+    is_packed: bool = False
 
     @classmethod
     def of(cls, problem: Problem, more_bytes: int = 0) -> Self:
         rows = problem.rows
         matrix_bytes = problem.nbytes - 8 * rows if problem.path else 0
         held_bytes = 8 * rows + rows // 8 + more_bytes
-        return cls(
-            rows, problem.cols, problem.entries, matrix_bytes, held_bytes, problem.is_virtual
-        )
+        if is_packed := problem.layout.is_packed:
+            held_bytes += problem.stored.extra_bytes + 24 * problem.cols  # offsets, and means
+        sizes = rows, problem.cols, problem.entries, matrix_bytes, held_bytes
+        return cls(*sizes, problem.is_virtual, is_packed=is_packed)
 
     @property
     def are_tiny(self) -> bool:
@@ -146,7 +148,7 @@ def _spare_bytes(sizes: Sizes, memory: int | None, budget: int, warnings: list[s
 def _for_any_solution(sizes: Sizes, spare: int) -> tuple[type[Method], str]:
     """The method that needs the fewest passes, of those whose vectors fit."""
     is_tall = sizes.rows >= _LEAST_ROWS_A_COLUMN * sizes.cols
-    is_quick = sizes.nnz <= _LONGEST_MEAN_ROW * sizes.rows
+    is_quick = sizes.nnz <= _LONGEST_MEAN_ROW * sizes.rows and not sizes.is_packed
     if is_tall and is_quick and _own_bytes(sizes, Gram) <= _VECTOR_SHARE * spare:
         return Gram, "the matrix is tall, so one pass gathers a whole Newton step"
     if _own_bytes(sizes, Blockwise) <= _VECTOR_SHARE * spare or not sizes.has_lipschitz:
@@ -160,7 +162,7 @@ def _gram_is_quickest(sizes: Sizes, spare: int, threads: int) -> bool:
     is_tall = sizes.rows >= _LEAST_ROWS_A_COLUMN * sizes.cols
     if not sizes.fits_a_gram or own > _VECTOR_SHARE * spare or not (is_tall or own <= _SMALL_GRAM):
         return False
-    shape = Shape(sizes.rows, sizes.cols, sizes.nnz, threads)
+    shape = Shape(sizes.rows, sizes.cols, sizes.nnz, threads, sizes.is_packed)
     once = shape.passes_to_gather + shape.passes_to_minimise
     if sizes.fits_a_gram == 1:
         return once <= shape.passes_for_rounds

@@ -18,7 +18,7 @@ import numpy as np
 from pcdm_ooc.machine.blas import blas_threads
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.matrices import Matrix
-from pcdm_ooc.matrices.dense import Dense
+from pcdm_ooc.matrices.full import FullColumns
 from pcdm_ooc.matrices.gram import MomentSums
 from pcdm_ooc.objectives.centring import CENTRED_NARROWEST
 from pcdm_ooc.objectives.losses.sums import (
@@ -72,14 +72,15 @@ class Gram(HoldsX):
         if reader.mapped and _SLAB_BYTES_A_ROW * problem.rows <= spare:
             reader.require_whole()
             workspace.require_checked()
-            reader.bytes_read += problem.entries * problem.entry_bytes
+            reader.bytes_read += problem.bytes_of(problem.entries)
             return [(slice(0, problem.rows), problem.columns)]
         if not problem.no_columns.is_scattered():
-            reader.bytes_read += problem.entries * problem.entry_bytes
+            workspace.require_checked()
+            reader.bytes_read += problem.bytes_of(problem.entries)
             parts = spans(problem.rows, max(spare // _SLAB_BYTES_A_ROW, _FEWEST_ENTRIES))
-            return [(rows, cast(Dense, problem.columns).slab(rows)) for rows in parts]
+            return [(rows, cast(FullColumns, problem.columns).slab(rows)) for rows in parts]
         if reader.slabs is None:  # the fits of a series share them
-            entries = spare // (_COPIES_OF_A_SLAB * problem.entry_bytes)
+            entries = problem.entries_in(spare // _COPIES_OF_A_SLAB)
             entries = min(max(entries, _FEWEST_ENTRIES), _MOST_ENTRIES)
             reader.slabs = SlabReader(reader, entries, workspace.heartbeat)
         return reader.slabs

@@ -66,7 +66,7 @@ class Shrinking(InMemory):
         finally:
             self.x[chosen] = sub.x
             sub.publish()
-            workspace.reader.bytes_read += int(sub.matrix.work) * workspace.problem.entry_bytes
+            workspace.reader.bytes_read += workspace.problem.bytes_of(int(sub.matrix.work))
             sub.matrix.work = 0
         self.refresh_residual()
         self._look()

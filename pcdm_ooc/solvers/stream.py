@@ -80,7 +80,12 @@ class Stream(Method):
         stop, self.gap = min(epoch_end, limit), None
         if self._steps_by_rows and self._row_shares is None:
             counts = RowCounts(self.workspace.problem.rows)
-            list(self.workspace.sweep(lambda block: counts.add(block.columns.row_numbers())))
+
+            def count(block: Block) -> None:
+                for span in block.columns.small_spans():
+                    counts.add(block.columns.part(span).row_numbers())
+
+            list(self.workspace.sweep(count))
             self._row_shares = counts.into_shares(self.epoch)
         while self.updates < stop:
             self._order.begin_pass_if_due(self.updates)

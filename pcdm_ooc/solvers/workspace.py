@@ -13,7 +13,7 @@ from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.numa import shared_zeros
 from pcdm_ooc.machine.threads import Heartbeat, spans
 from pcdm_ooc.matrices import Matrix
-from pcdm_ooc.matrices.dense import Dense
+from pcdm_ooc.matrices.full import FullColumns
 from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece, joined, nonzeros_of
 from pcdm_ooc.objectives.centring import best_shift, intercept_sums
 from pcdm_ooc.objectives.gap import GapTerms, Objective
@@ -219,13 +219,14 @@ class Workspace:
         self.finish_residual()
 
     def subtract(self, nonzeros_in: Callable[[int], Piece], blocks: Sequence[int]) -> None:
-        if blocks and not self.problem.no_columns.is_scattered():
+        is_at_hand = self.reader.mapped and self.reader.all_checked
+        if blocks and is_at_hand and not self.problem.no_columns.is_scattered():
             pieces = zip(blocks, map(nonzeros_in, blocks), strict=True)
             chosen, x = joined((own + self.reader.firsts[k], values) for k, (own, values) in pieces)
-            cast(Dense, self.problem.columns).subtract_by_rows(
+            cast(FullColumns, self.problem.columns).subtract_by_rows(
                 chosen, x, self.residual, self.thread_pool
             )
-            self.reader.bytes_read += len(x) * self.problem.rows * self.problem.entry_bytes
+            self.reader.bytes_read += self.problem.bytes_of(len(x) * self.problem.rows)
             self.residual_changed()
         elif blocks:
             list(self.sweep(self.subtractor(nonzeros_in), blocks))

@@ -25,6 +25,7 @@ from pcdm_ooc.storage.problem import Problem
 
 _BLOCKS_A_THREAD, _LARGEST_DENSE_BLOCK = 4, 1 << 23  # dense ones are even, and quickly read
 _BYTES_A_CELL = 32  # of a dense block: a method may copy it, and needs other memory too
+_PACKED_CELLS = 4  # count as one, with all their buffers
 
 
 class Local:
@@ -45,10 +46,13 @@ class Local:
     ) -> BlockReader:
         plan, entries = self.plan, self.plan.block_entries
         if not problem.no_columns.is_scattered():
-            cells = min(problem.entries // (_BLOCKS_A_THREAD * plan.threads), _LARGEST_DENSE_BLOCK)
+            packing = _PACKED_CELLS if problem.layout.is_packed else 1
+            cells = problem.entries // (_BLOCKS_A_THREAD * plan.threads)
+            cells = min(cells, _LARGEST_DENSE_BLOCK * packing)
             fewest = problem.columns.fewest_cols(plan.threads)
             wide = (problem.rows + 1) * fewest * -(-cells // (problem.rows * fewest))
-            entries = max(entries, min(wide, plan.spare_bytes // (_BYTES_A_CELL * plan.threads)))
+            fitting = packing * plan.spare_bytes // (_BYTES_A_CELL * plan.threads)
+            entries = max(entries, min(wide, fitting))
         return BlockReader(problem, thread_pool, mapped=plan.mapped, entries=entries, cuts=cuts)
 
     def make(self, plan: Plan, workspace: Workspace, setup: Setup, start: Start) -> Method:

@@ -4,6 +4,7 @@ The first pass also adds up the files' checksums, so damage is found without a p
 """
 
 import contextlib
+import functools
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -14,16 +15,15 @@ import numpy as np
 from pcdm_ooc.machine.pages import read_only
 from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, aligned_spans, spans
 from pcdm_ooc.matrices import Matrix
-from pcdm_ooc.matrices.sparse import Sparse, are_finite, is_ascending, rows_are_valid
+from pcdm_ooc.matrices.sparse import are_finite
 from pcdm_ooc.storage.array_file import ArrayFile, aligned_buffer
 from pcdm_ooc.storage.checksums import Checksum
-from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS, damaged
+from pcdm_ooc.storage.manifest import INDPTR, TARGETS, damaged
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.read_ahead import READS_IN_FLIGHT, Arrays, ReadAhead
 
 Outcome = TypeVar("Outcome")
 
-_MATRIX = (INDPTR, INDICES, DATA)
 _BATCH_SECONDS = 0.5
 _FIRST_BATCH, _LARGEST_BATCH = 4, 32  # blocks for each thread
 _ROWS_A_PIECE = 1 << 18
@@ -103,6 +103,7 @@ class BlockReader:
             problem.entries, problem.cols, thread_pool.size
         )
         self._files = {n: a for n, a in problem.arrays.items() if isinstance(a, ArrayFile)}
+        self._names = problem.stored.names if self._files else ()
         self.require_whole()
         self.firsts, self.offsets = _plan(
             problem, self.entries, self.mapped, cuts, share or slice(0, problem.cols)
@@ -133,12 +134,12 @@ class BlockReader:
             heartbeat()
 
     def _require_checksums(self, checksums: dict[str, Checksum]) -> None:
-        for name in _MATRIX:
+        for name in self._names:
             self._files[name].require_checksum(checksums[name])
 
     def accept_checksums(self, shares: Sequence[dict[str, Checksum]]) -> None:
         """Of readers that have checked all the columns between them."""
-        self._require_checksums({n: Checksum.joined(own[n] for own in shares) for n in _MATRIX})
+        self._require_checksums({n: Checksum.joined(own[n] for own in shares) for n in self._names})
         self._unchecked.clear()
 
     def span_of(self, number: int) -> slice:
@@ -146,7 +147,7 @@ class BlockReader:
 
     def _spans(self, number: int) -> list[slice]:
         entries = slice(self.offsets[number], self.offsets[number + 1])
-        return [slice(self.firsts[number], self.firsts[number + 1] + 1), entries, entries]
+        return self.problem.stored.spans(self.span_of(number), entries)
 
     def sweep(
         self, visit: Callable[[Block], Outcome], numbers: Sequence[int] | None = None
@@ -186,8 +187,12 @@ class BlockReader:
         self.bytes_read += sum(map(self._bytes_of, numbers))
 
     def _bytes_of(self, number: int) -> int:
-        offsets, entries, _ = (span.stop - span.start for span in self._spans(number))
-        return 8 * offsets + self.problem.entry_bytes * entries
+        if not self._files:
+            width = self.firsts[number + 1] - self.firsts[number]
+            entries = self.offsets[number + 1] - self.offsets[number]
+            return 8 * (width + 1) + self.problem.bytes_of(entries)
+        parts = zip(self._names, self._spans(number), strict=True)
+        return sum((span.stop - span.start) * self._files[n].dtype.itemsize for n, span in parts)
 
     def read_targets(self, out: np.ndarray) -> Iterator[None]:
         """Copy b into `out`, checked, yielding now and then."""
@@ -219,50 +224,35 @@ class BlockReader:
             return Block(
                 number, self.firsts[number], self.problem.columns.part(self.span_of(number))
             )
-        indptr, indices, data = arrays
         if unchecked:
-            # The last offset is also the next block's first.
-            own = [
-                indptr if self.firsts[number + 1] == self.problem.cols else indptr[:-1],
-                indices,
-                data,
-            ]
-            for name, span, array in zip(_MATRIX, self._spans(number), own, strict=True):
-                self.checksums[name].add(self._files[name].offset_of(span.start), array)
+            for name, span, array in zip(self._names, self._spans(number), arrays, strict=True):
+                # The last offset is also the next block's first.
+                is_shared = name == INDPTR and self.firsts[number + 1] < self.problem.cols
+                own = array[: len(array) - is_shared]
+                self.checksums[name].add(self._files[name].offset_of(span.start), own)
         if self.mapped:
             columns = self.problem.columns.part(self.span_of(number))
         else:
-            indptr -= self.offsets[number]
-            columns = Sparse.of(indptr, indices, data)
+            columns = self.problem.stored.block(arrays)
         if unchecked:
-            self.require_sound(columns, len(indices))
+            self.problem.stored.require_sound(arrays, columns)
             self._unchecked.remove(number)
         return Block(number, self.firsts[number], columns)
-
-    def require_sound(self, columns: Any, entries: int) -> None:
-        """Refuse columns, which should hold so many entries, that a kernel could not trust."""
-        arrays, span = self.problem.arrays, columns.entries
-        if span.stop - span.start != entries or not is_ascending(columns.indptr):
-            raise damaged(arrays[INDPTR].path, "its offsets do not rise")
-        if not rows_are_valid(columns, self.problem.rows):
-            cause = f"a column's rows do not rise within 0 to {self.problem.rows - 1:,}"
-            raise damaged(arrays[INDICES].path, f"{cause} (or {INDPTR} misplaces that column)")
-        if not are_finite(columns.data[span]):
-            raise damaged(arrays[DATA].path, "it holds NaN or infinity")
 
     def is_waiting_for_disk(self) -> bool:
         return self._ahead is not None and self._ahead.is_behind()
 
+    @functools.cached_property
     def _buffer_lengths(self) -> list[int]:
-        longest = int(np.diff(self.offsets).max(initial=0))
-        return [self.widest + 1, longest, longest]
+        table = zip(*map(self._spans, range(self.count)), strict=True)
+        return [max(span.stop - span.start for span in own) for own in table]
 
     def _read(self, number: int, buffer: Arrays) -> Arrays:
-        parts = zip(_MATRIX, self._spans(number), buffer, strict=True)
+        parts = zip(self._names, self._spans(number), buffer, strict=True)
         return [self._files[name].read_uncached(span, room) for name, span, room in parts]
 
     def _view(self, number: int) -> contextlib.AbstractContextManager[Arrays]:
-        parts = zip(self._files and _MATRIX, self._spans(number), strict=False)
+        parts = zip(self._names, self._spans(number) if self._files else [], strict=True)
         return contextlib.nullcontext([self.problem.arrays[n].mapped[span] for n, span in parts])
 
     @contextlib.contextmanager
@@ -272,7 +262,7 @@ class BlockReader:
         if self.mapped:
             yield self._view
             return
-        parts = list(zip(_MATRIX, self._buffer_lengths(), strict=True))
+        parts = list(zip(self._names, self._buffer_lengths, strict=False))
         if self.problem.is_virtual:  # making columns is work for the threads, not a wait
 
             def make(number: int) -> contextlib.AbstractContextManager[Arrays]:

@@ -10,13 +10,16 @@ from pcdm_ooc.machine.files import replace_text
 from pcdm_ooc.storage.checksums import checksum_of
 
 FORMAT_VERSION = 2
-"""Version 2 adds virtual problems, several targets and events. Others are written as version 1."""
-MANIFEST, NAMES, DERIVED = "problem.json", "names.json", "derived"
+"""A problem that version 1 can hold is written as version 1."""
+MANIFEST, DERIVED = "problem.json", "derived"
+NAMES, ENCODING = "names.json", "encoding.json"
 INDPTR, INDICES, DATA, TARGETS = "indptr.npy", "indices.npy", "data.npy", "b.npy"
 ARRAYS = (INDPTR, INDICES, DATA, TARGETS)
 MORE_TARGETS, EVENTS = "more_targets.npy", "events.npy"
 """Each row's targets after the first, row by row; and 1 where its target is an event's time."""
-COMPANIONS = (MORE_TARGETS, EVENTS)
+WEIGHTS, OFFSET = "sample_weights.npy", "offset.npy"
+COMPANIONS = (MORE_TARGETS, EVENTS, WEIGHTS, OFFSET)
+CALLS, MEANS = "genotypes.npy", "means.npy"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +41,13 @@ class Manifest:
     """The generator makes the rows and values from `origin`, and they have no files."""
     target_count: int | None = None
     """Where there are several."""
+    value_count: int | None = None
+    """The length of data.npy, in a layout whose other entries need no floats."""
+
+    @property
+    def version(self) -> int:
+        has_layout = self.value_count is not None
+        return 2 if has_layout or self.virtual or self.checksums.keys() & COMPANIONS else 1
 
 
 def seal(fields: dict[str, Any]) -> str:
@@ -46,8 +56,7 @@ def seal(fields: dict[str, Any]) -> str:
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     known = {name: value for name, value in vars(manifest).items() if value is not None}
-    is_new = manifest.virtual or manifest.checksums.keys() & COMPANIONS
-    fields = {"format_version": 2 if is_new else 1, **known}
+    fields = {"format_version": manifest.version, **known}
     sealed = fields | {"own_checksum": seal(fields)}
     replace_text(folder / MANIFEST, json.dumps(sealed, indent=2) + "\n")
 
@@ -85,16 +94,16 @@ def read_manifest(folder: Path) -> Manifest:
     return Manifest(**fields)
 
 
-def read_names(folder: Path, manifest: Manifest) -> list[str] | None:
-    """The columns' names, if they have any."""
-    if NAMES not in manifest.checksums:
+def read_note(folder: Path, manifest: Manifest, name: str) -> Any:
+    """What names.json or encoding.json holds, or None if the problem has no such file."""
+    if name not in manifest.checksums:
         return None
     try:
-        content = (folder / NAMES).read_bytes()
+        content = (folder / name).read_bytes()
     except OSError as error:
-        raise InputError(f"{folder / NAMES} cannot be read: {error.strerror}") from None
-    if checksum_of(content) != manifest.checksums[NAMES]:
-        raise damaged(folder / NAMES, f"it does not match its checksum in {MANIFEST}")
+        raise InputError(f"{folder / name} cannot be read: {error.strerror}") from None
+    if checksum_of(content) != manifest.checksums[name]:
+        raise damaged(folder / name, f"it does not match its checksum in {MANIFEST}")
     return json.loads(content)
 
 

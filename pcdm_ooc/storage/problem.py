@@ -1,7 +1,9 @@
-"""A matrix A in compressed columns and its targets b, in a folder or in memory."""
+"""A matrix A and its targets b, in a folder or in memory."""
 
 import functools
 import os
+import pkgutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -11,10 +13,10 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.threads import no_heartbeat
 from pcdm_ooc.matrices import Matrix
-from pcdm_ooc.matrices.dense import Dense
-from pcdm_ooc.matrices.sparse import Sparse, index_type
+from pcdm_ooc.matrices.sparse import index_type
 from pcdm_ooc.storage.array_file import ArrayFile, ArrayInMemory, StoredArray
 from pcdm_ooc.storage.checksums import checksum_of
+from pcdm_ooc.storage.layouts import PackedGenotypes, StoredLayout, layout_of
 from pcdm_ooc.storage.manifest import (
     ARRAYS,
     COMPANIONS,
@@ -23,21 +25,25 @@ from pcdm_ooc.storage.manifest import (
     INDICES,
     INDPTR,
     MORE_TARGETS,
+    OFFSET,
     TARGETS,
+    WEIGHTS,
     Manifest,
     damaged,
     read_manifest,
+    read_note,
 )
 from pcdm_ooc.storage.virtual import VirtualArray, virtual_arrays
 
-_MATRIX = INDPTR, INDICES, DATA
+# By name, since the readers of tables are built on this package.
+_FRAME_READER = "pcdm_ooc.formats.frames:problem_of_frame"
 
 
 class Problem:
     """The data to fit: a matrix A, with a row for each example, and its targets b.
 
-    Make one with `Problem.open` or `Problem.from_arrays`. Those two and the attributes below are
-    its interface. Its other members serve the solvers.
+    Make one with `Problem.open`, `Problem.from_arrays` or `Problem.from_frame`. Those and the
+    attributes below are its interface. Its other members serve the solvers.
 
     Attributes
     ----------
@@ -51,7 +57,7 @@ class Problem:
     lam : float or None
         The lambda that a generated problem was made for.
     path : pathlib.Path or None
-        The problem's folder, or None if it was made from arrays.
+        The problem's folder, or None if it is in memory.
 
     Examples
     --------
@@ -65,17 +71,20 @@ class Problem:
         arrays: dict[str, StoredArray],
         path: Path | None = None,
         manifest: Manifest | None = None,
-        table: Dense | None = None,
+        table: Any = None,
+        notes: dict[str, Any] | None = None,
     ) -> None:
-        self.arrays, self.path, self.manifest = arrays, path, manifest
-        self.rows = arrays[TARGETS].count
-        self.cols = arrays[INDPTR].count - 1
+        self.manifest, self.path, self.rows = manifest, path, arrays[TARGETS].count
+        self._table, self._notes = table, notes or {}
+        if INDPTR not in arrays:  # every column is full
+            cols = manifest.cols if manifest else table.cols
+            arrays = arrays | {INDPTR: ArrayInMemory(INDPTR, np.arange(cols + 1) * self.rows)}
+        self.arrays, self.cols = arrays, arrays[INDPTR].count - 1
         more = arrays.get(MORE_TARGETS)
         self.target_count = 1 + (more.count // self.rows if more else 0)
-        self._table = table
-        self.entries = table.size if table else arrays[DATA].count
-        """As stored, so a dense matrix's zeros count."""
-        self.layout: type[Sparse | Dense] = type(table) if table else Sparse
+        self.entries = arrays[INDICES].count if INDICES in arrays else self.rows * self.cols
+        """As stored, so the zeros of full columns count."""
+        self.layout: type[Matrix] = type(table) if table else self.stored.kind
         self.lam = manifest.lam if manifest else None
         self.is_virtual = bool(manifest and manifest.virtual)
 
@@ -110,16 +119,12 @@ class Problem:
         """
         folder = Path(path)
         manifest = read_manifest(folder)
-        layout: dict[str, tuple[int, list[Any]]] = {
-            INDPTR: (manifest.cols + 1, [np.int64]),
-            INDICES: (manifest.nnz, [index_type(manifest.rows)]),
-            DATA: (manifest.nnz, [np.float32, np.float64]),
-            TARGETS: (manifest.rows, [np.float64]),
-        }
+        layout = layout_of(manifest.checksums).shapes(manifest)
+        for name, dtype in (TARGETS, float), (WEIGHTS, float), (OFFSET, float), (EVENTS, np.int8):
+            if name in manifest.checksums:
+                layout[name] = manifest.rows, [dtype]
         if manifest.target_count:
             layout[MORE_TARGETS] = manifest.rows * (manifest.target_count - 1), [np.float64]
-        if EVENTS in manifest.checksums:
-            layout[EVENTS] = manifest.rows, [np.int8]
         files = {
             name: ArrayFile(folder / name, count, dtypes, manifest.checksums[name])
             for name, (count, dtypes) in layout.items()
@@ -128,8 +133,8 @@ class Problem:
         if manifest.virtual:
             files |= virtual_arrays(folder, manifest, files[INDPTR])
         problem = cls(dict(files), folder.absolute(), manifest)
-        if (problem.first_entry(0), problem.first_entry(problem.cols)) != (0, problem.nnz):
-            raise damaged(folder / INDPTR, f"it does not run from 0 to {problem.nnz:,}")
+        if (problem.first_entry(0), problem.first_entry(problem.cols)) != (0, problem.entries):
+            raise damaged(folder / INDPTR, f"it does not run from 0 to {problem.entries:,}")
         return problem
 
     @classmethod
@@ -176,6 +181,51 @@ class Problem:
         return problem
 
     @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        target: str | None = None,
+        *,
+        categorical: str | Sequence[str] | None = None,
+        missing: str | None = None,
+        quiet: bool = False,
+        **more: Any,
+    ) -> "Problem":
+        """Make a problem in memory from a table, encoded as `import_file` would encode its file.
+
+        Parameters
+        ----------
+        frame : pandas or Polars DataFrame, or pyarrow Table
+            It is never changed. A pandas index is not a column.
+        target : str, optional
+            The column of the targets, or several with commas between them.
+        categorical : str or list of str, optional
+            The columns that become one column for each level. "auto" is all that hold words.
+        missing : {"error", "zero", "mean", "drop-rows"}, default="error"
+            What becomes of a missing value.
+        quiet : bool, default=False
+            Show no progress.
+        **more
+            `hash`, `drop`, `event`, `sample_weights`, `offset`, `like`, `memory` and `threads`, as
+            for `import_file`.
+
+        Returns
+        -------
+        Problem
+            A problem that has no folder. A run keeps its encoding, for `predict`.
+
+        Examples
+        --------
+        >>> import pyarrow
+        >>> from pcdm_ooc import Problem
+        >>> frame = pyarrow.table({"city": ["Oslo", "Rome", "Oslo"], "price": [3, 2, 4]})
+        >>> Problem.from_frame(frame, "price", categorical="auto", quiet=True)
+        <Problem 3 x 2, 3 nonzeros, in memory>
+        """
+        flags = {"target": target, "categorical": categorical, "missing": missing, "quiet": quiet}
+        return pkgutil.resolve_name(_FRAME_READER)(frame, **flags, **more)
+
+    @classmethod
     def _of_columns(
         cls, columns: Any, targets: np.ndarray, companions: dict[str, np.ndarray] | None = None
     ) -> Self:
@@ -184,7 +234,7 @@ class Problem:
             indptr, indices, data = columns.trimmed()
             arrays = {INDPTR: indptr.view(np.int64), INDICES: indices.view(f"i{indices.itemsize}")}
         else:
-            arrays, data = {INDPTR: np.arange(columns.cols + 1) * len(targets)}, columns.data
+            arrays, data = {}, columns.data
         named = (arrays | {DATA: data, TARGETS: targets} | (companions or {})).items()
         stored: dict[str, StoredArray] = {name: ArrayInMemory(name, own) for name, own in named}
         return cls(stored, table=None if is_sparse else columns)
@@ -194,7 +244,9 @@ class Problem:
         if self._table:
             table = self._table.to_scipy(self.rows)
             return Problem.from_arrays, (table, self.read_targets(), self.read_events())
-        return (_reopened, (self.path, self.identity)) if self.path else (Problem, (self.arrays,))
+        if self.path:
+            return _reopened, (self.path, self.identity)
+        return Problem, (self.arrays, None, self.manifest, None, self._notes)
 
     def __repr__(self) -> str:
         place = self.path or "memory"
@@ -203,9 +255,9 @@ class Problem:
     @functools.cached_property
     def nnz(self) -> int:
         """The number of nonzeros."""
-        return (
-            int(np.count_nonzero(self._table.to_scipy(self.rows))) if self._table else self.entries
-        )
+        if self._table:
+            return int(np.count_nonzero(self._table.to_scipy(self.rows)))
+        return self.manifest.nnz if self.manifest else self.entries
 
     @functools.cached_property
     def omega(self) -> int:
@@ -218,8 +270,8 @@ class Problem:
     def identity(self) -> str:
         """Equal for equal problems in any two folders, or in memory in any two layouts."""
         if self.manifest:
-            checksums = [self.manifest.checksums[name] for name in ARRAYS]
-        elif self.layout is Sparse:
+            checksums = [self.manifest.checksums[name] for name in (*self.stored.names, TARGETS)]
+        elif not self._table:
             checksums = [checksum_of(self.arrays[name].mapped) for name in ARRAYS]
         else:
             from pcdm_ooc.storage.conversion import sparse_checksums
@@ -234,14 +286,26 @@ class Problem:
     @functools.cached_property
     def columns(self) -> Matrix:
         """The whole matrix, mapped. No kernel may use it before a `BlockReader` has checked it."""
-        return self._table or Sparse.of(*(self.arrays[name].mapped for name in _MATRIX))
+        return self._table or self.stored.whole([self.arrays[n].mapped for n in self.stored.names])
+
+    @functools.cached_property
+    def stored(self) -> StoredLayout:
+        """Not for a caller's dense array."""
+        return layout_of(self.arrays)(self.arrays, self.rows)
 
     @property
     def no_columns(self) -> Matrix:
         """An empty matrix of the same layout and types."""
-        if self._table:
-            return self._table.part(slice(0))
-        return Sparse.of(*(np.zeros(1, self.arrays[name].dtype) for name in _MATRIX))
+        if INDICES not in self.arrays:
+            return self.columns.part(slice(0, 0))
+        files = (self.arrays[name] for name in self.stored.names)
+        return self.stored.whole([np.zeros(min(own.count, 1), own.dtype) for own in files])
+
+    def note(self, name: str) -> Any:
+        """What names.json or encoding.json holds, if there is one."""
+        if self.path and self.manifest and name not in self._notes:
+            self._notes[name] = read_note(self.path, self.manifest, name)
+        return self._notes.get(name)
 
     def regenerate(self, numbers: np.ndarray) -> Matrix:
         """These columns of a virtual problem, until this thread next asks for any."""
@@ -261,8 +325,30 @@ class Problem:
         return sum(array.nbytes for array in self.arrays.values())
 
     @property
-    def entry_bytes(self) -> int:
-        return sum(self.arrays[name].dtype.itemsize for name in _MATRIX[1:] if name in self.arrays)
+    def entry_bytes(self) -> float:
+        """In a copy of some columns."""
+        if self._table and not self.layout.is_packed:
+            return self._table.data.itemsize
+        return PackedGenotypes.entry_bytes if self._table else self.stored.entry_bytes
+
+    def bytes_of(self, entries: float) -> int:
+        return int(entries * self.entry_bytes)
+
+    def entries_in(self, size: int) -> int:
+        return int(size // self.entry_bytes)
+
+    @property
+    def sparse_entry_bytes(self) -> int:
+        """With a row and a value, as in a rearranged copy. A caller's dense array stays dense."""
+        has_rows = not self._table or self.layout.is_packed
+        return self.arrays[DATA].dtype.itemsize + index_type(self.rows).itemsize * has_rows
+
+    @property
+    def sparse_bytes(self) -> int:
+        """Of such a copy."""
+        return 8 * (self.rows + self.cols) + self.sparse_entry_bytes * (
+            self.entries if self._table else self.nnz
+        )
 
     @property
     def has_events(self) -> bool:
@@ -281,6 +367,10 @@ class Problem:
 
     def read_events(self) -> np.ndarray | None:
         return self._read_whole(EVENTS) != 0 if self.has_events else None
+
+    def read_companion(self, name: str) -> np.ndarray | None:
+        """Any weights or offsets that came with the rows."""
+        return self._read_whole(name) if name in self.arrays else None
 
     def require_targets(self) -> None:
         if self.manifest and self.manifest.lacks_targets:

@@ -1,6 +1,7 @@
 """A problem's matrix written again in another arrangement, within a memory budget."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,13 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.threads import Heartbeat, spans
+from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.dense import Dense
-from pcdm_ooc.matrices.sparse import Sparse
+from pcdm_ooc.matrices.genotypes import column_bytes
+from pcdm_ooc.matrices.sparse import Sparse, index_type
 from pcdm_ooc.storage.blocks import Block, BlockReader
 from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells
-from pcdm_ooc.storage.manifest import ARRAYS, DATA, INDICES, INDPTR, TARGETS
+from pcdm_ooc.storage.manifest import ARRAYS, CALLS, DATA, INDICES, INDPTR, MEANS, TARGETS
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.shifts import shifted
 from pcdm_ooc.storage.sorter import sorting
@@ -24,13 +27,22 @@ _ROWS_A_PIECE = 1 << 20
 
 
 def as_sparse(problem: Problem) -> Problem:
-    """The problem itself, or else a sparse copy of it."""
+    """A problem in memory, with a row and a value for each nonzero."""
     from scipy import sparse  # slow to import
 
     if problem.layout is Sparse:
         return problem
     A = sparse.csc_array(problem.columns.to_scipy(problem.rows))
     return Problem.from_arrays(A, problem.read_targets(), problem.read_events())
+
+
+def nonzeros_by_column(columns: Matrix) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Each one's column, row and value, in pieces of whole columns."""
+    for span in columns.small_spans():
+        own = columns.part(span)
+        found = span.start + own.column_numbers(), own.row_numbers(), own.entry_values()
+        kept = slice(None) if own.is_scattered() else found[2] != 0
+        yield found[0][kept], found[1][kept], found[2][kept]
 
 
 def transposed_in_memory(problem: Problem, shifts: np.ndarray | None = None) -> Problem:
@@ -43,7 +55,7 @@ def transposed_in_memory(problem: Problem, shifts: np.ndarray | None = None) -> 
     is_shifted = shifts is not None and shifts.any()
     A = (shifted(problem.columns, shifts) if is_shifted else problem.columns).to_scipy(problem.rows)  # type: ignore[arg-type]
     ones = np.ones((problem.rows, int(shifts is not None)), A.dtype)
-    if problem.layout is Sparse:
+    if sparse.issparse(A):
         A = (sparse.hstack([A, sparse.csc_array(ones)], "csc") if ones.size else A).tocsr()
         return Problem.from_arrays(A.T, np.zeros(A.shape[1]))
     if not ones.size:  # an array in C's order is then shared
@@ -82,22 +94,24 @@ def write_transposed(
 ) -> dict[str, Any]:
     with_ones = shifts is not None
     problem, rows = reader.problem, reader.problem.cols + with_ones
-    is_roomy = (3 + 2 * with_ones) * problem.nbytes <= spare_bytes
+    is_roomy = (3 + 2 * with_ones) * problem.sparse_bytes <= spare_bytes
+    is_roomy &= not problem.layout.is_packed
     if reader.mapped and problem.nnz <= _LARGEST_AT_ONCE and is_roomy:
         reader.require_checked(heartbeat)
         return write_whole(transposed_in_memory(problem, shifts), writer)
     if max(problem.rows, rows) > LARGEST_INDEX:
         raise InputError(f"a matrix with a side above {LARGEST_INDEX:,} cannot be transposed")
 
-    def swapped(block: Block) -> Cells:
-        owners, values = block.first + block.columns.column_numbers(), block.columns.entry_values()
-        values = values if shifts is None else values - shifts[owners]
-        return Cells.of(owners, block.columns.row_numbers(), values)
+    def add_swapped(block: Block) -> None:
+        for owners, rows, values in nonzeros_by_column(block.columns):
+            owners = owners + block.first
+            sorter.add(
+                Cells.of(owners, rows, values if shifts is None else values - shifts[owners])
+            )
 
     with sorting(writer, reader.thread_pool, spare_bytes // 2) as sorter:
         for number in range(reader.count):
-            [[cells]] = reader.sweep(swapped, [number])
-            sorter.add(cells)
+            list(reader.sweep(add_swapped, [number]))
             heartbeat()
         for span in spans(problem.rows * with_ones, _FEWEST_ENTRIES):
             ones = np.ones(span.stop - span.start)
@@ -123,14 +137,16 @@ def write_reordered(
 ) -> dict[str, Any]:
     """A[:, order], in one pass for each part of it that the budget can hold."""
     problem = reader.problem
-    require_disk(writer.folder, problem.nbytes)
     reader.require_checked(heartbeat)
+    if problem.layout.is_packed:
+        return _write_reordered_genotypes(problem, order, writer, heartbeat)
+    require_disk(writer.folder, problem.sparse_bytes)
     lengths = np.diff(problem.arrays[INDPTR].read(slice(0, problem.cols + 1)))
     indptr = np.concatenate([[0], np.cumsum(lengths[order])])
     del lengths
     writer.array(INDPTR, len(indptr), np.int64).write(0, indptr)
     outputs = [writer.array(n, problem.nnz, problem.arrays[n].dtype) for n in (INDICES, DATA)]
-    entries = max(spare_bytes // (4 * problem.entry_bytes), _FEWEST_ENTRIES)
+    entries = max(spare_bytes // (4 * problem.sparse_entry_bytes), _FEWEST_ENTRIES)
     cuts = np.searchsorted(indptr, range(entries, problem.nnz, entries)).tolist()
     for first, stop in itertools.pairwise(sorted({0, *cuts, problem.cols})):
         for output, part in zip(
@@ -143,23 +159,52 @@ def write_reordered(
     return _sizes(problem)
 
 
-def write_shifted(
-    reader: BlockReader, shifts: np.ndarray, writer: ProblemWriter, heartbeat: Heartbeat
+def _write_reordered_genotypes(
+    problem: Problem, order: np.ndarray, writer: ProblemWriter, heartbeat: Heartbeat
 ) -> dict[str, Any]:
-    problem = reader.problem
+    values = problem.arrays[DATA].count
+    covariates = values // problem.rows
+    if (order[:covariates] >= covariates).any():
+        raise InputError("--groups must not put a covariate in one group with variants")
     require_disk(writer.folder, problem.nbytes)
-    outputs = [writer.array(n, problem.nnz, problem.arrays[n].dtype) for n in (INDICES, DATA)]
+    variants = order[covariates:] - covariates
+    copies = (DATA, order[:covariates], problem.rows), (CALLS, variants, column_bytes(problem.rows))
+    for name, numbers, length in copies:
+        source = problem.arrays[name]
+        output = writer.array(name, source.count, source.dtype)
+        for span in spans(len(numbers), _ROWS_A_PIECE // length + 1):
+            parts = [source.read(slice(k, k + length)) for k in (length * numbers[span]).tolist()]
+            output.write(length * span.start, np.concatenate(parts))
+            heartbeat()
+    means = problem.arrays[MEANS].read(slice(0, len(variants)))
+    writer.array(MEANS, len(means), means.dtype).write(0, means[variants])
+    _copy_array(problem, TARGETS, writer, heartbeat)
+    return _sizes(problem) | {"value_count": values}
 
-    def copy(block: Block) -> Any:
-        return shifted(block.columns.take(np.arange(block.columns.cols)), shifts[block.span])
 
-    for number in range(reader.count):
-        [[(_, indices, data)]] = reader.sweep(copy, [number])
-        outputs[0].write(reader.offsets[number], indices.view(problem.arrays[INDICES].dtype))
-        outputs[1].write(reader.offsets[number], data)
+def write_sparse(
+    reader: BlockReader,
+    writer: ProblemWriter,
+    heartbeat: Heartbeat,
+    shifts: np.ndarray | None = None,
+) -> dict[str, Any]:
+    """With a row and a value for each nonzero, less any shift of its column."""
+    problem, written = reader.problem, 0
+    require_disk(writer.folder, problem.sparse_bytes)
+    indptr = writer.array(INDPTR, problem.cols + 1, np.int64)
+    indices = writer.array(INDICES, problem.nnz, index_type(problem.rows))
+    data = writer.array(DATA, problem.nnz, problem.arrays[DATA].dtype)
+    indptr.write(0, np.zeros(1))
+    for block in reader.blocks(range(reader.count)):
+        lengths, before = np.zeros(block.columns.cols, np.int64), written
+        for owners, rows, values in nonzeros_by_column(block.columns):
+            lengths += np.bincount(owners, minlength=len(lengths))
+            indices.write(written, rows)
+            data.write(written, values if shifts is None else values - shifts[block.span][owners])
+            written += len(rows)
+        indptr.write(block.first + 1, before + np.cumsum(lengths))
         heartbeat()
-    for name in (INDPTR, TARGETS):
-        _copy_array(problem, name, writer, heartbeat)
+    _copy_array(problem, TARGETS, writer, heartbeat)
     return _sizes(problem)
 
 
@@ -190,4 +235,4 @@ def _gather(
     places = np.empty_like(ranks)
     places[ranks] = np.arange(len(ranks))
     ordered = store.columns.take(places)
-    return ordered.indices, ordered.data
+    return ordered.indices, ordered.entry_values()

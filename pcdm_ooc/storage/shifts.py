@@ -40,9 +40,11 @@ def shift_of(values: np.ndarray) -> float:
 def column_shifts(reader: BlockReader, heartbeat: Heartbeat) -> tuple[np.ndarray, float]:
     """With the least range, as a share of its shift, of a column that is not constant.
 
-    Only the blocks that hold a full column are read.
+    Only the blocks that hold a full column are read. Packed columns have no large means.
     """
     rows, shifts = reader.problem.rows, np.zeros(reader.problem.cols)
+    if reader.problem.layout.is_packed:
+        return shifts, np.inf
 
     def has_full_column(number: int) -> bool:
         return rows in reader.problem.column_lengths(reader.span_of(number))

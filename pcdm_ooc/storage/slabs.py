@@ -7,7 +7,6 @@ import numpy as np
 from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.by_rows import find_row
-from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.storage.blocks import Block, BlockReader
 from pcdm_ooc.storage.manifest import DATA, INDICES
 
@@ -50,13 +49,16 @@ class SlabReader:
         starts, stops = self._places[number : number + 2]
         indptr = np.concatenate([[0], np.cumsum(stops - starts)])
         files = [problem.arrays[name] for name in (INDICES, DATA)]
-        arrays = [np.empty(indptr[-1], file.dtype) for file in files]
+        with_values = int((stops <= files[1].count).sum())  # a pattern's last columns have none
+        arrays = [
+            np.empty(indptr[n], f.dtype) for n, f in zip((-1, with_values), files, strict=True)
+        ]
 
         def read(i: int) -> None:
-            for file, array in zip(files, arrays, strict=True):
+            for file, array in zip(files[: 1 + (i < with_values)], arrays, strict=False):
                 file.read(slice(int(starts[i]), int(stops[i])), array[indptr[i] : indptr[i + 1]])
 
         reader.thread_pool.map(read, np.flatnonzero(stops > starts).tolist())
         arrays[0] -= self._rows[number]
-        reader.bytes_read += int(indptr[-1]) * problem.entry_bytes
-        return Sparse.of(indptr, *arrays)
+        reader.bytes_read += sum(array.nbytes for array in arrays)
+        return problem.stored.whole([indptr, *arrays])

@@ -11,6 +11,7 @@ from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.pages import Room, Scratch
 from pcdm_ooc.machine.threads import ThreadPool, spans
+from pcdm_ooc.matrices.pattern import values_to_keep
 from pcdm_ooc.matrices.row_counts import RowCounts
 from pcdm_ooc.matrices.sparse import float32_holds, index_type
 from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells, canonical, extent
@@ -37,6 +38,14 @@ class Totals(NamedTuple):
     nnz: int
     omega: int
     float32_holds: bool
+    last_with_values: int
+    """The last column that holds something other than 1."""
+
+    @classmethod
+    def of(cls, cells: Cells, omega: int) -> "Totals":
+        last = _last_other_than_one(cells.values)
+        column = int(cells.columns[last]) if last >= 0 else -1
+        return cls(len(cells.values), omega, float32_holds(cells.values), column)
 
 
 class Sorter:
@@ -108,12 +117,14 @@ class Sorter:
         name = "own" if np.may_share_memory(ordered.values, cells.values) else "spare"
         cells, count = ordered, len(ordered.values)
         marks = cells.keys[::PAGE].copy()
-        totals = Totals(count, _longest(cells.rows, top, bottom), float32_holds(cells.values))
+        totals = Totals.of(cells, _longest(cells.rows, top, bottom))
         for spill, pages in zip(self._spills, _pages(room, name, count), strict=True):
             spill.write_behind(start, pages)
         return Run(start, start + count, marks, range(top, bottom + 1), totals), left, right
 
-    def write(self, rows: int, columns: range, show: Callable[[float], None]) -> dict[str, Any]:
+    def write(
+        self, rows: int, columns: range, show: Callable[[float], None], may_be_pattern: bool = False
+    ) -> dict[str, Any]:
         """Write those columns, without targets. Return the manifest's sizes."""
         writer, cols, seen = self._writer, len(columns), self.columns_seen()
         self._rooms = []
@@ -121,10 +132,12 @@ class Sorter:
         totals = self._totals(rows, columns, is_cut, show)
         self.dropped = self._count_outside(columns) if is_cut else 0
         types = index_type(rows), np.dtype(np.float32 if totals.float32_holds else np.float64)
-        require_disk(writer.folder, 8 * (cols + rows) + totals.nnz * sum(t.itemsize for t in types))
+        values = self._values_to_keep(columns, totals) if may_be_pattern else totals.nnz
+        size = totals.nnz * types[0].itemsize + values * types[1].itemsize
+        require_disk(writer.folder, 8 * (cols + rows) + size)
         indptr = writer.array(INDPTR, cols + 1, np.int64)
         indices = writer.array(INDICES, totals.nnz, types[0])
-        data = writer.array(DATA, totals.nnz, types[1])
+        data = writer.array(DATA, values, types[1])
         written = started = 0
 
         def convert(cells: Cells) -> tuple[np.ndarray, ...]:
@@ -135,12 +148,26 @@ class Sorter:
 
         for numbers, firsts, *entries in self._merged(columns, convert):
             started = self._write_offsets(indptr, started, numbers, written + firsts)
+            entries[1] = entries[1][: max(values - written, 0)]
             parts = zip((indices, data), entries, itertools.repeat(written))
             self._thread_pool.map(lambda part: self._write_uncached(*part), parts)
             written += len(entries[0])
             show(written / totals.nnz)
         self._write_offsets(indptr, started, np.array([cols]), np.array([written]))
-        return {"rows": rows, "cols": cols, "nnz": totals.nnz, "omega": totals.omega}
+        sizes = {"rows": rows, "cols": cols, "nnz": totals.nnz, "omega": totals.omega}
+        return sizes | ({"value_count": values} if values < totals.nnz else {})
+
+    def _values_to_keep(self, columns: range, totals: Totals) -> int:
+        """The ones are counted only where the runs' marks show that they may be enough."""
+        ones = range(max(totals.last_with_values + 1, columns.start), columns.stop)
+        ends = np.array([ones.start << 32, (columns.stop << 32) - 1], np.uint64)
+        most = sum(len(_pages_holding(run, ends)) for run in self._runs) if ones else 0
+        if values_to_keep(totals.nnz, totals.nnz - most) == totals.nnz:
+            return totals.nnz
+        if ones == columns:
+            return 0
+        count = sum(self._merged(ones, lambda cells: len(cells.values)))
+        return values_to_keep(totals.nnz, totals.nnz - count)
 
     def _write_uncached(self, out: ArrayWriter, values: np.ndarray, start: int) -> None:
         room = aligned_room(self._room, "output", len(values) + PAGE, np.uint8)
@@ -169,13 +196,14 @@ class Sorter:
 
             def count(cells: Cells) -> Totals:
                 counts.add(cells.rows.astype(np.uint32))
-                return Totals(len(cells.values), 0, float32_holds(cells.values))
+                return Totals.of(cells, 0)
 
             for part in self._merged(columns, count):
                 parts.append(part)
                 show(0.0)
-        sizes, omegas, holds = zip(Totals(0, 0, True), *parts, strict=True)
-        return Totals(sum(sizes), counts.longest() if counts else max(omegas), all(holds))
+        sizes, omegas, holds, lasts = zip(Totals(0, 0, True, -1), *parts, strict=True)
+        omega = counts.longest() if counts else max(omegas)
+        return Totals(sum(sizes), omega, all(holds), max(lasts))
 
     def _count_outside(self, columns: range) -> int:
         seen = self.columns_seen()
@@ -236,6 +264,14 @@ def _longest(rows: np.ndarray, top: int, bottom: int) -> int:
     if not 0 <= bottom - top <= 4 * len(rows):
         return int(np.unique(rows, return_counts=True)[1].max(initial=0))
     return _most_in_a_row(rows, top, np.zeros(bottom + 1 - top, np.int64))
+
+
+@kernel
+def _last_other_than_one(values: np.ndarray) -> int:
+    place = len(values) - 1
+    while place >= 0 and values[place] == 1.0:
+        place -= 1
+    return place
 
 
 @kernel

@@ -18,9 +18,10 @@ from pcdm_ooc.matrices.row_counts import RowCounts
 from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.storage.blocks import Block, BlockReader
-from pcdm_ooc.storage.manifest import COMPANIONS, MANIFEST, TARGETS, damaged, read_names
+from pcdm_ooc.storage.manifest import COMPANIONS, ENCODING, MANIFEST, NAMES, TARGETS, damaged
 from pcdm_ooc.storage.optimum import CORRELATION_STEPS, KnownOptimum, known_optimum
 from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.rearranging import nonzeros_by_column
 
 _ROWS_A_PIECE = 1 << 20
 
@@ -110,7 +111,8 @@ def verify(
     """
     problem = Problem.open(path)
     assert problem.path is not None and problem.manifest is not None
-    read_names(problem.path, problem.manifest)
+    for name in NAMES, ENCODING:
+        problem.note(name)
     optimum, row_counts = known_optimum(problem), RowCounts(problem.rows)
     with (
         Progress("verify", quiet=quiet) as progress,
@@ -121,7 +123,8 @@ def verify(
         faults: list[InputError] = []
 
         def visit(block: Block) -> None:
-            row_counts.add(block.columns.row_numbers())
+            for _, rows, _ in nonzeros_by_column(block.columns):
+                row_counts.add(rows)
             try:
                 if optimality and not faults:
                     optimality.visit(block)

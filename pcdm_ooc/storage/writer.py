@@ -28,9 +28,9 @@ from pcdm_ooc.machine.files import (
 from pcdm_ooc.machine.locks import sole_writer
 from pcdm_ooc.storage.array_file import npy_header
 from pcdm_ooc.storage.checksums import Checksum, checksum_of
-from pcdm_ooc.storage.manifest import MANIFEST, NAMES, Manifest, seal, write_manifest
+from pcdm_ooc.storage.manifest import MANIFEST, Manifest, seal, write_manifest
 
-_WORKSHOP = ".pcdm-unfinished"
+WORKSHOP = ".pcdm-unfinished"
 _JOURNAL = "journal.json"
 _LEAST_DIRECT_BYTES = 1 << 18
 
@@ -115,7 +115,7 @@ class ArrayWriter(UnwrittenArray):
 class ProblemWriter:
     def __init__(self, folder: Path, plan: dict[str, Any] | None) -> None:
         self.folder, self._plan = folder, plan
-        self.scratch = folder / _WORKSHOP
+        self.scratch = folder / WORKSHOP
         self.arrays: dict[str, Any] = {}
         self._journal = self._read_journal()
 
@@ -154,25 +154,29 @@ class ProblemWriter:
             array.checksum.restore(*kept)
         return array
 
-    def finish(self, names: list[str] | None = None, **fields: Any) -> None:
-        """Make the arrays durable, then write the manifest with these fields."""
+    def finish(self, notes: dict[str, Any] | None = None, **fields: Any) -> None:
+        """Make the arrays durable, then write the manifest with these fields.
+
+        `notes` are JSON files, by name. None stands for one that is not wanted.
+        """
         for writer in self.arrays.values():
             writer.sync()
         for parent in {(self.folder / name).parent for name in self.arrays}:
             sync_path(parent)
         checksums = {name: writer.checksum.text() for name, writer in sorted(self.arrays.items())}
-        if names is not None:
-            (self.scratch / f"owns {NAMES}").touch()
-            write_text(self.folder / NAMES, text := json.dumps(names, indent=0))
-            sync_path(self.folder / NAMES)
-            checksums[NAMES] = checksum_of(text.encode())
+        for name, note in (notes or {}).items():
+            if note is not None:
+                (self.scratch / f"owns {name}").touch()
+                write_text(self.folder / name, text := json.dumps(note, indent=0))
+                sync_path(self.folder / name)
+                checksums[name] = checksum_of(text.encode())
         (self.scratch / f"owns {MANIFEST}.partial").touch()
         write_manifest(self.folder, Manifest(checksums=checksums, **fields))
 
 
 def _clear_unfinished(folder: Path) -> None:
     """Remove what an attempt at a problem left here, and nothing else."""
-    workshop = folder / _WORKSHOP
+    workshop = folder / WORKSHOP
     with contextlib.suppress(OSError):
         (workshop / _JOURNAL).unlink()
     if not (folder / MANIFEST).exists():

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from benchmarks import (
     asynchronous,
+    categorical,
     dense,
     distributed,
     families,
@@ -36,6 +37,7 @@ BENCHMARKS = {
     "distributed": distributed,
     "faults": faults,
     "import": importing,
+    "categorical": categorical,
 }
 
 

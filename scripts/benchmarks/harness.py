@@ -1,5 +1,6 @@
 """What the benchmarks share: running the command, watching its memory, and printing figures."""
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -26,6 +27,8 @@ class Finished:
     peak_unmapped_bytes: int
     """Sampled, so a brief peak can slip by. The report's own peak includes mapped files."""
     seconds_after_signal: float | None
+    peak_bytes: int
+    """With mapped files. On Linux no peak slips by, unless in the last moment."""
 
 
 def run_pcdm(
@@ -42,7 +45,7 @@ def run_pcdm(
     command = [sys.executable, "-m", "pcdm_ooc", *map(str, words), "--json"]
     if ranks:
         command = ["mpiexec", "-n", str(ranks), *command, "--distributed"]
-    began, peak, signalled = time.perf_counter(), 0, None
+    began, peak, whole_peak, signalled = time.perf_counter(), 0, 0, None
     with subprocess.Popen(
         command,
         cwd=source,
@@ -56,6 +59,7 @@ def run_pcdm(
         while True:
             memory = watched.memory_info()
             peak = max(peak, memory.rss - getattr(memory, "shared", 0))
+            whole_peak = max(whole_peak, memory.rss, _high_water_mark(process.pid))
             if stop_after and not signalled and time.perf_counter() - began > stop_after:
                 process.send_signal(signal.SIGTERM)
                 signalled = time.perf_counter()
@@ -67,7 +71,14 @@ def run_pcdm(
     ended = time.perf_counter()
     if process.returncode not in expect:
         sys.exit(f"{' '.join(command)} exited with {process.returncode}:\n{errors}")
-    return Finished(json.loads(output), ended - began, peak, signalled and ended - signalled)
+    late = signalled and ended - signalled
+    return Finished(json.loads(output), ended - began, peak, late, whole_peak)
+
+
+def _high_water_mark(pid: int) -> int:
+    with contextlib.suppress(OSError, IndexError):
+        return 1024 * int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0])
+    return 0
 
 
 def checkout(commit: str, folder: Path) -> Path:

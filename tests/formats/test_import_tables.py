@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pcdm_ooc import InputError, import_file, verify
-from pcdm_ooc.formats import tables
+from pcdm_ooc.formats.tables import text_sheet
 from support import load
 
 CLEAN = "y,a,b,c,d\n1,150,0,-0.45,0\n-1,0,9,0,0\n2.5,1,0,0,2\n"
@@ -59,7 +59,7 @@ def imported(folder, content, **options):
 @pytest.mark.parametrize("name", SAME)
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_table_reads_the_same_however_it_was_saved(tmp_path, monkeypatch, name, encoding):
-    monkeypatch.setattr(tables, "_CELLS_A_BATCH", 7)
+    monkeypatch.setattr(text_sheet, "_CELLS_A_BATCH", 7)
     A, b = imported(tmp_path, SAME[name].encode(encoding), target="y")
     assert A == [[150, 0, -0.45, 0], [0, 9, 0, 0], [1, 0, 0, 2]] and b == [1, -1, 2.5]
 

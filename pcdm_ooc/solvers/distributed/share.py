@@ -142,9 +142,7 @@ class Share:
         self._passed_over, self._scan, self.stream = NO_NONZEROS[0], None, None
 
     def _found(self) -> Found:
-        columns = self._offers.columns
-        trimmed = columns.with_values(columns.entry_values())
-        return Found(trimmed, self._offers.numbers, self._offers.scores)
+        return Found(self._offers.columns.trimmed(), self._offers.numbers, self._offers.scores)
 
     def fetch(self, numbers: np.ndarray) -> Found | None:
         """None if they do not fit."""

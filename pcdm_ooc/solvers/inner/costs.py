@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pcdm_ooc.matrices.gram import gathering_cost
 
-_A_DENSE_ENTRY, _A_SPARSE_ENTRY, _A_ROW, _A_PASS = 0.5, 1.2, 1.0, 4e4
+_A_DENSE_ENTRY, _A_SPARSE_ENTRY, _A_PACKED_ENTRY, _A_ROW, _A_PASS = 0.5, 1.2, 0.15, 1.0, 4e4
 _A_MODEL, _A_PAIR, _A_TRIPLE = 2e5, 20.0, 0.03  # of columns: factoring, and the sweeps after it
 _A_WARM_PAIR = 10.0  # the same, from the factor of a model that was much alike
 _THE_ROUNDS = 1e6  # the Python around a fit's subproblems
@@ -21,10 +21,12 @@ class Shape(NamedTuple):
     cols: int
     entries: int
     threads: int
+    is_packed: bool = False
 
     @property
     def pass_cost(self) -> float:
         an_entry = _A_DENSE_ENTRY if self.entries == self.rows * self.cols else _A_SPARSE_ENTRY
+        an_entry = _A_PACKED_ENTRY if self.is_packed else an_entry
         return an_entry * self.entries / self.threads + _A_ROW * self.rows + _A_PASS
 
     @property

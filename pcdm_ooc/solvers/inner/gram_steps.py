@@ -53,7 +53,7 @@ class GramSteps:
         """`room` is the memory that it may use."""
         self._matrix, self._penalty, self._state, self._room = matrix, penalty, state, room
         cols = matrix.columns.cols
-        shape = Shape(matrix.rows, cols, matrix.entries, matrix.threads)
+        shape = Shape(matrix.rows, cols, matrix.entries, matrix.threads, matrix.columns.is_packed)
         self._gathering, self._minimising = shape.passes_to_gather, shape.passes_to_minimise
         is_quadratic = matrix.workspace.loss.is_quadratic
         self._size, self._more_steps = _FOR_QUADRATIC if is_quadratic else _FOR_OTHERS

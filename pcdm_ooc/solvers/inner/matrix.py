@@ -10,7 +10,7 @@ import numpy as np
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.by_rows import RowCopy
-from pcdm_ooc.matrices.dense import ROWS_A_THREAD, Dense
+from pcdm_ooc.matrices.full import ROWS_A_THREAD, FullColumns
 from pcdm_ooc.matrices.products import CACHED_ROWS
 from pcdm_ooc.matrices.row_counts import RowCounts
 from pcdm_ooc.objectives.centring import Centring, intercept_sums
@@ -94,6 +94,7 @@ class CompactMatrix:
         if (
             not (is_tall or not workspace.loss.is_quadratic)
             or self.entries < _SHORTEST_ROW * self.rows
+            or columns.is_packed
         ):
             return None
         is_cached = (
@@ -236,7 +237,7 @@ class CompactMatrix:
         out = np.zeros(self.rows)
         if not self.columns.is_scattered() and self.rows >= ROWS_A_THREAD * threads:
             self._note_work(entries)
-            cast(Dense, self.columns).subtract_by_rows(
+            cast(FullColumns, self.columns).subtract_by_rows(
                 chosen, step, out, self.workspace.thread_pool
             )
             return out

@@ -28,7 +28,7 @@ class HeldColumns:
         if self.is_whole:
             return
         whole = problem.entries + COLUMN_WEIGHT * problem.cols
-        self._capacity = min(room // problem.entry_bytes, whole)
+        self._capacity = min(problem.entries_in(room), whole)
         cols = min(self._capacity // COLUMN_WEIGHT, problem.cols)
         entries = min(self._capacity, problem.entries)
         self._store = problem.no_columns.new_store(cols, entries, returnable)

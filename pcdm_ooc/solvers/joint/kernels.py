@@ -6,7 +6,14 @@ import numpy as np
 
 from pcdm_ooc.machine.jit import helper, kernel, unsigned, with_kernel_methods
 from pcdm_ooc.matrices import Matrix
-from pcdm_ooc.matrices.products import PLAIN, column_dot, column_moments, subtract_column
+from pcdm_ooc.matrices.products import (
+    NO_SUMS,
+    PLAIN,
+    Sums,
+    column_dot,
+    column_moments,
+    subtract_column,
+)
 from pcdm_ooc.solvers.kernels.partitions import take_group_prox
 from pcdm_ooc.solvers.kernels.row_steps import OVERSHOOT
 
@@ -171,18 +178,20 @@ def _correlation(columns: Matrix, sweep: Sweep, i: int) -> float:
 
 
 @helper
+def _note_move(columns: Matrix, i: int, line: Line, pulls: np.ndarray, move: float) -> Sums:
+    start = columns.start_of(i)
+    for k in range(start, columns.stop_of(i)):
+        line.note_change(pulls, columns.row_of(k, start), move * columns.entry(k))
+    return NO_SUMS
+
+
+@helper
 def _move_to(columns: Matrix, sweep: Sweep, i: int, after: float) -> None:
     column, output, move = sweep.places.columns[i], sweep.places.outputs[i], after - sweep.x[i]
     if move == 0.0:
         return
-    line, pulls, start = (
-        sweep.hessians.line_of(output),
-        sweep.pulls[output],
-        columns.start_of(column),
-    )
     sweep.x[i] = after
-    for k in range(start, columns.stop_of(column)):
-        line.note_change(pulls, columns.row_of(k, start), move * columns.entry(k))
+    columns.walk(column, _note_move, (sweep.hessians.line_of(output), sweep.pulls[output], move))
     sweep.pending[output] -= move * sweep.means[i]
 
 

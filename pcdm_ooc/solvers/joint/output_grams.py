@@ -49,13 +49,13 @@ class OutputGrams:
         problem, widest = self._workspace.problem, int(counts.max())
         held = BYTES_A_PAIR * int(counts @ counts) + lane_bytes(widest)
         if is_sparse := problem.no_columns.is_scattered():
-            held += 2 * problem.entry_bytes * int(self._entries.max())
+            held += 2 * problem.bytes_of(self._entries.max())
         if held > self._room or not 0 < widest <= MOST_COLS or not (is_sparse or own.is_in_memory):
             return math.inf
         cost, entries = 0.0, int(self._entries.sum())
         for cols, count in zip(counts.tolist(), self._entries.tolist(), strict=True):
             if count:
-                shape = Shape(rows, cols, count, 1)
+                shape = Shape(rows, cols, count, 1, problem.layout.is_packed)
                 cost += shape.passes_to_gather * shape.pass_cost + _A_BLOCK
                 cost += shape.passes_to_minimise * shape.pass_cost
         a_pass = Shape(rows, own.count, entries, 1).pass_cost + _A_SCORE * outputs * rows

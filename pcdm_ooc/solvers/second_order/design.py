@@ -38,8 +38,10 @@ class Design:
             places, columns = slice(*cuts[block.number : block.number + 2]), block.columns
             own, shifts = chosen[places] - block.first, self._due[chosen[places]]
             if len(own) < columns.cols or shifts.any():
-                columns = shifted(columns.take(own), shifts)
-            work(columns, places)
+                columns = columns.take(own)
+                columns = shifted(columns, shifts) if shifts.any() else columns
+            for span in columns.small_spans():
+                work(columns.part(span), slice(places.start + span.start, places.start + span.stop))
 
         for _ in self._reader.sweep(visit, np.flatnonzero(np.diff(cuts)).tolist()):
             self.heartbeat()

@@ -37,9 +37,9 @@ class ActiveSet:
         self._workspace, self._state, self._setup, self._pool = workspace, state, state.setup, pool
         problem = workspace.problem
         entry_bytes = 2 * problem.entry_bytes
-        self._capacity = (spare_bytes - _BYTES_A_ROW * problem.rows) // entry_bytes
+        self._capacity = problem.entries_in(spare_bytes - _BYTES_A_ROW * problem.rows) // 2
         if not workspace.has_intercept:  # a subproblem then has only the rows that it touches
-            self._capacity = max(self._capacity, spare_bytes // (entry_bytes + _BYTES_A_ROW))
+            self._capacity = max(self._capacity, int(spare_bytes // (entry_bytes + _BYTES_A_ROW)))
         self.x: Piece = NO_NONZEROS
         """Ascending column numbers and their values, some of which are zero."""
         self.gap = math.inf
@@ -178,7 +178,7 @@ class ActiveSet:
         self._places = places
         self.x = numbers, x = pool.numbers[places], pool.x[places]
         penalty = self._setup.objective.penalty.for_columns(numbers)
-        room = (self._capacity - weight) * self._workspace.problem.entry_bytes
+        room = self._workspace.problem.bytes_of(self._capacity - weight)
         self._sub = Subproblem(self._workspace, penalty, columns, x, self._state, room)
         self.dual.follow(self._sub)
 

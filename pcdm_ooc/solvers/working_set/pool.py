@@ -28,7 +28,7 @@ class Pool:
         self, problem: Problem, penalty: SparsePenalty, spare_bytes: int, is_mapped: bool
     ) -> None:
         whole = problem.entries + COLUMN_WEIGHT * problem.cols
-        self.capacity = min(spare_bytes // problem.entry_bytes, whole)
+        self.capacity = min(problem.entries_in(spare_bytes), whole)
         is_quick = whole <= LARGEST_WHOLE or problem.entries >= _LONG_COLUMN * problem.cols
         self.is_whole = is_mapped and is_quick and whole <= self.capacity
         """A problem of few columns is its own pool: nothing is copied, or left to scan."""

@@ -74,8 +74,8 @@ def without_large_means(
 
     def write(writer: ProblemWriter) -> dict[str, Any]:
         resources.say(f"taking large means off the columns in {writer.folder}, for later runs too")
-        return rearranging.write_shifted(
-            source_reader(source, resources)[0], shifts, writer, resources.heartbeat
+        return rearranging.write_sparse(
+            source_reader(source, resources)[0], writer, resources.heartbeat, shifts
         )
 
     if narrowest >= resources.plan.method.narrowest_column or not _has_room(source, resources):
@@ -89,6 +89,6 @@ def without_large_means(
 
 def _has_room(source: Problem, resources: Resources) -> bool:
     if source.path is None:
-        return 2 * source.arrays[DATA].nbytes <= resources.plan.spare_bytes
-    has_disk = shutil.disk_usage(source.path).free > 2 * source.nbytes
+        return 2 * source.entries * source.arrays[DATA].dtype.itemsize <= resources.plan.spare_bytes
+    has_disk = shutil.disk_usage(source.path).free > 2 * source.sparse_bytes
     return has_disk or find_derived(source, _SHIFTED, resources.run) is not None

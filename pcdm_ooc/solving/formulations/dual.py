@@ -78,7 +78,8 @@ class Dual(Primal):
         # Its weight, its derivative and its shift, and the moments that several fits share.
         a_feature = 0 if self._options.is_plain else 24 + 16 * self._keeps_moments
         return sizes._replace(
-            matrix_bytes=sizes.matrix_bytes + has_ones * self._problem.entry_bytes * self.blocks,
+            matrix_bytes=sizes.matrix_bytes
+            + has_ones * self._problem.sparse_entry_bytes * self.blocks,
             held_bytes=sizes.held_bytes
             + self._given_bytes()
             + a_feature * self._problem.cols
@@ -279,7 +280,7 @@ def _sampled_squares(examples: BlockReader) -> np.ndarray:
 
 
 def _dual_sizes(problem: Problem) -> Sizes:
-    matrix_bytes = problem.entry_bytes * problem.entries + 8 * problem.rows
+    matrix_bytes = problem.sparse_bytes - 8 * problem.cols
     held_bytes = 24 * problem.cols  # the residual, and the solution's nonzeros
     return Sizes(problem.cols, problem.rows, problem.entries, matrix_bytes, held_bytes)
 
@@ -293,13 +294,15 @@ def prefers_dual(problem: Problem, options: Options, lam: float | None, run: Pat
         lam and is_plain_l2 and options.loss_class.is_classifier and options.method_asked == "auto"
     ):
         return False
-    if options.loss_class.is_joint:
+    if options.loss_class.is_joint or problem.layout.is_packed:  # no transpose is packed
         return False
     curvature = cast(type[Loss], options.loss_class).curvature
     condition = curvature * _mean_square(problem) * problem.entries / problem.rows / lam
     if not condition <= _MOST_DUAL_CONDITION:
         return False
-    is_short_of_disk = problem.path and shutil.disk_usage(problem.path).free < 4 * problem.nbytes
+    is_short_of_disk = (
+        problem.path and shutil.disk_usage(problem.path).free < 4 * problem.sparse_bytes
+    )
     if is_short_of_disk and not find_derived(problem, TRANSPOSED, run):
         return False
     try:
@@ -314,12 +317,12 @@ def prefers_dual(problem: Problem, options: Options, lam: float | None, run: Pat
 
 
 def _mean_square(problem: Problem) -> float:
-    """Of a sample of the entries."""
-    stride = max(problem.entries // _SAMPLES, _ENTRIES_A_SAMPLE)
-    windows = (
-        slice(k, min(k + _ENTRIES_A_SAMPLE, problem.entries))
-        for k in range(0, problem.entries, stride)
-    )
-    sample = np.concatenate([np.empty(0), *map(problem.arrays[DATA].read, windows)])
+    """Of a sample of the entries. Those that have no stored value are 1."""
+    values = problem.arrays[DATA]
+    stride = max(values.count // _SAMPLES, _ENTRIES_A_SAMPLE)
+    starts = range(0, values.count, stride)
+    windows = (slice(k, min(k + _ENTRIES_A_SAMPLE, values.count)) for k in starts)
+    sample = np.concatenate([np.empty(0), *map(values.read, windows)])
+    share = values.count / max(problem.entries, 1)
     with np.errstate(all="ignore"):
-        return float((sample * sample).sum() / max(len(sample), 1))
+        return share * float((sample * sample).sum() / max(len(sample), 1)) + 1 - share

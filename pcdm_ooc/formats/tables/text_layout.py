@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.choices import AUTO
 from pcdm_ooc.formats.reading import Request
 from pcdm_ooc.formats.row_names import is_count
 from pcdm_ooc.formats.targets import MISSING
@@ -127,20 +128,30 @@ def find_layout(records: list[Record], request: Request) -> Layout:
     width = _usual_width([cells for cells in rows if not cells[0].startswith("#")] or rows)
     if len(rows[0]) == width - 1 and (request.target or "") in filter(is_word, rows[0]):
         rows[0] = _fitted(rows[0], _columns(rows[1:], width), width) or ["", *rows[0]]
-    start = 0
-    while start < len(rows) - 1 and _is_title(rows[start], rows[start + 1 :], width):
+    start, header = 0, request.choices.header
+    while start < len(rows) - 1 and _is_above(rows[start], rows[start + 1 :], width, request):
         start += 1
     first, rest = rows[start], [r for r in rows[start + 1 :] if not is_comment(r, width)]
     # Files that were joined repeat their heading. In a single column, it may be a label instead.
-    if width > 1 and not any(map(is_numeric, first)):
+    if width > 1 and not any(map(is_numeric, first)) and header != "no":
         rest = [cells for cells in rest if cells != first] or rest
     columns = _columns(rest, width)
     names = _fitted(first, columns, width)
-    if names and _is_heading(names, columns, request, records[start][0]):
+    if header == "yes" and not names:
+        raise InputError(
+            f"{request.path}, line {records[start][0]}: its {len(first):,} cells cannot name the "
+            f"{width:,} columns of the other lines"
+        )
+    is_told = header == "yes" or _is_known_heading(first, request)
+    if (
+        names
+        and header != "no"
+        and (is_told or _is_heading(names, columns, request, records[start][0]))
+    ):
         _refuse_units(records[start + 1 :], names, width, request)
     else:
         columns = _columns([first, *rest], width) or [[""]] * width
-        names = _names_in_comment(rows[start - 1], width) if start else None
+        names = _names_in_comment(rows[start - 1], width) if start and header != "no" else None
         start -= names is not None
     heading = records[start] if names else None
     has_empty_corner = bool(names and width > 1 and not names[0])
@@ -149,6 +160,24 @@ def find_layout(records: list[Record], request: Request) -> Layout:
 
 def _columns(rows: list[list[str]], width: int) -> list[Sequence[str]]:
     return list(zip(*(cells for cells in rows if len(cells) == width), strict=True))
+
+
+def _is_known_heading(cells: list[str], request: Request) -> bool:
+    """Whether it has the first part's names, or the words by which the user has named columns."""
+    if request.part_names is not None:
+        return set(cells) == set(request.part_names)
+    given = (request.choices.categorical, request.choices.drop)
+    named = {n for own in given for n in (own.split(",") if isinstance(own, str) else own or ())}
+    named = set(filter(is_word, named | set(request.known_names or ())))
+    return len(cells) > 1 and bool(named - {AUTO}) and named - {AUTO} <= set(cells)
+
+
+def _is_above(cells: list[str], below: list[list[str]], width: int, request: Request) -> bool:
+    """Whether a line is neither the heading nor a row."""
+    is_full = len(cells) == width and not cells[0].startswith("#")
+    if is_full and (request.choices.header == "no" or _is_known_heading(cells, request)):
+        return False
+    return _is_title(cells, below, width)
 
 
 def _is_title(cells: list[str], below: list[list[str]], width: int) -> bool:

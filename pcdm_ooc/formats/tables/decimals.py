@@ -8,10 +8,15 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.numbers import BadText, explain_number, read_grid
 from pcdm_ooc.formats.reading import Request
-from pcdm_ooc.formats.table_layout import TRUTH
+from pcdm_ooc.formats.tables.text_layout import TRUTH, is_word
+from pcdm_ooc.formats.targets import MISSING
 from pcdm_ooc.formats.text import shown
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}
+FOR_GAPS = "For missing values, give --missing zero, mean or drop-rows"
+FOR_TARGET_GAPS = "To leave such rows out, give --missing drop-rows"
+FOR_WORDS = "For a column of categories, give its name to --categorical; or else to --drop"
+_FOR_TARGETS = "", FOR_TARGET_GAPS
 
 
 class Decimals:
@@ -23,7 +28,25 @@ class Decimals:
         self._first: dict[str, str] = {}
         self._is_settled = False
 
-    def read(self, cells: list[str], where: Callable[[int], str]) -> np.ndarray:
+    @property
+    def settled_mark(self) -> str | None:
+        """The one that numbers are known to have, if any."""
+        return (
+            self._given or next(iter(self._first), None)
+            if self._given or self._is_settled
+            else None
+        )
+
+    def read_with_gaps(self, cells: list[str], where: Callable[[int], str]) -> np.ndarray:
+        """NaN stands for each missing value."""
+        if not (gaps := {cell for cell in set(cells) if cell.strip().lower() in MISSING}):
+            return self.read(cells, where, FOR_GAPS)
+        values = self.read(["0" if cell in gaps else cell for cell in cells], where, FOR_GAPS)
+        values[[cell in gaps for cell in cells]] = np.nan
+        return values
+
+    def read(self, cells: list[str], where: Callable[[int], str], advice: str = "") -> np.ndarray:
+        """`advice` is for a missing value."""
         text = "\n".join(cells) + "\n"
         if self._given:
             text = _without_grouping(text, self._given)
@@ -39,10 +62,15 @@ class Decimals:
             return values
         k = next(k for k, cell in enumerate(plain) if _numbers(cell + "\n", 1) is None)
         if not cells[k].strip():
-            raise InputError(f"{where(k)}: the cell is empty. Write 0 if that is meant")
+            raise InputError(
+                f"{where(k)}: the cell is empty. Write 0 if that is meant. {advice}".rstrip(". ")
+            )
         cause = explain_number(cells[k].encode()).partition(": decimals")[0]
         is_grouped = not self._given and re.fullmatch(r"[-+]?\d[\d.,\s']*", cells[k])
-        raise InputError(f"{where(k)}: {cause}" + (f". {_ASK}" if is_grouped else ""))
+        if cells[k].strip().lower() not in MISSING:
+            is_feature = advice not in _FOR_TARGETS
+            advice = _ASK if is_grouped else FOR_WORDS * (is_feature and is_word(cells[k].strip()))
+        raise InputError(f"{where(k)}: {cause}" + f". {advice}" * bool(advice))
 
     def _note_marks(self, text: str, cells: list[str], where: Callable[[int], str]) -> None:
         for mark in (mark for mark in ".," if mark in text):

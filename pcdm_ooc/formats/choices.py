@@ -1,0 +1,57 @@
+"""What a user has said of the columns of a table, or of the people in a file of genotypes."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any, Self
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.encoding import MISSING_POLICIES
+from pcdm_ooc.quantities import flag, parse_choice, parse_count
+
+ColumnNames = str | Sequence[str]
+"""A list, or text with commas between them."""
+AUTO = "auto"
+MOST_BUCKETS = 1 << 28
+
+
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    """Each is named after its flag, and is None if that was not given."""
+
+    categorical: ColumnNames | None = None
+    hash: int | None = None
+    drop: ColumnNames | None = None
+    missing: str | None = None
+    header: str | None = None
+    sample_weights: str | None = None
+    offset: str | None = None
+    covariates: str | None = None
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> Self:
+        """It takes its own out of `given`."""
+        found = {own.name: given.pop(own.name, None) for own in dataclasses.fields(cls)}
+        return cls(**{name: _parsed(name, own) for name, own in found.items() if own is not None})
+
+    def require_only(self, source: object, kind: str, *allowed: str) -> None:
+        for name, value in vars(self).items():
+            if value is not None and name not in allowed:
+                purpose = "PLINK files" if name == "covariates" else "tables"
+                purpose = "tables of text" if name == "header" else purpose
+                raise InputError(f"{flag(name)} is for {purpose}, but {source} is {kind}")
+
+
+def _parsed(name: str, value: Any) -> Any:
+    if name == "hash":
+        return parse_count(name, value, 1, MOST_BUCKETS)
+    if name == "missing":
+        return parse_choice(name, value, MISSING_POLICIES)
+    if name == "header":
+        word = {True: "yes", False: "no"}[value] if isinstance(value, bool) else value
+        return None if parse_choice(name, word, ("yes", "no", AUTO)) == AUTO else word
+    if isinstance(value, str | os.PathLike | int):
+        return str(value)
+    if name in ("categorical", "drop") and hasattr(value, "__iter__"):
+        return [str(own) for own in value]
+    raise InputError(f"{flag(name)} takes a name, not {type(value).__name__}")

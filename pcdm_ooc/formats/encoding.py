@@ -1,0 +1,98 @@
+"""How a file's columns became a problem's, so that new rows can be given the same ones."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+ERROR, ZERO, MEAN, DROP_ROWS = MISSING_POLICIES = "error", "zero", "mean", "drop-rows"
+_MISSING_LEVEL = "(missing)"
+_MOST_NAMED_ITEMS = 1 << 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Encoding:
+    """The problem has the numbers first, then the vectors, and then the levels or the variants."""
+
+    numbers: list[str] = dataclasses.field(default_factory=list)
+    vectors: dict[str, int] = dataclasses.field(default_factory=dict)
+    """The length of each."""
+    levels: dict[str, list[str | None]] = dataclasses.field(default_factory=dict)
+    """Of each categorical column. None is the level of a missing value."""
+    hash: int | None = None
+    """All the categorical columns then share so many, and list no levels."""
+    missing: str = ERROR
+    means: list[float] | None = None
+    """Of the numbers; or of the variants, where there are any."""
+    dropped: list[str] = dataclasses.field(default_factory=list)
+    sample_weights: str | None = None
+    offset: str | None = None
+    alleles: list[str] | None = None
+    """For each variant: the one that is counted, a blank, and the other."""
+
+    @classmethod
+    def of(cls, fields: dict[str, Any] | None) -> Self | None:
+        return None if fields is None else cls(**fields)
+
+    def fields(self) -> dict[str, Any] | None:
+        """For JSON. None where the names of the columns tell it all."""
+        return (
+            None
+            if self == Encoding(self.numbers)
+            else {own.name: getattr(self, own.name) for own in dataclasses.fields(self)}
+        )
+
+    @property
+    def sources(self) -> list[str]:
+        """The columns that a table must have."""
+        return [*self.numbers, *self.vectors, *self.levels]
+
+    @property
+    def first_level(self) -> int:
+        return len(self.numbers) + sum(self.vectors.values())
+
+    @property
+    def cols(self) -> int:
+        levels = self.hash or sum(map(len, self.levels.values()))
+        return self.first_level + levels + len(self.alleles or ())
+
+    def _level_names(self) -> Iterator[str]:
+        for name, levels in self.levels.items():
+            yield from (f"{name}={_MISSING_LEVEL if own is None else own}" for own in levels)
+
+    @functools.cached_property
+    def _listed_levels(self) -> list[str]:
+        return list(self._level_names())
+
+    def names(self) -> list[str] | None:
+        """Of a table's columns, unless so many would only be numbered."""
+        if (self.hash or 0) + sum(self.vectors.values()) > _MOST_NAMED_ITEMS:
+            return None
+        first = map(self.name_of, range(self.cols if self.hash else self.first_level))
+        return [*first, *self._level_names()]
+
+    def name_of(self, column: int) -> str:
+        if column < len(self.numbers):
+            return self.numbers[column]
+        column -= len(self.numbers)
+        for name, length in self.vectors.items():
+            if column < length:
+                return f"{name}[{column}]"
+            column -= length
+        return f"hash={column}" if self.hash else self._listed_levels[column]
+
+    def group_labels(self) -> np.ndarray | None:
+        """The levels of a categorical column are one group, and any other column is its own."""
+        if self.hash or not self.levels:
+            return None
+        widths = [*itertools.repeat(1, self.first_level), *map(len, self.levels.values())]
+        return np.repeat(np.arange(len(widths)), widths)
+
+    def penalty_weights(self) -> np.ndarray | None:
+        """Zero for the covariates of genotypes."""
+        if self.alleles is None or not self.numbers:
+            return None
+        return np.repeat([0.0, 1.0], [len(self.numbers), len(self.alleles)])

@@ -1,0 +1,173 @@
+"""Whatever was given, as one matrix: a file, a frame, or parts whose rows follow each other."""
+
+import contextlib
+import dataclasses
+import itertools
+import tempfile
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats import cell_ranger
+from pcdm_ooc.formats.parts import Part, parts_of
+from pcdm_ooc.formats.reading import Empty, FileMatrix, Request, listed
+from pcdm_ooc.formats.recognition import open_file
+from pcdm_ooc.formats.tables import table
+from pcdm_ooc.formats.tables.partitions import Partition
+from pcdm_ooc.formats.tables.text_layout import is_numeric
+from pcdm_ooc.formats.targets import Targets
+from pcdm_ooc.storage.cells import Cells
+
+_NEVER_EMPTY = ".parquet", ".pq", ".feather", ".arrow", ".xlsx", ".npy", ".npz", ".gz", ".zst"
+_SPILLS = "targets", "more_targets", "events"
+
+
+def read_matrix(request: Request) -> tuple[FileMatrix, Callable[[], float]]:
+    """With a way to tell how much of it has been read."""
+    matrix, stream = _read(request)
+    if not matrix.is_table and matrix.format != "plink":
+        request.choices.require_only(request.path, f"in the {matrix.format} format")
+    return matrix, lambda: matrix.fraction_read or (stream.fraction_read if stream else 0.0)
+
+
+def _read(request: Request) -> tuple[FileMatrix, Any]:
+    if request.frame is not None:
+        from pcdm_ooc.formats.tables.arrow_sheets import read_frame  # pyarrow is slow to import
+
+        return table.read(request, read_frame(request)), None
+    if (
+        not request.path.exists()
+        and (bed := request.path.with_name(f"{request.path.name}.bed")).exists()
+    ):
+        request.path = bed  # as PLINK's --bfile takes it
+    if (parts := parts_of(request)) is None:
+        found, stream = open_file(request)
+        if isinstance(found, FileMatrix):
+            return found, stream
+        return table.read(request, Partition(request, found, stream)), None  # type: ignore[arg-type]
+    paths = [part.path for part in parts]
+    if files := cell_ranger.files_among(paths, request.path):
+        return cell_ranger.read(request, files), None
+    if beds := [path for path in paths if path.suffix == ".bed"]:
+        from pcdm_ooc.formats.plink.bed import read_several
+
+        return read_several(request, [(path, path) for path in beds]), None
+    return _Parts(request, parts).matrix(), None
+
+
+class _Parts:
+    """One is open at a time."""
+
+    def __init__(self, request: Request, parts: list[Part]) -> None:
+        self._request, self._parts, self._done = request, parts, 0
+        self._names: list[str] | None = None
+        for part in parts:
+            if list(part.keys) != list(parts[0].keys):
+                ours, theirs = (listed(list(own.keys)) or "none" for own in (parts[0], part))
+                raise self._disagreement(
+                    part.path, parts[0].path, f"the keys of its folders are {theirs}, not {ours}"
+                )
+        self._numeric = {
+            key for key in parts[0].keys if all(is_numeric(own.keys[key] or "0") for own in parts)
+        }
+
+    @staticmethod
+    def _disagreement(path: object, first: object, cause: str) -> InputError:
+        return InputError(f"{path} does not agree with {first}: {cause}")
+
+    def _opened(self) -> Iterator[tuple[Any, Request, Any]]:
+        """Each that has rows: its matrix or sheet, its request, and its stream."""
+        request, asked = self._request, dataclasses.replace(self._request)
+        facts, skipped = request.account.facts, 0
+        for number, part in enumerate(self._parts):
+            self._done = number
+            with contextlib.ExitStack() as stack:
+                own = asked.for_part(part.path, stack)
+                own.part_names = self._names
+                own.target = None if self._names else own.target  # a table's is in its heading
+                for name in _SPILLS:
+                    setattr(
+                        own,
+                        name,
+                        Targets(stack.enter_context(tempfile.TemporaryFile(dir=own.scratch))),
+                    )
+                try:
+                    found, stream = open_file(own)
+                except Empty:
+                    if part.path.suffix in _NEVER_EMPTY and not part.path.stat().st_size:
+                        raise
+                    facts["empty_parts"] = facts.get("empty_parts", 0) + 1
+                    continue
+                if "parts" not in facts:
+                    first, last = self._parts[0].path.name, self._parts[-1].path.name
+                    facts |= {"parts": len(self._parts), "order": f"{first} to {last}"}
+                    facts |= own.account.facts
+                yield found, own, stream
+                if (lines := own.account.report().get("skipped")) and (skipped := skipped + 1) == 1:
+                    facts["skipped"] = f"{lines} of {part.path.name}"
+        if skipped > 1:
+            facts["skipped"] += f", and some lines of {skipped - 1:,} more parts"
+
+    def _fraction_read(self, own: float) -> float:
+        return (self._done + own) / len(self._parts)
+
+    def matrix(self) -> FileMatrix:
+        opened = self._request.stack.enter_context(contextlib.closing(self._opened()))  # type: ignore[type-var]
+        if (first := next(opened, None)) is None:
+            raise Empty(f"{self._request.path} is empty: none of its parts has a row")
+        self._first = first[1].path
+        if isinstance(first[0], FileMatrix):
+            return self._stacked(first[0], itertools.chain([first], opened))
+        self._names = first[0].names if first[0].has_names else []
+        return table.read(
+            self._request, self._sheet(*first), itertools.starmap(self._sheet, opened)
+        )
+
+    def _sheet(self, found: Any, own: Request, stream: Any) -> Any:
+        if isinstance(found, FileMatrix):
+            raise self._disagreement(own.path, self._first, f"it is {found.format}, not a table")
+        keys = self._parts[self._done].keys
+        return Partition(own, found, stream, keys, self._numeric, self._fraction_read)
+
+    def _stacked(self, first: FileMatrix, opened: Iterator[tuple[Any, Request, Any]]) -> FileMatrix:
+        request, lead = self._request, next(opened)
+        for name in ("target", "found_target", "event", "found_event"):
+            setattr(request, name, getattr(lead[1], name))
+        if keys := list(self._parts[0].keys):
+            request.note(
+                f"only a table gets columns from its folders, so {listed(keys)} is left out"
+            )
+
+        def cells() -> Iterator[Cells]:
+            for part, own, stream in itertools.chain([lead], opened):
+                self._require_like(first, part, own)
+                top = whole.rows
+                for piece in part.cells:
+                    whole.fraction_read = self._fraction_read(
+                        part.fraction_read or stream.fraction_read
+                    )
+                    piece.rows[:] += np.uint32(top)
+                    yield piece
+                whole.add_rows(part.rows)
+                if own.targets.count not in (0, part.rows):
+                    raise InputError(
+                        f"{own.path} has {part.rows:,} rows, but {own.targets.count:,} targets"
+                    )
+                for name in _SPILLS:
+                    getattr(request, name).extend(getattr(own, name), str(own.path))
+
+        whole = FileMatrix(request.path, first.format, 0, first.cols, cells(), first.names)
+        return whole
+
+    def _require_like(self, first: FileMatrix, part: Any, own: Request) -> None:
+        cause = None
+        if not isinstance(part, FileMatrix) or part.format != first.format:
+            cause = f"it is in the {part.format} format, not {first.format}"
+        elif part.cols != first.cols:
+            cause = f"it has {part.cols:,} columns, not {first.cols:,}"
+        elif part.names != first.names:
+            cause = "its columns have other names"
+        if cause:
+            raise self._disagreement(own.path, self._first, cause)

@@ -1,0 +1,209 @@
+"""Rows as Arrow arrays, whose columns are turned into numbers, words or vectors."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.tables.decimals import FOR_WORDS
+from pcdm_ooc.formats.tables.sheet import NUMBERS, UNKNOWN, VECTORS, WORDS, Batch, Words
+from pcdm_ooc.formats.text import shown
+from pcdm_ooc.machine.jit import kernel, unsigned
+from pcdm_ooc.machine.pages import read_only
+from pcdm_ooc.storage.cells import Cells
+
+_SPARK_FIELDS = ["type", "size", "indices", "values"]
+_EXACT = 1 << 53
+_ONLY_EMPTY = frozenset([""])
+
+
+@contextlib.contextmanager
+def arrow_threads(count: int) -> Iterator[bool]:
+    """Hold pyarrow's own pool to so many. Say if it may use it."""
+    before = pa.cpu_count()
+    pa.set_cpu_count(count)
+    try:
+        yield count > 1
+    finally:
+        pa.set_cpu_count(before)
+
+
+def _is_number(own: Any) -> bool:
+    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal
+    return any(test(own) for test in tests)
+
+
+def is_text(own: Any) -> bool:
+    return own in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
+
+
+def kind_of(own: Any) -> str:
+    if _is_number(own) or pa.types.is_null(own):
+        return NUMBERS if _is_number(own) else UNKNOWN
+    if is_text(own) or own == pa.string_view() or pa.types.is_dictionary(own):
+        return WORDS
+    is_list = isinstance(own, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+    is_spark = pa.types.is_struct(own) and [field.name for field in own] == _SPARK_FIELDS
+    is_vector = (is_list and _is_number(own.value_type)) or (
+        is_spark and [kind_of(field.type) for field in own] == [NUMBERS, NUMBERS, VECTORS, VECTORS]
+    )
+    return VECTORS if is_vector else str(own)
+
+
+def _whole(array: Any) -> Any:
+    if not isinstance(array, pa.ChunkedArray):
+        return array
+    return array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+
+
+def texts_of(array: Any) -> list[str]:
+    """Stripped, with nothing for a null or NaN."""
+    if pa.types.is_dictionary((array := _whole(array)).type):
+        array = _without_views(array.dictionary).take(array.indices)
+    if pa.types.is_floating(array.type):
+        return ["" if own is None or own != own else repr(own) for own in array.to_pylist()]
+    return [(own or "").strip() for own in array.cast(pa.large_string()).to_pylist()]
+
+
+def _floats(array: Any) -> np.ndarray:
+    """NaN for a null, and infinity for a whole number that float64 would round."""
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    if pa.types.is_decimal(array.type):  # its own cast is not rounded as text is
+        array = array.cast(pa.string())
+    values = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if array.type in (pa.int64(), pa.uint64()) and len(
+        large := np.flatnonzero(abs(values) >= _EXACT)
+    ):
+        pairs, values = (
+            zip(array.take(large).to_pylist(), values[large].tolist(), strict=True),
+            values.copy(),
+        )
+        values[large[[exact != rounded for exact, rounded in pairs]]] = np.inf
+    return values
+
+
+def vector_lengths(array: Any) -> np.ndarray:
+    """NaN where a row has none."""
+    if not pa.types.is_struct((array := _whole(array)).type):
+        return _floats(pc.list_value_length(array))
+    kinds, sizes, _, values = array.flatten()
+    return np.where(_floats(kinds) == 0, _floats(sizes), _floats(pc.list_value_length(values)))
+
+
+def _items(lists: Any) -> tuple[np.ndarray, np.ndarray]:
+    """How many each list has, and all of them."""
+    counts = np.nan_to_num(_floats(pc.list_value_length(lists))).astype(np.int64)
+    return counts, _floats(pc.list_flatten(lists))
+
+
+@kernel
+def _count(codes: np.ndarray, counts: np.ndarray) -> bool:
+    """Say if they were all within range, which a damaged file's need not be."""
+    for k in range(len(codes)):
+        if unsigned(codes[k]) >= unsigned(len(counts)):
+            return False
+        counts[unsigned(codes[k])] += 1
+    return True
+
+
+@dataclasses.dataclass
+class ArrowBatch:
+    sheet: Any
+    columns: dict[int, Any]
+    numbers_in_file: np.ndarray
+    unit: str = "row"
+    missing: frozenset[str] = _ONLY_EMPTY
+
+    def __post_init__(self) -> None:
+        self.count, self.decimals = len(self.numbers_in_file), self.sheet.decimals
+
+    def where(self, row: int, column: int) -> str:
+        place = f"{self.unit} {self.numbers_in_file[row]}, column {shown(self.sheet.names[column])}"
+        return f"{self.sheet.path}, {place}"
+
+    def holds_numbers(self, column: int) -> bool:
+        return kind_of(self.columns[column].type) in (NUMBERS, UNKNOWN)
+
+    def nulls(self, column: int) -> np.ndarray:
+        return _whole(self.columns[column].is_null()).to_numpy(zero_copy_only=False)
+
+    def numbers(self, columns: list[int], advice: str | None) -> np.ndarray:
+        table = np.empty((len(columns), self.count))
+        for line, column in zip(table, columns, strict=True):
+            array = _whole(self.columns[column])
+            if not (
+                self.holds_numbers(column)
+                or _is_number(getattr(array.type, "value_type", array.type))
+            ):
+                raise InputError(
+                    f"{self.where(0, column)}: it holds {kind_of(array.type)}. {FOR_WORDS}"
+                )
+            line[:] = _floats(array)
+            if (is_wrong := np.isinf(line) if advice is None else ~np.isfinite(line)).any():
+                row = int(is_wrong.argmax())
+                cause = f"{array[row].as_py()} is not a finite number that float64 holds exactly"
+                cause = f"the value is missing. {advice}" if np.isnan(line[row]) else cause
+                raise InputError(f"{self.where(row, column)}: {cause}")
+        return table
+
+    def words(self, column: int) -> Words:
+        array = _whole(self.columns[column])
+        try:
+            if array.type in (pa.string_view(), pa.null()):
+                array = array.cast(pa.large_string())
+            array = pc.dictionary_encode(array)
+            codes, distinct = array.indices.cast(pa.int32()), _without_views(array.dictionary)
+            codes = codes.fill_null(len(distinct)) if codes.null_count else codes
+            codes, counts = read_only(codes.to_numpy()), np.zeros(len(distinct) + 1, np.int64)
+            if not _count(codes, counts):
+                raise pa.ArrowInvalid("a code is not in its dictionary")
+            if len(distinct) < 2 * self.count:
+                return Words(codes, [*texts_of(distinct), ""], counts, self.missing)
+            used = np.append(np.flatnonzero(counts[:-1]), len(distinct))
+            words = [*texts_of(distinct.take(used[:-1])), ""]
+            return Words(
+                used.searchsorted(codes).astype(np.int32), words, counts[used], self.missing
+            )
+        except (pa.ArrowException, UnicodeError) as error:
+            raise InputError(
+                f"{self.where(0, column)}: it cannot be read as words: {error}"
+            ) from None
+
+    def vectors(self, column: int, length: int) -> tuple[Cells, np.ndarray]:
+        array, lengths = _whole(self.columns[column]), vector_lengths(self.columns[column])
+
+        def require(is_right: np.ndarray, rows: np.ndarray, cause: str) -> None:
+            if not is_right.all():
+                raise InputError(f"{self.where(rows[is_right.argmin()], column)}: {cause}")
+
+        every, is_absent = np.arange(self.count), np.isnan(lengths)
+        cause = f"its vector does not have the {length:,} items of the first"
+        require(is_absent | (lengths == length), every, cause)
+        fields = array.flatten() if pa.types.is_struct(array.type) else [array]
+        counts, values = _items(fields[-1])
+        rows = np.repeat(every, counts)
+        places = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+        if len(fields) > 1:
+            is_sparse, (listed, indices) = _floats(fields[0]) == 0, _items(fields[2])
+            require(listed == counts * is_sparse, every, "its indices do not pair with its values")
+            is_within = (indices >= 0) & (indices < length)
+            require(is_within, rows[is_sparse[rows]], f"an index is outside 0 to {length - 1:,}")
+            places[is_sparse[rows]] = indices
+        require(np.isfinite(values), rows, "an item of its vector is not a finite number")
+        return Cells.of(rows, places, values), is_absent
+
+    def take(self, rows: np.ndarray) -> Batch:
+        columns = {k: _without_views(own).take(rows) for k, own in self.columns.items()}
+        return dataclasses.replace(
+            self, columns=columns, numbers_in_file=self.numbers_in_file[rows]
+        )
+
+
+def _without_views(array: Any) -> Any:
+    return array.cast(pa.large_string()) if array.type == pa.string_view() else array

@@ -1,0 +1,227 @@
+"""Batches of a table, turned into numbers and codes; and those into cells."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.encoding import ERROR, MEAN, ZERO, Encoding
+from pcdm_ooc.formats.reading import Request, listed
+from pcdm_ooc.formats.tables.decimals import FOR_GAPS, FOR_TARGET_GAPS
+from pcdm_ooc.formats.tables.levels import FIRST_CODE, Levels, joined_buckets
+from pcdm_ooc.formats.tables.roles import Roles
+from pcdm_ooc.formats.tables.sheet import Batch, Sheet
+from pcdm_ooc.formats.text import shown
+from pcdm_ooc.machine.jit import exact_helper, kernel
+from pcdm_ooc.quantities import format_size
+from pcdm_ooc.storage.cells import Cells
+
+_BYTES_A_LEVEL, _FEWEST_LEVELS = 1000, 1 << 16  # its word, its name, and both as JSON
+_MOST_LISTED_GAPS = 50
+
+
+class Chunk(NamedTuple):
+    """Some consecutive rows."""
+
+    numbers: np.ndarray
+    """A line for each column of numbers. NaN is a missing value."""
+    codes: list[np.ndarray]
+    """A table with a line for each row: one for each categorical column, or one if hashed."""
+    vectors: Cells
+
+    @property
+    def rows(self) -> int:
+        return self.numbers.shape[1]
+
+
+@exact_helper
+def _plus(total: float, error: float, value: float) -> tuple[float, float]:
+    """Knuth's two-sum."""
+    after = total + value
+    part = after - total
+    return after, error + ((total - (after - part)) + (value - part))
+
+
+@kernel
+def _add_up(numbers: np.ndarray, sums: np.ndarray, gaps: np.ndarray) -> None:
+    """Row after row, so that the sums do not depend on how a file was cut into batches."""
+    for i in range(len(numbers)):
+        total, error, count = sums[i, 0], sums[i, 1], 0
+        for value in numbers[i]:
+            total, error = _plus(total, error, value if value == value else 0.0)
+            count += value != value
+        sums[i, 0], sums[i, 1], gaps[i] = total, error, gaps[i] + count
+
+
+class Encoder:
+    def __init__(
+        self, request: Request, sheet: Sheet, roles: Roles, known: Encoding | None, missing: str
+    ) -> None:
+        self._request, self._known, self._missing, self._rows = request, known, missing, 0
+        self._names = {role: [sheet.names[k] for k in own] for role, own in vars(roles).items()}
+        self._hash = known.hash if known else request.choices.hash
+        self.vectors = (
+            known.vectors
+            if known
+            else {sheet.names[k]: sheet.vector_length(k) for k in roles.vectors}
+        )
+        self._levels = [
+            Levels(name, missing, known.levels[name] if known else None, self._hash)
+            for name in self._names["categorical"]
+        ]
+        self._sums = np.zeros((len(roles.numbers), 2))
+        self.gaps = np.zeros(len(roles.numbers), np.int64)
+        """How many values each column of numbers lacks."""
+        if (
+            missing == MEAN
+            and request.known_names is not None
+            and not (known and known.means is not None)
+        ):
+            raise InputError(
+                "--missing mean needs the training data's means: import that with it too"
+            )
+        self.needs_all_rows = not known and (
+            missing == MEAN or bool(self._levels and not self._hash)
+        )
+        """Before any cell can be given its column and its value."""
+
+    def _numbers(self, batch: Batch, roles: Roles) -> np.ndarray:
+        if not roles.numbers:
+            return np.empty((0, batch.count))
+        advice = FOR_GAPS if self._missing == ERROR else None
+        numbers = np.ascontiguousarray(batch.numbers(roles.numbers, advice))
+        if self._missing != ERROR:
+            _add_up(numbers, self._sums, self.gaps)
+        return numbers
+
+    def _items(self, batch: Batch, roles: Roles) -> Cells:
+        parts, first = [Cells.empty(0)], len(roles.numbers)
+        for k, length in zip(roles.vectors, self.vectors.values(), strict=True):
+            cells, is_absent = batch.vectors(k, length)
+            if is_absent.any() and self._missing != ZERO:
+                where = batch.where(int(is_absent.argmax()), k)
+                raise InputError(f"{where}: the vector is missing. {FOR_TARGET_GAPS}, or zero")
+            cells.columns[:] += first
+            first += length
+            parts.append(cells)
+        return Cells(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def chunk(self, batch: Batch, roles: Roles, meanwhile: Callable[[], None]) -> Chunk:
+        def codes(levels: Levels, k: int) -> np.ndarray:
+            return levels.codes(batch.words(k), lambda row: batch.where(row, k))
+
+        tasks: list[Callable[[], Any]] = [
+            functools.partial(self._numbers, batch, roles),
+            functools.partial(self._items, batch, roles),
+            *(
+                functools.partial(codes, *own)
+                for own in zip(self._levels, roles.categorical, strict=True)
+            ),
+        ]
+        numbers, items, *coded = self._request.thread_pool.map(
+            lambda task: task(), tasks, meanwhile=meanwhile
+        )
+        self._rows += batch.count
+        self._require_room()
+        is_hashed = self._hash and coded
+        return Chunk(
+            numbers,
+            [joined_buckets(coded)] if is_hashed else [own[:, None] for own in coded],
+            items,
+        )
+
+    def _require_room(self) -> None:
+        most = max(self._request.spare_bytes // _BYTES_A_LEVEL, _FEWEST_LEVELS)
+        if not self._known and sum(map(len, self._levels)) > most:
+            widest = max(self._levels, key=len)
+            raise InputError(
+                f"{self._request.path}: column {shown(widest.name)} has {len(widest):,} levels so "
+                "far, "
+                f"and {format_size(self._request.spare_bytes)} holds only {most:,} in all. Give "
+                "--hash N, or --drop the column, or give more --memory"
+            )
+
+    def settled(self) -> "Settled":
+        """Once all rows have come, if it `needs_all_rows`."""
+        names, found = self._names, [own.settled() for own in self._levels]
+        means = None
+        if self._missing != ERROR and not self._known:
+            means = (self._sums.sum(axis=1) / np.maximum(self._rows - self.gaps, 1)).tolist()
+            if not all(map(math.isfinite, means)):
+                raise InputError(
+                    f"{self._request.path}: the sum of a column overflows: scale it down"
+                )
+        encoding = self._known or Encoding(
+            names["numbers"],
+            self.vectors,
+            {own.name: levels for own, (levels, _) in zip(self._levels, found, strict=True)},
+            self._hash,
+            self._missing,
+            means,
+            names["dropped"],
+            *(next(iter(names[role]), None) for role in ("sample_weights", "offset")),
+        )
+        fills = np.array(encoding.means) if self._missing == MEAN else np.zeros(len(self.gaps))
+        return Settled(encoding, fills, [] if self._hash else [places for _, places in found])
+
+    def level_counts(self) -> list[np.ndarray]:
+        """Of the rows that have each code."""
+        return [own.counts[: FIRST_CODE + len(own)] for own in self._levels]
+
+    def treatments(self) -> list[dict[str, str]]:
+        """What was done with each column that is not a plain number."""
+        lines = dict.fromkeys(self._names["row_names"], "left out, as the names of the rows")
+        lines |= dict.fromkeys(self._names["dropped"], "left out")
+        lines |= dict.fromkeys(self._names["sample_weights"], "the weights of the rows")
+        lines |= dict.fromkeys(self._names["offset"], "the offsets of the rows")
+        lines |= {name: f"a vector of {length:,} columns" for name, length in self.vectors.items()}
+        for own in self._levels:
+            text = (
+                f"hashed into {self._hash:,} shared columns"
+                if self._hash
+                else f"{len(own):,} levels"
+            )
+            way = "as a level" if self._missing == MEAN else "as zeros"
+            lines[own.name] = text + f"; {own.missing:,} missing, {way}" * bool(own.missing)
+            lines[own.name] += f"; {own.unseen:,} unseen, as zeros" * bool(own.unseen)
+        way, places = "the mean" if self._missing == MEAN else "zero", np.flatnonzero(self.gaps)
+        for k in places[:_MOST_LISTED_GAPS].tolist():
+            lines[self._names["numbers"][k]] = f"{self.gaps[k]:,} missing, as {way}"
+        if len(rest := places[_MOST_LISTED_GAPS:]):
+            lines[f"({len(rest):,} more)"] = f"{self.gaps[rest].sum():,} missing, as {way}"
+        return [{"column": name, "became": text} for name, text in lines.items()]
+
+    def note_unseen(self) -> dict[str, int]:
+        """How many rows have a level that the training data lacks, for each column that has any."""
+        for own in self._levels:
+            if own.unseen:
+                self._request.note(
+                    f"column {shown(own.name)} has a level that the training data lacks in "
+                    f"{own.unseen:,} rows, such as {listed(own.unseen_examples)}: it counts as zero"
+                )
+        return {own.name: own.unseen for own in self._levels if own.unseen}
+
+
+class Settled(NamedTuple):
+    encoding: Encoding
+    fills: np.ndarray
+    """What a missing number of each column becomes."""
+    places: list[np.ndarray]
+    """For each table of codes, unless they are hashed: each code's place among its columns."""
+
+    def cells(self, chunk: Chunk, first_row: int) -> Cells:
+        numbers = np.where(np.isnan(chunk.numbers), self.fills[:, None], chunk.numbers)
+        columns, rows = np.nonzero(numbers)
+        parts, first = [(rows, columns, numbers[columns, rows])], self.encoding.first_level
+        parts.append((chunk.vectors.rows, chunk.vectors.columns, chunk.vectors.values))
+        for table, codes in enumerate(chunk.codes):
+            rows, slots = np.nonzero(codes)
+            own = codes[rows, slots].astype(np.int64)
+            own = self.places[table][own] if self.places else own - FIRST_CODE
+            parts.append((rows, first + own, np.ones(len(rows))))
+            first += len(self.places[table]) - FIRST_CODE if self.places else 0
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        return Cells.of(first_row + rows, columns, values)

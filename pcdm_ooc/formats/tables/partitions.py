@@ -1,0 +1,95 @@
+"""A file of a table, with any columns that its folders give, as in year=2024/city=Oslo."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Set
+from typing import Any
+
+import numpy as np
+
+from pcdm_ooc.formats.reading import Request
+from pcdm_ooc.formats.streams import Stream
+from pcdm_ooc.formats.tables.decimals import Decimals
+from pcdm_ooc.formats.tables.sheet import NUMBERS, WORDS, Batch, Sheet, Words
+from pcdm_ooc.formats.text import shown
+
+
+@dataclasses.dataclass
+class _WithConstants:
+    batch: Batch
+    sheet: "Partition"
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.batch, name)
+
+    def where(self, row: int, column: int) -> str:
+        if column not in self.sheet.constants:
+            return self.batch.where(row, column)
+        return f"{self.sheet.path}, the folder for {shown(self.sheet.names[column])}"
+
+    def holds_numbers(self, column: int) -> bool:
+        return column not in self.sheet.constants and self.batch.holds_numbers(column)
+
+    def numbers(self, columns: list[int], advice: str | None) -> np.ndarray:
+        constants, decimals = self.sheet.constants, self.sheet.folder_decimals
+        own = [place for place, k in enumerate(columns) if k not in constants]
+        if len(own) == len(columns):
+            return self.batch.numbers(columns, advice)
+        table = np.empty((len(columns), self.count))
+        if own:
+            table[own] = self.batch.numbers([columns[place] for place in own], advice)
+        for place, k in enumerate(columns):
+            if k in constants:
+                cell: tuple[Any, Any] = [constants[k]], lambda _, k=k: self.where(0, k)
+                table[place] = (
+                    decimals.read_with_gaps(*cell)
+                    if advice is None
+                    else decimals.read(*cell, advice)
+                )
+        return table
+
+    def words(self, column: int) -> Words:
+        if column not in self.sheet.constants:
+            return self.batch.words(column)
+        codes, words = np.zeros(self.count, np.int32), [self.sheet.constants[column]]
+        return Words(codes, words, np.array([self.count]), frozenset([""]))
+
+    def take(self, rows: np.ndarray) -> Any:
+        return _WithConstants(self.batch.take(rows), self.sheet)
+
+
+class Partition:
+    """It is the sheet in all else."""
+
+    def __init__(
+        self,
+        request: Request,
+        sheet: Sheet,
+        stream: Stream,
+        keys: dict[str, str] | None = None,
+        numeric: Set[str] = frozenset(),
+        overall: Callable[[float], float] = float,
+    ) -> None:
+        """`numeric` are the keys that are numbers in every part. `overall` turns this part's
+        progress into that of all."""
+        self._sheet, self._stream, self._overall, keys = sheet, stream, overall, keys or {}
+        self.folder_decimals = Decimals(dataclasses.replace(request, decimal="point"), ",")
+        keys = {key: value for key, value in keys.items() if key not in sheet.names}
+        self.constants = dict(enumerate(keys.values(), len(sheet.names)))
+        self.names, self.used = [*sheet.names, *keys], [*sheet.used, *self.constants]
+        self.kinds = [*sheet.kinds, *(NUMBERS if key in numeric else WORDS for key in keys)]
+        self.sample = [*sheet.sample, *([own] * len(sheet.sample[0]) for own in keys.values())]
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._sheet, name)
+
+    @property
+    def fraction_read(self) -> float:
+        """Of all the parts."""
+        return self._overall(self._sheet.fraction_read or self._stream.fraction_read)
+
+    def batches(self, wanted: list[int], as_numbers: Callable[[], list[int]]) -> Iterator[Any]:
+        def own(columns: list[int]) -> list[int]:
+            return [k for k in columns if k not in self.constants]
+
+        for batch in self._sheet.batches(own(wanted), lambda: own(as_numbers())):
+            yield _WithConstants(batch, self) if self.constants else batch

@@ -1,0 +1,210 @@
+"""What each column of a table is for."""
+
+import dataclasses
+import os
+import re
+from typing import Self
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.choices import AUTO, ColumnNames
+from pcdm_ooc.formats.encoding import ERROR, Encoding
+from pcdm_ooc.formats.reading import Request, find, listed
+from pcdm_ooc.formats.row_names import is_count
+from pcdm_ooc.formats.tables.decimals import FOR_GAPS
+from pcdm_ooc.formats.tables.sheet import NUMBERS, UNKNOWN, VECTORS, WORDS, Sheet
+from pcdm_ooc.formats.tables.text_layout import could_name_rows, is_numeric, is_text
+from pcdm_ooc.formats.text import shown
+from pcdm_ooc.quantities import flag
+
+_LEAST_ROWS_OF_A_COUNT, _LEAST_ROWS_OF_NAMES = 5, 20
+_IDENTIFIER = re.compile(r"(.*[ _.])?id|index|unnamed: \d+", re.IGNORECASE)
+
+
+@dataclasses.dataclass
+class Roles:
+    """Each lists the places of its columns."""
+
+    row_names: list[int] = dataclasses.field(default_factory=list)
+    target: list[int] = dataclasses.field(default_factory=list)
+    more_targets: list[int] = dataclasses.field(default_factory=list)
+    events: list[int] = dataclasses.field(default_factory=list)
+    sample_weights: list[int] = dataclasses.field(default_factory=list)
+    offset: list[int] = dataclasses.field(default_factory=list)
+    numbers: list[int] = dataclasses.field(default_factory=list)
+    vectors: list[int] = dataclasses.field(default_factory=list)
+    categorical: list[int] = dataclasses.field(default_factory=list)
+    dropped: list[int] = dataclasses.field(default_factory=list)
+
+    def renumbered(self, places: dict[int, int]) -> Self:
+        """For a part whose columns are in another order."""
+        return type(self)(**{role: [places[k] for k in own] for role, own in vars(self).items()})
+
+    @property
+    def side_numbers(self) -> list[int]:
+        return [*self.more_targets, *self.events, *self.sample_weights, *self.offset]
+
+
+class _Chooser:
+    def __init__(self, request: Request, sheet: Sheet, known: Encoding | None) -> None:
+        self._request, self._sheet, self._known, self.roles = request, sheet, known, Roles()
+        self._free = [k for k in sheet.used if k not in sheet.index]
+        self._wants_auto = False
+
+    def _names(self, columns: list[int]) -> list[str]:
+        return [self._sheet.names[k] for k in columns]
+
+    def _take(self, columns: list[int]) -> list[int]:
+        taken = set(columns)
+        self._free = [k for k in self._free if k not in taken]
+        return columns
+
+    def _named(self, option: str, given: ColumnNames | None) -> list[int]:
+        """Those that a flag names, which must have no other role yet."""
+        sheet, found = self._sheet, list[int]()
+        names = self._names(sheet.used)
+        if isinstance(given, str):
+            is_one = find(given, names) is not None
+            given = [given] if is_one else [own.strip() for own in given.split(",") if own.strip()]
+        for name in given or ():
+            if option == "categorical" and name == AUTO and AUTO not in names:
+                self._wants_auto = True
+            elif (place := find(name, names)) is None:
+                raise InputError(
+                    f"{flag(option)} names {shown(name)}, but {sheet.path} has {listed(names)}"
+                )
+            elif sheet.used[place] not in (*self._free, *sheet.index):
+                raise InputError(f"{flag(option)} names {shown(name)}, which has another role")
+            else:
+                found.append(sheet.used[place])
+        return sorted(set(found))
+
+    def _usual(self, names: list[str | None]) -> list[int]:
+        """Those that the training data had, if they are here."""
+        return [k for k in self._free if self._sheet.names[k] in names]
+
+    def choose(self) -> None:
+        request, roles, known = self._request, self.roles, self._known or Encoding()
+        choices = request.choices
+        if not request.is_for_targets:
+            self._choose_targets()
+        place = request.take_event(self._names(self._free))
+        roles.events = self._take([] if place is None else [self._free[place]])
+        for option in ("sample_weights", "offset"):
+            named = self._named(option, getattr(choices, option))
+            if len(named) > 1:
+                raise InputError(f"{flag(option)} takes the name of one column")
+            setattr(roles, option, self._take(named or self._usual([getattr(known, option)])))
+        roles.dropped = self._take(
+            sorted({*self._named("drop", choices.drop), *self._usual([*known.dropped])})
+        )
+        if self._known:
+            self._choose_as_known(self._known)
+            return
+        roles.categorical = self._take(self._named("categorical", choices.categorical))
+        self._choose_row_names()
+        if request.is_for_targets and len(self._free) == 1:
+            roles.target = self._take(self._free)
+        self._leave_out_strangers(request.known_names if self._sheet.has_names else None)
+        self._choose_by_kind()
+
+    def _choose_targets(self) -> None:
+        request, free, names = self._request, self._free, self._names(self._free)
+        numbers = [str(k + 1) for k in range(len(names))]
+        is_by_number = request.target in numbers and not os.path.exists(request.target or "")
+        if is_by_number and not any(map(str.isdigit, names)):
+            place: int | None = int(request.target or 0) - 1
+            request.target, request.found_target = None, names[place or 0]
+        else:
+            place = request.take_target(names)
+        self.roles.target = self._take([] if place is None else [free[place]])
+        self.roles.more_targets = self._take([free[own] for own in request.more_places])
+
+    def _choose_row_names(self) -> None:
+        request, sheet, roles, free = self._request, self._sheet, self.roles, self._free
+        if index := [k for k in sheet.index if k not in (*roles.categorical, *roles.dropped)]:
+            roles.row_names, roles.dropped = index[:1], roles.dropped + index[1:]
+            return
+        first, name = sheet.sample[sheet.used[0]], sheet.names[sheet.used[0]]
+        is_for_labels = request.is_for_targets and is_text(sheet.sample[sheet.used[-1]])
+        is_known = sheet.has_names and name in (request.known_names or ())
+        is_known |= bool(self._known and name in self._known.sources)
+        may_be_levels = self._wants_auto and len(first) < _LEAST_ROWS_OF_NAMES
+        if (
+            free[:1] == sheet.used[:1]
+            and len(free) + len(roles.categorical) > 1
+            and not (is_known or may_be_levels)
+            and sheet.kinds[free[0]] != VECTORS
+            and (could_name_rows(first) or (is_for_labels and is_count(first)))
+        ):
+            roles.row_names = self._take(free[:1])
+
+    def _leave_out_strangers(self, known: list[str] | None) -> None:
+        names = set(known or [])
+        if names and names < set(self._names(self._free)):
+            unused = self._take([k for k in self._free if self._sheet.names[k] not in names])
+            lacked = listed(self._names(unused))
+            self._request.note(f"columns that the training data lacks are left out: {lacked}")
+
+    def _choose_as_known(self, known: Encoding) -> None:
+        roles, sheet = self.roles, self._sheet
+        self._free += [k for k in sheet.index if sheet.names[k] in known.sources]
+        roles.categorical = self._usual([*known.levels])
+        self._choose_row_names()
+        self._leave_out_strangers(known.sources)
+        places = dict(zip(self._names(self._free), self._free, strict=True))
+        if absent := [name for name in known.sources if name not in places]:
+            raise InputError(f"{sheet.path} lacks columns of the training data: {listed(absent)}")
+        roles.numbers, roles.vectors, roles.categorical = (
+            [places[name] for name in own] for own in (known.numbers, known.vectors, known.levels)
+        )
+        for k in roles.vectors:
+            if sheet.kinds[k] != VECTORS:
+                raise InputError(f"{sheet.path}: column {shown(sheet.names[k])} must hold vectors")
+
+    def _choose_by_kind(self) -> None:
+        sheet, roles, kinds = self._sheet, self.roles, self._sheet.kinds
+        words = [k for k in self._free if kinds[k] == WORDS]
+        if self._wants_auto:
+            roles.categorical = sorted(roles.categorical + self._take(words))
+        elif words and sheet.is_typed:  # in text, the first word is refused by its line
+            raise InputError(
+                f"{sheet.path} has words in {listed(self._names(words))}. For a column for each "
+                "level, give --categorical auto, or their names; or leave them out with --drop"
+            )
+        roles.vectors = self._take([k for k in self._free if kinds[k] == VECTORS])
+        for k in self._free:
+            if kinds[k] not in (NUMBERS, WORDS, UNKNOWN):
+                raise InputError(
+                    f"{sheet.path}: column {shown(sheet.names[k])} holds {kinds[k]}, which is "
+                    "neither numbers nor words: give its name to --drop, or to --categorical"
+                )
+        roles.numbers = self._free
+
+
+def choose_roles(request: Request, sheet: Sheet, known: Encoding | None, missing: str) -> Roles:
+    """And tell the user of any that may surprise."""
+    (chooser := _Chooser(request, sheet, known)).choose()
+    roles, names = chooser.roles, sheet.names
+    request.account.facts["row_names"] = (
+        "".join(f"column {k + 1}" for k in roles.row_names) or "none"
+    )
+    for k in [] if request.is_for_targets else roles.row_names:
+        which = f"column {shown(names[k])}" if k != sheet.used[0] else "the first column"
+        request.note(f"{which} is left out as the rows' names, such as {shown(sheet.sample[k][0])}")
+    for k in [] if request.known_names else roles.numbers:
+        column = sheet.sample[k]
+        is_counting = len(column) >= _LEAST_ROWS_OF_A_COUNT and is_count(column)
+        is_identifier = _IDENTIFIER.fullmatch(names[k]) and len(set(column)) == len(column)
+        if (is_counting or is_identifier) and is_numeric(column[0]):
+            request.note(
+                f"column {shown(names[k])} is a feature, but seems only to number the rows"
+            )
+    for k in [*roles.target, *roles.numbers] if missing == ERROR and not sheet.is_typed else []:
+        if len(sheet.sample[k]) > 1 and not any(sheet.sample[k]):
+            raise InputError(
+                f"{sheet.path}: column {shown(names[k])} is empty in all of the first "
+                f"{len(sheet.sample[k]):,} rows. Fill it in, or remove it. {FOR_GAPS}"
+            )
+    if request.choices.hash and not (roles.categorical or known):
+        raise InputError("--hash needs columns to hash: give --categorical too")
+    return roles

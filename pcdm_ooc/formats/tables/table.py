@@ -1,0 +1,232 @@
+"""A table, in one sheet or in many parts, as a matrix."""
+
+import itertools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.encoding import DROP_ROWS, ERROR, MEAN
+from pcdm_ooc.formats.reading import ColumnWriter, FileMatrix, Request, Show, listed
+from pcdm_ooc.formats.row_names import SpilledNames
+from pcdm_ooc.formats.tables.columns import TableColumns
+from pcdm_ooc.formats.tables.decimals import FOR_TARGET_GAPS
+from pcdm_ooc.formats.tables.encoder import Chunk, Encoder, Settled
+from pcdm_ooc.formats.tables.gathered import Gathered, Survey
+from pcdm_ooc.formats.tables.roles import Roles, choose_roles
+from pcdm_ooc.formats.tables.sheet import NUMBERS, UNKNOWN, WORDS, Batch, Sheet
+from pcdm_ooc.formats.tables.target_column import TargetColumn
+from pcdm_ooc.formats.text import shown
+from pcdm_ooc.storage.cells import Cells
+
+_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
+_MOST_COLUMNS_APART = 1024  # a wider table has too few rows of a column in each chunk
+_TABLE_FLAGS = "categorical", "hash", "drop", "missing", "sample_weights", "offset"
+_TOLD = "categorical", "vectors", "dropped", "sample_weights", "offset"
+
+
+class _Table:
+    def __init__(self, request: Request, first: Sheet, later: Iterator[Sheet]) -> None:
+        choices, known = request.choices, request.known_encoding
+        choices.require_only(request.path, "a table", *_TABLE_FLAGS, "header")
+        if first.is_typed:
+            choices.require_only(request.path, "not text", *_TABLE_FLAGS)
+        known = known if known and known.alleles is None else None
+        self._request, self._first, self._later = request, first, later
+        self._missing = choices.missing or (known.missing if known else ERROR)
+        if request.is_transposed and (known or choices != type(choices)(header=choices.header)):
+            raise InputError("--transpose is for a table of plain numbers, with no gaps or levels")
+        self._roles = roles = choose_roles(request, first, known, self._missing)
+        self._encoder = Encoder(request, first, roles, known, self._missing)
+        self._targets = [TargetColumn(request, first.sample[k]) for k in roles.target]
+        self._gathered: Gathered | None = None
+        self._show: Show = lambda _: None
+        self._left_out, self._rows_in_files = list[np.ndarray](), 0
+        self.matrix = FileMatrix(
+            request.path, first.format, 0, 0, self._cells(), is_lined_up=bool(known)
+        )
+        self._settle()
+        if len(roles.numbers) <= _MOST_COLUMNS_APART and not roles.vectors:
+            self.matrix.by_columns = self._by_columns
+        self._spilled = None
+        if roles.row_names and request.wants_row_names:
+            spill = request.stack.enter_context(open(request.scratch / "row names", "w+"))  # noqa: SIM115
+            self.matrix.row_names = self._spilled = SpilledNames(spill)
+
+    def _settle(self) -> Settled:
+        matrix, settled = self.matrix, self._encoder.settled()
+        matrix.encoding, matrix.cols = settled.encoding, settled.encoding.cols
+        matrix.add_rows(0)  # which checks its sides
+        is_named = self._first.has_names or bool(self._roles.categorical)
+        matrix.names = settled.encoding.names() if is_named and matrix.cols else None
+        return settled
+
+    def _roles_in(self, part: Sheet) -> Roles:
+        """Of a later part, which must agree with the first."""
+        first = self._first
+        ours, theirs = ([own.names[k] for k in own.used] for own in (first, part))
+        refusal = f"{part.path} does not agree with {first.path}"
+        if ours == theirs or (not part.has_names and len(ours) == len(theirs)):
+            places = dict(zip(first.used, part.used, strict=True))
+        elif sorted(ours) == sorted(theirs) and len(set(ours)) == len(ours):
+            places = {k: part.names.index(first.names[k]) for k in first.used}
+        elif not (first.has_names and part.has_names) or set(ours) == set(theirs):
+            heading = ", and a heading" * (part.has_names and not first.has_names)
+            raise InputError(
+                f"{refusal}: it has {len(theirs):,} columns{heading}, not {len(ours):,}"
+            )
+        else:
+            lacks, adds = [n for n in ours if n not in theirs], [n for n in theirs if n not in ours]
+            causes = [
+                f"it {verb} {listed(own)}"
+                for verb, own in (("lacks", lacks), ("adds", adds))
+                if own
+            ]
+            raise InputError(f"{refusal}: {', and '.join(causes)}")
+        roles = self._roles
+        for k in [*roles.target, *roles.side_numbers, *roles.numbers, *roles.vectors]:
+            kinds = part.kinds[places[k]], first.kinds[k]
+            is_guessed = not (part.is_typed and first.is_typed) and {*kinds} <= {NUMBERS, WORDS}
+            if kinds[0] != kinds[1] and UNKNOWN not in kinds and not is_guessed:
+                cause = f"its column {shown(first.names[k])} holds {kinds[0]}, not {kinds[1]}"
+                raise InputError(f"{refusal}: {cause}")
+        return roles.renumbered(places)
+
+    def _batches(self) -> Iterator[tuple[Batch, Roles, float]]:
+        """With how much of all the files has been read."""
+        later = ((part, self._roles_in(part)) for part in self._later)
+        for sheet, roles in itertools.chain([(self._first, self._roles)], later):
+            numeric = [*roles.side_numbers, *roles.numbers]
+            wanted = [*roles.target, *numeric, *roles.vectors, *roles.categorical]
+            wanted += roles.row_names if self._spilled or not sheet.is_typed else []
+
+            def as_numbers(numeric: list[int] = numeric, roles: Roles = roles) -> list[int]:
+                return numeric + roles.target * all(own.holds_numbers for own in self._targets)
+
+            for batch in sheet.batches(wanted, as_numbers):
+                yield batch, roles, sheet.fraction_read
+
+    def _chunks(self) -> Iterator[Chunk]:
+        """Each batch is encoded while the next is read. A fault in that one must wait its turn."""
+        batches, matrix = self._batches(), self.matrix
+        coming: tuple[Batch, Roles, float] | InputError | None = next(batches, None)
+
+        def read_on() -> None:
+            nonlocal coming
+            try:
+                coming = next(batches, None)
+            except InputError as fault:
+                coming = fault
+
+        while coming:
+            if isinstance(coming, InputError):
+                raise coming
+            whole, roles, matrix.fraction_read = coming
+            if (batch := self._complete_rows(whole, roles)).count:
+                matrix.add_rows(batch.count)
+                self._add_targets(batch, roles)
+                yield self._encoder.chunk(batch, roles, read_on)
+            else:
+                read_on()
+            if not isinstance(coming, InputError) and (
+                not coming or coming[0].decimals is not whole.decimals
+            ):
+                self._end_sheet(whole, roles)
+            self._show(matrix.fraction_read)
+        self._finish()
+
+    def _complete_rows(self, batch: Batch, roles: Roles) -> Batch:
+        first, self._rows_in_files = self._rows_in_files, self._rows_in_files + batch.count
+        for k in roles.row_names if self._spilled else []:
+            assert self._spilled
+            words = batch.words(k)
+            self._spilled.add([words.words[code] for code in words.codes.tolist()])
+        if self._missing != DROP_ROWS:
+            return batch
+        numeric = [*roles.side_numbers, *roles.numbers, *filter(batch.holds_numbers, roles.target)]
+        has_gap = np.zeros(batch.count, bool)
+        if numeric:
+            has_gap |= np.isnan(batch.numbers(numeric, None)).any(axis=0)
+        for k in {*roles.target, *roles.categorical} - {*numeric}:
+            has_gap |= batch.words(k).are_missing()
+        for k, length in zip(roles.vectors, self._encoder.vectors.values(), strict=True):
+            has_gap |= batch.vectors(k, length)[1]
+        if not has_gap.any():
+            return batch
+        self._left_out.append(first + np.flatnonzero(has_gap))
+        return batch.take(np.flatnonzero(~has_gap))
+
+    def _add_targets(self, batch: Batch, roles: Roles) -> None:
+        request = self._request
+        for own, k in zip(self._targets, roles.target, strict=True):
+            own.add(batch, k)
+        for spill, columns in (
+            (request.more_targets, roles.more_targets),
+            (request.events, roles.events),
+            (request.sample_weights, roles.sample_weights),
+            (request.offsets, roles.offset),
+        ):
+            if columns:
+                values = batch.numbers(columns, FOR_TARGET_GAPS).T.ravel()
+                if spill is request.sample_weights and values.min() < 0:
+                    where = batch.where(int(values.argmin()), columns[0])
+                    raise InputError(f"{where}: a weight must not be negative")
+                spill.add(values)
+
+    def _end_sheet(self, last: Batch, roles: Roles) -> None:
+        last.decimals.require_settled()
+        for k in (
+            []
+            if self._first.is_typed
+            else roles.row_names or [*roles.target, *roles.categorical][:1]
+        ):
+            words, end = last.words(k), last.count - 1
+            if _SUMMARY.fullmatch(name := words.words[words.codes[end]]):
+                line = last.where(end, k).rpartition(", column ")[0].rpartition(", ")[2]
+                self._request.note(f"{line} is taken as data, though it is named {shown(name)}")
+
+    def _finish(self) -> None:
+        request, facts = self._request, self._request.account.facts
+        for own in self._targets:
+            own.finish()
+        if self._left_out:
+            self.matrix.left_out = np.concatenate(self._left_out)
+            facts["rows_left_out"] = count = len(self.matrix.left_out)
+            if not self.matrix.rows:
+                raise InputError(f"{request.path}: every row has a missing value, so none is left")
+            request.note(
+                f"{count:,} of its {self._rows_in_files:,} rows have a missing value, and are left "
+                "out"
+            )
+        roles = self._roles
+        if (
+            any(own for role, own in vars(roles).items() if role in _TOLD)
+            or self._encoder.gaps.any()
+        ):
+            facts["columns"] = self._encoder.treatments()
+        if unseen := self._encoder.note_unseen():
+            facts["unseen_levels"] = unseen
+
+    def _cells(self) -> Iterator[Cells]:
+        if self._encoder.needs_all_rows and not self._gathered:
+            self._gathered = Gathered(self._request, self._chunks(), None)
+        settled, first_row = self._settle(), 0
+        for chunk in self._gathered or self._chunks():
+            yield settled.cells(chunk, first_row)
+            first_row += chunk.rows
+        self._settle()
+
+    def _by_columns(self, show: Show) -> ColumnWriter | None:
+        encoder, buckets = self._encoder, self._encoder.settled().encoding.hash
+        survey, self._show = Survey(len(encoder.gaps), self._missing == MEAN, buckets), show
+        self._gathered = Gathered(self._request, self._chunks(), survey)
+        settled = self._settle()
+        if self._missing == MEAN and not settled.fills[encoder.gaps > 0].all():
+            return None  # the survey has counted each missing value as a nonzero
+        counts = encoder.gaps, encoder.level_counts(), self.matrix.rows
+        return TableColumns(self._request, self._gathered, survey, settled, *counts)
+
+
+def read(request: Request, first: Sheet, later: Iterator[Sheet] | None = None) -> FileMatrix:
+    return _Table(request, first, later or iter(())).matrix

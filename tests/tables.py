@@ -1,0 +1,40 @@
+"""A table as users have them, for the tests of importing."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from support import contents
+
+CITIES = ["Paris", "São Paulo", 'the "Big" Apple', "=1+1", "a,b"]
+
+
+def messy_table(rows, seed=0, gaps=0.1):
+    """Its floats have few digits, since a workbook keeps only 16."""
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(
+        {
+            "age": rng.integers(0, 90, rows).astype(float),
+            "city": rng.choice(CITIES, rows),
+            "income": (rng.standard_normal(rows) * 3).round(5),
+            "owns": rng.random(rows) < 0.5,
+            "zone": rng.choice([1, 2, 10], rows).astype(float),
+            "visits": rng.poisson(1, rows),
+        }
+    )
+    score = table["income"] + (table["city"] == "Paris") - (table["zone"] == 2) + table["age"] / 50
+    table["y"] = (score + rng.standard_normal(rows)).round(4)
+    for name in ("age", "city", "income", "zone"):
+        table.loc[rng.random(rows) < gaps, name] = None
+    return table
+
+
+def stored_arrays(folder):
+    """All but the manifest, which tells where they came from."""
+    return {name: own for name, own in contents(folder).items() if name != "problem.json"}
+
+
+def names_in(folder):
+    return json.loads(Path(folder, "names.json").read_text())
