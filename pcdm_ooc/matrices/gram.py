@@ -21,6 +21,7 @@ from pcdm_ooc.matrices.sparse import Sparse
 _A_CELL, _A_PAIR_OF_CELLS, _AN_ENTRY, _A_PAIR_OF_ENTRIES = 1.5, 1 / 15, 6.0, 1.2
 _A_TASK, _A_HEARTBEAT = 5e5, 2e8  # less does not repay a thread; more would keep a signal waiting
 _CELLS_A_SLAB, _ENTRIES_A_SLAB = 1 << 18, 1 << 16
+_ENTRIES_A_COLUMN = 64  # or finding its stretch would cost more than using it
 _FEWEST_SLAB_ROWS = 512  # or adding up the products would cost more than making them
 
 
@@ -137,7 +138,8 @@ class MomentSums:
             self._lanes[0].add(columns, weights, slice(0, rows), is_table, self._scratch)
             return
         lanes = min(int(cost / _A_TASK) + 1, self._most_lanes)
-        length = _CELLS_A_SLAB // cols if is_table else _ENTRIES_A_SLAB * rows // (entries + rows)
+        each = max(_ENTRIES_A_SLAB, _ENTRIES_A_COLUMN * cols)
+        length = _CELLS_A_SLAB // cols if is_table else each * rows // (entries + rows)
         turns = -(-rows // (lanes * int(max(length, _FEWEST_SLAB_ROWS) / share)))
         slabs = spans(rows, -(-rows // (turns * lanes)))
         self._lanes += [_Lane(cols) for _ in range(len(self._lanes), lanes)]

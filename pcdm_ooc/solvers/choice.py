@@ -9,8 +9,8 @@ from pcdm_ooc.quantities import format_size
 from pcdm_ooc.solvers.base import Method
 from pcdm_ooc.solvers.blockwise.method import Blockwise
 from pcdm_ooc.solvers.gram import Gram
-from pcdm_ooc.solvers.inner.costs import Shape
-from pcdm_ooc.solvers.inner.gram_steps import BYTES_A_PAIR
+from pcdm_ooc.solvers.inner.costs import SAMPLED_ROWS_A_COLUMN, Shape
+from pcdm_ooc.solvers.inner.gram_steps import BYTES_A_PAIR, MOST_COLS
 from pcdm_ooc.solvers.joint.method import ProximalNewton
 from pcdm_ooc.solvers.paper.asynchronous import Asynchronous
 from pcdm_ooc.solvers.paper.synchronous import Synchronous
@@ -34,6 +34,7 @@ _BUFFER_SHARE = 0.25
 _FEWEST_BLOCK_ENTRIES = 1 << 13
 _VECTOR_SHARE = 0.75  # of the spare memory: the columns in a cache or a slab need the rest
 _LEAST_ROWS_A_COLUMN = 8  # with fewer, the Gram matrix is not much smaller than the data
+_LEAST_SAMPLED_ROWS = 1 << 20  # a shorter residual stays in the cache, which suits sweeps
 _SMALL_GRAM = 32 << 20  # bytes that are worth spending, however small the data
 _LONGEST_MEAN_ROW = 2000  # a pass then takes about ten times as long as its reading
 _PASSES_A_LAMBDA = 25  # a round of sweeps, with the passes before and after it
@@ -59,6 +60,7 @@ class Sizes(NamedTuple):
     joint_bytes: int = 0
     """What a joint loss's method needs. It is 0 for any other loss."""
     is_packed: bool = False
+    is_scattered: bool = False
 
     @classmethod
     def of(cls, problem: Problem, more_bytes: int = 0) -> Self:
@@ -68,7 +70,12 @@ class Sizes(NamedTuple):
         if is_packed := problem.layout.is_packed:
             held_bytes += problem.stored.extra_bytes + 24 * problem.cols  # offsets, and means
         sizes = rows, problem.cols, problem.entries, matrix_bytes, held_bytes
-        return cls(*sizes, problem.is_virtual, is_packed=is_packed)
+        return cls(
+            *sizes,
+            problem.is_virtual,
+            is_packed=is_packed,
+            is_scattered=problem.no_columns.is_scattered(),
+        )
 
     @property
     def are_tiny(self) -> bool:
@@ -178,6 +185,11 @@ def _fastest(
         return ProximalNewton, f"the loss ties scores together; the matrix {place}"
     if mapped and _gram_is_quickest(sizes, spare - sizes.matrix_bytes, threads):
         return Gram, "the columns are few, so one Gram matrix serves every lambda"
+    is_smooth = not sizes.fits_a_gram and _own_bytes(sizes, Gram) <= _VECTOR_SHARE * spare
+    shape = Shape(sizes.rows, sizes.cols, sizes.nnz, 1)
+    is_long = sizes.rows >= _LEAST_SAMPLED_ROWS and sizes.is_scattered and sizes.cols <= MOST_COLS
+    if is_smooth and is_long and shape.repays_a_sample(SAMPLED_ROWS_A_COLUMN):
+        return Gram, "the matrix is so tall that a sample of its rows gives each Newton step"
     fits, beyond = "fits in memory", "is larger than the memory budget"
     method, reason = _for_any_solution(sizes, spare)
     if is_sparse and (mapped or method is not Gram):

@@ -100,6 +100,17 @@ class ArrayFile:
         self._fill(self._descriptor, out.view(np.uint8), self.offset_of(span.start), out.nbytes)
         return out
 
+    def read_spans(self, starts: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
+        """Fill out[ends[k] : ends[k + 1]] from element starts[k] on."""
+        size, room = self.dtype.itemsize, out.view(np.uint8).data
+        offsets, bounds = (len(self._header) + size * starts).tolist(), (size * ends).tolist()
+        for offset, first, stop in zip(offsets, bounds, bounds[1:], strict=False):
+            if (
+                first < stop
+                and os.preadv(self._descriptor, [room[first:stop]], offset) < stop - first
+            ):
+                self._fill(self._descriptor, np.asarray(room[first:stop]), offset, stop - first)
+
     def take(self, places: np.ndarray) -> np.ndarray:
         """array[places] for ascending places, with one read for all that lie close together."""
         parts, width = [np.empty(0, self.dtype)], _BYTES_A_WINDOW // self.dtype.itemsize

@@ -1,15 +1,19 @@
 """Passes over a tall, sparse problem in slabs of rows, with a stretch of each column."""
 
+import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from pcdm_ooc.machine.pages import Room
 from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.by_rows import find_row
 from pcdm_ooc.storage.blocks import Block, BlockReader
 from pcdm_ooc.storage.manifest import DATA, INDICES
 
+_PARTS_A_THREAD = 8
 _MARKS_A_SLAB = 4  # rows differ in length, so slabs are put together from smaller steps
 
 
@@ -18,7 +22,7 @@ class SlabReader:
 
     def __init__(self, reader: BlockReader, entries: int, heartbeat: Heartbeat) -> None:
         """A slab has about so many entries."""
-        self._reader, problem = reader, reader.problem
+        self._reader, problem, self._room = reader, reader.problem, Room()
         count = min(_MARKS_A_SLAB * problem.entries // entries + 1, problem.rows)
         marks = np.linspace(0, problem.rows, count + 1).astype(np.int64)
         places = np.empty((len(marks), problem.cols), np.int64)
@@ -39,7 +43,7 @@ class SlabReader:
         self._rows, self._places = marks[ends].tolist(), places[ends]
 
     def __iter__(self) -> Iterator[tuple[slice, Matrix]]:
-        """Each slab's rows, and its columns, whose rows count from the slab's first."""
+        """Each slab's rows, and its columns, whose rows count from its first, until the next."""
         for number in range(len(self._rows) - 1):
             self._reader.require_whole()
             yield slice(*self._rows[number : number + 2]), self._read(number)
@@ -48,17 +52,18 @@ class SlabReader:
         reader, problem = self._reader, self._reader.problem
         starts, stops = self._places[number : number + 2]
         indptr = np.concatenate([[0], np.cumsum(stops - starts)])
-        files = [problem.arrays[name] for name in (INDICES, DATA)]
-        with_values = int((stops <= files[1].count).sum())  # a pattern's last columns have none
-        arrays = [
-            np.empty(indptr[n], f.dtype) for n, f in zip((-1, with_values), files, strict=True)
-        ]
+        files: Any = [problem.arrays[name] for name in (INDICES, DATA)]
+        widths = len(starts), int((stops <= files[1].count).sum())  # a pattern has fewer values
+        arrays = [self._room(str(k), indptr[widths[k]], files[k].dtype) for k in (0, 1)]
+        shares = np.linspace(0, indptr[-1], _PARTS_A_THREAD * reader.thread_pool.size + 1)[:-1]
+        cuts = [*np.unique(np.searchsorted(indptr, shares)).tolist(), len(starts)]
 
-        def read(i: int) -> None:
-            for file, array in zip(files[: 1 + (i < with_values)], arrays, strict=False):
-                file.read(slice(int(starts[i]), int(stops[i])), array[indptr[i] : indptr[i + 1]])
+        def read(ends: tuple[int, int]) -> None:
+            for file, array, width in zip(files, arrays, widths, strict=True):
+                first, stop = (min(own, width) for own in ends)
+                file.read_spans(starts[first:stop], indptr[first : stop + 1], array)
 
-        reader.thread_pool.map(read, np.flatnonzero(stops > starts).tolist())
+        reader.thread_pool.map(read, itertools.pairwise(cuts))
         arrays[0] -= self._rows[number]
         reader.bytes_read += sum(array.nbytes for array in arrays)
         return problem.stored.whole([indptr, *arrays])

@@ -103,6 +103,13 @@ class VirtualArray(ArrayFile):
         out[:] = self.entries[span][self._place]
         return out
 
+    def read_spans(self, starts: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
+        for start, first, stop in zip(
+            starts.tolist(), ends.tolist(), ends[1:].tolist(), strict=False
+        ):
+            if first < stop:
+                self.read(slice(start, start + stop - first), out[first:stop])
+
     def read_uncached(self, span: slice, buffer: np.ndarray) -> np.ndarray:
         return self.read(span, buffer.view(self.dtype)[: span.stop - span.start])
 

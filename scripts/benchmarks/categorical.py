@@ -41,7 +41,7 @@ def write_parts(folder: Path, rows: int) -> None:
     """Levels follow Zipf's law, and a hidden trait ties the columns together."""
     folder.mkdir()
     rng = np.random.default_rng(0)
-    effects = [rng.standard_normal(n) * 0.4 * (rng.random(n) < 0.5) for n in _LEVELS]
+    effects: list[Any] = [rng.standard_normal(n) * 0.4 * (rng.random(n) < 0.5) for n in _LEVELS]
     slopes = 0.3 * rng.standard_normal(_NUMBERS)
     for number, span in enumerate(spans(rows, _ROWS_A_PART)):
         count, columns = span.stop - span.start, {}

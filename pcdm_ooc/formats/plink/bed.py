@@ -17,12 +17,13 @@ from pcdm_ooc.formats.reading import FileMatrix, Request, Show
 from pcdm_ooc.formats.streams import naming_faults
 from pcdm_ooc.machine.files import read_at, require_disk
 from pcdm_ooc.machine.jit import helper, kernel, unsigned
+from pcdm_ooc.machine.pages import Scratch
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.matrices.genotypes import CALLS_A_BYTE, MISSING, Genotypes, column_bytes
-from pcdm_ooc.storage.array_file import aligned_buffer
 from pcdm_ooc.storage.cells import Cells
 from pcdm_ooc.storage.manifest import CALLS, DATA, MEANS
 from pcdm_ooc.storage.rearranging import nonzeros_by_column
+from pcdm_ooc.storage.spill import PAGE, aligned_room
 from pcdm_ooc.storage.writer import ProblemWriter
 
 _MAGIC = b"l\x1b\x01"
@@ -100,7 +101,7 @@ class _Beds:
         if request.is_transposed or request.is_for_targets:
             raise InputError(f"{request.path} is a PLINK file, whose rows can only be its people")
         self._request, self._files = request, list[tuple[Path, int, int]]()
-        names, alleles = list[str](), list[str]()
+        names, alleles, self._scratch = list[str](), list[str](), Scratch()
         fam = _beside(files[0][0], ".fam")
         people = People(*read_listing(fam, files[0][0], [0, 1, 5]))
         self._length = column_bytes(len(people.names))
@@ -152,7 +153,7 @@ class _Beds:
 
     def _read(self, places: np.ndarray) -> np.ndarray:
         """A line for each variant. Those that follow each other in a file take one read."""
-        table = np.empty((len(places), self._length), np.uint8)
+        table = self._scratch("bed", len(places) * self._length, np.uint8).reshape(len(places), -1)
         owners = np.searchsorted([first for *_, first in self._files], places, side="right") - 1
         cuts = np.flatnonzero((np.diff(places) != 1) | (np.diff(owners) != 0)) + 1
         for lines, first in zip(np.split(table, cuts), [0, *cuts.tolist()], strict=True):
@@ -222,7 +223,12 @@ class _Beds:
 
         def write(span: slice) -> tuple[np.ndarray, int]:
             place = slice(span.start * length, span.stop * length)
-            calls = out.staging(place, aligned_buffer(place.stop - place.start, np.uint8))
+            calls = out.staging(
+                place,
+                aligned_room(
+                    self._scratch, "calls", (place.stop - place.start) // 8 + 2 * PAGE, np.uint8
+                ),
+            )
             counts = self._converted(np.arange(span.start, span.stop), calls)
             out.write(place.start, calls)
             return counts

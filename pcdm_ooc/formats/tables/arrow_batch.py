@@ -134,7 +134,9 @@ class ArrowBatch:
         return _whole(self.columns[column].is_null()).to_numpy(zero_copy_only=False)
 
     def numbers(self, columns: list[int], advice: str | None) -> np.ndarray:
-        table = np.empty((len(columns), self.count))
+        # pyarrow's allocator keeps its pages, and fresh ones would cost more than all the rest.
+        room = pa.allocate_buffer(8 * len(columns) * self.count)
+        table = np.frombuffer(room).reshape(len(columns), self.count)
         for line, column in zip(table, columns, strict=True):
             array = _whole(self.columns[column])
             if not (

@@ -12,11 +12,12 @@ from pcdm_ooc.formats.tables.gathered import Gathered, Survey
 from pcdm_ooc.formats.tables.levels import FIRST_CODE, NOTHING
 from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.jit import kernel, unsigned
+from pcdm_ooc.machine.pages import Scratch
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.matrices.pattern import values_to_keep
 from pcdm_ooc.matrices.sparse import float32_holds, index_type
-from pcdm_ooc.storage.array_file import aligned_buffer
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR
+from pcdm_ooc.storage.spill import PAGE, aligned_room
 from pcdm_ooc.storage.writer import ArrayWriter, ProblemWriter
 
 _ENTRIES_A_WRITE = 1 << 20
@@ -73,6 +74,7 @@ class TableColumns:
         nnz, needed = int(self._offsets[-1]), int(self._offsets[has_values.max(initial=-1) + 1])
         self._value_count = values_to_keep(nnz, needed) if request.may_pack else nnz
         is_narrow = survey.float32_holds and float32_holds(fills[gaps > 0])
+        self._scratch = Scratch()
         self._value_type = np.dtype(np.float32 if is_narrow else np.float64)
 
     def write(self, writer: ProblemWriter, show: Show) -> dict[str, Any]:
@@ -109,17 +111,14 @@ class TableColumns:
             int(self._offsets[column]),
             self._settled.fills[column],
         )
-        longest = max(own.numbers.shape[1] for own in gathered.chunks)
+        longest = max(own.rows for own in gathered.chunks)
         room = min(_ENTRIES_A_WRITE, self._rows) + longest + 1
-        outputs = self._indices, self._data
-        buffers, count = [aligned_buffer(room, own.dtype) for own in outputs], 0
+        count = 0
         for stored in gathered.chunks:
             self._request.thread_pool.check()
-            rows, values = (
-                own.staging(slice(start, start + room), buffer)
-                for own, buffer in zip(outputs, buffers, strict=True)
-            )
-            numbers = gathered.read(stored.numbers.line(column))
+            rows = self._staged("rows", self._indices, slice(start, start + room))
+            values = self._staged("values", self._data, slice(start, start + room))
+            numbers = gathered.read(stored.numbers[column])
             count += _list_nonzeros(numbers, fill, stored.first_row, rows[count:], values[count:])
             if count >= _ENTRIES_A_WRITE or stored is gathered.chunks[-1]:
                 self._indices.write(start, rows[:count])
@@ -130,7 +129,7 @@ class TableColumns:
         """A counting sort of the rows by their codes, of which only these entries are kept."""
         cursors = self._offsets[self._firsts[table] + self._places[table]] - entries.start
         cursors[NOTHING] = np.iinfo(np.int64).min
-        rows = _staged(self._indices, entries)
+        rows = self._staged("rows", self._indices, entries)
         for stored in self._gathered.chunks:
             self._request.thread_pool.check()
             _list_rows(self._gathered.read(stored.codes[table]), stored.first_row, cursors, rows)
@@ -138,6 +137,7 @@ class TableColumns:
         for span in spans(len(rows) * (entries.start < self._value_count), _ENTRIES_A_WRITE):
             self._data.write(entries.start + span.start, np.ones(span.stop - span.start))
 
-
-def _staged(out: ArrayWriter, span: slice) -> np.ndarray:
-    return out.staging(span, aligned_buffer(span.stop - span.start, out.dtype))
+    def _staged(self, name: str, out: ArrayWriter, span: slice) -> np.ndarray:
+        """Room for those entries, which this thread gets again and again."""
+        count = (span.stop - span.start) * out.dtype.itemsize // 8 + 2 * PAGE
+        return out.staging(span, aligned_room(self._scratch, name, count, np.uint8))

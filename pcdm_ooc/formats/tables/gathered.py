@@ -1,6 +1,7 @@
 """A table's chunks, kept on disk until its levels and means are known."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from concurrent.futures import Future
 from typing import NamedTuple
@@ -10,29 +11,37 @@ import numpy as np
 from pcdm_ooc.formats.reading import Request
 from pcdm_ooc.formats.tables.encoder import Chunk
 from pcdm_ooc.formats.tables.levels import NOTHING
-from pcdm_ooc.machine.files import read_at, write_at
 from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.pages import Scratch
 from pcdm_ooc.machine.threads import Executor
 from pcdm_ooc.storage.cells import Cells
+from pcdm_ooc.storage.spill import aligned_room, spilling, whole_pages
 
 _FEWEST_CELLS = 1 << 20  # in a stored chunk, so that a column's piece of it is worth a read
 
 
 class Piece(NamedTuple):
-    """An array in the file."""
+    """An array in the file, which starts at a page."""
 
-    offset: int
+    start: int
+    """In numbers of 8 bytes."""
     shape: tuple[int, ...]
     dtype: np.dtype
 
-    def line(self, number: int) -> "Piece":
-        length = self.shape[1] * self.dtype.itemsize
-        return Piece(self.offset + number * length, self.shape[1:], self.dtype)
+    @property
+    def length(self) -> int:
+        """Likewise."""
+        return whole_pages(-(-math.prod(self.shape) * self.dtype.itemsize // 8))
+
+    def within(self, pages: np.ndarray) -> np.ndarray:
+        return pages.view(self.dtype)[: math.prod(self.shape)].reshape(self.shape)
 
 
 class StoredChunk(NamedTuple):
     first_row: int
-    numbers: Piece
+    rows: int
+    numbers: list[Piece]
+    """One for each column, where they will be read apart; or else one for all."""
     codes: list[Piece]
     vectors: list[Piece]
 
@@ -53,8 +62,8 @@ def _joined(chunks: list[Chunk]) -> Chunk:
 class Gathered:
     def __init__(self, request: Request, chunks: Iterator[Chunk], survey: "Survey | None") -> None:
         """It reads them all. Each is stored, and shown to any `survey`, while the next comes."""
-        file = request.stack.enter_context(open(request.scratch / "chunks", "w+b"))  # noqa: SIM115
-        self._descriptor, self._end, self._rows = file.fileno(), 0, 0
+        self._spill = request.stack.enter_context(spilling(request.scratch / "chunks"))
+        self._end, self._rows, self._scratch = 0, 0, Scratch()
         self.chunks: list[StoredChunk] = []
         self._survey = survey
         with Executor(1, "pcdm-spill") as behind:
@@ -70,35 +79,36 @@ class Gathered:
                     waiting, cells = [], 0
             if writing:
                 writing.pop().result()
+        self._spill.wait()
 
     def _store(self, chunks: list[Chunk]) -> None:
         numbers, codes, vectors = chunk = _joined(chunks)
-        if self._survey and self._survey.add(chunk):
-            numbers = numbers.astype(np.float32)
-        pieces = (
-            self._write(numbers),
-            list(map(self._write, codes)),
-            list(map(self._write, vectors)),
-        )
-        self.chunks.append(StoredChunk(self._rows, *pieces))
+        is_narrow = self._survey and self._survey.add(chunk)
+        groups = list(numbers) if self._survey else [numbers], codes, list(vectors)
+        first, pieces = self._end, [list[Piece]() for _ in groups]
+        for own, arrays in zip(pieces, groups, strict=True):
+            for array in arrays:
+                dtype = np.dtype(np.float32) if is_narrow and own is pieces[0] else array.dtype
+                own.append(piece := Piece(self._end, array.shape, dtype))
+                self._end += piece.length
+        # Two take turns, so that one is filled while the other goes to disk.
+        pages = aligned_room(self._scratch, f"{len(self.chunks) % 2}", self._end - first, np.uint64)
+        for piece, array in zip(itertools.chain(*pieces), itertools.chain(*groups), strict=True):
+            piece.within(pages[piece.start - first :])[:] = array
+        self._spill.wait()
+        self._spill.write_behind(first, pages)
+        self.chunks.append(StoredChunk(self._rows, chunk.rows, *pieces))
         self._rows += chunk.rows
 
-    def _write(self, array: np.ndarray) -> Piece:
-        piece = Piece(self._end, array.shape, array.dtype)
-        write_at(self._descriptor, array.ravel().view(np.uint8).data, self._end)
-        self._end += array.nbytes
-        return piece
-
     def read(self, piece: Piece) -> np.ndarray:
-        out = np.empty(piece.shape, piece.dtype)
-        read_at(self._descriptor, out.ravel().view(np.uint8).data, piece.offset, out.nbytes)
-        return out
+        """It is valid until this thread reads another."""
+        pages = aligned_room(self._scratch, "read", piece.length, np.uint64)
+        return piece.within(self._spill.read(piece.start, pages) if piece.length else pages)
 
     def __iter__(self) -> Iterator[Chunk]:
-        for _, numbers, codes, vectors in self.chunks:
-            yield Chunk(
-                self.read(numbers), list(map(self.read, codes)), Cells(*map(self.read, vectors))
-            )
+        for _, rows, *groups in self.chunks:
+            numbers, codes, vectors = ([self.read(own).copy() for own in group] for group in groups)
+            yield Chunk(np.reshape(numbers, (-1, rows)), codes, Cells(*vectors))
 
 
 class Survey:

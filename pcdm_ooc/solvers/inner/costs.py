@@ -12,6 +12,8 @@ _A_DENSE_ENTRY, _A_SPARSE_ENTRY, _A_PACKED_ENTRY, _A_ROW, _A_PASS = 0.5, 1.2, 0.
 _A_MODEL, _A_PAIR, _A_TRIPLE = 2e5, 20.0, 0.03  # of columns: factoring, and the sweeps after it
 _A_WARM_PAIR = 10.0  # the same, from the factor of a model that was much alike
 _THE_ROUNDS = 1e6  # the Python around a fit's subproblems
+SAMPLED_ROWS_A_COLUMN = 200.0
+_LARGEST_SAMPLE, _PASSES_TO_SAMPLE = 0.3, 8.0  # of the rows; with the further steps that it needs
 
 
 class Shape(NamedTuple):
@@ -33,6 +35,11 @@ class Shape(NamedTuple):
     def passes_to_gather(self) -> float:
         """The Gram matrix."""
         return gathering_cost(self.rows, self.cols, self.entries) / self.threads / self.pass_cost
+
+    def repays_a_sample(self, rows_a_column: float) -> bool:
+        """Of sparse rows, for the Gram matrix."""
+        is_small = rows_a_column * self.cols <= _LARGEST_SAMPLE * self.rows
+        return is_small and self.passes_to_gather > _PASSES_TO_SAMPLE
 
     @property
     def passes_to_minimise(self) -> float:

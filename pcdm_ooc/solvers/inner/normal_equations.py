@@ -54,6 +54,11 @@ class NormalEquations:
         """The intercept's best move, beside that of x."""
         return derivative_sum / self._total - dot(self.means, step) if self._has_intercept else 0.0
 
+    def mean_squared_move(self, step: np.ndarray, shift: float) -> float:
+        """Of the scores, by the rows' weights."""
+        centred = max(float(step @ self.gram @ step), 0.0) / self._total
+        return centred + (shift + dot(self.means, step)) ** 2
+
     def minimise(
         self, correlations: np.ndarray, penalty: Penalty, x: np.ndarray, setup: Setup
     ) -> float:
