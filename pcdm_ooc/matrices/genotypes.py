@@ -22,7 +22,7 @@ from pcdm_ooc.matrices.products import NO_SUMS, Sums
 
 CALLS_A_BYTE, MISSING = 4, 3
 _SHIFT, _ROW_BITS = unsigned(32), unsigned((1 << 32) - 1)
-_ROWS_A_TILE = 1024  # a panel of these, unpacked, stays in the nearest cache
+_ROWS_A_TILE = 512  # a panel of these, unpacked, stays in the nearest cache
 
 
 def column_bytes(rows: int) -> int:

@@ -224,7 +224,7 @@ class Gram(HoldsX):
         self._move, self._drift = move, self._drift + math.sqrt(move)
 
     def _note_gap(self) -> None:
-        """From the pass just made. With an intercept or a sample, that only tells when to certify."""
+        """From the pass just made. With an intercept or a sample, it only says when to prove."""
         workspace, equations = self.workspace, self.workspace.normal_equations
         centred = equations.centred(self._correlations, self._derivative_sum)
         gap = self._gap_at(self.x, centred, workspace.loss_value())

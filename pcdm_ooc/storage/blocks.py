@@ -26,6 +26,7 @@ Outcome = TypeVar("Outcome")
 
 _BATCH_SECONDS = 0.5
 _FIRST_BATCH, _LARGEST_BATCH = 4, 32  # blocks for each thread
+_ROOM_AN_ENTRY, _LEAST_ROOM = 48, 64 << 20  # bytes for buffers, as a plan allows them
 _ROWS_A_PIECE = 1 << 18
 
 
@@ -115,8 +116,11 @@ class BlockReader:
         self._unchecked = set(range(self.count)) if self._files else set()
         self._buffers: list[Arrays] = []
         self._ahead: ReadAhead | None = None
-        self.usual_buffers = thread_pool.size + READS_IN_FLIGHT
         self.buffer_bytes = max(map(self._bytes_of, range(self.count)), default=1)
+        self.usual_buffers = usual = thread_pool.size + READS_IN_FLIGHT
+        if not (self.mapped or problem.is_virtual):  # one column may be far longer than a block
+            room = max(usual * self.entries * _ROOM_AN_ENTRY, _LEAST_ROOM)
+            self.usual_buffers = min(max(room // self.buffer_bytes, 1), usual)
         self.slabs: Any = None
         """A `SlabReader` of the same problem, once some method has needed one."""
 
@@ -167,7 +171,7 @@ class BlockReader:
             for span in _batches(len(numbers), self.thread_pool.size):
                 self.require_whole()
                 was_checked = self.all_checked
-                outcomes = self.thread_pool.map(visit_number, numbers[span])
+                outcomes = self.thread_pool.map(visit_number, numbers[span], self.usual_buffers)
                 self._note_reading(numbers[span], was_checked)
                 yield outcomes
 

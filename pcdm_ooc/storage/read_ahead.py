@@ -18,7 +18,7 @@ READS_IN_FLIGHT = 4
 class ReadAhead:
     """Calls `read(number, buffer)` for each number in turn, as soon as a buffer is free.
 
-    Numbers must be borrowed in that order, by fewer threads than there are buffers.
+    Numbers must be borrowed in that order, by no more threads than there are buffers.
     """
 
     def __init__(

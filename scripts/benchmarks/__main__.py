@@ -10,9 +10,11 @@ from benchmarks import (
     distributed,
     families,
     faults,
+    genotypes,
     huge,
     importing,
     passes,
+    patterns,
     peers,
     scaling,
     serial,
@@ -38,6 +40,8 @@ BENCHMARKS = {
     "faults": faults,
     "import": importing,
     "categorical": categorical,
+    "genotypes": genotypes,
+    "patterns": patterns,
 }
 
 

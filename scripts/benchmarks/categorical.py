@@ -24,7 +24,7 @@ from pcdm_ooc.progress import tell
 from pcdm_ooc.quantities import format_size, parse_count
 
 _LEVELS = np.geomspace(2, 1000, 20).round().astype(int)
-_NUMBERS, _ROWS_A_PART, _TEXT_ROWS = 10, 1_000_000, 300_000
+NUMBERS, _ROWS_A_PART, _TEXT_ROWS = 10, 1_000_000, 300_000
 _LAM_A_ROW, _ACCURACY = 1e-4, 1e-6
 _IMPORT = "--target", "clicked", "--categorical", "auto"
 _BYTES_A_ROW = 400  # of disk: the files, the problem and the scratch
@@ -42,7 +42,7 @@ def write_parts(folder: Path, rows: int) -> None:
     folder.mkdir()
     rng = np.random.default_rng(0)
     effects: list[Any] = [rng.standard_normal(n) * 0.4 * (rng.random(n) < 0.5) for n in _LEVELS]
-    slopes = 0.3 * rng.standard_normal(_NUMBERS)
+    slopes = 0.3 * rng.standard_normal(NUMBERS)
     for number, span in enumerate(spans(rows, _ROWS_A_PART)):
         count, columns = span.stop - span.start, {}
         trait, scores = rng.random(count), np.full(count, -1.0)

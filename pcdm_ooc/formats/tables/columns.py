@@ -13,7 +13,7 @@ from pcdm_ooc.formats.tables.levels import FIRST_CODE, NOTHING
 from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.jit import kernel, unsigned
 from pcdm_ooc.machine.pages import Scratch
-from pcdm_ooc.machine.threads import spans
+from pcdm_ooc.machine.threads import ThreadPool, spans
 from pcdm_ooc.matrices.pattern import values_to_keep
 from pcdm_ooc.matrices.sparse import float32_holds, index_type
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR
@@ -21,7 +21,7 @@ from pcdm_ooc.storage.spill import PAGE, aligned_room
 from pcdm_ooc.storage.writer import ArrayWriter, ProblemWriter
 
 _ENTRIES_A_WRITE = 1 << 20
-_BYTES_AN_ENTRY = 16  # of the budget, for each thread: the levels themselves need the rest
+_BYTES_AN_ENTRY = 12  # of the budget, for each thread: the levels themselves need the rest
 
 
 @kernel
@@ -78,19 +78,15 @@ class TableColumns:
         self._value_type = np.dtype(np.float32 if is_narrow else np.float64)
 
     def write(self, writer: ProblemWriter, show: Show) -> dict[str, Any]:
-        offsets, rows, values, pool = (
-            self._offsets,
-            self._rows,
-            self._value_count,
-            self._request.thread_pool,
-        )
+        offsets, rows, values = self._offsets, self._rows, self._value_count
         nnz, cols = int(offsets[-1]), len(offsets) - 1
         size = nnz * index_type(rows).itemsize + values * self._value_type.itemsize
         require_disk(writer.folder, 8 * (cols + rows) + size)
         writer.array(INDPTR, cols + 1, np.int64).write(0, offsets)
         self._indices = writer.array(INDICES, nnz, index_type(rows))
         self._data = writer.array(DATA, values, self._value_type)
-        window = max(self._request.spare_bytes // (_BYTES_AN_ENTRY * pool.size), _ENTRIES_A_WRITE)
+        threads = 2 * self._request.thread_pool.size  # each waits for the disk half of the time
+        window = max(self._request.spare_bytes // (_BYTES_AN_ENTRY * threads), _ENTRIES_A_WRITE)
         tasks: list[Callable[[], None]] = [
             functools.partial(self._write_numbers, column) for column in range(self._firsts[0])
         ]
@@ -99,9 +95,10 @@ class TableColumns:
             for span in spans(stop - first, window):
                 own = slice(first + span.start, first + span.stop)
                 tasks.append(functools.partial(self._write_levels, table, own))
-        for batch in spans(len(tasks), 2 * pool.size):
-            pool.map(lambda task: task(), tasks[batch])
-            show(batch.stop / len(tasks))
+        with ThreadPool(threads) as self._thread_pool:
+            for batch in spans(len(tasks), 4 * threads):
+                self._thread_pool.map(lambda task: task(), tasks[batch])
+                show(batch.stop / len(tasks))
         sizes = {"rows": rows, "cols": cols, "nnz": nnz, "omega": self._survey.omega}
         return sizes | ({"value_count": values} if values < nnz else {})
 
@@ -115,7 +112,7 @@ class TableColumns:
         room = min(_ENTRIES_A_WRITE, self._rows) + longest + 1
         count = 0
         for stored in gathered.chunks:
-            self._request.thread_pool.check()
+            self._thread_pool.check()
             rows = self._staged("rows", self._indices, slice(start, start + room))
             values = self._staged("values", self._data, slice(start, start + room))
             numbers = gathered.read(stored.numbers[column])
@@ -131,7 +128,7 @@ class TableColumns:
         cursors[NOTHING] = np.iinfo(np.int64).min
         rows = self._staged("rows", self._indices, entries)
         for stored in self._gathered.chunks:
-            self._request.thread_pool.check()
+            self._thread_pool.check()
             _list_rows(self._gathered.read(stored.codes[table]), stored.first_row, cursors, rows)
         self._indices.write(entries.start, rows)
         for span in spans(len(rows) * (entries.start < self._value_count), _ENTRIES_A_WRITE):
