@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import pcdm_ooc
+from benchmarks import contestant
 from benchmarks.cohorts import read_imputed, write_cohort
 from benchmarks.harness import ROOT, print_table, run_pcdm, spread
 from benchmarks.peers import python_for
@@ -110,7 +111,7 @@ def _race(scratch: Path, people: int, variants: int, arguments: argparse.Namespa
         found: Any = pcdm_ooc.path(
             scratch / "race", lams=lams, intercept=True, tol=tol, quiet=True
         ).path
-        return time.perf_counter() - began, found.x.toarray()
+        return time.perf_counter() - began, contestant.as_dense(found.x).reshape(-1, variants)
 
     python = python_for(arguments.environments or scratch, "adelie")
     solvers = {

@@ -60,6 +60,6 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
                     own.append(time.perf_counter() - began)
             ratio = statistics.median(times[0][1:]) / statistics.median(times[1][1:])
             lines.append([name, fit, *(spread(own[1:]) for own in times), f"{ratio:.2f}"])
-        for own in (2, 1):
-            shutil.rmtree(scratch / f"v{own}")
+        for version in (2, 1):
+            shutil.rmtree(scratch / f"v{version}")
     print_table(["data", "size, or seconds of a fit", "pattern", "sparse floats", "ratio"], lines)
