@@ -30,6 +30,7 @@ _LEAST_SPARE = 32 << 20
 _TINY_BUDGET = PROCESS_BYTES + 2 * _LEAST_SPARE
 _TINY_CELLS, _TINY_COLS, _SPARE_IF_TINY = 1 << 18, 1 << 9, 128 << 20
 _MAPPED_SHARE = 0.75  # of the spare memory; the method needs the rest
+_BYTES_A_TALL_ROW = 96  # its vectors, which any subproblem of long columns has
 _BUFFER_SHARE = 0.25
 _FEWEST_BLOCK_ENTRIES = 1 << 13
 _VECTOR_SHARE = 0.75  # of the spare memory: the columns in a cache or a slab need the rest
@@ -211,7 +212,9 @@ def choose(
         workers = thread_count(threads)
         budget = memory_budget(memory, workers)
         spare = _spare_bytes(sizes, memory, budget, warnings)
-    mapped = sizes.matrix_bytes <= _MAPPED_SHARE * max(spare - sizes.joint_bytes, 0)
+    is_tall = sizes.rows >= _LEAST_ROWS_A_COLUMN * sizes.cols
+    vectors = sizes.joint_bytes or _BYTES_A_TALL_ROW * sizes.rows * is_tall
+    mapped = sizes.matrix_bytes <= _MAPPED_SHARE * max(spare - vectors, 0)
     method, reason = (
         _fastest(sizes, is_sparse, spare, mapped, workers)
         if asked == "auto"

@@ -2,6 +2,7 @@
 # Its public function fits K paths and averages them, so this calls what that does for one.
 # That gives only the model of least validation loss, which on training rows is the last.
 suppressMessages(library(bigstatsr))
+options(bigstatsr.check.parallel.blas = FALSE)  # its path does not use BLAS
 words <- commandArgs(trailingOnly = TRUE)
 within <- function(name) file.path(words[1], name)
 numbers <- function(name) readBin(within(name), "double", file.size(within(name)) / 8)
