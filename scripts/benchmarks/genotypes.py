@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--size", default="50000x200000", help="people by variants")
     add("--race-size", default="20000x50000")
+    add("--race-ratio", type=float, default=_PATH["min_ratio"], help="of its last lambda")
     add("--memory", default="1G")
     add("--repeats", type=int, default=3)
     add("--only", choices=["whole", "race"])
@@ -94,7 +95,8 @@ def _race(scratch: Path, people: int, variants: int, arguments: argparse.Namespa
     """No call is missing, since bigstatsr could not give it its variant's mean."""
     traits = write_cohort(bed := scratch / "race.bed", people, variants, missing=0.0)
     problem = pcdm_ooc.import_file(bed, scratch / "race", quiet=True)
-    rows = pcdm_ooc.path(problem, **_PATH, tol=1e-11, quiet=True).summary["path"]  # type: ignore[arg-type]
+    options: Any = _PATH | {"min_ratio": arguments.race_ratio}
+    rows = pcdm_ooc.path(problem, **options, tol=1e-11, quiet=True).summary["path"]
     lams = np.array([row["lam"] for row in rows])
     optima = np.array([row["objective"] - row["duality_gap"] for row in rows])
     traits.tofile(scratch / "y.bin")
