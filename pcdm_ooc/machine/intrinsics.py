@@ -1,4 +1,4 @@
-"""Processor instructions that Numba does not offer: prefetching and atomics. For kernels only."""
+"""Processor instructions that Numba does not offer, such as prefetches and atomics. For kernels."""
 
 from typing import Any
 
@@ -105,3 +105,47 @@ def load_word(_: Any, array: Any, index: Any) -> Any:
         return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
 
     return types.uint64(array, index), generate
+
+
+SHORTS_A_STEP, SHORT_LINES = 32, 8
+
+
+@intrinsic
+def short_dots(_: Any, line: Any, lines: Any) -> Any:
+    """The products of an int16 line with `SHORT_LINES` others, which lie end to end.
+
+    Its length must be a multiple of `SHORTS_A_STEP`, and any sixteenth of the products must add up
+    within int32. Processors multiply and add pairs in one instruction, which the compiler does not
+    find by itself.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(signature.args, arguments, strict=True)
+        own, others = (context.make_array(kind)(context, builder, array) for kind, array in pairs)
+        word, length, half = ir.IntType(32), own.nitems, SHORTS_A_STEP // 2
+        shorts, sums = ir.VectorType(ir.IntType(16), SHORTS_A_STEP), ir.VectorType(word, half)
+        totals = [cgutils.alloca_once_value(builder, sums(None)) for _ in range(SHORT_LINES)]
+        evens, odds = (sums(list(range(first, SHORTS_A_STEP, 2))) for first in (0, 1))
+
+        def load(array: Any, place: Any) -> Any:
+            address = builder.bitcast(builder.gep(array.data, [place]), shorts.as_pointer())
+            return builder.sext(builder.load(address, align=2), ir.VectorType(word, SHORTS_A_STEP))
+
+        count = length.type
+        with cgutils.for_range_slice(builder, count(0), length, count(SHORTS_A_STEP)) as (k, _):
+            values = load(own, k)
+            for j, total in enumerate(totals):
+                terms = builder.mul(
+                    values, load(others, builder.add(k, builder.mul(length, count(j))))
+                )
+                both = builder.add(
+                    *(builder.shuffle_vector(terms, terms, m) for m in (evens, odds))
+                )
+                builder.store(builder.add(builder.load(total), both), total)
+        longs = ir.VectorType(count, half)
+        kind, name = ir.FunctionType(count, [longs]), f"llvm.vector.reduce.add.v{half}i64"
+        add_up = cgutils.get_or_insert_function(builder.module, kind, name)
+        found = [builder.call(add_up, [builder.sext(builder.load(own), longs)]) for own in totals]
+        return context.make_tuple(builder, signature.return_type, found)
+
+    return types.UniTuple(types.int64, SHORT_LINES)(line, lines), generate

@@ -1,6 +1,7 @@
 """Memory in huge pages, which make random reads of a long vector much cheaper."""
 
 import contextlib
+import math
 import mmap
 import tempfile
 import threading
@@ -12,7 +13,7 @@ from numpy.typing import DTypeLike
 from pcdm_ooc.errors import ResourceError
 from pcdm_ooc.quantities import format_size
 
-HUGE_PAGE = 2 << 20
+HUGE_PAGE, CACHE_LINE = 2 << 20, 64
 
 
 def advise_huge_pages(mapping: mmap.mmap) -> None:
@@ -32,6 +33,13 @@ def zeros(count: int, dtype: DTypeLike = np.float64) -> np.ndarray:
         raise ResourceError(f"out of memory: could not get {format_size(size)} more") from error
     advise_huge_pages(mapping)
     return np.frombuffer(mapping, dtype, count)
+
+
+def on_cache_lines(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
+    """Small zeros that start a cache line, so that no read of a vector register takes two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.zeros(size + CACHE_LINE, np.uint8)
+    return room[-room.ctypes.data % CACHE_LINE :][:size].view(dtype).reshape(shape)
 
 
 class _ScratchMapping(mmap.mmap):

@@ -13,6 +13,10 @@ from pcdm_ooc.matrices.products import PLAIN, RowTerms, Sums
 Room = Callable[[str, int, Any], np.ndarray]
 """Gives an array, from a name, a length and a dtype."""
 
+Estimator = Callable[[Any, np.ndarray], np.ndarray | None]
+"""Given some columns, it fills a table with about A.T @ vectors. It returns a table of bounds on
+the errors, or None if there are only those of rounding."""
+
 NO_MARKS, NO_VALUES = np.empty(0, bool), np.empty(0)
 _ENTRIES_UNPACKED = 1 << 20
 
@@ -191,6 +195,10 @@ class Matrix(Protocol):
     def correlate_many(self, vectors: np.ndarray, out: np.ndarray) -> None:
         """out = A.T @ vectors, which come from `room_for_vectors`."""
         products.correlate_many(self, vectors.ravel(), out)
+
+    def estimator(self, vectors: np.ndarray) -> Estimator:
+        """For a pass with these vectors, which may be quicker if it need not be exact."""
+        return lambda columns, out: columns.correlate_many(vectors, out)
 
     def room_for_vectors(self, flat: np.ndarray, count: int) -> np.ndarray:
         """A view with so many columns, in the order that suits `correlate_many`."""

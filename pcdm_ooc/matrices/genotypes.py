@@ -14,15 +14,14 @@ from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import helper, kernel, unsigned, with_kernel_methods
 from pcdm_ooc.machine.pages import read_only
 from pcdm_ooc.machine.threads import ThreadPool
-from pcdm_ooc.matrices import panels
-from pcdm_ooc.matrices.base import ColumnStore, Matrix, Room, fresh
+from pcdm_ooc.matrices.base import ColumnStore, Estimator, Matrix, Room, fresh
 from pcdm_ooc.matrices.dense import Dense
 from pcdm_ooc.matrices.full import FullColumns
 from pcdm_ooc.matrices.products import NO_SUMS, Sums
+from pcdm_ooc.matrices.rounded_vectors import RoundedVectors
 
 CALLS_A_BYTE, MISSING = 4, 3
 _SHIFT, _ROW_BITS = unsigned(32), unsigned((1 << 32) - 1)
-_ROWS_A_TILE = 512  # a panel of these, unpacked, stays in the nearest cache
 
 
 def column_bytes(rows: int) -> int:
@@ -174,11 +173,13 @@ class Genotypes(_Fields, FullColumns):
         return table.T
 
     def correlate_many(self, vectors: np.ndarray, out: np.ndarray) -> None:
-        (rows, count), width = vectors.shape, panels.PANEL
-        length = -(-rows // -(-rows // _ROWS_A_TILE))
-        panel = Dense.of_table((table := np.zeros((width, length))).T)
-        lines, sums = np.empty((count, length)), np.empty((width, count))
-        _correlate_many(self, vectors.T, (panel, table, lines, sums), out)
+        sums = np.empty(out.shape[::-1])
+        for vector, own in zip(vectors.T, sums, strict=True):
+            self.correlate(vector, own)
+        out[:] = sums.T
+
+    def estimator(self, vectors: np.ndarray) -> Estimator:
+        return RoundedVectors(vectors, column_bytes(len(vectors))).estimate
 
 
 @helper
@@ -209,28 +210,6 @@ def _scale_rows(
         _unpack(columns, i, spare)
         for k in range(len(rows)):
             out[i, k] = factors[k] * spare[0, unsigned(rows[k])]
-
-
-@kernel
-def _correlate_many(
-    columns: Genotypes, vectors: np.ndarray, room: tuple[Any, ...], out: np.ndarray
-) -> None:
-    """A panel of a tile of rows is unpacked once, for all the vectors. Zeros pad the last tile."""
-    (panel, table, lines, sums), (data, calls, starts, means, _, top, whole) = room, columns
-    out[:] = 0.0
-    for row in range(0, vectors.shape[1], lines.shape[1]):
-        length = min(lines.shape[1], vectors.shape[1] - row)
-        tile = Genotypes(data, calls, starts, means, unsigned(length), top + unsigned(row), whole)
-        for j in range(len(lines)):
-            lines[j, length:] = 0.0
-            _move(vectors[j, row : row + length], lines[j])
-        for first in range(0, len(out), len(table)):
-            width = min(len(table), len(out) - first)
-            _unpack(tile, first, table[:width])
-            panels.many_line_dots(panel.data, panel.starts, lines, sums)
-            for k in range(width):
-                for j in range(len(lines)):
-                    out[first + k, j] += sums[k, j]
 
 
 @kernel

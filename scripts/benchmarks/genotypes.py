@@ -23,7 +23,7 @@ from pcdm_ooc.progress import tell
 from pcdm_ooc.quantities import format_size, parse_count
 
 _PATH = {"n_lams": 30, "min_ratio": 0.08, "intercept": True}
-_ACCURACY, _TIGHTEST = 1e-6, 1e-20
+_ACCURACY, _TOLERANCES = 1e-6, [10.0**-power for power in range(3, 11)]
 
 Solver = Callable[[float], tuple[float, np.ndarray]]
 """From a tolerance to its seconds, and a line of coefficients for each of the last lambdas."""
@@ -127,27 +127,28 @@ def _race(scratch: Path, people: int, variants: int, arguments: argparse.Namespa
     times: dict[str, list[float]] = {name: [] for name in solvers}
     for _ in range(arguments.repeats):
         for name, solve in solvers.items():
-            times[name].append(solve(tols[name])[0])
+            times[name].append(solve(tols[name][0])[0])
     ratios = {
         name: statistics.median(own) / statistics.median(times["pcdm"])
         for name, own in times.items()
     }
     print(f"\n{people:,} x {variants:,}, up to {rows[-1]['nonzeros']:,} nonzeros")
     lines = [
-        [name, f"{tols[name]:.0e}", spread(own), f"{ratios[name]:.1f}"]
+        [name, *(f"{n:.0e}" for n in tols[name]), spread(own), f"{ratios[name]:.1f}"]
         for name, own in times.items()
     ]
-    print_table(["solver", "tolerance", "seconds", "against ours"], lines)
+    print_table(["solver", "tolerance", "error", "seconds", "against ours"], lines)
 
 
-def _loosest(name: str, solve: Solver, error: Callable[[np.ndarray], float]) -> float:
-    """The tolerance that reaches the accuracy, to a decade."""
-    tol = 1e-3
-    while (found := error(solve(tol)[1])) > _ACCURACY:
-        tell(f"{name} at {tol:.0e}: an error of {found:.1e}")
-        if (tol := tol / 10) < _TIGHTEST:
-            raise SystemExit(f"{name} does not reach {_ACCURACY:g}")
-    return tol
+def _loosest(name: str, solve: Solver, error: Callable[[np.ndarray], float]) -> tuple[float, float]:
+    """The tolerance that reaches the accuracy, or else about the solver's best; and its error."""
+    errors: dict[float, float] = {}
+    for tol in _TOLERANCES:
+        errors[tol] = error(solve(tol)[1])
+        tell(f"{name} at {tol:.0e}: an error of {errors[tol]:.1e}")
+        if errors[tol] <= _ACCURACY:
+            return tol, errors[tol]
+    return next(own for own in errors.items() if own[1] <= 1.1 * min(errors.values()))
 
 
 def run(arguments: argparse.Namespace, scratch: Path) -> None:

@@ -83,6 +83,20 @@ def test_a_slab_of_genotypes_may_start_at_any_row(seed, top, height):
     assert entries == A[top : top + height, 4].tolist()
 
 
+@given(SEEDS, st.sampled_from([1, 7, 130, 2500]), st.integers(1, 10), st.booleans())
+def test_estimates_are_within_their_bounds(seed, rows, count, is_extreme):
+    rng = np.random.default_rng(seed)
+    columns, A = in_memory("dense + genotypes", rng, rows, 6)
+    vectors = np.asfortranarray(rng.standard_normal((rows, count)) * np.logspace(-200, 200, count))
+    if is_extreme:  # the largest sums that the integers must hold
+        columns, vectors = columns._replace(calls=columns.calls & 0 | 0b10101010), vectors * 0 - 3
+        columns.calls.flags.writeable = False
+        A = columns.to_scipy(rows)
+    errors = columns.estimator(vectors)(columns, found := np.empty((6, count)))
+    assert (abs(found - A.T @ vectors) <= errors).all()
+    assert (errors[-1] <= 1e-3 * rows * abs(vectors).max(axis=0)).all()
+
+
 def imported(folder, kind, rows=203, cols=60):
     """With its matrix, and targets that serve as classes too."""
     rng = np.random.default_rng(1)
@@ -165,9 +179,12 @@ def test_each_method_gives_what_it_does_on_plain_columns(tmp_path, monkeypatch, 
 
 
 @pytest.mark.parametrize("kind", KINDS[::2])
-def test_a_cross_validated_path_from_disk_gives_what_it_does_in_memory(tmp_path, monkeypatch, kind):
+@pytest.mark.parametrize("penalty", [{}, {"lower": 0}, {"penalty": "group", "groups": 4}])
+def test_a_path_from_disk_gives_what_it_does_in_memory(tmp_path, monkeypatch, kind, penalty):
+    monkeypatch.setattr("pcdm_ooc.solvers.working_set.pool._LEAST_ROOM", 5000)
+    monkeypatch.setattr("pcdm_ooc.matrices.rounded_vectors._ROUNDING", 100)  # so many are in doubt
     problem, A, b = imported(tmp_path, kind, 203, 400)
-    options = {"n_lams": 6, "min_ratio": 0.2, "folds": 2, "intercept": True, "tol": 1e-10}
+    options = {"n_lams": 6, "min_ratio": 0.2, "folds": 2, "intercept": True, "tol": 1e-10} | penalty
     wanted = pcdm_ooc.path(Problem.from_arrays(A, b), **options, quiet=True)
     monkeypatch.setattr("pcdm_ooc.solvers.choice._MAPPED_SHARE", 0)
     found = pcdm_ooc.path(problem, tmp_path / "run", **options, quiet=True)

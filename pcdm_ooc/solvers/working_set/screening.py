@@ -13,8 +13,10 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.threads import aligned_spans
+from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.pieces import NO_NONZEROS
 from pcdm_ooc.objectives.penalties import SparsePenalty
+from pcdm_ooc.objectives.penalties.group import touched_blocks
 from pcdm_ooc.solvers.base import Outgrown, Setup, Start
 from pcdm_ooc.solvers.working_set.method import WorkingSet
 from pcdm_ooc.solvers.working_set.pool import LARGEST_WHOLE, Pool, needed_columns, weight_of
@@ -92,6 +94,9 @@ class Screen:
         held, support = np.sort(self.pool.numbers), self._support
         scan = Scan(-math.inf, self.pool.usual_room(workspace.problem, self._support_weight))
         self._start_afresh()
+        is_by_column = self._derivatives.flags.f_contiguous  # the unused ones can then be left out
+        vectors = self._derivatives[:, : len(penalties) if is_by_column else None]
+        estimate = workspace.problem.no_columns.estimator(vectors)
 
         def visit(block: Block) -> np.ndarray:
             is_wrong = np.zeros(len(firsts), bool)
@@ -99,16 +104,13 @@ class Screen:
             for span in aligned_spans(block.columns.cols, _COLS_AT_ONCE, cuts):
                 own = slice(block.first + span.start, block.first + span.stop)
                 columns, penalty = block.columns.part(span), self._unit.for_columns(own)
-                correlations = workspace.scratch(
-                    "correlations", columns.cols * self._width
-                ).reshape(-1, self._width)
-                columns.correlate_many(self._derivatives, correlations)
+                flat = workspace.scratch("correlations", columns.cols * vectors.shape[1])
+                errors = estimate(columns, correlations := flat.reshape(columns.cols, -1))
                 with np.errstate(all="ignore"):
-                    shares = [
-                        each.for_columns(own).dual_norms(vector.copy()) / each.threshold
-                        for each, vector in zip(penalties, correlations.T, strict=False)
-                    ]
-                    dual_norms = np.maximum.reduceat(shares, firsts)
+                    fits = [each.for_columns(own) for each in penalties]
+                    if errors is not None:
+                        _settle_doubts(columns, fits, vectors, correlations, errors)
+                    dual_norms = np.maximum.reduceat(_shares(fits, correlations), firsts)
                     is_violator = ~(dual_norms <= 1)
                     is_violator[:, _within(held, own)] = False
                     ranks = _ranks(dual_norms, is_violator)
@@ -125,6 +127,31 @@ class Screen:
         return int(np.append(is_wrong, True).argmax()), bool(
             np.isin(support, self.pool.numbers).all()
         )
+
+
+def _shares(penalties: list[SparsePenalty], correlations: np.ndarray) -> np.ndarray:
+    """A line for each fit: the columns' dual norms, over its threshold."""
+    pairs = zip(penalties, correlations.T, strict=False)
+    return np.array([each.dual_norms(vector.copy()) / each.threshold for each, vector in pairs])
+
+
+def _settle_doubts(
+    columns: Matrix,
+    penalties: list[SparsePenalty],
+    vectors: np.ndarray,
+    correlations: np.ndarray,
+    errors: np.ndarray,
+) -> None:
+    """Make those estimates exact that could be on either side of the threshold."""
+    away = np.copysign(errors, correlations)
+    # A dual norm grows with the distance from 0, on each side: a bound may make the sides differ.
+    nearest = np.where(errors < np.abs(correlations), correlations - away, 0.0)
+    highest = np.maximum(*(_shares(penalties, correlations + own) for own in (away, -away)))
+    is_doubtful = ~(highest <= 1) & ~(_shares(penalties, nearest) > 1)
+    for j in np.flatnonzero(is_doubtful.any(axis=1)).tolist():
+        chosen = np.flatnonzero(touched_blocks(penalties[j].bounds, is_doubtful[j]))
+        columns.correlate_chosen(chosen, vectors[:, j], exact := np.empty(len(chosen)))
+        correlations[chosen, j] = exact
 
 
 def _within(numbers: np.ndarray, span: slice) -> np.ndarray:
