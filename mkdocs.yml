@@ -12,6 +12,8 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Import and export data: files.md
+      - Import tables: tables.md
+      - Import genotypes: genotypes.md
       - Choose a loss and a penalty: objectives.md
       - Fit, tune and predict: models.md
       - Solve from Python: python.md

@@ -5,7 +5,7 @@ import itertools
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -15,25 +15,38 @@ from pcdm_ooc import api
 from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.formats.importing import import_file
 from pcdm_ooc.machine import code_cache
+from pcdm_ooc.matrices import Matrix
+from pcdm_ooc.matrices.dense import Dense
+from pcdm_ooc.matrices.genotypes import CALLS_A_BYTE, Genotypes
+from pcdm_ooc.matrices.pattern import Pattern
+from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.objectives.losses.traits import LossTraits
 from pcdm_ooc.objectives.registry import GROUP, LOSSES, SPARSE_GROUP, loss_class
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.quantities import parse_choice
 from pcdm_ooc.results.published import export_file
+from pcdm_ooc.storage.conversion import checked_matrix
+from pcdm_ooc.storage.manifest import EVENTS
 from pcdm_ooc.storage.problem import Problem
 
 PENALTIES = ("l1", "l2", "elastic-net", GROUP, SPARSE_GROUP)
+_LAYOUTS = [own.name for own in (Sparse, Dense, Pattern, Genotypes)]
 _ROWS, _COLS = 120, 40
 _FEW_EPOCHS = 30  # enough to reach each kind of step
 
 
 def compile_kernels(
-    loss: str | None = None, penalty: str | None = None, shared: bool = False, quiet: bool = False
+    loss: str | None = None,
+    penalty: str | None = None,
+    layout: str = "sparse,dense",
+    shared: bool = False,
+    quiet: bool = False,
 ) -> dict[str, Any]:
-    """Fill the cache for those losses and penalties, each a list with commas, or for all."""
+    """Fill the cache for those losses, penalties and layouts: lists with commas, or else all."""
     objectives = list(
         _objectives(_chosen("loss", loss, list(LOSSES)), _chosen("penalty", penalty, PENALTIES))
     )
+    layouts = _chosen("layout", layout, _LAYOUTS)
     if not objectives:
         raise InputError(f"--loss {loss} needs --penalty l2")
     with (
@@ -42,7 +55,11 @@ def compile_kernels(
     ):
         if (folder := code_cache.cache_folders()[0]) is None:
             raise ResourceError("no folder can hold compiled code: set NUMBA_CACHE_DIR")
-        fits = list(_fits(objectives))
+        fits = [
+            (own, problem)
+            for own in objectives
+            for problem in _problems(loss_class(own["loss"]), layouts)
+        ]
         for done, (objective, problem) in enumerate(fits):
             progress.show(done / len(fits), "--loss {loss} --penalty {penalty}".format(**objective))
             _fit(problem, objective)
@@ -63,23 +80,34 @@ def _objectives(losses: Sequence[str], penalties: Sequence[str]) -> Iterator[dic
             yield {"loss": loss, "penalty": penalty, "groups": groups}
 
 
-def _fits(objectives: list[dict[str, Any]]) -> Iterator[tuple[dict[str, Any], Problem]]:
-    for objective in objectives:
-        yield from ((objective, own) for own in _problems(loss_class(objective["loss"])))
-
-
-def _problems(loss: type[LossTraits]) -> list[Problem]:
-    """Sparse and dense, in float32 and float64. Their columns are alike, so sweeps are slow."""
+def _problems(loss: type[LossTraits], layouts: Sequence[str]) -> list[Problem]:
+    """In float32 and float64. Their columns are alike, so sweeps are slow."""
     rng = np.random.default_rng(0)
     table = rng.standard_normal((_ROWS, _COLS)) + 2 * rng.standard_normal((_ROWS, 1))
     scores = table[:, 0] - table[:, 1] + rng.standard_normal(_ROWS)
     # Two whole numbers serve as classes, counts and times alike.
     targets, events = 1.0 + (scores > 0), np.ones(_ROWS) if loss.is_survival else None
-    return [
-        Problem.from_arrays(layout(table.astype(dtype)), targets, events)
-        for layout in (sparse.csc_array, np.asfortranarray)
-        for dtype in (np.float32, np.float64)
-    ]
+    companions = {} if events is None else {EVENTS: events.astype(np.int8)}
+    matrices = [own for name in layouts for own in _matrices(name, table)]
+    return [Problem._of_columns(own, targets, companions) for own in matrices]
+
+
+def _matrices(layout: str, table: np.ndarray) -> Iterator[Matrix]:
+    if layout == Genotypes.name:
+        calls = np.split(np.digitize(table.T, [-1, 1]).astype(np.uint8), CALLS_A_BYTE, axis=1)
+        packed = np.bitwise_or.reduce([own << 2 * k for k, own in enumerate(calls)])
+        yield Genotypes.of(_ROWS, np.empty(0), packed.ravel(), np.ones(_COLS))
+        return
+    for own in (table.astype(np.float32), table):
+        if layout == Dense.name:
+            yield Dense.of_table(own)
+        else:
+            *places, values = cast(Sparse, checked_matrix(sparse.csc_array(own))[0])
+            yield (
+                Sparse.of(*places, values)
+                if layout == Sparse.name
+                else Pattern.of(*places, values[:-_ROWS])
+            )
 
 
 def _fit(problem: Problem, objective: dict[str, Any]) -> None:

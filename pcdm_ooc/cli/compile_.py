@@ -11,6 +11,11 @@ def add_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("--loss", metavar="NAMES", help="only these losses, with commas between them")
     add("--penalty", metavar="NAMES", help="only these of l1, l2, elastic-net and group")
+    add(
+        "--layout",
+        metavar="NAMES",
+        help="of sparse, dense, pattern and genotypes (default: the first two)",
+    )
     add("--shared", action="store_true", help="keep them in the installation, for all its users")
     add_quiet_flag(parser)
 

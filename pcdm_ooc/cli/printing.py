@@ -48,7 +48,7 @@ _NAME_WIDTH = 20
 
 
 def _text(name: str, value: Any) -> str:
-    if name == "columns" and isinstance(value, Mapping):
+    if isinstance(value, Mapping) and "became" in value:
         return f"{_text('', value['column'])}: {value['became']}"
     if isinstance(value, Mapping):
         return ", ".join(

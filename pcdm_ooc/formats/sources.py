@@ -120,6 +120,8 @@ class _Parts:
         self._first = first[1].path
         if isinstance(first[0], FileMatrix):
             return self._stacked(first[0], itertools.chain([first], opened))
+        if keys := list(self._parts[0].keys):
+            self._request.account.facts["folder_columns"] = listed(keys)
         self._names = first[0].names if first[0].has_names else []
         return table.read(
             self._request, self._sheet(*first), itertools.starmap(self._sheet, opened)

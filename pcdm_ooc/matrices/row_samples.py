@@ -1,7 +1,7 @@
 """A sample of the rows of sparse columns, whose Gram matrix is near that of them all.
 
 A row's chance goes as its share of each column's squared norm, which is about its leverage. So
-the few rows of a rare level are all kept, and so is an outlier. Source: Drineas et al. (2006).
+the few rows of a rare level are all kept, and so is an outlier.
 """
 
 import numpy as np

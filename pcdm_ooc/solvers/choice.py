@@ -18,6 +18,7 @@ from pcdm_ooc.solvers.shrinking import Shrinking
 from pcdm_ooc.solvers.stream import Stream
 from pcdm_ooc.solvers.working_set.method import WorkingSet
 from pcdm_ooc.storage.blocks import usual_block_entries
+from pcdm_ooc.storage.manifest import DATA
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.read_ahead import READS_IN_FLIGHT
 
@@ -69,7 +70,7 @@ class Sizes(NamedTuple):
         matrix_bytes = problem.nbytes - 8 * rows if problem.path else 0
         held_bytes = 8 * rows + rows // 8 + more_bytes
         if is_packed := problem.layout.is_packed:
-            held_bytes += problem.stored.extra_bytes + 24 * problem.cols  # offsets, and means
+            held_bytes += problem.arrays[DATA].nbytes + 24 * problem.cols  # covariates, and means
         sizes = rows, problem.cols, problem.entries, matrix_bytes, held_bytes
         return cls(
             *sizes,

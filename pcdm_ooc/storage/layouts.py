@@ -24,8 +24,6 @@ class StoredLayout(Protocol):
     description: str
     entry_bytes: float
     """What a copy of some columns takes for an entry."""
-    extra_bytes: int
-    """What it may take beyond that."""
 
     def spans(self, columns: slice, entries: slice) -> list[slice]:
         """Of each array, for some consecutive columns."""
@@ -44,15 +42,14 @@ class CompressedColumns:
     """With a value for every entry, or as a `Pattern`."""
 
     names: ClassVar[tuple[str, ...]] = INDPTR, INDICES, DATA
-    extra_bytes = 0
 
     def __init__(self, arrays: Mapping[str, StoredArray], rows: int) -> None:
-        self._arrays, self._rows, self._values = arrays, rows, arrays[DATA].count
-        is_pattern = self._values < arrays[INDICES].count
+        self._arrays, self._rows, values = arrays, rows, arrays[DATA].count
+        is_pattern = values < arrays[INDICES].count
         self.kind: Any = Pattern if is_pattern else Sparse
-        self.description = "sparse + " * (is_pattern and self._values > 0) + self.kind.name
+        self.description = "sparse + " * (is_pattern and values > 0) + self.kind.name
         sizes = arrays[INDICES].dtype.itemsize, arrays[DATA].dtype.itemsize
-        self.entry_bytes: float = sizes[0] + sizes[1] * (self._values > 0 or not is_pattern)
+        self.entry_bytes: float = sizes[0] + sizes[1] * (values > 0 or not is_pattern)
 
     @staticmethod
     def shapes(manifest: Manifest) -> Shapes:
@@ -64,7 +61,8 @@ class CompressedColumns:
         }
 
     def spans(self, columns: slice, entries: slice) -> list[slice]:
-        values = slice(min(entries.start, self._values), min(entries.stop, self._values))
+        count = self._arrays[DATA].count
+        values = slice(min(entries.start, count), min(entries.stop, count))
         return [slice(columns.start, columns.stop + 1), entries, values]
 
     def whole(self, arrays: Arrays) -> Matrix:
@@ -95,7 +93,6 @@ class PackedGenotypes:
         self._arrays, self._rows, self.covariates = arrays, rows, arrays[DATA].count // rows
         self.kind: Any = Genotypes
         self.description = "dense + " * (self.covariates > 0) + self.kind.name
-        self.extra_bytes = 8 * arrays[DATA].count
 
     @staticmethod
     def shapes(manifest: Manifest) -> Shapes:

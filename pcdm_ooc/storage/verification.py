@@ -5,6 +5,7 @@ It shares no arithmetic with the solver or the generator: the products here are 
 
 import math
 import os
+import threading
 from typing import Any, cast
 
 import numpy as np
@@ -21,7 +22,6 @@ from pcdm_ooc.storage.blocks import Block, BlockReader
 from pcdm_ooc.storage.manifest import COMPANIONS, ENCODING, MANIFEST, NAMES, TARGETS, damaged
 from pcdm_ooc.storage.optimum import CORRELATION_STEPS, KnownOptimum, known_optimum
 from pcdm_ooc.storage.problem import Problem
-from pcdm_ooc.storage.rearranging import nonzeros_by_column
 
 _ROWS_A_PIECE = 1 << 20
 
@@ -121,10 +121,15 @@ def verify(
         reader = BlockReader(problem, thread_pool, mapped=False)
         optimality = optimum and _OptimalityCheck(problem, optimum)
         faults: list[InputError] = []
+        lengths, lock = np.zeros(problem.rows * problem.layout.is_packed, int), threading.Lock()
 
         def visit(block: Block) -> None:
-            for _, rows, _ in nonzeros_by_column(block.columns):
-                row_counts.add(rows)
+            if not problem.layout.is_packed:
+                row_counts.add(block.columns.row_numbers())
+            for span in block.columns.small_spans() * problem.layout.is_packed:
+                own = np.count_nonzero(block.columns.part(span).to_scipy(problem.rows), axis=1)
+                with lock:
+                    np.add(lengths, own, out=lengths)
             try:
                 if optimality and not faults:
                     optimality.visit(block)
@@ -140,8 +145,8 @@ def verify(
             raise damaged(targets.path, "it holds NaN or infinity")
     if faults:
         raise faults[0]
-    if row_counts.longest() != problem.omega:
-        raise damaged(problem.path / MANIFEST, f"omega is really {row_counts.longest()}")
+    if (omega := int(lengths.max(initial=row_counts.longest()))) != problem.omega:
+        raise damaged(problem.path / MANIFEST, f"omega is really {omega}")
     if optimality:
         optimality.finish()
     checks = ["checksums", "structure", *(["optimum"] if optimality else [])]

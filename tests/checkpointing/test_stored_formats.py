@@ -30,6 +30,26 @@ def test_a_stored_virtual_problem_makes_the_same_columns():
         assert "checksums" in pcdm_ooc.verify(SAMPLES / "v2" / profile)["checked"]
 
 
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [
+        ("encoded", [[1.5, 1, 0, 0], [2, 0, 1, 0], [2.5, 1, 0, 0], [2, 0, 0, 1]]),
+        ("genotypes", [[30, 0, 2], [40, 1, 1.25], [50, 2, 0], [60, 0, 1], [70, 1, 2]]),
+    ],
+)
+def test_stored_layouts_open_and_their_runs_encode_new_rows(tmp_path, name, rows):
+    sample = shutil.copytree(SAMPLES / "v2", tmp_path / "sample")
+    assert pcdm_ooc.verify(sample / name)["status"] == "ok"
+    assert pcdm_ooc.Problem.open(sample / name).cols == len(rows[0])
+    assert load(sample / name)[0].toarray().tolist() == rows
+    x = pcdm_ooc.resume(sample / f"{name}-run").x.toarray()
+    new = {"data": sample / "sources" / "table.csv"}
+    if name == "genotypes":
+        new = {"data": sample / "sources" / "cohort.bed", "covariates": sample / "sources" / "ages"}
+    found = pcdm_ooc.predict(sample / f"{name}-run", **new)["predictions"]
+    assert found == pytest.approx(rows @ x + [0, 1, 0, 1] if name == "encoded" else rows @ x)
+
+
 def test_stored_problems_open(sample):
     assert pcdm_ooc.verify(sample / "generated")["checked"] == ["checksums", "structure", "optimum"]
     assert pcdm_ooc.verify(sample / "imported")["status"] == "ok"

@@ -40,6 +40,7 @@ def test_predictions_are_those_of_scikit_learns_pipeline(pcdm):
     report = pcdm("import", "train.csv", "train", *FLAGS, "--missing", "mean").out
     assert f"city: 6 levels; {train['city'].isna().sum()} missing, as a level" in report
     assert f"age: {train['age'].isna().sum()} missing, as the mean" in report
+    assert "owns: 1 if true, and 0 if false" in report
     assert np.allclose(load("train")[0].toarray(), columns.transform(train), rtol=1e-14, atol=0)
     assert names_in("train")[-4:] == ["zone=1", "zone=2", "zone=10", "zone=(missing)"]
     options = {"penalty": "elastic-net", "l1_ratio": 0.5, "lam": 8, "intercept": True, "tol": 1e-14}
@@ -107,6 +108,7 @@ def test_each_policy_for_missing_values(pcdm, policy, rows):
         ("a,y\n1,1\n2,1\n1O,2\n", "--categorical auto", ["line 4", "'1O'"]),
         ("a,y\n1,1\n", "--drop b", ["--drop names 'b'", "'a', 'y'"]),
         ("a,y\n1,1\n", "--categorical y", ["another role"]),
+        ("a,a,y\nx,z,1\nx,z,2\n", "--categorical auto", ["more than one column named 'a'"]),
         ("a,y\n1,1\n", "--hash 8", ["--categorical"]),
         ("a,y\n,1\n1,\n", "--missing drop-rows", ["none is left"]),
         ("a,w,y\n1,-1,1\n", "--sample-weights w", ["line 2", "negative"]),

@@ -109,7 +109,7 @@ def test_one_table_is_one_problem_whoever_wrote_it(pcdm, name):
     )
     assert found.code == 0, found.err
     assert stored_arrays(f"{name}.d") == stored_arrays("plain.csv.d")
-    assert found.json["columns"][-4:] == wanted.json["columns"]
+    assert found.json["columns"][-5:] == wanted.json["columns"]
 
 
 def test_arrow_types_become_their_exact_numbers(pcdm):

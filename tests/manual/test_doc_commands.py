@@ -14,7 +14,8 @@ import pytest
 import pcdm_generator
 import pcdm_ooc
 from mpi_support import ended, launch
-from support import PCDM, ROOT, write_text_classes
+from support import PCDM, ROOT, random_calls, write_bed, write_text_classes
+from tables import messy_table
 
 PAGES = {page.stem: page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 SMALLER = {
@@ -44,6 +45,16 @@ def files(tmp_path_factory):
     with h5py.File(folder / "cells.h5ad", "w") as file:
         file.update({"X": np.eye(2), "layers/counts": np.eye(2), "var/_index": ["a", "b"]})
         file.update({"obs/cell_type/codes": [1, 0], "obs/cell_type/categories": ["t", "b"]})
+    sales = messy_table(60).assign(id=np.arange(60), bought=lambda own: own.pop("y") > 1)
+    (folder / "sales").mkdir()
+    for name in ("sales/part-0.parquet", "next-week.parquet"):
+        sales.to_parquet(folder / name)
+    for name in ("january.csv", "february.csv"):
+        sales.to_csv(folder / name, index=False)
+    rng = np.random.default_rng(0)
+    write_bed(folder / "cohort", random_calls(rng, 40, 9))
+    lines = (f"f p{k} {rng.normal()} {20 + k} {k % 2}\n" for k in range(40))
+    (folder / "traits.txt").write_text("FID IID height age sex\n" + "".join(lines))
     return folder
 
 

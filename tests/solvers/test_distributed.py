@@ -19,11 +19,14 @@ from support import (
     contents,
     flip,
     log_of,
+    random_calls,
     random_problem,
     solution_of,
     stored,
     wait_for_rows,
+    write_bed,
 )
+from tables import messy_table
 
 LOGISTIC = {"loss": "logistic", "penalty": "l2", "lam": 2.0}
 SLOW = "--penalty", "l2", "--lam", "1e-3", "--tol", "1e-15"
@@ -114,6 +117,25 @@ def test_other_models_agree_too_with_messages_in_many_pieces(classes, tmp_path):
     alone = pcdm_ooc.path(classes, n_lams=4, folds=2, tol=1e-10).summary["path"]
     for ours, row in zip(pcdm_ooc.info(tmp_path / "path")["path"], alone, strict=True):
         assert ours["validation_error"] == pytest.approx(row["validation_error"], rel=1e-4)
+
+
+def test_ranks_share_patterns_and_genotypes(tmp_path):
+    rng, lam = np.random.default_rng(0), 6
+    calls, b = random_calls(rng, 70, 200), rng.standard_normal(70)
+    messy_table(90).to_csv(tmp_path / "t.csv", index=False)
+    (tmp_path / "ages").write_text("".join(f"f p{k} {k % 7}\n" for k in range(70)))
+    flags = {"target": "y", "categorical": "city,zone", "missing": "mean"}
+    bed = write_bed(tmp_path / "cohort", calls, phenotypes=b)
+    problems = [
+        pcdm_ooc.import_file(tmp_path / "t.csv", tmp_path / "table", **flags),
+        pcdm_ooc.import_file(bed, tmp_path / "people", covariates=tmp_path / "ages"),
+    ]
+    options = {"lam": lam, "tol": 1e-9}
+    calls_on(2, *(("pcdm_ooc.solve", [own.path, own.path / "run"], options) for own in problems))
+    for own in problems:
+        report = pcdm_ooc.info(own.path / "run")
+        assert (report["status"], report["method"]) == ("converged", "distributed")
+        assert report["objective"] == pytest.approx(pcdm_ooc.solve(own, **options).objective)
 
 
 def test_more_ranks_than_columns(tmp_path):

@@ -13,7 +13,7 @@ from support import stored
 
 
 def tall(rows):
-    """Levels, one of them rare, beside numbers with outliers and a column that is nearly constant."""
+    """Levels, one of them rare, beside numbers with outliers and a nearly constant column."""
     rng = np.random.default_rng(0)
     levels = [np.eye(3)[rng.integers(0, 3, rows)] for _ in range(14)]
     rare = np.arange(rows)[:, None] < 12

@@ -1,6 +1,7 @@
 """Batches of a table, turned into numbers and codes; and those into cells."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,13 +15,14 @@ from pcdm_ooc.formats.tables.decimals import FOR_GAPS, FOR_TARGET_GAPS
 from pcdm_ooc.formats.tables.levels import FIRST_CODE, Levels, joined_buckets
 from pcdm_ooc.formats.tables.roles import Roles
 from pcdm_ooc.formats.tables.sheet import Batch, Sheet
+from pcdm_ooc.formats.tables.text_layout import TRUTH
 from pcdm_ooc.formats.text import shown
 from pcdm_ooc.machine.jit import exact_helper, kernel
 from pcdm_ooc.quantities import format_size
 from pcdm_ooc.storage.cells import Cells
 
 _BYTES_A_LEVEL, _FEWEST_LEVELS = 1000, 1 << 16  # its word, its name, and both as JSON
-_MOST_LISTED_GAPS = 50
+_MOST_LISTED = 100
 
 
 class Chunk(NamedTuple):
@@ -71,6 +73,9 @@ class Encoder:
         self._levels = [
             Levels(name, missing, known.levels[name] if known else None, self._hash)
             for name in self._names["categorical"]
+        ]
+        self._truths = [
+            sheet.names[k] for k in roles.numbers if sheet.sample[k][0].lower() in TRUTH
         ]
         self._sums = np.zeros((len(roles.numbers), 2))
         self.gaps = np.zeros(len(roles.numbers), np.int64)
@@ -187,11 +192,14 @@ class Encoder:
             way = "as a level" if self._missing == MEAN else "as zeros"
             lines[own.name] = text + f"; {own.missing:,} missing, {way}" * bool(own.missing)
             lines[own.name] += f"; {own.unseen:,} unseen, as zeros" * bool(own.unseen)
-        way, places = "the mean" if self._missing == MEAN else "zero", np.flatnonzero(self.gaps)
-        for k in places[:_MOST_LISTED_GAPS].tolist():
-            lines[self._names["numbers"][k]] = f"{self.gaps[k]:,} missing, as {way}"
-        if len(rest := places[_MOST_LISTED_GAPS:]):
-            lines[f"({len(rest):,} more)"] = f"{self.gaps[rest].sum():,} missing, as {way}"
+        way, names = "the mean" if self._missing == MEAN else "zero", self._names["numbers"]
+        numbers = dict.fromkeys(self._truths, "1 if true, and 0 if false")
+        for k in np.flatnonzero(self.gaps).tolist():
+            gaps = f"{self.gaps[k]:,} missing, as {way}"
+            numbers[names[k]] = f"{numbers[names[k]]}; {gaps}" if names[k] in numbers else gaps
+        lines |= dict(itertools.islice(numbers.items(), _MOST_LISTED))
+        if (more := len(numbers) - _MOST_LISTED) > 0:
+            lines[f"({more:,} more)"] = f"likewise, with {self.gaps.sum():,} missing in all"
         return [{"column": name, "became": text} for name, text in lines.items()]
 
     def note_unseen(self) -> dict[str, int]:

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import re
+from collections import Counter
 from typing import Self
 
 from pcdm_ooc.errors import InputError
@@ -17,6 +18,8 @@ from pcdm_ooc.formats.text import shown
 from pcdm_ooc.quantities import flag
 
 _LEAST_ROWS_OF_A_COUNT, _LEAST_ROWS_OF_NAMES = 5, 20
+ENCODED = "categorical", "vectors", "dropped", "sample_weights", "offset"
+"""The roles that new rows must be given again, by name."""
 _IDENTIFIER = re.compile(r"(.*[ _.])?id|index|unnamed: \d+", re.IGNORECASE)
 
 
@@ -205,6 +208,10 @@ def choose_roles(request: Request, sheet: Sheet, known: Encoding | None, missing
                 f"{sheet.path}: column {shown(names[k])} is empty in all of the first "
                 f"{len(sheet.sample[k]):,} rows. Fill it in, or remove it. {FOR_GAPS}"
             )
+    is_by_name = missing != ERROR or any(getattr(roles, role) for role in ENCODED)
+    counts = Counter(names[k] for k in sheet.used if is_by_name and k not in roles.row_names)
+    if twice := [name for name, count in counts.items() if count > 1]:
+        raise InputError(f"{sheet.path} has more than one column named {listed(twice)}")
     if request.choices.hash and not (roles.categorical or known):
         raise InputError("--hash needs columns to hash: give --categorical too")
     return roles

@@ -22,8 +22,8 @@ from pcdm_ooc.storage.cells import Cells
 
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
 _MOST_COLUMNS_APART = 1024  # a wider table has too few rows of a column in each chunk
+_BYTES_A_COLUMN = 256  # of the budget: each thread has cursors for all the hashed ones
 _TABLE_FLAGS = "categorical", "hash", "drop", "missing", "sample_weights", "offset"
-_TOLD = "categorical", "vectors", "dropped", "sample_weights", "offset"
 
 
 class _Table:
@@ -47,7 +47,8 @@ class _Table:
             request.path, first.format, 0, 0, self._cells(), is_lined_up=bool(known)
         )
         self._settle()
-        if len(roles.numbers) <= _MOST_COLUMNS_APART and not roles.vectors:
+        has_room = _BYTES_A_COLUMN * (self.matrix.cols or 0) <= max(request.spare_bytes, 1 << 24)
+        if len(roles.numbers) <= _MOST_COLUMNS_APART and has_room and not roles.vectors:
             self.matrix.by_columns = self._by_columns
         self._spilled = None
         if roles.row_names and request.wants_row_names:
@@ -199,12 +200,8 @@ class _Table:
                 f"{count:,} of its {self._rows_in_files:,} rows have a missing value, and are left "
                 "out"
             )
-        roles = self._roles
-        if (
-            any(own for role, own in vars(roles).items() if role in _TOLD)
-            or self._encoder.gaps.any()
-        ):
-            facts["columns"] = self._encoder.treatments()
+        if (treatments := self._encoder.treatments())[len(self._roles.row_names) :]:
+            facts["columns"] = treatments
         if unseen := self._encoder.note_unseen():
             facts["unseen_levels"] = unseen
 
