@@ -26,6 +26,7 @@ from pcdm_ooc.quantities import format_size, parse_count
 _LEVELS = np.geomspace(2, 1000, 20).round().astype(int)
 NUMBERS, _ROWS_A_PART, _TEXT_ROWS = 10, 1_000_000, 300_000
 _LAM_A_ROW, _ACCURACY = 1e-4, 1e-6
+_TOLERANCES, _PATIENCE = [10.0**-power for power in range(2, 8)], 6
 _IMPORT = "--target", "clicked", "--categorical", "auto"
 _BYTES_A_ROW = 400  # of disk: the files, the problem and the scratch
 
@@ -108,28 +109,32 @@ def _peer(scratch: Path, lam: float, tol: float) -> dict[str, Any]:
 
 
 def _tenth(scratch: Path, rows: int, memory: str, repeats: int) -> None:
-    """The peer gets the loosest tolerance that reaches the accuracy, to half a decade."""
-    _import(scratch)
-    finest = _solve(scratch, rows, "--tol", 1e-10).report
-    optimum, tol = finest["objective"] - finest["duality_gap"], 1e-2
-    while (
-        error := (first := _peer(scratch, _LAM_A_ROW * rows, tol))["objective"] / optimum - 1
-    ) > _ACCURACY:
-        tell(f"LIBLINEAR at {tol:.1e}: an error of {error:.1e} after {first['seconds']:.0f} s")
-        tol /= 10**0.5 if error < 30 * _ACCURACY else 10
-    theirs, ours = [first], []
-    for repeat in range(repeats):
-        ours.append(
-            (_import(scratch, "--memory", memory), _solve(scratch, rows, "--memory", memory))
-        )
-        theirs += [_peer(scratch, _LAM_A_ROW * rows, tol)] if repeat else []
+    """The peer's tolerance falls until it has the accuracy, or has taken many times our time."""
+
+    def job() -> tuple[Finished, Finished]:
+        return _import(scratch, "--memory", memory), _solve(scratch, rows, "--memory", memory)
+
+    ours, finest = [job()], _solve(scratch, rows, "--tol", 1e-10).report
+    optimum, patience = (
+        finest["objective"] - finest["duality_gap"],
+        _PATIENCE * sum(own.seconds for own in ours[0]),
+    )
+    for tol in _TOLERANCES:
+        theirs = [_peer(scratch, _LAM_A_ROW * rows, tol)]
+        error = theirs[0]["objective"] / optimum - 1
+        tell(f"LIBLINEAR at {tol:.0e}: an error of {error:.1e} after {theirs[0]['seconds']:.0f} s")
+        if error <= _ACCURACY or theirs[0]["seconds"] > patience:
+            break
+    for _ in range(repeats - 1):
+        ours.append(job())
+        theirs.append(_peer(scratch, _LAM_A_ROW * rows, tol))
     seconds = [[a.seconds + b.seconds for a, b in ours], [own["seconds"] for own in theirs]]
     peaks = (
         max(own.peak_bytes for pair in ours for own in pair),
         max(own["peak_bytes"] for own in theirs),
     )
     firsts = [a.seconds for a, _ in ours], [own["encoding_seconds"] for own in theirs]
-    names = "pcdm", f"pandas, OneHotEncoder and LIBLINEAR (tol {tol:.0e})"
+    names = "pcdm", f"pandas, OneHotEncoder and LIBLINEAR (to {error:.0e})"
     print_table(
         [f"{rows:,} rows", "seconds", "of which before the fit", "peak memory"],
         [

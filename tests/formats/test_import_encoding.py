@@ -121,6 +121,14 @@ def test_what_is_not_asked_for_is_refused(pcdm, text, flags, words):
     pcdm("import", "t.csv", "problem", "--target", "y", *flags.split()).assert_refused(*words)
 
 
+def test_a_level_has_one_spelling(pcdm):
+    words = ["3", " 3.0", "003", "TRUE", "true", "caf\u00e9", "cafe\u0301", "Caf\u00e9"]
+    Path("t.csv").write_text("x,a\n" + "".join(f"1,{word}\n" for word in words))
+    outcome = pcdm("import", "t.csv", "problem", "--categorical", "a")
+    assert names_in("problem") == ["x", "a=003", "a=3", "a=Caf\u00e9", "a=caf\u00e9", "a=true"]
+    assert "differ only in case" in outcome.err
+
+
 def test_the_flags_of_tables_are_refused_for_other_files(pcdm):
     Path("t.svm").write_text("1 1:2\n")
     pcdm("import", "t.svm", "problem", "--drop", "1").assert_refused("--drop is for tables")

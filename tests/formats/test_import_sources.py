@@ -364,6 +364,7 @@ HOSTILE = {
     "parquet footer": (lambda: parquet_that_claims(777)[:-8] + b"\xff\xff\xff\x7fPAR1", "damaged"),
     "arrow rows": (lambda: arrow_that_claims(2**60), "limit"),
     "arrow fewer rows": (lambda: arrow_that_claims(2**31), "damaged"),
+    "arrow name": (lambda: arrow_that_claims(777).replace(b"x\0", b"\xff\0"), "damaged"),
     "workbook row": (lambda: workbook_with(b'<row r="3"', b'<row r="4000000000"'), "edge"),
     "workbook bomb": (lambda: zipped({"xl/workbook.xml": bomb()}), "expands"),
     "zstd size": (

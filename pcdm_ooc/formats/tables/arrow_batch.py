@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +19,7 @@ from pcdm_ooc.machine.pages import read_only
 from pcdm_ooc.storage.cells import Cells
 
 _SPARK_FIELDS = ["type", "size", "indices", "values"]
-_EXACT = 1 << 53
+_EXACT, _FLOAT64 = 1 << 53, pa.float64()
 _ONLY_EMPTY = frozenset([""])
 
 
@@ -42,6 +43,7 @@ def is_text(own: Any) -> bool:
     return own in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
 
+@functools.lru_cache(64)
 def kind_of(own: Any) -> str:
     if _is_number(own) or pa.types.is_null(own):
         return NUMBERS if _is_number(own) else UNKNOWN
@@ -72,6 +74,8 @@ def texts_of(array: Any) -> list[str]:
 
 def _floats(array: Any) -> np.ndarray:
     """NaN for a null, and infinity for a whole number that float64 would round."""
+    if array.type == _FLOAT64:
+        return array.to_numpy(zero_copy_only=False)
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     if pa.types.is_decimal(array.type):  # its own cast is not rounded as text is
@@ -147,11 +151,13 @@ class ArrowBatch:
                     f"{self.where(0, column)}: it holds {kind_of(array.type)}. {FOR_WORDS}"
                 )
             line[:] = _floats(array)
-            if (is_wrong := np.isinf(line) if advice is None else ~np.isfinite(line)).any():
-                row = int(is_wrong.argmax())
-                cause = f"{array[row].as_py()} is not a finite number that float64 holds exactly"
-                cause = f"the value is missing. {advice}" if np.isnan(line[row]) else cause
-                raise InputError(f"{self.where(row, column)}: {cause}")
+        if (is_wrong := np.isinf(table) if advice is None else ~np.isfinite(table)).any():
+            row, place = np.argwhere(is_wrong.T)[0].tolist()
+            cause = f"the value is missing. {advice}"
+            if np.isinf(table[place, row]):
+                value = self.columns[columns[place]][row].as_py()
+                cause = f"{value} is not a finite number that float64 holds exactly"
+            raise InputError(f"{self.where(row, columns[place])}: {cause}")
         return table
 
     def words(self, column: int) -> Words:

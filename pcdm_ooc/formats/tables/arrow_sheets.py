@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import mmap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ Read = Callable[[list[str], int], Iterable[Any]]
 
 _BYTES_A_CELL = 512  # of the budget: several copies of two batches, which are a part of the whole
 _FEWEST_CELLS, _MOST_CELLS, _SAMPLE_CELLS = 1 << 16, 1 << 23, 1 << 18
+_FEWEST_ROWS = 64  # in a batch of a wide table, for the Python around each column
 _BUFFER_BYTES = 1 << 18  # for each column, so that a huge row group is not read whole
 _END_OF_STREAM = b"\xff" * 4 + bytes(4)
 
@@ -117,8 +119,11 @@ class ArrowSheet:
 
     def batches(self, wanted: list[int], as_numbers: Callable[[], list[int]]) -> Iterator[Batch]:
         cells = min(max(self._request.spare_bytes // _BYTES_A_CELL, _FEWEST_CELLS), _MOST_CELLS)
+        fewest = _FEWEST_ROWS * (VECTORS not in self.kinds)
         names, done = {k: self._stored_names[k] for k in wanted or [0]}, 0
-        for batch in self._checked(list(names.values()), cells // self._values_a_row + 1):
+        for batch in self._checked(
+            list(names.values()), max(cells // self._values_a_row + 1, fewest)
+        ):
             numbers, done = np.arange(done + 1, done + len(batch) + 1), done + len(batch)
             self.fraction_read = done / self._rows if self._rows else 0.0
             yield ArrowBatch(self, {k: batch.column(name) for k, name in names.items()}, numbers)
@@ -161,7 +166,8 @@ def read_parquet(request: Request, path: Path) -> ArrowSheet:
         for group in range(len(groups)):  # given them all, it would keep their dictionaries
             yield from file.iter_batches(length, [group], names, request.thread_pool.size > 1)
 
-    return ArrowSheet(request, "parquet", schema, read, metadata.num_rows)
+    with _blaming(request.path):
+        return ArrowSheet(request, "parquet", schema, read, metadata.num_rows)
 
 
 def _rows_in(content: Any) -> int:
@@ -173,7 +179,8 @@ def _rows_in(content: Any) -> int:
 def read_arrow(request: Request, path: Path) -> ArrowSheet:
     """The file format, which Feather 2 is, or the stream format."""
     with _blaming(request.path):
-        content = request.stack.enter_context(pa.memory_map(str(path))).read_buffer()
+        with open(path, "rb") as file:
+            content = pa.py_buffer(mapping := mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
         is_file = content[:6].to_pybytes() == b"ARROW1"
         if not is_file and content[-8:].to_pybytes() != _END_OF_STREAM:
             raise ValueError("it lacks the mark that ends a stream")
@@ -186,8 +193,10 @@ def read_arrow(request: Request, path: Path) -> ArrowSheet:
         for batch in batches:
             (chosen := batch.select(names)).validate(full=True)  # nothing else checks its offsets
             yield chosen
+            mapping.madvise(mmap.MADV_DONTNEED)  # or the pages read would count as our memory
 
-    return ArrowSheet(request, "arrow", schema, read, rows)
+    with _blaming(request.path):
+        return ArrowSheet(request, "arrow", schema, read, rows)
 
 
 def read_frame(request: Request) -> ArrowSheet:

@@ -202,9 +202,12 @@ class Encoder:
             lines[f"({more:,} more)"] = f"likewise, with {self.gaps.sum():,} missing in all"
         return [{"column": name, "became": text} for name, text in lines.items()]
 
-    def note_unseen(self) -> dict[str, int]:
-        """How many rows have a level that the training data lacks, for each column that has any."""
+    def note_levels(self) -> dict[str, int]:
+        """Return how many rows have a level that the training data lacks, in each such column."""
         for own in self._levels:
+            if alike := own.lookalikes():
+                cause = f"levels of {shown(own.name)} that differ only in case stay apart"
+                self._request.note(f"{cause}: {listed(alike)}")
             if own.unseen:
                 self._request.note(
                     f"column {shown(own.name)} has a level that the training data lacks in "

@@ -5,6 +5,8 @@ Their order is known only at the end, so rows are first given *codes*, in the or
 
 import hashlib
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -25,10 +27,10 @@ _MOST_REMEMBERED, _EXAMPLES = 1 << 16, 3
 
 
 def level_of(word: str) -> str:
-    """One spelling, since programs write 3 as 3.0 beside a gap, and true in any case."""
+    """One spelling: programs write 3 as 3.0 beside a gap, true in any case, and é two ways."""
     if whole := _WHOLE.fullmatch(word):
         return whole[1]
-    return word.lower() if word.lower() in TRUTH else word
+    return word.lower() if word.lower() in TRUTH else unicodedata.normalize("NFC", word)
 
 
 @kernel
@@ -94,6 +96,12 @@ class Levels:
         table = table.astype(np.min_scalar_type(self._buckets or len(self)))
         look_up(read_only(words.codes), table, codes := np.empty(len(words.codes), table.dtype))
         return codes
+
+    def lookalikes(self) -> list[str]:
+        """The levels found that differ from another only in case."""
+        words = [] if self._is_known else list(filter(None, self._codes))
+        counts = Counter(map(str.casefold, words))
+        return sorted(word for word in words if counts[word.casefold()] > 1)
 
     def settled(self) -> tuple[list[str | None], np.ndarray]:
         """The levels in their order, and each code's place in that, or -1."""

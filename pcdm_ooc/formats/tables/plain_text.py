@@ -32,8 +32,10 @@ def _is_plain(text: bytes, separator: str, heading: list[str] | None) -> bool:
         return False
     if not (quotes := count_of(text, b'"')):
         return True
-    after_blanks = b' "' in text and re.search(b'(?m)(^|[%b]) +"' % separator.encode(), text)
-    return quotes % 2 == 0 and not after_blanks
+    has_blanks = text.startswith(b" ") or b"\n " in text or f"{separator} ".encode() in text
+    return quotes % 2 == 0 and not (
+        has_blanks and re.search(b'(?m)(^|[%b]) +"' % separator.encode(), text)
+    )
 
 
 def read_plain(

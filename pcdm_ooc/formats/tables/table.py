@@ -202,7 +202,7 @@ class _Table:
             )
         if (treatments := self._encoder.treatments())[len(self._roles.row_names) :]:
             facts["columns"] = treatments
-        if unseen := self._encoder.note_unseen():
+        if unseen := self._encoder.note_levels():
             facts["unseen_levels"] = unseen
 
     def _cells(self) -> Iterator[Cells]:
