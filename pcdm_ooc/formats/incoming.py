@@ -13,6 +13,7 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.account import Account
 from pcdm_ooc.formats.choices import Choices
+from pcdm_ooc.formats.encoding import MEAN, Encoding
 from pcdm_ooc.formats.layout import Layout
 from pcdm_ooc.formats.reading import ColumnWriter, FileMatrix, Request, Show, listed
 from pcdm_ooc.formats.row_names import Names, is_count, pairing
@@ -88,6 +89,14 @@ def requesting(
         )
 
 
+def _require_repeatable(choices: Choices, known: Encoding) -> None:
+    """New rows take their levels and means from the training data, never from themselves."""
+    if (choices.categorical or choices.hash) and not known.levels:
+        raise InputError("the training data has no categorical columns to repeat")
+    if choices.missing == MEAN and (known.means is None or known.alleles is not None):
+        raise InputError("--missing mean needs the training data's means: import that with it too")
+
+
 class _TargetFile(NamedTuple):
     path: Path
     account: Account
@@ -103,8 +112,7 @@ class Incoming:
             request.known_names = None if self._is_transposed else like.names
             request.has_known_labels = any(map(is_numeric, like.labels or []))
             request.known_encoding = like.known_encoding
-            if (request.choices.categorical or request.choices.hash) and not like.encoding:
-                raise InputError("the training data has no categorical columns to repeat")
+            _require_repeatable(request.choices, request.known_encoding or Encoding())
         self.matrix, self._fraction_read = read_matrix(request)
         self._target_file = self._event_file = None
         if request.event is not None:

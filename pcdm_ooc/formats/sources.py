@@ -21,6 +21,7 @@ from pcdm_ooc.formats.targets import Targets
 from pcdm_ooc.storage.cells import Cells
 
 _NEVER_EMPTY = ".parquet", ".pq", ".feather", ".arrow", ".xlsx", ".npy", ".npz", ".gz", ".zst"
+_PLINK = ".bed", ".bim", ".fam", ".log", ".nosex"
 _SPILLS = "targets", "more_targets", "events"
 
 
@@ -53,6 +54,8 @@ def _read(request: Request) -> tuple[FileMatrix, Any]:
     if beds := [path for path in paths if path.suffix == ".bed"]:
         from pcdm_ooc.formats.plink.bed import read_several
 
+        if others := [own for own in request.sources if own.is_file() and own.suffix not in _PLINK]:
+            raise _Parts.disagreement(others[0], beds[0], "it is not a PLINK file")
         return read_several(request, [(path, path) for path in beds]), None
     return _Parts(request, parts).matrix(), None
 
@@ -66,7 +69,7 @@ class _Parts:
         for part in parts:
             if list(part.keys) != list(parts[0].keys):
                 ours, theirs = (listed(list(own.keys)) or "none" for own in (parts[0], part))
-                raise self._disagreement(
+                raise self.disagreement(
                     part.path, parts[0].path, f"the keys of its folders are {theirs}, not {ours}"
                 )
         self._numeric = {
@@ -74,7 +77,7 @@ class _Parts:
         }
 
     @staticmethod
-    def _disagreement(path: object, first: object, cause: str) -> InputError:
+    def disagreement(path: object, first: object, cause: str) -> InputError:
         return InputError(f"{path} does not agree with {first}: {cause}")
 
     def _opened(self) -> Iterator[tuple[Any, Request, Any]]:
@@ -88,11 +91,8 @@ class _Parts:
                 own.part_names = self._names
                 own.target = None if self._names else own.target  # a table's is in its heading
                 for name in _SPILLS:
-                    setattr(
-                        own,
-                        name,
-                        Targets(stack.enter_context(tempfile.TemporaryFile(dir=own.scratch))),
-                    )
+                    spill = stack.enter_context(tempfile.TemporaryFile(dir=own.scratch))
+                    setattr(own, name, Targets(spill))
                 try:
                     found, stream = open_file(own)
                 except Empty:
@@ -129,7 +129,7 @@ class _Parts:
 
     def _sheet(self, found: Any, own: Request, stream: Any) -> Any:
         if isinstance(found, FileMatrix):
-            raise self._disagreement(own.path, self._first, f"it is {found.format}, not a table")
+            raise self.disagreement(own.path, self._first, f"it is {found.format}, not a table")
         keys = self._parts[self._done].keys
         return Partition(own, found, stream, keys, self._numeric, self._fraction_read)
 
@@ -172,4 +172,4 @@ class _Parts:
         elif part.names != first.names:
             cause = "its columns have other names"
         if cause:
-            raise self._disagreement(own.path, self._first, cause)
+            raise self.disagreement(own.path, self._first, cause)

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import math
 import os
+import re
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -30,6 +31,7 @@ from pcdm_ooc.storage.manifest import ARRAYS, MANIFEST, OFFSET
 from pcdm_ooc.storage.problem import Problem, opened
 
 _FACTS = "rows_left_out", "unseen_levels", "flipped_variants"
+_FILE = re.compile(r"/|\.(txt|[ct]sv|npy)$")
 _NO_ROWS = np.empty(0, np.int64)
 _HEADING = "prediction"
 _SCORES_A_PIECE = 1 << 17
@@ -147,7 +149,7 @@ def report_on(
         else:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(".pcdm", dir=folder)))
             transpose = reading.pop("transpose", False)
-            if isinstance(offset, str) and not os.path.exists(offset):
+            if isinstance(offset, str) and not (os.path.exists(offset) or _FILE.search(offset)):
                 reading["offset"], offset = offset, None
             is_named = "offset" in reading or (layout.encoding or {}).get("offset")
             _require_offset(saved, run, offset is not None or is_named)
@@ -170,7 +172,8 @@ def report_on(
         if truth:
             truth.require_like(saved, layout)
         if not (truth or file or keeps_arrays):
-            raise InputError(f"{data} has no targets to compare with: give --out FILE, or --target")
+            name = data if is_place(data) else "the data"
+            raise InputError(f"{name} has no targets to compare with: give --out FILE, or --target")
         predictor = _Predictor(saved, layout, scores)
         lam = model.lam if saved.options.has_lam else None
         report: dict[str, Any] = {"rows": scores.rows, "lam": lam}

@@ -91,8 +91,7 @@ def export_file(
         return
     if (path := Path(file)).suffix.lower() not in (".csv", _SCORE) or target is not None:
         raise InputError(
-            f"{source} is a run: its coefficients go to a .csv, or for PLINK a {_SCORE}, without "
-            "--target"
+            f"{source} is a run: its coefficients go to a .csv or a {_SCORE}, without --target"
         )
     exporting.require_free([path], force)
     with (

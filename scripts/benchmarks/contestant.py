@@ -56,7 +56,8 @@ def load_matrix(folder: Path) -> tuple[Any, np.ndarray]:
     indptr, indices, data, b = (
         np.load(folder / f"{n}.npy") for n in ("indptr", "indices", "data", "b")
     )
-    arrays = data.astype(np.float64), indices, indptr.astype(np.int32)
+    ones = np.ones(len(indices) - len(data))  # a pattern leaves them out
+    arrays = np.concatenate([data, ones]), indices, indptr.astype(np.int32)
     return sparse.csc_matrix(arrays, shape=(len(b), len(indptr) - 1)), b
 
 

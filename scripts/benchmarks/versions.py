@@ -60,7 +60,7 @@ def _make(case: str, folder: Path, cols: int) -> None:
     elif case == TEXT:
         classification_problem(folder, RCV1, RCV1.rows, seed=0)
     else:
-        pcdm_ooc.import_file(case, folder, quiet=True)
+        pcdm_ooc.import_file(case, folder, format_version=1, quiet=True)  # which both can open
 
 
 def _solves(case: str, models: list[str]) -> Iterator[tuple[str, dict[str, Any]]]:

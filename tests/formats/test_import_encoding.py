@@ -158,6 +158,15 @@ def test_dropped_rows_take_their_targets_along_and_leave_lines_in_predictions(pc
     assert np.allclose(filled, [4, 2, 5.5, 3, 2.5])
 
 
+def test_new_rows_may_have_an_empty_column_for_their_targets_but_bring_no_means(pcdm):
+    Path("t.csv").write_text("a,y\n1,2\n2,4\n")
+    Path("new.csv").write_text("a,y\n3,\n4,\n")
+    pcdm("import", "t.csv", "problem", "--target", "y")
+    pcdm("solve", "problem", "--out", "run", "--penalty", "none")
+    assert pcdm_ooc.predict("run", "new.csv")["predictions"] == pytest.approx([6, 8])
+    pcdm("predict", "run", "t.csv", "--missing", "mean").assert_refused("training data's means")
+
+
 def test_a_fit_uses_the_weights_offsets_and_groups_that_were_imported(pcdm):
     table = messy_table(80, gaps=0).assign(w=np.arange(80) % 3, base=np.arange(80) / 40)
     table.to_csv("t.csv", index=False)

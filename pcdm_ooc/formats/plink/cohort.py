@@ -24,18 +24,14 @@ class Cohort(NamedTuple):
 def _phenotype(request: Request, traits: Traits, place: int) -> np.ndarray:
     """As in PLINK, 0 is missing in a column of controls and cases, which are 1 and 2."""
     values = traits.numbers(place)
-    if (
-        {0.0, 2.0}
-        <= (found := set(np.unique(values[~np.isnan(values)]).tolist()))
-        <= {0.0, 1.0, 2.0}
-    ):
-        request.note(
-            f"in {traits.source.name}, 0 is taken as missing, and 1 and 2 as controls and cases"
-        )
+    found = set(np.unique(values[~np.isnan(values)]).tolist())
+    if found == {0} and traits.source.suffix == ".fam":  # which some programs write for none
+        values[:] = np.nan
+    elif {0, 2} <= found <= {0, 1, 2}:
+        name = traits.source.name
+        request.note(f"in {name}, 0 is taken as missing, and 1 and 2 as controls and cases")
         values[values == 0] = np.nan
-    return (
-        values if found != {0.0} or traits.source.suffix != ".fam" else np.full_like(values, np.nan)
-    )
+    return values
 
 
 def _target_traits(request: Request, people: People, fam: Path) -> Traits | None:
@@ -44,11 +40,8 @@ def _target_traits(request: Request, people: People, fam: Path) -> Traits | None
         own = Traits(fam, ["phenotype"], [cells])
         has_gaps = np.isnan(_phenotype(dataclasses.replace(request, warn=lambda _: None), own, 0))
         # New people get predictions, whether or not they have a phenotype.
-        return (
-            None
-            if (has_gaps.any() if request.needed_columns is not None else has_gaps.all())
-            else own
-        )
+        is_predicted = request.needed_columns is not None
+        return None if has_gaps.all() or (is_predicted and has_gaps.any()) else own
     usual = request.usual_target.split(",") if request.usual_target else None
     traits = read_traits(request.target, people, usual)
     if len(traits.names) > 1 and str(traits.source) == request.target and traits.names != usual:
@@ -70,8 +63,7 @@ def _covariates(request: Request, people: People) -> tuple[list[str], list[np.nd
     traits = read_traits(given, people, usual) if given else None
     if not traits or (usual and traits.names != usual):
         raise InputError(
-            f"the training data has the covariates {listed(usual or [])}: give --covariates with "
-            "those"
+            f"give --covariates with those of the training data, which are {listed(usual or [])}"
         )
     return traits.names, [traits.numbers(place) for place in range(len(traits.names))]
 

@@ -53,8 +53,7 @@ def lined_up(request: Request, names: list[str], alleles: list[str]) -> Variants
         ]
         if len(found) > 1:
             raise InputError(
-                f"{request.path} has several variants named {listed([name])}: give each its own "
-                "name"
+                f"{request.path} has several variants named {listed([name])}: name each apart"
             )
         if found:
             places[column], flips[column] = found[0]

@@ -18,7 +18,6 @@ from pcdm_ooc.formats.tables.sheet import Batch, Sheet
 from pcdm_ooc.formats.tables.text_layout import TRUTH
 from pcdm_ooc.formats.text import shown
 from pcdm_ooc.machine.jit import exact_helper, kernel
-from pcdm_ooc.quantities import format_size
 from pcdm_ooc.storage.cells import Cells
 
 _BYTES_A_LEVEL, _FEWEST_LEVELS = 1000, 1 << 16  # its word, its name, and both as JSON
@@ -80,14 +79,6 @@ class Encoder:
         self._sums = np.zeros((len(roles.numbers), 2))
         self.gaps = np.zeros(len(roles.numbers), np.int64)
         """How many values each column of numbers lacks."""
-        if (
-            missing == MEAN
-            and request.known_names is not None
-            and not (known and known.means is not None)
-        ):
-            raise InputError(
-                "--missing mean needs the training data's means: import that with it too"
-            )
         self.needs_all_rows = not known and (
             missing == MEAN or bool(self._levels and not self._hash)
         )
@@ -144,9 +135,8 @@ class Encoder:
             widest = max(self._levels, key=len)
             raise InputError(
                 f"{self._request.path}: column {shown(widest.name)} has {len(widest):,} levels so "
-                "far, "
-                f"and {format_size(self._request.spare_bytes)} holds only {most:,} in all. Give "
-                "--hash N, or --drop the column, or give more --memory"
+                f"far, and --memory has room for only {most:,} in all. Give --hash N, or --drop "
+                "the column, or give more"
             )
 
     def settled(self) -> "Settled":

@@ -112,6 +112,10 @@ class _Chooser:
 
     def _choose_targets(self) -> None:
         request, free, names = self._request, self._free, self._names(self._free)
+        usual = [] if request.target else self._usual([request.usual_target])
+        if usual and not any(self._sheet.sample[usual[0]]):  # it awaits the predictions
+            self._take(usual)
+            return
         numbers = [str(k + 1) for k in range(len(names))]
         is_by_number = request.target in numbers and not os.path.exists(request.target or "")
         if is_by_number and not any(map(str.isdigit, names)):

@@ -130,9 +130,8 @@ class _Table:
                 yield self._encoder.chunk(batch, roles, read_on)
             else:
                 read_on()
-            if not isinstance(coming, InputError) and (
-                not coming or coming[0].decimals is not whole.decimals
-            ):
+            # Each sheet has roles of its own.
+            if coming is None or (not isinstance(coming, InputError) and coming[1] is not roles):
                 self._end_sheet(whole, roles)
             self._show(matrix.fraction_read)
         self._finish()
@@ -177,11 +176,8 @@ class _Table:
 
     def _end_sheet(self, last: Batch, roles: Roles) -> None:
         last.decimals.require_settled()
-        for k in (
-            []
-            if self._first.is_typed
-            else roles.row_names or [*roles.target, *roles.categorical][:1]
-        ):
+        could_name = roles.row_names or [*roles.target, *roles.categorical][:1]
+        for k in [] if self._first.is_typed else could_name:
             words, end = last.words(k), last.count - 1
             if _SUMMARY.fullmatch(name := words.words[words.codes[end]]):
                 line = last.where(end, k).rpartition(", column ")[0].rpartition(", ")[2]
@@ -196,10 +192,8 @@ class _Table:
             facts["rows_left_out"] = count = len(self.matrix.left_out)
             if not self.matrix.rows:
                 raise InputError(f"{request.path}: every row has a missing value, so none is left")
-            request.note(
-                f"{count:,} of its {self._rows_in_files:,} rows have a missing value, and are left "
-                "out"
-            )
+            rows = f"{count:,} of its {self._rows_in_files:,} rows"
+            request.note(f"{rows} have a missing value, and are left out")
         if (treatments := self._encoder.treatments())[len(self._roles.row_names) :]:
             facts["columns"] = treatments
         if unseen := self._encoder.note_levels():
