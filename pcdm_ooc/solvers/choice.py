@@ -36,7 +36,8 @@ _BUFFER_SHARE = 0.25
 _FEWEST_BLOCK_ENTRIES = 1 << 13
 _VECTOR_SHARE = 0.75  # of the spare memory: the columns in a cache or a slab need the rest
 _LEAST_ROWS_A_COLUMN = 8  # with fewer, the Gram matrix is not much smaller than the data
-_LEAST_SAMPLED_ROWS = 1 << 20  # a shorter residual stays in the cache, which suits sweeps
+_LEAST_SAMPLED_ROWS, _UNCACHED_ROWS = 1 << 20, 1 << 22
+_WORKING_BYTES_AN_ENTRY = 32  # for a subproblem of most of them, beside its pool
 _SMALL_GRAM = 32 << 20  # bytes that are worth spending, however small the data
 _LONGEST_MEAN_ROW = 2000  # a pass then takes about ten times as long as its reading
 _PASSES_A_LAMBDA = 25  # a round of sweeps, with the passes before and after it
@@ -63,6 +64,8 @@ class Sizes(NamedTuple):
     """What a joint loss's method needs. It is 0 for any other loss."""
     is_packed: bool = False
     is_scattered: bool = False
+    starts_sparse: bool = False
+    """Whether it is a path, or has a lambda that is known to be large."""
 
     @classmethod
     def of(cls, problem: Problem, more_bytes: int = 0) -> Self:
@@ -179,6 +182,17 @@ def _gram_is_quickest(sizes: Sizes, spare: int, threads: int) -> bool:
     return a_lambda <= _PASSES_A_LAMBDA + shape.passes_for_rounds
 
 
+def _sampled_gram_is_quickest(sizes: Sizes, spare: int) -> bool:
+    """For a loss other than the square, where a working set would be cramped or miss the cache."""
+    if sizes.fits_a_gram or sizes.starts_sparse or _own_bytes(sizes, Gram) > _VECTOR_SHARE * spare:
+        return False
+    is_long = sizes.rows >= _LEAST_SAMPLED_ROWS and sizes.is_scattered and sizes.cols <= MOST_COLS
+    is_cramped = spare - sizes.matrix_bytes < _WORKING_BYTES_AN_ENTRY * sizes.nnz
+    shape = Shape(sizes.rows, sizes.cols, sizes.nnz, 1)
+    is_slow = is_cramped or sizes.rows >= _UNCACHED_ROWS
+    return is_long and is_slow and shape.repays_a_sample(SAMPLED_ROWS_A_COLUMN)
+
+
 def _fastest(
     sizes: Sizes, is_sparse: bool, spare: int, mapped: bool, threads: int
 ) -> tuple[type[Method], str]:
@@ -187,10 +201,7 @@ def _fastest(
         return ProximalNewton, f"the loss ties scores together; the matrix {place}"
     if mapped and _gram_is_quickest(sizes, spare - sizes.matrix_bytes, threads):
         return Gram, "the columns are few, so one Gram matrix serves every lambda"
-    is_smooth = not sizes.fits_a_gram and _own_bytes(sizes, Gram) <= _VECTOR_SHARE * spare
-    shape = Shape(sizes.rows, sizes.cols, sizes.nnz, 1)
-    is_long = sizes.rows >= _LEAST_SAMPLED_ROWS and sizes.is_scattered and sizes.cols <= MOST_COLS
-    if is_smooth and is_long and shape.repays_a_sample(SAMPLED_ROWS_A_COLUMN):
+    if _sampled_gram_is_quickest(sizes, spare):
         return Gram, "the matrix is so tall that a sample of its rows gives each Newton step"
     fits, beyond = "fits in memory", "is larger than the memory budget"
     method, reason = _for_any_solution(sizes, spare)

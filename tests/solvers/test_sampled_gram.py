@@ -39,6 +39,7 @@ def test_the_answer_does_not_depend_on_the_sample(tmp_path, monkeypatch, interce
     options = {"loss": "logistic", "lam": 0.1, "intercept": intercept, "tol": 1e-9, "quiet": True}
     wanted = pcdm_ooc.solve(problem, **options)
     monkeypatch.setattr("pcdm_ooc.solvers.choice._LEAST_SAMPLED_ROWS", 1)
+    monkeypatch.setattr("pcdm_ooc.solvers.choice._WORKING_BYTES_AN_ENTRY", 2**40)
     monkeypatch.setattr("pcdm_ooc.solvers.gram._CACHED_ROWS", 1)
     monkeypatch.setattr("pcdm_ooc.solvers.gram._MOST_ENTRIES", 300_000)
     monkeypatch.setattr("pcdm_ooc.solvers.gram.SAMPLED_ROWS_A_COLUMN", rows_a_column)

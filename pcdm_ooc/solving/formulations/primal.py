@@ -35,6 +35,7 @@ from pcdm_ooc.storage.manifest import TARGETS
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.shifts import moved_intercept
 
+_LARGE_RATIO = 0.1
 _FOLD_BYTES = 40  # for each row, while the folds are drawn or a fit is scored
 
 
@@ -69,6 +70,7 @@ class Primal:
             is_regenerable=sizes.is_regenerable and not self._grouping,
             fits_a_gram=lams * self._options.loss_class.is_quadratic,
             has_lipschitz=self._options.loss_class.has_lipschitz,
+            starts_sparse=self._options.is_path or (self._options.lam_ratio or 0) >= _LARGE_RATIO,
         )
 
     @property
