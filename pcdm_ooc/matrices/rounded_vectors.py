@@ -1,6 +1,6 @@
 """Products of genotypes with several vectors in 16-bit integers, with a bound on each error.
 
-They are about five times as quick as exact ones, and most are far enough from lambda to settle.
+They are several times as quick as exact ones, and most are far enough from lambda to settle.
 """
 
 from typing import Any

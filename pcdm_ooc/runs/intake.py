@@ -19,17 +19,16 @@ from pcdm_ooc.storage.problem import Problem
 _LARGEST_POWER = 700.0  # exp overflows a little above it
 
 
-def with_problems_own(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Those options, with any weights, offsets and groups that were imported with the problem."""
-    options, encoding = Options().changed(given), Encoding.of(problem.note(ENCODING))
+def imported_options(problem: Problem, options: Options) -> dict[str, Any]:
+    """Any weights, offsets and groups that came with the problem, where the user gave none."""
     own = {
         "sample_weights": problem.read_companion(WEIGHTS),
         "offset": problem.read_companion(OFFSET),
     }
-    if encoding:
+    if encoding := Encoding.of(problem.note(ENCODING)):
         own["groups"] = encoding.group_labels() if options.is_grouped else None
         own["penalty_weights"] = encoding.penalty_weights() if options.has_lam else None
-    return {**given, **{n: v for n, v in own.items() if v is not None and given.get(n) is None}}
+    return {n: v for n, v in own.items() if v is not None and getattr(options, n) is None}
 
 
 def first_checkpoint(problem: Problem, options: Options, given: Mapping[str, Any]) -> Checkpoint:

@@ -16,7 +16,7 @@ from pcdm_ooc.machine.signals import StopRequest
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.results.folder import RunFolder, is_run, require_run
-from pcdm_ooc.runs.intake import first_checkpoint, require_a_method, with_problems_own
+from pcdm_ooc.runs.intake import first_checkpoint, imported_options, require_a_method
 from pcdm_ooc.selection.series import solve_all
 from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.formulations.dual import prefers_dual
@@ -37,9 +37,9 @@ def solving(
     work: Callable[[Driver], str] = solve_all,
 ) -> Iterator[Checkpoint]:
     """Solve, and yield the checkpoint that ends the run, whose x can be read inside the block."""
-    Options().changed(given)  # a bad option is named before a bad problem
-    given = with_problems_own(problem := opened(problem), given)
-    options = Options().changed(given)
+    options, problem = Options().changed(given), opened(problem)
+    if own := imported_options(problem, options):
+        given, options = {**given, **own}, options.changed(own)
     start = first_checkpoint(problem, options, given)
     with contextlib.ExitStack() as stack:
         context = stack.enter_context(_context_for(out, stop, quiet, leader))

@@ -293,7 +293,7 @@ class Problem:
         """Not for a caller's dense array."""
         return layout_of(self.arrays)(self.arrays, self.rows)
 
-    @property
+    @functools.cached_property
     def no_columns(self) -> Matrix:
         """An empty matrix of the same layout and types."""
         if INDICES not in self.arrays:
@@ -324,7 +324,7 @@ class Problem:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self.arrays.values())
 
-    @property
+    @functools.cached_property
     def entry_bytes(self) -> float:
         """In a copy of some columns."""
         if self._table and not self.layout.is_packed:
