@@ -104,8 +104,15 @@ def test_each_family_can_be_compiled(pcdm, loss):
 
 
 def test_what_cannot_be_compiled_or_kept_is_refused(pcdm, tmp_path, monkeypatch):
+    pcdm("compile", "--layout", "packed").assert_refused("--layout", "genotypes")
     pcdm("compile", "--loss", "square,cubic").assert_refused("--loss", "'cubic'", "logistic")
     pcdm("compile", "--loss", "hinge", "--penalty", "l1").assert_refused("--penalty l2")
     (tmp_path / "file").touch()
     monkeypatch.setattr(code_cache, "_INSTALLED", tmp_path / "file" / "kernels")
     pcdm("compile", "--shared").assert_refused("--shared", "the user who installed")
+
+
+@pytest.mark.slow
+def test_the_layouts_of_imported_data_can_be_compiled_too(pcdm):
+    words = "--loss", "square", "--penalty", "l1", "--layout", "pattern,genotypes"
+    assert pcdm("compile", *words, "--json").json["kernels"] > 0

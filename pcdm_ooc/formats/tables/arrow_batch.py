@@ -68,7 +68,7 @@ def texts_of(array: Any) -> list[str]:
     if pa.types.is_dictionary((array := _whole(array)).type):
         array = _without_views(array.dictionary).take(array.indices)
     if pa.types.is_floating(array.type):
-        return ["" if own is None or own != own else repr(own) for own in array.to_pylist()]
+        return ["" if own is None or own != own else repr(float(own)) for own in array.to_pylist()]
     return [(own or "").strip() for own in array.cast(pa.large_string()).to_pylist()]
 
 

@@ -1,6 +1,5 @@
 """Excel's .xlsx. A sheet's cells are given as text, so that it is laid out as a CSV file is."""
 
-import contextlib
 import itertools
 import warnings
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from typing import Any
 import openpyxl
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.arrays import blaming
 from pcdm_ooc.formats.reading import Request, find, listed
 from pcdm_ooc.formats.tables.sheet import SAMPLE_ROWS
 from pcdm_ooc.formats.tables.text_layout import Record
@@ -17,16 +17,6 @@ from pcdm_ooc.formats.tables.text_sheet import TextSheet
 from pcdm_ooc.formats.text import shown
 
 _MOST_ROWS, _MOST_COLUMNS = 1 << 20, 1 << 14  # Excel's own
-
-
-@contextlib.contextmanager
-def _blaming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl raises whatever its parsers do
-        raise InputError(f"{path} cannot be read: it is cut short or damaged ({error})") from None
 
 
 class _Rows:
@@ -43,7 +33,7 @@ class _Rows:
         return "" if value is None else str(value)
 
     def _ragged(self) -> Iterator[Record]:
-        with _blaming(self._path):
+        with blaming(self._path):
             for number, values in enumerate(self._sheet.iter_rows(values_only=True), 1):
                 if number > _MOST_ROWS or len(values) > _MOST_COLUMNS:
                     raise InputError(f"{self._path} has a cell beyond the edge of any Excel sheet")
@@ -67,7 +57,7 @@ class _Rows:
 
 
 def read_workbook(request: Request, path: Path) -> TextSheet:
-    with _blaming(request.path), warnings.catch_warnings(action="ignore"):
+    with blaming(request.path), warnings.catch_warnings(action="ignore"):
         file = request.stack.enter_context(open(path, "rb"))  # noqa: SIM115
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         request.stack.callback(book.close)
