@@ -170,8 +170,7 @@ class Sorter:
         return values_to_keep(totals.nnz, totals.nnz - count)
 
     def _write_uncached(self, out: ArrayWriter, values: np.ndarray, start: int) -> None:
-        room = aligned_room(self._room, "output", len(values) + PAGE, np.uint8)
-        staged = out.staging(slice(start, start + len(values)), room)
+        staged = out.staging_in(self._room, "output", slice(start, start + len(values)))
         staged[:] = values
         out.write(start, staged)
 

@@ -26,9 +26,11 @@ from pcdm_ooc.machine.files import (
     write_text,
 )
 from pcdm_ooc.machine.locks import sole_writer
+from pcdm_ooc.machine.pages import Room
 from pcdm_ooc.storage.array_file import npy_header
 from pcdm_ooc.storage.checksums import Checksum, checksum_of
 from pcdm_ooc.storage.manifest import MANIFEST, Manifest, seal, write_manifest
+from pcdm_ooc.storage.spill import PAGE, aligned_room
 
 WORKSHOP = ".pcdm-unfinished"
 _JOURNAL = "journal.json"
@@ -50,6 +52,11 @@ class UnwrittenArray:
         """Room for a span in an `aligned_buffer`, placed so that writing it needs no copy."""
         lead = self._offset_of(span.start) % DIRECT_ALIGNMENT
         return buffer[lead:][: (span.stop - span.start) * self.dtype.itemsize].view(self.dtype)
+
+    def staging_in(self, room: Room, name: str, span: slice) -> np.ndarray:
+        """The same, in an array of that name which is used again and again."""
+        count = (span.stop - span.start) * self.dtype.itemsize // 8 + 2 * PAGE
+        return self.staging(span, aligned_room(room, name, count, np.uint8))
 
     def write(self, start: int, values: np.ndarray) -> None:
         self.checksum.add(self._offset_of(start), np.ascontiguousarray(values, self.dtype))

@@ -23,7 +23,6 @@ from pcdm_ooc.matrices.genotypes import CALLS_A_BYTE, MISSING, Genotypes, column
 from pcdm_ooc.storage.cells import Cells
 from pcdm_ooc.storage.manifest import CALLS, DATA, MEANS
 from pcdm_ooc.storage.rearranging import nonzeros_by_column
-from pcdm_ooc.storage.spill import PAGE, aligned_room
 from pcdm_ooc.storage.writer import ProblemWriter
 
 _MAGIC = b"l\x1b\x01"
@@ -107,21 +106,15 @@ class _Beds:
         self._length = column_bytes(len(people.names))
         for path, content in files:
             other = _beside(path, ".fam")
-            if other != fam and read_listing(other, path, [0, 1]) != [
-                people.families,
-                people.names,
-            ]:
+            if other != fam and tuple(read_listing(other, path, [0, 1])) != people[:2]:
                 raise InputError(f"{other} does not agree with {fam}: it lists other people")
             own, *pairs = read_listing(_beside(path, ".bim"), path, [1, 4, 5])
-            self._files.append(
-                (path, self._opened(path, content, len(people.names), len(own)), len(names))
-            )
+            descriptor = self._opened(path, content, len(people.names), len(own))
+            self._files.append((path, descriptor, len(names)))
             names += own
             alleles += map(sys.intern, map(" ".join, zip(*pairs, strict=True)))
-        self._cohort, self._variants = (
-            read_cohort(request, people, fam),
-            lined_up(request, names, alleles),
-        )
+        self._cohort = read_cohort(request, people, fam)
+        self._variants = lined_up(request, names, alleles)
         self._rows, count = len(self._cohort.kept), len(self._variants.names)
         known = self._variants.means
         self._means = np.full(count, np.nan) if known is None else known
@@ -170,18 +163,12 @@ class _Beds:
     def _converted(self, chosen: np.ndarray, flat: np.ndarray) -> tuple[np.ndarray, int]:
         """Fill `flat`. Return each row's count of nonzeros, and the count of missing calls."""
         words, lengths = np.empty(self._length, np.uint32), np.zeros(self._rows, np.int32)
-        room = (
-            words,
-            words.view(np.uint8),
-            np.zeros(CALLS_A_BYTE * column_bytes(self._rows), np.uint8),
+        kept_calls = np.zeros(CALLS_A_BYTE * column_bytes(self._rows), np.uint8)
+        room, means = (words, words.view(np.uint8), kept_calls), self._means[chosen]
+        source = self._read(self._variants.places[chosen]), self._variants.are_flipped[chosen]
+        gaps = _convert(
+            *source, self._cohort.kept, room, flat.reshape(len(chosen), -1), means, lengths
         )
-        variants, means, out = self._variants, self._means[chosen], flat.reshape(len(chosen), -1)
-        source = (
-            self._read(variants.places[chosen]),
-            variants.are_flipped[chosen],
-            self._cohort.kept,
-        )
-        gaps = _convert(*source, room, out, means, lengths)
         self._means[chosen] = means
         return lengths, gaps
 
@@ -212,23 +199,15 @@ class _Beds:
         self._finish()
 
     def write(self, writer: ProblemWriter, show: Show) -> dict[str, Any]:
-        covariates, count, length = (
-            self._cohort.covariates.ravel(),
-            len(self._means),
-            column_bytes(self._rows),
-        )
+        covariates, count = self._cohort.covariates.ravel(), len(self._means)
+        length = column_bytes(self._rows)
         require_disk(writer.folder, count * (length + 8) + covariates.nbytes + 8 * self._rows)
         writer.array(DATA, len(covariates), np.float64).write(0, covariates)
         out, pool = writer.array(CALLS, count * length, np.uint8), self._request.thread_pool
 
         def write(span: slice) -> tuple[np.ndarray, int]:
             place = slice(span.start * length, span.stop * length)
-            calls = out.staging(
-                place,
-                aligned_room(
-                    self._scratch, "calls", (place.stop - place.start) // 8 + 2 * PAGE, np.uint8
-                ),
-            )
+            calls = out.staging_in(self._scratch, "calls", place)
             counts = self._converted(np.arange(span.start, span.stop), calls)
             out.write(place.start, calls)
             return counts

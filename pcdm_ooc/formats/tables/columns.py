@@ -17,8 +17,7 @@ from pcdm_ooc.machine.threads import ThreadPool, spans
 from pcdm_ooc.matrices.pattern import values_to_keep
 from pcdm_ooc.matrices.sparse import float32_holds, index_type
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR
-from pcdm_ooc.storage.spill import PAGE, aligned_room
-from pcdm_ooc.storage.writer import ArrayWriter, ProblemWriter
+from pcdm_ooc.storage.writer import ProblemWriter
 
 _ENTRIES_A_WRITE = 1 << 20
 _BYTES_AN_ENTRY = 12  # of the budget, for each thread: the levels themselves need the rest
@@ -103,18 +102,15 @@ class TableColumns:
         return sizes | ({"value_count": values} if values < nnz else {})
 
     def _write_numbers(self, column: int) -> None:
-        gathered, start, fill = (
-            self._gathered,
-            int(self._offsets[column]),
-            self._settled.fills[column],
-        )
+        gathered, fill = self._gathered, self._settled.fills[column]
+        start = int(self._offsets[column])
         longest = max(own.rows for own in gathered.chunks)
         room = min(_ENTRIES_A_WRITE, self._rows) + longest + 1
         count = 0
         for stored in gathered.chunks:
             self._thread_pool.check()
-            rows = self._staged("rows", self._indices, slice(start, start + room))
-            values = self._staged("values", self._data, slice(start, start + room))
+            rows = self._indices.staging_in(self._scratch, "rows", slice(start, start + room))
+            values = self._data.staging_in(self._scratch, "values", slice(start, start + room))
             numbers = gathered.read(stored.numbers[column])
             count += _list_nonzeros(numbers, fill, stored.first_row, rows[count:], values[count:])
             if count >= _ENTRIES_A_WRITE or stored is gathered.chunks[-1]:
@@ -126,15 +122,10 @@ class TableColumns:
         """A counting sort of the rows by their codes, of which only these entries are kept."""
         cursors = self._offsets[self._firsts[table] + self._places[table]] - entries.start
         cursors[NOTHING] = np.iinfo(np.int64).min
-        rows = self._staged("rows", self._indices, entries)
+        rows = self._indices.staging_in(self._scratch, "rows", entries)
         for stored in self._gathered.chunks:
             self._thread_pool.check()
             _list_rows(self._gathered.read(stored.codes[table]), stored.first_row, cursors, rows)
         self._indices.write(entries.start, rows)
         for span in spans(len(rows) * (entries.start < self._value_count), _ENTRIES_A_WRITE):
             self._data.write(entries.start + span.start, np.ones(span.stop - span.start))
-
-    def _staged(self, name: str, out: ArrayWriter, span: slice) -> np.ndarray:
-        """Room for those entries, which this thread gets again and again."""
-        count = (span.stop - span.start) * out.dtype.itemsize // 8 + 2 * PAGE
-        return out.staging(span, aligned_room(self._scratch, name, count, np.uint8))
