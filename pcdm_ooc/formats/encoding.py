@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -59,20 +58,19 @@ class Encoding:
         levels = self.hash or sum(map(len, self.levels.values()))
         return self.first_level + levels + len(self.alleles or ())
 
-    def _level_names(self) -> Iterator[str]:
-        for name, levels in self.levels.items():
-            yield from (f"{name}={_MISSING_LEVEL if own is None else own}" for own in levels)
-
     @functools.cached_property
-    def _listed_levels(self) -> list[str]:
-        return list(self._level_names())
+    def _level_names(self) -> list[str]:
+        return [
+            f"{name}={_MISSING_LEVEL if level is None else level}"
+            for name, levels in self.levels.items()
+            for level in levels
+        ]
 
     def names(self) -> list[str] | None:
         """Of a table's columns, unless so many would only be numbered."""
         if (self.hash or 0) + sum(self.vectors.values()) > _MOST_NAMED_ITEMS:
             return None
-        first = map(self.name_of, range(self.cols if self.hash else self.first_level))
-        return [*first, *self._level_names()]
+        return [self.name_of(column) for column in range(self.cols)]
 
     def name_of(self, column: int) -> str:
         if column < len(self.numbers):
@@ -82,7 +80,7 @@ class Encoding:
             if column < length:
                 return f"{name}[{column}]"
             column -= length
-        return f"hash={column}" if self.hash else self._listed_levels[column]
+        return f"hash={column}" if self.hash else self._level_names[column]
 
     def group_labels(self) -> np.ndarray | None:
         """The levels of a categorical column are one group, and any other column is its own."""

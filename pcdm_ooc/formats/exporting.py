@@ -93,9 +93,19 @@ def _write_libsvm(job: Job, out: IO[bytes]) -> None:
     def transpose(reader: BlockReader, writer: ProblemWriter) -> dict[str, Any]:
         return write_transposed(reader, writer, job.spare_bytes, no_heartbeat)
 
-    with job.sparse() as plain, job._replace(problem=plain).copy(transpose) as transposed:
-        is_last_empty = plain.first_entry(problem.cols - 1) == plain.nnz
+    source = problem if problem.path else as_sparse(problem)
+    is_last_empty = _is_last_column_empty(source, job.thread_pool)
+    with job._replace(problem=source).copy(transpose) as transposed:
         out.writelines(job.blocks(transposed, text_of))
+
+
+def _is_last_column_empty(problem: Problem, thread_pool: ThreadPool) -> bool:
+    last = slice(problem.cols - 1, problem.cols)
+    if problem.no_columns.is_scattered():
+        return not problem.column_lengths(last).any()
+    reader = BlockReader(problem, thread_pool, mapped=False, share=last)
+    [[has_nonzeros]] = reader.sweep(lambda block: block.columns.entry_values().any())
+    return not has_nonzeros
 
 
 def _write_matrix_market(job: Job, out: IO[bytes]) -> None:

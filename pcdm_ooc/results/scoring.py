@@ -138,9 +138,10 @@ class Scores:
         def add(block: Block) -> None:
             numbers = renumbered(np.arange(block.first, block.span.stop))
             chosen = np.flatnonzero(needed[needed.searchsorted(numbers)] == numbers)
+            numbers = numbers[chosen]
             for columns, rows, values in nonzeros_by_column(block.columns.take(chosen)):
                 with lock:
-                    _add(self._table, rows, numbers[chosen][columns], values, self._sums[:, 0])
+                    _add(self._table, rows, numbers[columns], values, self._sums[:, 0])
 
         for _ in reader.sweep(add):
             progress.show(reader.bytes_read / problem.nbytes)

@@ -11,8 +11,8 @@ from pcdm_ooc.matrices.pattern import Pattern
 from pcdm_ooc.matrices.sparse import Sparse, are_finite, index_type, is_ascending, rows_are_valid
 from pcdm_ooc.storage.array_file import StoredArray
 from pcdm_ooc.storage.manifest import CALLS, DATA, INDICES, INDPTR, MEANS, Manifest, damaged
+from pcdm_ooc.storage.read_ahead import Arrays
 
-Arrays = list[np.ndarray]
 Shapes = dict[str, tuple[int, list[Any]]]
 """For each file, its length and the types that it may have."""
 

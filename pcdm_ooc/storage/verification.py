@@ -15,6 +15,7 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.resources import thread_count
 from pcdm_ooc.machine.threads import ThreadPool, spans
+from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.row_counts import RowCounts
 from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.progress import Progress
@@ -123,13 +124,17 @@ def verify(
         faults: list[InputError] = []
         lengths, lock = np.zeros(problem.rows * problem.layout.is_packed, int), threading.Lock()
 
-        def visit(block: Block) -> None:
-            if not problem.layout.is_packed:
-                row_counts.add(block.columns.row_numbers())
-            for span in block.columns.small_spans() * problem.layout.is_packed:
-                own = np.count_nonzero(block.columns.part(span).to_scipy(problem.rows), axis=1)
+        def count_packed(columns: Matrix) -> None:
+            for span in columns.small_spans():
+                own = np.count_nonzero(columns.part(span).to_scipy(problem.rows), axis=1)
                 with lock:
                     np.add(lengths, own, out=lengths)
+
+        def visit(block: Block) -> None:
+            if problem.layout.is_packed:
+                count_packed(block.columns)
+            else:
+                row_counts.add(block.columns.row_numbers())
             try:
                 if optimality and not faults:
                     optimality.visit(block)

@@ -134,6 +134,16 @@ def test_import_picks_the_layout_and_every_export_is_plain(pcdm, tmp_path, kind)
         assert np.array_equal(load(f"{name}.d")[1], b)
 
 
+@pytest.mark.parametrize(
+    ("last", "lines"), [(0, "0.5 1:1 2:0\n1.5 1:2\n"), (1, "0.5 1:1 2:1\n1.5 1:2 2:1\n")]
+)
+def test_libsvm_text_of_genotypes_tells_their_width(pcdm, tmp_path, last, lines):
+    write_bed("cohort", np.array([[1, last], [2, last]]), phenotypes=[0.5, 1.5])
+    pcdm("import", "cohort.bed", "problem")
+    assert pcdm("export", "problem", "out.svm").code == 0
+    assert (tmp_path / "out.svm").read_text() == lines
+
+
 def test_a_pattern_takes_half_the_bytes(tmp_path):
     problem, _, _ = imported(tmp_path, "pattern", 5000, 300)
     flags = {"target": tmp_path / "b.npy", "format_version": 1}
