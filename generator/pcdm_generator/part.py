@@ -22,8 +22,9 @@ from pcdm_ooc.progress import Progress
 from pcdm_ooc.storage import optimum
 from pcdm_ooc.storage.array_file import aligned_buffer
 from pcdm_ooc.storage.checksums import Checksum
+from pcdm_ooc.storage.guest_writer import GuestWriter, Scraps
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, TARGETS
-from pcdm_ooc.storage.writer import ArrayWriter, ProblemWriter, UnwrittenArray
+from pcdm_ooc.storage.writer import ProblemWriter, UnwrittenArray
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -100,10 +101,15 @@ class Part:
             made = self.writer.arrays[name] if self.writer else None
             if is_virtual and name in UNSTORED:
                 made = made or UnwrittenArray(*shape)
-            self._files[name] = made or ArrayWriter(folder / name, *shape, is_new=False)
+            self._files[name] = made or GuestWriter(folder / name, *shape)
+
+    def take_scraps(self) -> dict[str, Scraps]:
+        """What it leaves for the leader to write."""
+        files = self._files.items()
+        return {name: own.take_scraps() for name, own in files if isinstance(own, GuestWriter)}
 
     def sync(self) -> dict[str, Checksum]:
-        """So that other machines can read it."""
+        """So that other machines can read what it wrote, and it what they have synced."""
         for file in self._files.values():
             file.sync()
         return {name: file.checksum for name, file in self._files.items()}

@@ -9,6 +9,7 @@ import numpy as np
 from pcdm_generator.design import Design
 from pcdm_generator.part import UNSTORED, Part, Written, layout
 from pcdm_ooc.errors import ResourceError
+from pcdm_ooc.machine.binding import binding_warnings
 from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.ranks import Leader
 from pcdm_ooc.progress import Progress
@@ -32,6 +33,8 @@ def write_problem(
     else:
         _require_room(writer.folder, design, design.cols * design.col_nnz, is_virtual)
     if leader:
+        for warning in binding_warnings(leader, threads):
+            progress.warn(f"warning: {warning}")
         leader.hire(Part, design, begun, threads)
     own: Part = leader.agent if leader else Part(None, design, begun, threads)
     own.writer, own.progress = writer, progress
@@ -54,10 +57,11 @@ def write_problem(
         on_all(Part.write_matrix)
         omega = max(on_all(Part.longest_row))
         if leader:
+            _bring_together(leader, writer)
             leader.all(Part.sync)  # b needs the whole support
         on_all(Part.write_targets)
         if leader:
-            parts = leader.all(Part.sync)
+            parts = _bring_together(leader, writer)
             for name, array in writer.arrays.items():
                 array.checksum = Checksum.joined(part[name] for part in parts)
             leader.all(Part.close)
@@ -73,6 +77,15 @@ def write_problem(
         "f_star": design.rows * design.residual_magnitude**2 / 2 + design.lam * norm,
         "optimum": {"support": design.support, "residual_magnitude": design.residual_magnitude},
     }
+
+
+def _bring_together(leader: Leader, writer: ProblemWriter) -> list[dict[str, Checksum]]:
+    """Put on disk all that the ranks have made so far, and return their checksums."""
+    for part in leader.all(Part.take_scraps):
+        for name, scraps in part.items():
+            for offset, content in scraps.items():
+                writer.arrays[name].write_bytes(offset, content)
+    return leader.all(Part.sync)
 
 
 def _require_room(folder: Path, design: Design, nnz: int, is_virtual: bool) -> None:

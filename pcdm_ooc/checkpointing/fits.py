@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from pcdm_ooc.machine.files import naming_failures
+from pcdm_ooc.machine.scratch import scratch_folder
 from pcdm_ooc.matrices.pieces import Piece, joined
 
 Pieces = Callable[[], Iterable[Piece]]
@@ -125,8 +126,12 @@ class Series:
 class SolutionStore:
     """Keeps vectors: the first few megabytes in memory, and the rest in a file without a name."""
 
-    def __init__(self, folder: Path | None) -> None:
-        self._folder, self._room = folder, _STORE_BYTES
+    def __init__(self, near: Path | None) -> None:
+        self._near, self._room = near, _STORE_BYTES
+
+    @functools.cached_property
+    def _folder(self) -> Path:
+        return scratch_folder(self._near)
 
     @functools.cached_property
     def _file(self) -> IO[bytes]:
@@ -141,8 +146,7 @@ class SolutionStore:
             if self._room >= 0:
                 held.append((indices.copy(), values.copy()))
                 continue
-            folder = self._folder or Path(tempfile.gettempdir())
-            with naming_failures(folder / "(the solutions so far)"):
+            with naming_failures(self._folder / "(the solutions so far)"):
                 places.append((self._file.seek(0, 2), len(indices)))
                 self._file.write(indices.tobytes() + values.tobytes())
                 self._file.flush()

@@ -9,7 +9,7 @@ from typing import Any
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.machine.files import ASIDE_SUFFIX, make_folder, replace_text
-from pcdm_ooc.machine.locks import sole_writer
+from pcdm_ooc.machine.locks import names_in, sole_writer
 from pcdm_ooc.machine.resources import thread_count
 from pcdm_ooc.machine.signals import Stopped, StopRequest, handling_stops
 from pcdm_ooc.progress import tell
@@ -34,7 +34,7 @@ class Study:
         """`settings` say which data it is on. A folder with runs on other data is refused."""
         path, wanted = self.folder / SETTINGS, {"format_version": FORMAT_VERSION, **settings}
         with make_folder(self.folder), sole_writer(self.folder):
-            names = {entry.name for entry in self.folder.iterdir()} - {SETTINGS + ASIDE_SUFFIX}
+            names = names_in(self.folder) - {SETTINGS + ASIDE_SUFFIX}
             if names >= {SETTINGS, _RUNS}:
                 _require_same(path, wanted)
             elif names and SETTINGS not in names:
@@ -43,7 +43,7 @@ class Study:
             try:
                 yield
             finally:
-                if list(self.folder.iterdir()) == [path]:  # nothing came of these settings
+                if names_in(self.folder) == {SETTINGS}:  # nothing came of these settings
                     path.unlink()
 
     def say(self, message: str) -> None:

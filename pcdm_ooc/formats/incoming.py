@@ -24,6 +24,7 @@ from pcdm_ooc.formats.targets import Targets
 from pcdm_ooc.formats.text import shown
 from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget
+from pcdm_ooc.machine.scratch import scratch_folder
 from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.quantities import parse_choice, parse_switch
@@ -275,7 +276,7 @@ class Incoming:
 def read_vector(path: Path) -> np.ndarray:
     """Numbers, from any file that --target takes."""
     with (
-        tempfile.TemporaryDirectory() as scratch,
+        tempfile.TemporaryDirectory(dir=scratch_folder()) as scratch,
         ThreadPool(1) as thread_pool,
         requesting(path, thread_pool, Path(scratch), Progress("", quiet=True)) as request,
     ):

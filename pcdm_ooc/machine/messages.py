@@ -101,17 +101,23 @@ class Messages:
         )
 
     def broadcast(self, array: np.ndarray) -> None:
-        """From rank 0. All ranks must call it, as they must `add_up`."""
-        self._together(array, self._world.Bcast)
+        """From rank 0. All ranks must call it, as they must `add_up` and `in_step`."""
+        for span in self.in_step(array):
+            self._world.Bcast(array[span])
         self.bytes_sent += array.nbytes * (self.rank == 0 < self.size - 1)
 
     def add_up(self, array: np.ndarray) -> None:
         """Every rank gets the sum."""
-        self._together(array, lambda piece: self._world.Allreduce(self._mpi.IN_PLACE, piece))
-        self.bytes_sent += array.nbytes * (self.size > 1)
+        for span in self.in_step(array):
+            self.add_up_piece(array[span])
 
-    def _together(self, array: np.ndarray, move: Callable[[np.ndarray], None]) -> None:
+    def add_up_piece(self, piece: np.ndarray) -> None:
+        """Of a span that `in_step` gave."""
+        self._world.Allreduce(self._mpi.IN_PLACE, piece)
+        self.bytes_sent += piece.nbytes * (self.size > 1)
+
+    def in_step(self, array: np.ndarray) -> Iterator[slice]:
+        """Wait for all the ranks, then give the spans in which to move an array among them."""
         with self._whole():
             wait_until(self._world.Ibarrier().Test)
-            for span in spans(len(array), PIECE_BYTES // array.itemsize):
-                move(array[span])
+            yield from spans(len(array), PIECE_BYTES // array.itemsize)

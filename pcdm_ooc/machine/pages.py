@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pcdm_ooc.errors import ResourceError
+from pcdm_ooc.machine.scratch import scratch_folder
 from pcdm_ooc.quantities import format_size
 
 HUGE_PAGE, CACHE_LINE = 2 << 20, 64
@@ -46,9 +47,9 @@ class _ScratchMapping(mmap.mmap):
     """Of a file, so its pages can be let go without being lost."""
 
 
-def on_disk(count: int, folder: Path | None) -> np.ndarray:
+def on_disk(count: int, near: Path | None) -> np.ndarray:
     """Zeros in a file without a name. Call `release` after each use."""
-    with tempfile.TemporaryFile(dir=folder) as file:
+    with tempfile.TemporaryFile(dir=scratch_folder(near)) as file:
         # Written now, because a mapping that meets a full disk kills the process.
         for start in range(0, 8 * count, HUGE_PAGE):
             file.write(bytes(min(HUGE_PAGE, 8 * count - start)))

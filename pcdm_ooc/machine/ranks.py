@@ -11,7 +11,7 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from pcdm_ooc.errors import InputError, ResourceError
+from pcdm_ooc.errors import InputError, ResourceError, with_flags
 from pcdm_ooc.machine.messages import Messages, wait_until
 from pcdm_ooc.machine.resources import own_cores, usable_cores
 from pcdm_ooc.machine.signals import handling_stops
@@ -44,6 +44,8 @@ class Member:
         neighbours = messages.on_this_machine(own_cores())
         self.neighbours = len(neighbours)
         """The ranks on this machine."""
+        self.bound_cores = set[int]().union(*neighbours)
+        """Those that they may run on, between them."""
         self.cores = usable_cores(neighbours)
         """Its fair share of the machine's cores."""
 
@@ -169,7 +171,10 @@ class Follower(Member):
             if letter := self.messages.receive():
                 try:
                     orders.append(letter[1]())
-                except Exception as error:  # such as a problem that this machine cannot open
+                except InputError as error:  # a problem that this machine cannot open
+                    advice = "--distributed needs every rank to see it at that path"
+                    self._report(InputError(f"{error.with_flags().rstrip('.')}. {advice}"))
+                except Exception as error:
                     self._report(error)
             return bool(orders) or time.monotonic() >= deadline
 
@@ -199,7 +204,7 @@ class Follower(Member):
         failure: Exception = RuntimeError(f"rank {self.rank}: {traceback.format_exc()}")
         if isinstance(error, InputError | OSError | MemoryError):
             kind = InputError if isinstance(error, InputError) else ResourceError
-            failure = kind(f"rank {self.rank}: {str(error) or 'out of memory'}")
+            failure = kind(f"rank {self.rank}: {with_flags(error) or 'out of memory'}")
         if self.messages.is_torn:
             tell(f"pcdm: error: {failure}")
             self.messages.abort(1)

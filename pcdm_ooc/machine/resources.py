@@ -55,7 +55,7 @@ def _counts_in(*variables: str) -> list[int]:
     return [int(word) for word in words if word.isdecimal() and int(word)]
 
 
-def _job_cores() -> list[int]:
+def job_cores() -> list[int]:
     """The limits on all of the job's processes on this machine together."""
     limits = _counts_in("SLURM_CPUS_ON_NODE")
     for folder in _cgroup_folders("cpu"):
@@ -84,7 +84,7 @@ def usable_cores(neighbours: Sequence[set[int]] = ()) -> int:
     neighbours = neighbours or [cores]
     limits = [
         len(cores) // sum(bool(cores & other) for other in neighbours),
-        *(limit // len(neighbours) for limit in _job_cores()),
+        *(limit // len(neighbours) for limit in job_cores()),
         # joblib gives each worker its share through the last two.
         *_counts_in("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS"),
         int(_STACKS_SHARE * free_address_space()) // stack_bytes(),

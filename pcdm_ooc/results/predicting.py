@@ -20,6 +20,7 @@ from pcdm_ooc.formats.spreadsheets import cell_of
 from pcdm_ooc.formats.weights import read_offset
 from pcdm_ooc.machine.files import Place, make_folder, written_aside
 from pcdm_ooc.machine.resources import thread_count, usable_memory
+from pcdm_ooc.machine.scratch import scratch_folder
 from pcdm_ooc.machine.threads import ThreadPool, spans
 from pcdm_ooc.objectives.registry import MEASURES
 from pcdm_ooc.progress import Progress
@@ -147,7 +148,8 @@ def report_on(
             scores.add_problem(problem, thread_pool, progress)
             truth = truth_of_problem(problem, layout)
         else:
-            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(".pcdm", dir=folder)))
+            temporary = tempfile.TemporaryDirectory(".pcdm", dir=scratch_folder(folder))
+            scratch = Path(stack.enter_context(temporary))
             transpose = reading.pop("transpose", False)
             if isinstance(offset, str) and not (os.path.exists(offset) or _FILE.search(offset)):
                 reading["offset"], offset = offset, None

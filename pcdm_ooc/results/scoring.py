@@ -17,6 +17,7 @@ from pcdm_ooc.formats.layout import Layout
 from pcdm_ooc.formats.reading import TABLE_FORMATS
 from pcdm_ooc.machine.files import naming_failures, reserve
 from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.scratch import scratch_folder
 from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, no_heartbeat
 from pcdm_ooc.matrices.pieces import joined
 from pcdm_ooc.progress import Progress
@@ -67,10 +68,10 @@ def _add(
 class Scores:
     """A row for each example and a column for each fit, in a file without a name."""
 
-    def __init__(self, fits: Sequence[Fit], layout: Layout, folder: Path | None = None) -> None:
+    def __init__(self, fits: Sequence[Fit], layout: Layout, near: Path | None = None) -> None:
         self._layout, self._table = layout, _table_of(fits, layout.cols)
         self._intercepts = np.array([fit.intercept for fit in fits])
-        self._folder = folder or Path(tempfile.gettempdir())
+        self._folder = scratch_folder(near)
         self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self.rows, self._sums, self._guess = 0, np.empty((0, 1, len(fits))), 0

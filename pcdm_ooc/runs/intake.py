@@ -11,7 +11,6 @@ from pcdm_ooc.formats.encoding import Encoding
 from pcdm_ooc.formats.groups import read_groups
 from pcdm_ooc.formats.weights import read_offset, read_weights
 from pcdm_ooc.options.declared import Options
-from pcdm_ooc.quantities import flag
 from pcdm_ooc.storage.labels import read_classes
 from pcdm_ooc.storage.manifest import ENCODING, OFFSET, WEIGHTS
 from pcdm_ooc.storage.problem import Problem
@@ -64,12 +63,12 @@ def require_a_method(start: Checkpoint, is_distributed: bool) -> None:
     if start.is_joint and (options.method_asked != "auto" or options.block_norm):
         asked = "--block-norm" if options.block_norm else f"--method {options.method_asked}"
         raise InputError(f"{asked} is not for {model}, which only --method auto can fit")
-    if is_distributed and (
-        start.is_joint or options.offset or not options.loss_class.has_lipschitz
-    ):
+    lacks_steps = not (options.loss_class.has_lipschitz or options.is_sparse)
+    if is_distributed and (start.is_joint or lacks_steps):
+        unless = "" if start.is_joint else ", unless the penalty makes x sparse"
         raise InputError(
-            f"--distributed is not for {flag('offset') if options.offset else model}: run it as "
-            "one process, whose --memory may be far smaller than the data"
+            f"--distributed is not for {model}{unless}: run it as one process, whose --memory "
+            "may be far smaller than the data"
         )
 
 

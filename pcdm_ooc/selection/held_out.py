@@ -31,7 +31,7 @@ def held_out_fits(driver: Driver) -> list[Fit]:
     """One for each lambda, as if of one fold. A single pass scores them all."""
     end = driver.checkpoint()
     (problem, layout, truth), models = opened_validation(end), models_of(end)
-    scores = Scores([fit for own in models for fit in own.fits], layout, driver.scratch_folder)
+    scores = Scores([fit for own in models for fit in own.fits], layout, driver.run_folder)
     scores.add_problem(problem, driver.thread_pool, Progress("", quiet=True), driver.heartbeat)
     seen, loss, fits = truth.whole(end.classes), end.options.loss_class, []
     for step, model in enumerate(models):

@@ -52,7 +52,7 @@ def solve_all(
     if options.validation:
         opened_validation(driver.start)
     series.lams = series.lams or _lams(driver, labels)
-    store, fold_ids = SolutionStore(driver.scratch_folder), driver.start.weights.fold_ids
+    store, fold_ids = SolutionStore(driver.run_folder), driver.start.weights.fold_ids
     folds = options.folds or len(splits) if fold_ids is None else int(fold_ids.max()) + 1
 
     @functools.lru_cache(maxsize=1)

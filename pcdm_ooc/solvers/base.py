@@ -45,7 +45,8 @@ class Setup:
     """The duality gap that would end the run, given the objective's value."""
     needs_certificate: bool
     """Whether only a gap can end the run."""
-    scratch_folder: Path | None
+    run_folder: Path | None
+    """The first choice for what does not fit in memory. A rank may not see it."""
     pool: Pool | None = None
     """For the working set: the columns to keep to. Its gap is then that of those alone."""
     followers: Mapping[str, Any] = dataclasses.field(default_factory=dict)

@@ -1,6 +1,7 @@
 """x, kept block by block: sparse or dense as each block needs, and on disk beyond a budget."""
 
 import contextlib
+import functools
 import tempfile
 import threading
 import weakref
@@ -9,15 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from pcdm_ooc.machine.files import naming_failures, read_at, write_at
+from pcdm_ooc.machine.scratch import scratch_folder
 from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece, count_nonzeros, nonzeros_of
 
 
 class Coefficients:
     """Threads may use different blocks at once."""
 
-    def __init__(self, firsts: list[int], spare_bytes: int, folder: Path | None) -> None:
+    def __init__(self, firsts: list[int], spare_bytes: int, near: Path | None) -> None:
         self._firsts, self._spare_bytes = firsts, spare_bytes
-        self._folder = folder or Path(tempfile.gettempdir())
+        self._near = near
         self._blocks: list[Piece | np.ndarray | None] = [NO_NONZEROS] * (len(firsts) - 1)
         """Its nonzeros, or all its values, or None for a block on disk."""
         self._lock = threading.Lock()
@@ -61,6 +63,10 @@ class Coefficients:
         with naming_failures(self._folder / "(the part of x beyond --memory)"):
             write_at(self._file(), x.view(np.uint8).data, 8 * self._firsts[number])
         self._blocks[number] = None
+
+    @functools.cached_property
+    def _folder(self) -> Path:
+        return scratch_folder(self._near)
 
     def _file(self) -> int:
         with self._lock, contextlib.ExitStack() as stack:

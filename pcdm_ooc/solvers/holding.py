@@ -19,9 +19,7 @@ class HoldsX(Method):
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         super().__init__(workspace, setup, start)
         cols, self._is_zero = workspace.problem.cols, True
-        self.x = (
-            pages.on_disk(cols, setup.scratch_folder) if setup.is_x_on_disk else pages.zeros(cols)
-        )
+        self.x = pages.on_disk(cols, setup.run_folder) if setup.is_x_on_disk else pages.zeros(cols)
         for indices, values in start.pieces:
             self.x[indices] = values
             self._is_zero &= not len(indices)

@@ -14,6 +14,7 @@ from pcdm_ooc.machine.hashing import stream_key
 from pcdm_ooc.matrices.pieces import Piece
 from pcdm_ooc.matrices.row_counts import RowCounts
 from pcdm_ooc.objectives.gap import GapTerms
+from pcdm_ooc.objectives.penalties import total_penalty
 from pcdm_ooc.solvers.base import Method, Rules, Setup, Start
 from pcdm_ooc.solvers.block_order import BlockOrder
 from pcdm_ooc.solvers.coefficients import Coefficients
@@ -36,9 +37,10 @@ class Stream(Method):
     patience = 100
     default_rules = Rules(block_norm="diagonal")  # the norms are worked out at every visit
 
-    def __init__(self, workspace: Workspace, setup: Setup, start: Start, copies: int = 1) -> None:
-        """With `copies` of the residual, which will be averaged, each move counts so many times."""
+    def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         super().__init__(workspace, setup, start)
+        self.copies = 1.0
+        """Each move counts so many times, where other ranks' moves will be added to it."""
         reader, problem = workspace.reader, workspace.problem
         self._firsts, self._widths = reader.firsts, np.diff(reader.firsts)
         self._order = BlockOrder(reader, setup, start)
@@ -46,7 +48,7 @@ class Stream(Method):
             min(workspace.thread_pool.size, reader.count),
             int(self._order.visits.sum()),
         )
-        blocks, self._copies = max(self.epoch, 1), float(copies)
+        blocks = max(self.epoch, 1)
         self._beta = nice_beta(min(problem.omega, blocks), self._threads, blocks)
         room = _BYTES_A_ROW * problem.rows
         self._steps_by_rows = (
@@ -56,7 +58,7 @@ class Stream(Method):
         )
         self._row_shares: np.ndarray | None = None
         spare_bytes = setup.spare_bytes - room * self._steps_by_rows
-        self._x = Coefficients(self._firsts, spare_bytes, setup.scratch_folder)
+        self._x = Coefficients(self._firsts, spare_bytes, setup.run_folder)
         for indices, values in start.pieces:
             self.load(indices, values)
 
@@ -111,7 +113,7 @@ class Stream(Method):
         return block.number
 
     def _iterate(self, block: Block, x: np.ndarray) -> Iterate:
-        workspace, copies = self.workspace, self._copies
+        workspace, copies = self.workspace, self.copies
         iterate = Iterate(x, workspace.residual, copies * self._beta, self._threads > 1, copies)
         if self._row_shares is None:
             return iterate
@@ -124,6 +126,14 @@ class Stream(Method):
 
     def subtract_x(self) -> None:
         self.workspace.subtract(self._x.nonzeros_in, self._x.occupied_blocks())
+
+    def penalty_value(self) -> float:
+        penalty, span_of = self.setup.objective.penalty, self.workspace.reader.span_of
+
+        def of_block(number: int) -> float:
+            return total_penalty(penalty.for_columns(span_of(number)), self._expanded(number))
+
+        return sum(self.workspace.thread_pool.map(of_block, range(len(self._widths))))
 
     def gap_terms(self) -> GapTerms:
         return self.workspace.gap_terms(self.setup.objective, self._expanded)

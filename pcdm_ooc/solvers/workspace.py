@@ -40,6 +40,8 @@ class Workspace:
         zeros = functools.partial(shared_zeros, self.problem.rows, self.thread_pool.size)
         self.residual = zeros()
         """b - A x - intercept"""
+        self.changes = 0
+        """How often it has changed, for those who keep copies of it."""
         self.is_consistent = False
         """False while the residual is being built, when it says nothing about x."""
         self._derivatives = self.residual if loss.derivative_is_residual else zeros()
@@ -86,6 +88,7 @@ class Workspace:
         return outcomes
 
     def residual_changed(self) -> None:
+        self.changes += 1
         self._holds_targets, self._holds_derivatives, self._loss_value = False, False, None
 
     def postpone(self, x: np.ndarray, loss_value: float, intercept: float) -> None:

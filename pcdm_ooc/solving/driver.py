@@ -45,7 +45,7 @@ class Driver:
         self.problem, self.start, self._options = problem, start, start.options
         """`start` is where the current fit began."""
         self.context = context
-        self.scratch_folder = context.folder.path if context.folder else None
+        self.run_folder = context.folder.path if context.folder else None
         asked = start.options
         self.form = form = (Dual if start.is_dual else Joint if start.is_joint else Primal)(
             problem, start
@@ -110,7 +110,7 @@ class Driver:
         resources = Resources(
             thread_pool,
             plan,
-            self.scratch_folder,
+            self.run_folder,
             self.heartbeat,
             self.context.progress.say,
             self._readers,
@@ -138,7 +138,7 @@ class Driver:
         """Let the method go. The next fit starts from its x, unless that is among the changes."""
         start = self.checkpoint()
         if self.method and "pieces" not in changes:
-            changes["pieces"] = SolutionStore(self.scratch_folder).keep(start.pieces())
+            changes["pieces"] = SolutionStore(self.run_folder).keep(start.pieces())
         if self.method:
             self.workspace.is_consistent = False
         self.start, self.method = dataclasses.replace(start, notes={}, **changes), None
@@ -189,7 +189,7 @@ class Driver:
             spare_bytes=(screen or self.plan).spare_bytes,
             gap_wanted=self.rule.gap_wanted,
             needs_certificate=self.rule.tol is not None,
-            scratch_folder=self.scratch_folder,
+            run_folder=self.run_folder,
             pool=screen.pool if screen else None,
             say=self.context.progress.say_once,
         )

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pcdm_ooc.errors import InputError
+from pcdm_ooc.errors import InputError, ResourceError
+from pcdm_ooc.machine.binding import binding_warnings
 from pcdm_ooc.machine.ranks import Leader
 from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.options.declared import Options
@@ -75,14 +76,18 @@ class Distributed(Local):
             asked = (WorkingSet if options.is_sparse else Stream).name
         elif asked not in (WorkingSet.name, Stream.name):
             raise InputError(
-                f"--distributed takes --method auto, working-set or stream, not {asked}"
+                f"--distributed takes --method auto, working-set or stream, not {asked}, which "
+                "runs as one process"
             )
         self._leader, self._planning = leader, (sizes, asked, options.threads, options.memory)
         self._ranks: Ranks | None = None
         plan = plan_for(leader, *self._planning)
         reason = f"{asked} on {leader.size} rank{'s' * (leader.size > 1)}"
+        warnings = plan.warnings + binding_warnings(leader, options.threads)
         # The leader maps at most its own share, which has a plan of its own.
-        self.plan = dataclasses.replace(plan, mapped=False, reason=reason, fallback=None)
+        self.plan = dataclasses.replace(
+            plan, mapped=False, reason=reason, fallback=None, warnings=warnings
+        )
         if plan.fallback:
             then = dataclasses.replace(self.plan, method=Stream, reason=plan.fallback.reason)
             self.plan = dataclasses.replace(self.plan, fallback=then)
@@ -102,6 +107,11 @@ class Distributed(Local):
 
     def make(self, plan: Plan, workspace: Workspace, setup: Setup, start: Start) -> Method:
         assert self._ranks
+        if plan.method.needs_lipschitz and not workspace.loss.has_lipschitz:
+            raise ResourceError(
+                f"{plan.reason} on rank 0, and --distributed has no other method for this loss: "
+                "resume with more --memory, or as one process"
+            )
         method = DistributedWorkingSet if plan.method is WorkingSet else DistributedStream
         return method(self._ranks, workspace, setup, start)
 

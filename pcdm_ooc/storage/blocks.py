@@ -100,6 +100,8 @@ class BlockReader:
         """
         self.problem, self.thread_pool, self._is_whole = problem, thread_pool, share is None
         self.mapped = mapped or problem.path is None
+        self.caches_targets = self.mapped
+        """Whether b is read through the page cache."""
         self.entries = entries or usual_block_entries(
             problem.entries, problem.cols, thread_pool.size
         )
@@ -204,7 +206,7 @@ class BlockReader:
         checksum = self.checksums.pop(TARGETS, None)
 
         def read(span: slice) -> None:
-            if file and not self.mapped:
+            if file and not self.caches_targets:
                 out[span] = file.read_uncached(span, aligned_buffer(_ROWS_A_PIECE, np.float64))
             else:
                 targets.read(span, out[span])

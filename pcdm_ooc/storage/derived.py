@@ -1,7 +1,12 @@
-"""Problems made from another, such as its transpose, and kept inside its folder for later runs."""
+"""Problems made from another, such as its transpose, and kept inside its folder for later runs.
+
+Jobs take turns to write them. Each writes in a folder of its own and then renames it, so that
+even two which both think that it is their turn cannot damage a copy.
+"""
 
 import contextlib
 import os
+import secrets
 import shutil
 import tempfile
 import time
@@ -10,13 +15,18 @@ from pathlib import Path
 from typing import Any
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.machine.locks import has_writer
+from pcdm_ooc.machine.files import naming_failures, sync_path
+from pcdm_ooc.machine.locks import Busy, sole_writer
+from pcdm_ooc.machine.scratch import scratch_folder
 from pcdm_ooc.machine.threads import Heartbeat
-from pcdm_ooc.storage.manifest import DERIVED, MANIFEST
+from pcdm_ooc.storage.manifest import DERIVED
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.writer import ProblemWriter, new_problem
 
 _SECONDS_BETWEEN_LOOKS = 0.2
+_UNFINISHED = ".unfinished-"
+Write = Callable[[ProblemWriter], dict[str, Any]]
+"""Writes a problem's arrays, and returns its manifest's fields."""
 
 
 def _homes(source: Problem, run: Path | None) -> list[Path]:
@@ -41,38 +51,66 @@ def derived(
     source: Problem,
     name: str,
     run: Path | None,
-    write: Callable[[ProblemWriter], dict[str, Any]],
+    write: Write,
     heartbeat: Heartbeat,
+    announce: Callable[[Path], None],
 ) -> Iterator[Problem]:
-    """Find it, or write it: beside its source, else in the run, else to a temporary folder."""
+    """Find it, or write it: beside its source, else in the run, else to a scratch folder.
+
+    `announce` is told where it will be, before it is written.
+    """
     with contextlib.ExitStack() as stack:
+        if not (find_derived(source, name, run) or any(map(_is_writable, _homes(source, run)))):
+            run = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=scratch_folder())))
         while (found := find_derived(source, name, run)) is None:
-            home = next(filter(_is_writable, _homes(source, run)), None)
-            folder = (home or Path(stack.enter_context(tempfile.TemporaryDirectory()))) / name
-            if _is_being_written(folder):
+            home = next(filter(_is_writable, _homes(source, run)))
+            with naming_failures(home):
+                home.mkdir(exist_ok=True)
+            try:
+                with sole_writer(home, heartbeat):
+                    if not find_derived(source, name, run):
+                        announce(home / name)
+                        _make(source, home / name, write)
+            except Busy:
                 heartbeat()
                 time.sleep(_SECONDS_BETWEEN_LOOKS)
-                continue
-            if (folder / MANIFEST).exists() and not find_derived(source, name, run):
-                shutil.rmtree(folder)  # damaged, or made from an earlier problem in this place
-            try:
-                with new_problem(folder) as writer:
-                    writer.finish(**write(writer), origin=_origin(source, name))
-            except InputError:
-                if _is_being_written(folder) or find_derived(source, name, run):
-                    continue  # another run got there first
-                raise
-            found = Problem.open(folder)
-            break
         yield found
+
+
+def _make(source: Problem, folder: Path, write: Write) -> None:
+    """Raise `Busy` if another job takes its turn meanwhile, as it may while this is suspended."""
+    home = folder.parent
+    # One of this name is damaged, or was made from an earlier problem in this place.
+    for abandoned in (folder, *home.glob(_UNFINISHED + "*")):
+        _discard(abandoned)
+    own = _unused_name(home)
+    with naming_failures(folder):
+        own.mkdir()
+    try:
+        with new_problem(own) as writer:
+            writer.finish(**write(writer), origin=_origin(source, folder.name))
+        with naming_failures(folder):
+            own.rename(folder)
+            sync_path(home)
+            sync_path(home.parent)
+    except (OSError, InputError):
+        if not own.exists() or find_derived(source, folder.name, home.parent):
+            raise Busy.at(home) from None
+        raise
+    finally:
+        _discard(own)
+    Problem.open(folder)  # a fault here would otherwise have it written again for ever
+
+
+def _unused_name(home: Path) -> Path:
+    return home / (_UNFINISHED + secrets.token_hex(8))
+
+
+def _discard(folder: Path) -> None:
+    """It is renamed first, so that nobody can take up a part of it."""
+    with contextlib.suppress(OSError):
+        shutil.rmtree(folder.rename(_unused_name(folder.parent)), ignore_errors=True)
 
 
 def _is_writable(home: Path) -> bool:
     return os.access(home if home.exists() else home.parent, os.W_OK)
-
-
-def _is_being_written(folder: Path) -> bool:
-    try:
-        return has_writer(folder)
-    except FileNotFoundError:
-        return False

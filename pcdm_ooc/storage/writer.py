@@ -25,7 +25,7 @@ from pcdm_ooc.machine.files import (
     write_at,
     write_text,
 )
-from pcdm_ooc.machine.locks import sole_writer
+from pcdm_ooc.machine.locks import names_in, sole_writer
 from pcdm_ooc.machine.pages import Room
 from pcdm_ooc.storage.array_file import npy_header
 from pcdm_ooc.storage.checksums import Checksum, checksum_of
@@ -74,7 +74,8 @@ class ArrayWriter(UnwrittenArray):
     def __init__(self, path: Path, count: int, dtype: DTypeLike, is_new: bool = True) -> None:
         """Unless it `is_new`, another process has made the file, and writes to it too."""
         super().__init__(count, dtype)
-        path.parent.mkdir(exist_ok=True)
+        if is_new:
+            path.parent.mkdir(exist_ok=True)
         self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT * is_new, 0o666)
         self._direct = open_direct(path, os.O_WRONLY)
         try:
@@ -87,9 +88,15 @@ class ArrayWriter(UnwrittenArray):
 
     def write(self, start: int, values: np.ndarray) -> None:
         values = np.ascontiguousarray(values, self.dtype)
-        offset, content = self._offset_of(start), values.view(np.uint8).data
-        self.checksum.add(offset, values)
-        in_phase = (values.ctypes.data - offset) % DIRECT_ALIGNMENT == 0
+        super().write(start, values)
+        self._store(self._offset_of(start), values.view(np.uint8))
+
+    def write_bytes(self, offset: int, content: bytes) -> None:
+        """They must be in some writer's checksum already."""
+        write_at(self._descriptor, memoryview(content), offset)
+
+    def _store(self, offset: int, values: np.ndarray) -> None:
+        content, in_phase = values.data, (values.ctypes.data - offset) % DIRECT_ALIGNMENT == 0
         if self._direct is not None and in_phase and len(content) >= _LEAST_DIRECT_BYTES:
             head = -offset % DIRECT_ALIGNMENT
             tail = len(content) - (offset + len(content)) % DIRECT_ALIGNMENT
@@ -109,7 +116,7 @@ class ArrayWriter(UnwrittenArray):
 
     def sync(self) -> None:
         os.fsync(self._descriptor)
-        drop_from_cache(self._descriptor)  # other machines may have written beside our bytes
+        drop_from_cache(self._descriptor)  # other machines may have written to the file
 
     def close(self) -> None:
         # One small cached page would stop the 2 MiB around it from being mapped as a huge page.
@@ -206,7 +213,7 @@ def new_problem(folder: Path, plan: dict[str, Any] | None = None) -> Iterator[Pr
         writer, is_paused = ProblemWriter(folder, plan), False
         if not writer.progress:
             _clear_unfinished(folder)
-            if any(path.name != "lost+found" for path in folder.iterdir()):
+            if names_in(folder) - {"lost+found"}:
                 holding = "a problem" if (folder / MANIFEST).exists() else "other files"
                 raise InputError(f"{folder} already holds {holding}: remove it, or use another")
         try:

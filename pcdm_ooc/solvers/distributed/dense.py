@@ -1,7 +1,7 @@
 """Coordinate descent across ranks, for dense solutions (CoCoA+).
 
-In a round, each of K ranks sweeps its own columns against its own copy of the residual, as if its
-moves counted K times. Averaging the copies then adds the moves up, and by convexity F falls.
+In a round, each rank sweeps its own columns against its own copy of the residual, with steps that
+leave room for the others'. Their changes are then added up: see `exchange`.
 The driver stops it on the duality gap. Source: Ma et al. (2015).
 """
 
@@ -16,6 +16,7 @@ import numpy as np
 from pcdm_ooc.matrices.pieces import Piece
 from pcdm_ooc.objectives.gap import GapTerms
 from pcdm_ooc.solvers.base import Method, Setup, Start
+from pcdm_ooc.solvers.distributed.exchange import Caution
 from pcdm_ooc.solvers.distributed.ranks import Ranks
 from pcdm_ooc.solvers.distributed.share import Share
 from pcdm_ooc.solvers.stream import Stream
@@ -38,12 +39,17 @@ class DistributedStream(Method):
         self._fraction = min(_FIRST_ENTRIES * self._leader.size / (problem.entries + 1), 1.0)
         """Of an epoch, in a round."""
         bare = dataclasses.replace(setup, objective=None, gap_wanted=abs)  # type: ignore[arg-type]
-        counts = self._leader.all(Share.begin_dense, bare, penalty)
+        can_adapt = all(self._leader.all(Share.can_recall_residual))
+        self._caution = Caution(self._leader.size, can_adapt)
+        self._shared_at: int | None = None
+        """The workspace's `changes` when the ranks last had its residual."""
+        self._is_zero, self._penalty_value = True, math.nan
+        counts = self._leader.all(Share.begin_dense, bare, penalty, can_adapt)
         self._pieces = [(rank, own) for rank, count in enumerate(counts) for own in range(count)]
         for indices, values in start.pieces:
             cuts = np.searchsorted(indices, ranks.firsts)
             for rank in np.flatnonzero(np.diff(cuts)).tolist():
-                own = slice(*cuts[rank : rank + 2])
+                own, self._is_zero = slice(*cuts[rank : rank + 2]), False
                 self._leader.ask(rank, Share.on_stream, Stream.load, indices[own], values[own])
 
     def prepare(self) -> None:
@@ -51,21 +57,41 @@ class DistributedStream(Method):
 
     def advance(self, epoch_end: int, limit: float) -> None:
         stop, self.gap = min(epoch_end, limit), None
-        self._ranks.send_residual()  # the driver may have moved the intercept
+        self._share_residual()  # the driver may have moved the intercept, or a dual's targets
+        before = None if self._caution.is_settled else self._objective()
         while self.updates < stop:
-            count = int(min(math.ceil(self._fraction * self._epoch), stop - self.updates))
+            left = min(stop - self.updates, self._epoch)
+            count = math.ceil(left / max(round(left / (self._fraction * self._epoch)), 1))
             self._round(count / self._epoch)
             self.tally.updates += count
             self.workspace.heartbeat()
+        if before is not None:
+            self._caution.note_objective(before, self._objective())
         self._ranks.report()
+
+    def _share_residual(self) -> None:
+        if self._shared_at != self.workspace.changes:
+            self._ranks.send_residual()
+            self._shared_at = self.workspace.changes
+
+    def _residual_came(self) -> None:
+        """From an exchange, so every rank has it."""
+        self.workspace.residual_changed()
+        self._shared_at = self.workspace.changes
+
+    def _objective(self) -> float:
+        if math.isnan(self._penalty_value):
+            self._penalty_value = sum(self.where_x_is(Stream.penalty_value))
+        return self.workspace.loss_value() + self._penalty_value
 
     def _round(self, fraction: float) -> None:
         """It has no heartbeats: until its end, no rank's residual is that of x."""
-        workspace, leader, began = self.workspace, self._leader, time.perf_counter()
-        leader.all(Share.sweep, fraction)
+        leader, began = self._leader, time.perf_counter()
+        self._is_zero, self._penalty_value = False, math.nan
+        leader.all(Share.sweep, fraction, self._caution.value)
         working = time.perf_counter() - began
-        leader.all(Share.average_residuals)
-        workspace.residual_changed()
+        self._caution.note_round(leader.all(Share.exchange))
+        self._residual_came()
         exchanging = time.perf_counter() - began - working
         wanted = max(_ROUND_SECONDS, _WORK_AN_EXCHANGE * exchanging)
         self._fraction = min(fraction * wanted / working, 1.0)
@@ -73,11 +99,12 @@ class DistributedStream(Method):
     def certify(self) -> None:
         workspace, ranks = self.workspace, self._ranks
         workspace.load_targets()
-        ranks.all(Share.subtract_own)
-        self._leader.all(Share.add_up_residuals)
-        workspace.residual_changed()
+        if not self._is_zero:
+            ranks.all(Share.subtract_own)
+            self._leader.all(Share.add_up_residuals)
+            self._residual_came()
         workspace.finish_residual()
-        ranks.send_residual()
+        self._share_residual()
         terms = GapTerms.total(ranks.all(Share.gap_terms))
         ranks.require_checked()
         ranks.report()

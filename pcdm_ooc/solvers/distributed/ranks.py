@@ -23,7 +23,7 @@ class Ranks:
         """`reader` is for the whole problem. `planning` is for `plan_for`."""
         self.leader, self._reader = leader, reader
         leader.hire(Share, reader.problem, cuts, *planning)
-        self._counted = 0
+        reader.caches_targets, self._counted = self.own.is_mapped, 0
         firsts = [rank["first_column"] for rank in self.report()]
         self.firsts = np.array([*firsts, reader.problem.cols])
 
@@ -40,7 +40,11 @@ class Ranks:
     def set_up_fit(self, workspace: Workspace) -> None:
         self.workspace, loss = workspace, _packed(workspace.loss, self._reader)
         self.leader.all(
-            Share.set_up_fit, *loss, workspace.has_intercept, own=lambda: self.own.adopt(workspace)
+            Share.set_up_fit,
+            *loss,
+            workspace.has_intercept,
+            workspace.offset,
+            own=lambda: self.own.adopt(workspace),
         )
 
     @property

@@ -18,6 +18,7 @@ from pcdm_ooc.objectives.gap import GapTerms, Objective
 from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
 from pcdm_ooc.solvers.base import Outgrown, Setup, Start
 from pcdm_ooc.solvers.choice import Plan, Sizes, choose
+from pcdm_ooc.solvers.distributed.exchange import BYTES_A_ROW, Exchange
 from pcdm_ooc.solvers.stream import Stream
 from pcdm_ooc.solvers.working_set.pool import Pool
 from pcdm_ooc.solvers.working_set.scans import Scan, Scanner
@@ -29,6 +30,7 @@ from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.shares import share_of
 
 _OWN_SHARE = 0.3  # of the spare memory, for the columns that a rank offers
+_RECALL_SHARE = 0.5  # and at most, for a second copy of the residual
 
 
 class Found(NamedTuple):
@@ -72,8 +74,13 @@ class Share:
         )
         self._scan: Scan | None = None
         self.stream: Stream | None = None
+        self._exchange: Exchange | None = None
         self._patch: Piece | None = None
         """Where the residual is not b, and b there. None stands for everywhere."""
+
+    @property
+    def is_mapped(self) -> bool:
+        return self._plan.mapped
 
     def tell(self) -> dict[str, int]:
         return {
@@ -88,13 +95,16 @@ class Share:
         self._reader.require_checked(self._member.heartbeat)
         return self._reader.checksums
 
-    def set_up_fit(self, loss: Any, label: float | None, has_intercept: bool) -> None:
+    def set_up_fit(
+        self, loss: Any, label: float | None, has_intercept: bool, offset: np.ndarray | None
+    ) -> None:
         """With a positive `label`, the loss has no rows yet, and this rank reads their signs."""
         vars(self).pop("workspace", None)
-        self.stream, heartbeat = None, self._member.heartbeat
+        self.stream, self._exchange, heartbeat = None, None, self._member.heartbeat
         if label is not None:
             loss = loss._replace(weights=read_signs(self._reader.problem, label, None, heartbeat))
         self.workspace, self._patch = Workspace(self._reader, loss, heartbeat, has_intercept), None
+        self.workspace.offset = offset
 
     def adopt(self, workspace: Workspace) -> None:
         """On the leader, the residual is the driver's own."""
@@ -106,14 +116,14 @@ class Share:
         self._member.messages.broadcast(self.workspace.residual)
         self.workspace.residual_changed()
         self._patch = None
+        if self._exchange:
+            self._exchange.forget()
 
     def add_up_residuals(self) -> None:
+        assert self._exchange
         self._member.messages.add_up(self.workspace.residual)
-
-    def average_residuals(self) -> None:
-        self.add_up_residuals()
-        self.workspace.residual /= self._member.size
         self.workspace.residual_changed()
+        self._exchange.forget()
 
     def load_targets(self) -> None:
         self.workspace.load_targets()
@@ -138,7 +148,9 @@ class Share:
     def begin_sparse(self, penalty: SparsePenalty) -> None:
         spare_bytes = int(_OWN_SHARE * self._plan.spare_bytes)
         self._offers = Pool(self._reader.problem, penalty, spare_bytes, is_mapped=False)
-        self._scanner = Scanner(self.workspace, penalty, self._offers)
+        # As much again may go to a rough copy of the residual. The leader's method leaves that.
+        self._scanner = Scanner(self.workspace, penalty, self._offers, room=spare_bytes)
+        self._exchange = None
         self._passed_over, self._scan, self.stream = NO_NONZEROS[0], None, None
 
     def _found(self) -> Found:
@@ -172,20 +184,33 @@ class Share:
         assert self._scan
         return self._scan, self._offers.numbers, self._offers.weight
 
-    def begin_dense(self, setup: Setup, penalty: Penalty) -> int:
+    def can_recall_residual(self) -> bool:
+        """Whether it has room for a second copy."""
+        room = _RECALL_SHARE * self._plan.spare_bytes
+        return self._member.size > 1 and BYTES_A_ROW * self._reader.problem.rows <= room
+
+    def begin_dense(self, setup: Setup, penalty: Penalty, recalls_residual: bool) -> int:
         """Return how many pieces its x has."""
-        objective, spare = Objective(self.workspace.loss, penalty), self._plan.spare_bytes
+        objective = Objective(self.workspace.loss, penalty)
+        spare = self._plan.spare_bytes - recalls_residual * BYTES_A_ROW * self._reader.problem.rows
+        self._exchange = Exchange(self._member.messages, self.workspace, recalls_residual)
         setup = dataclasses.replace(setup, objective=objective, spare_bytes=spare)
-        self.stream = Stream(self.workspace, setup, Start(), copies=self._member.size)
+        self.stream = Stream(self.workspace, setup, Start())
         return self.stream.piece_count()
 
     def on_stream(self, work: Callable[..., Any], *arguments: Any) -> Any:
         return work(self.stream, *arguments)
 
-    def sweep(self, fraction: float) -> None:
+    def sweep(self, fraction: float, caution: float) -> None:
         """So much of an epoch, against this rank's copy of the residual."""
-        assert self.stream
+        assert self.stream and self._exchange
+        self._exchange.begin_round()
+        self.stream.copies = caution
         self.stream.advance(self.stream.updates + math.ceil(fraction * self.stream.epoch), math.inf)
+
+    def exchange(self) -> tuple[float, float]:
+        assert self.stream and self._exchange
+        return self._exchange.end_round(self.stream.copies)
 
     def subtract_own(self) -> None:
         """A follower's residual becomes -A x, of its own columns."""

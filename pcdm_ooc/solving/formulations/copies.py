@@ -14,7 +14,7 @@ from pcdm_ooc.machine.threads import Heartbeat, ThreadPool
 from pcdm_ooc.solvers.choice import Plan
 from pcdm_ooc.storage import rearranging
 from pcdm_ooc.storage.blocks import BlockReader
-from pcdm_ooc.storage.derived import derived, find_derived
+from pcdm_ooc.storage.derived import Write, derived, find_derived
 from pcdm_ooc.storage.manifest import DATA
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.shifts import column_shifts
@@ -46,6 +46,15 @@ def source_reader(source: Problem, resources: Resources) -> tuple[BlockReader, i
     return reader, spare
 
 
+def stored_copy(
+    source: Problem, name: str, doing: str, write: Write, resources: Resources
+) -> contextlib.AbstractContextManager[Problem]:
+    def announce(folder: Path) -> None:
+        resources.say(f"{doing} {folder}, for later runs too")
+
+    return derived(source, name, resources.run, write, resources.heartbeat, announce)
+
+
 @contextlib.contextmanager
 def regrouped(
     source: Problem, grouping: Grouping | None, resources: Resources
@@ -56,12 +65,11 @@ def regrouped(
         return
 
     def write(writer: ProblemWriter) -> dict[str, Any]:
-        resources.say(f"bringing each group together in {writer.folder}, for later runs too")
         reader, spare = source_reader(source, resources)
         return rearranging.write_reordered(reader, order, writer, spare, resources.heartbeat)
 
     name = f"grouped-{hashlib.sha256(order.data).hexdigest()[:16]}"
-    with derived(source, name, resources.run, write, resources.heartbeat) as problem:
+    with stored_copy(source, name, "bringing each group together in", write, resources) as problem:
         yield problem
 
 
@@ -73,7 +81,6 @@ def without_large_means(
     shifts, narrowest = column_shifts(source_reader(source, resources)[0], resources.heartbeat)
 
     def write(writer: ProblemWriter) -> dict[str, Any]:
-        resources.say(f"taking large means off the columns in {writer.folder}, for later runs too")
         return rearranging.write_sparse(
             source_reader(source, resources)[0], writer, resources.heartbeat, shifts
         )
@@ -83,7 +90,8 @@ def without_large_means(
     elif source.path is None:
         yield rearranging.shifted_in_memory(source, shifts), shifts
     else:
-        with derived(source, _SHIFTED, resources.run, write, resources.heartbeat) as problem:
+        doing = "taking large means off the columns in"
+        with stored_copy(source, _SHIFTED, doing, write, resources) as problem:
             yield problem, shifts
 
 

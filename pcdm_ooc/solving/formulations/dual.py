@@ -40,11 +40,11 @@ from pcdm_ooc.solvers.second_order.task import Task
 from pcdm_ooc.solvers.shrinking import Shrinking
 from pcdm_ooc.solvers.stream import Stream
 from pcdm_ooc.solvers.workspace import Workspace
-from pcdm_ooc.solving.formulations.copies import Resources, source_reader
+from pcdm_ooc.solving.formulations.copies import Resources, source_reader, stored_copy
 from pcdm_ooc.solving.formulations.primal import Primal
 from pcdm_ooc.storage import rearranging
 from pcdm_ooc.storage.blocks import BlockReader
-from pcdm_ooc.storage.derived import derived, find_derived
+from pcdm_ooc.storage.derived import find_derived
 from pcdm_ooc.storage.manifest import DATA
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.shifts import moved_intercept
@@ -108,14 +108,13 @@ class Dual(Primal):
             return
 
         def write(writer: ProblemWriter) -> dict[str, Any]:
-            resources.say(f"transposing into {writer.folder}, for later runs too")
             return rearranging.write_transposed(
                 self._reader, writer, spare, resources.heartbeat, shifts
             )
 
         kind = "" if shifts is None else "-shifted" if shifts.any() else "-with-ones"
-        with derived(
-            source, TRANSPOSED + kind, resources.run, write, resources.heartbeat
+        with stored_copy(
+            source, TRANSPOSED + kind, "transposing into", write, resources
         ) as problem:
             yield problem
 

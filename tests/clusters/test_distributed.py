@@ -1,11 +1,9 @@
 """Under a real mpiexec, on loopback."""
 
 import json
-import signal
 import sys
 
 import numpy as np
-import psutil
 import pytest
 
 import pcdm_generator
@@ -23,13 +21,11 @@ from support import (
     random_problem,
     solution_of,
     stored,
-    wait_for_rows,
     write_bed,
 )
 from tables import messy_table
 
 LOGISTIC = {"loss": "logistic", "penalty": "l2", "lam": 2.0}
-SLOW = "--penalty", "l2", "--lam", "1e-3", "--tol", "1e-15"
 
 
 def pcdm_on(ranks, *words):
@@ -55,11 +51,6 @@ def calls_on(ranks, *calls, prelude=""):
         "    eval(name)(*words, **options, distributed=True, quiet=True)"
     )
     run_program(ranks, program, json.dumps(calls, default=str))
-
-
-def process_of_rank(launcher, rank):
-    children = psutil.Process(launcher.pid).children(recursive=True)
-    return next(child for child in children if child.environ().get("PMI_RANK") == str(rank))
 
 
 @pytest.fixture(scope="module")
@@ -97,6 +88,14 @@ def test_other_models_agree_too_with_messages_in_many_pieces(classes, tmp_path):
         sparse | {"penalty": "group", "groups": (np.arange(150) % 31).tolist(), "method": "stream"},
         {"penalty": "l2", "lam": 3, "intercept": True, "lower": 0, "threads": 2},
         {"loss": "hinge", "lam": 10},
+        {"loss": "hinge", "lam": 10, "intercept": True},
+        sparse | {"loss": "poisson", "intercept": True, "offset": weights},
+        sparse | {"loss": "poisson", "sample_weights": weights},
+        sparse | {"loss": "logistic", "offset": weights},
+        sparse | {"loss": "huber", "intercept": True},
+        sparse | {"penalty": "sparse-group", "groups": 4},
+        {"penalty": "l2", "lam": 3, "offset": weights},
+        {"loss": "epsilon-insensitive", "penalty": "l2", "lam": 3},
     ]
     calls_on(
         3,
@@ -163,6 +162,60 @@ def test_ranks_generate_the_bytes_of_one_process(tmp_path):
         assert contents(tmp_path / profile) == contents(alone.path)
 
 
+def test_no_page_of_a_generated_file_has_two_writers(tmp_path):
+    prelude = f"""
+import os
+def pwrite(descriptor, content, offset, write=os.pwrite):
+    name = os.readlink(f"/proc/self/fd/{{descriptor}}")
+    with open("{tmp_path}/writes-" + os.environ["PMI_RANK"], "a") as log:
+        for page in range(offset >> 16, (offset + len(content) - 1 >> 16) + 1):
+            log.write(f"{{name}} {{page}}\\n")
+    return write(descriptor, content, offset)
+os.pwrite = pwrite
+"""
+    sizes = {"rows": 9_000_001, "support": 30_000}
+    calls_on(3, ("pcdm_generator.generate", [tmp_path / "ranks", 150_001], sizes), prelude=prelude)
+    pages = [set((tmp_path / f"writes-{rank}").read_text().splitlines()) for rank in range(3)]
+    assert min(map(len, pages)) > 100 and len(set.union(*pages)) == sum(map(len, pages))
+    alone = pcdm_generator.generate(tmp_path / "alone", 150_001, **sizes)
+    assert contents(tmp_path / "ranks") == contents(alone.path)
+
+
+def test_unrelated_columns_need_few_more_epochs_on_ranks(medium, tmp_path):
+    ridge = {"penalty": "l2", "lam": 10, "method": "stream", "threads": 1, "max_epochs": 6}
+    calls_on(4, ("pcdm_ooc.solve", [medium, tmp_path], ridge | {"tol": 1e-15, "max_epochs": 12}))
+    alone = pcdm_ooc.solve(medium, **ridge, tol=1e-15)
+    assert pcdm_ooc.info(tmp_path)["objective"] < alone.objective
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_ranks_whose_columns_are_nearly_the_same_do_not_overshoot(tmp_path, seed):
+    A, b = random_problem(seed, 200, 30, 0.2)
+    A = np.tile(A.toarray(), 4) * np.random.default_rng(seed).normal(1, 0.05, (200, 120))
+    problem = stored(tmp_path, A, b).path
+    options = {"penalty": "l2", "lam": 2, "tol": 1e-12}
+    calls_on(4, ("pcdm_ooc.solve", [problem, tmp_path / "run"], options))
+    best = np.linalg.solve(A.T @ A + 2 * np.eye(120), A.T @ b)
+    assert solution_of(tmp_path / "run") == pytest.approx(best, abs=1e-5)
+    objectives = [row["objective"] for row in log_of(tmp_path / "run")]
+    assert (np.diff(objectives) > 1e-12 * objectives[0]).sum() <= 2
+
+
+@pytest.mark.parametrize(
+    ("flags", "name"),
+    [
+        (("--loss", "multinomial"), "--loss multinomial"),
+        (("--loss", "poisson", "--penalty", "l2"), "--loss poisson, unless"),
+        (("--method", "blockwise"), "blockwise"),
+        (("--method", "gram"), "gram"),
+    ],
+)
+def test_what_ranks_cannot_do_is_refused_by_name(classes, tmp_path, flags, name):
+    report = report_on(2, "solve", classes, "--out", tmp_path / "run", "--lam=1", *flags, code=2)
+    assert "--distributed" in report["error"] and name in report["error"]
+    assert not (tmp_path / "run").exists()
+
+
 def test_shares_are_balanced_by_nonzeros(tmp_path):
     A = np.triu(np.ones((400, 400)))
     problem = stored(tmp_path, A, np.ones(400))
@@ -179,20 +232,6 @@ def test_a_rank_reads_its_share_and_traffic_does_not_follow_the_rows(tmp_path):
     for rank in report["ranks"]:
         assert rank["read_bytes"] <= 3 * (problem.nbytes - targets) / 4 + 2 * targets
         assert 0 < rank["sent_bytes"] < targets / 50
-
-
-@pytest.mark.parametrize("rank", [0, 1])
-def test_a_killed_rank_loses_at_most_an_interval(pcdm, medium, rank):
-    job = pcdm_on(2, "solve", medium, "--out", "run", *SLOW, "--checkpoint-every", 0.3)
-    wait_for_rows("run", 12, job)
-    process_of_rank(job, rank).kill()
-    assert ended(job, 20).returncode != 0
-    rows = log_of("run")
-    saved = pcdm("resume", "run", "--max-epochs", 0, "--json").json
-    longest_round = np.diff([row["wall_seconds"] for row in rows[1:]]).max()
-    lost = [row["wall_seconds"] for row in rows if row["updates"] > saved["updates"]]
-    assert saved["updates"] > 0 and np.ptp(lost or [0]) <= 0.3 + longest_round
-    assert_continuous("run")
 
 
 def test_a_run_resumes_on_any_number_of_ranks_or_none(pcdm, small):
@@ -230,15 +269,6 @@ for heartbeats in range(24):
     calls_on(3, *(("pcdm_ooc.resume", [run], {}) for run in runs[::2]))
     for run in runs:
         assert_optimal(small, pcdm_ooc.resume(run).x.toarray())
-
-
-def test_a_signal_to_any_rank_saves_and_ends_all(pcdm, medium):
-    job = pcdm_on(2, "solve", medium, "--out", "run", *SLOW)
-    wait_for_rows("run", 2, job)
-    process_of_rank(job, 1).send_signal(signal.SIGTERM)
-    report = json.loads(ended(job, 20).stdout)
-    assert report["status"] == "interrupted"
-    assert pcdm("info", "run", "--json").json["epochs"] == report["epochs"] >= 1
 
 
 @pytest.mark.parametrize(

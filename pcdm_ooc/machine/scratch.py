@@ -1,0 +1,49 @@
+"""Where to put what does not fit in memory. The temporary folder often is memory."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+from pcdm_ooc.errors import InputError
+
+VARIABLE = "PCDM_SCRATCH"
+_IN_MEMORY = ("tmpfs", "ramfs", "devtmpfs", "rootfs")
+
+
+def is_in_memory(folder: Path) -> bool:
+    """Whether files in it count against a job's memory."""
+    kinds = {Path(own.mountpoint): own.fstype for own in psutil.disk_partitions(all=True)}
+    folder = folder.resolve()
+    return next((kinds[own] for own in (folder, *folder.parents) if own in kinds), "") in _IN_MEMORY
+
+
+def _is_writable(folder: Path) -> bool:
+    return os.path.isdir(folder) and os.access(folder, os.W_OK | os.X_OK)
+
+
+def _candidates(near: Path | None) -> Iterator[Path]:
+    if near:
+        yield near
+    yield Path(tempfile.gettempdir())
+    yield Path("/var/tmp")
+    yield Path(os.path.expanduser("~/.cache"))
+
+
+def scratch_folder(near: Path | None = None) -> Path:
+    """The user's choice, or else the first usable folder that is on a disk, if any is.
+
+    `near` comes first. It need not exist on this machine.
+    """
+    if named := os.environ.get(VARIABLE):
+        if not _is_writable(Path(named)):
+            raise InputError(f"{VARIABLE} is {named!r}, which is not a folder that can be written")
+        return Path(named)
+    in_memory = []
+    for folder in filter(_is_writable, _candidates(near)):
+        if not is_in_memory(folder):
+            return folder
+        in_memory.append(folder)
+    return in_memory[0]
