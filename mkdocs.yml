@@ -20,6 +20,7 @@ nav:
       - Use with scikit-learn: estimators.md
       - Move from glmnet: glmnet.md
       - Run long jobs: failures.md
+      - Run under SLURM: slurm.md
       - Run on several machines: clusters.md
       - Generate test problems: generator.md
       - Reproduce the paper: experiments.md
