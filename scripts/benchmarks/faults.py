@@ -57,7 +57,7 @@ def _kill_once(words: list[object], folder: Path, life: float, chance: random.Ra
     return "while writing a checkpoint" if aside.exists() else "at other moments"
 
 
-def _require_whole_log(run: Path, method: str) -> None:
+def require_whole_log(run: Path, method: str) -> None:
     rows = read_log(run / "log.csv")
     rises = all(
         a.updates < b.updates and a.seconds <= b.seconds for a, b in itertools.pairwise(rows)
@@ -98,7 +98,7 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
             run_pcdm(*words)
             if kind in _SOLVES:
                 confirm_with_scipy(problem, folder)
-                _require_whole_log(folder, kind)
+                require_whole_log(folder, kind)
             else:
                 _require_same_bytes(folder, reference)
             jobs[kind] += 1
