@@ -12,7 +12,8 @@ from pathlib import Path
 import psutil
 
 from pcdm_ooc.machine.address_space import free_address_space, stack_bytes
-from pcdm_ooc.quantities import parse_count, parse_size
+from pcdm_ooc.progress import tell
+from pcdm_ooc.quantities import format_size, parse_count, parse_size
 
 MAX_THREADS = 1024
 PROCESS_BYTES = 256 << 20
@@ -23,6 +24,7 @@ _STACKS_SHARE = 0.25  # of the address space that is left
 _FIRST_PEAK = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
+_HARD_LIMITS = "memory.max", "memory.limit_in_bytes"
 
 
 def _words(*path: str | Path) -> list[str]:
@@ -104,18 +106,29 @@ def _slurm_memory() -> list[int]:
     return [size << 20 for size in _counts_in("SLURM_MEM_PER_NODE") or by_cpu]
 
 
+def _cgroup_memory(*names: str) -> Iterator[tuple[str, int]]:
+    """Each cgroup that sets any of these limits, with the lowest."""
+    for folder in _cgroup_folders("memory"):
+        limits = [int(word) for name in names for word in _words(folder, name) if word.isdigit()]
+        if limits:
+            yield folder, min(limits)
+
+
+def _allocation() -> float:
+    """The bytes beyond which the job's processes on this machine may be killed."""
+    return min([math.inf, *_slurm_memory(), *(size for _, size in _cgroup_memory(*_HARD_LIMITS))])
+
+
 def _job_memory() -> int:
     """Bytes that the job's processes on this machine could still fill between them."""
     host = psutil.virtual_memory()
     room = int(host.available)
-    for folder in _cgroup_folders("memory"):
-        names = "memory.max", "memory.high", "memory.limit_in_bytes"
-        limits = [int(word) for name in names for word in _words(folder, name) if word.isdigit()]
-        if limits and min(limits) < host.total:
+    for folder, limit in _cgroup_memory(*_HARD_LIMITS, "memory.high"):
+        if limit < host.total:
             words = _words(folder, "memory.stat")
             usage = dict(zip(words[::2], words[1::2], strict=False))
             held = ("total_rss", "total_shmem") if "total_rss" in usage else ("anon", "shmem")
-            room = min(room, min(limits) - sum(int(usage.get(name, 0)) for name in held))
+            room = min(room, limit - sum(int(usage.get(name, 0)) for name in held))
     for limit in _slurm_memory():
         own = psutil.Process().memory_info()
         room = min(room, limit - own.rss + getattr(own, "shared", 0))
@@ -125,6 +138,14 @@ def _job_memory() -> int:
 def usable_memory() -> int:
     """Bytes that this process could still fill. The page cache counts as free, but not a tmpfs."""
     return min(_job_memory(), free_address_space())
+
+
+@functools.cache  # a run asks for its budget more than once
+def _warn_of_excess(asked: int, share: int) -> None:
+    tell(
+        f"warning: the memory budget of {format_size(asked)} is more than the "
+        f"{format_size(share)} allotted to this process, so the default budget is used"
+    )
 
 
 def memory_budget(memory: object, threads: int = 1, processes: int = 1) -> int:
@@ -142,10 +163,14 @@ def memory_budget(memory: object, threads: int = 1, processes: int = 1) -> int:
     Returns
     -------
     int
-        `memory` in bytes, or else most of what this process has and could get.
+        `memory` in bytes, if the job's cgroup and SLURM allow that much. Otherwise, most of what
+        this process has and could get.
     """
     if memory is not None:
-        return parse_size("memory", memory)
+        asked, allocation = parse_size("memory", memory), _allocation()
+        if asked * processes <= allocation:
+            return asked
+        _warn_of_excess(asked, int(allocation) // processes)
     held = min(psutil.Process().memory_info().rss, PROCESS_BYTES)
     reservable = max(free_address_space() - (threads - 1) * stack_bytes(), 0)
     return int(_DEFAULT_SHARE * min((_job_memory() + held) // processes, reservable + held))

@@ -96,6 +96,22 @@ def test_a_tmpfs_is_not_free_memory(node, tmp_path, line, limit, usage):
     assert resources.usable_memory() == 600
 
 
+@pytest.mark.parametrize("limiter", ["slurm", "memory.max", "memory.limit_in_bytes"])
+def test_a_budget_above_the_allocation_gives_way_to_the_default(node, tmp_path, capsys, limiter):
+    resources._warn_of_excess.cache_clear()
+    assert resources.memory_budget("2T") == 2 << 40
+    if limiter == "slurm":
+        node("SLURM_MEM_PER_NODE=1000")
+    else:
+        (tmp_path / "own").write_text("0::/")
+        (tmp_path / limiter).write_text(str(1000 * MIB))
+    assert resources.memory_budget("1000M") == 1000 * MIB and not capsys.readouterr().err
+    assert resources.memory_budget("8G") == resources.memory_budget("8G") < 1000 * MIB
+    assert capsys.readouterr().err.count("8.0 GiB is more than the 1,000.0 MiB") == 1
+    shared = resources.memory_budget("600M", processes=2)
+    assert shared == resources.memory_budget(None, processes=2) < 500 * MIB
+
+
 def test_defaults_leave_address_space_for_stacks(node, monkeypatch):
     monkeypatch.setattr(resources, "free_address_space", lambda: 40 * stack_bytes())
     assert resources.usable_cores() == 10
