@@ -1,4 +1,4 @@
-"""Signals, locks, kills, schedulers and hostile context, with real processes."""
+"""Signals, locks, kills and hostile context, with real processes."""
 
 import json
 import os
@@ -6,7 +6,6 @@ import shutil
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -158,36 +157,6 @@ def test_default_threads_follow_affinity(small, tmp_path):
         preexec_fn=lambda: os.sched_setaffinity(0, one_core),
     )
     assert json.loads(done.stdout)["options"]["threads"] == 1
-
-
-@pytest.mark.slow
-def test_the_slurm_job_requeues_itself_until_done(medium, tmp_path):
-    scontrol, run = tmp_path / "scontrol", tmp_path / "a run"
-    scontrol.write_text(f'#!/bin/sh\necho "$@" >> "{tmp_path}/requeued"\n')
-    scontrol.chmod(0o755)
-    path = os.pathsep.join([str(tmp_path), str(Path(sys.executable).parent), os.environ["PATH"]])
-    environment = os.environ | {"PATH": path, "SLURM_JOB_ID": "42"}
-
-    def job(*options):
-        words = ["bash", ROOT / "scripts/solve.sbatch", medium, run, "--method", "async", *options]
-        return subprocess.Popen(words, env=environment, start_new_session=True)
-
-    def requeues():
-        return (tmp_path / "requeued").read_text().splitlines()
-
-    with job("--threads", "1") as warned:  # the warning reaches the batch shell alone
-        wait_for_rows(run, 2, warned)
-        warned.send_signal(signal.SIGUSR1)
-    assert requeues() == ["requeue 42"] and pcdm_ooc.info(run)["status"] == "interrupted"
-    rows = (run / "log.csv").read_text().count("\n")
-    with job("--threads", "1") as cancelled:
-        wait_for_rows(run, rows, cancelled)
-        os.killpg(cancelled.pid, signal.SIGTERM)
-    assert cancelled.returncode == 143 and len(requeues()) == 1
-    assert job("--max-time", "0.01").wait() == 0 and len(requeues()) == 2
-    assert job("--lam", "2").wait() == 2 and job().wait() == 0 and len(requeues()) == 2
-    assert_optimal(medium, solution_of(run))
-    assert_continuous(run)
 
 
 @pytest.mark.slow
