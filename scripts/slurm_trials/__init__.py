@@ -1,0 +1,1 @@
+"""solve.sbatch under a real SLURM. scripts/check-slurm runs this."""
