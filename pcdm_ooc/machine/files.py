@@ -28,6 +28,19 @@ def sync_path(path: Path) -> None:
         os.close(descriptor)
 
 
+def sync_with_parents(folder: Path) -> None:
+    """Make its entries durable, and its own name, and that of each folder above it.
+
+    An attempt that was killed may have made any of them, and not lived to sync it.
+    """
+    folder = folder.resolve()
+    device = folder.stat().st_dev
+    for place in (folder, *folder.parents):
+        if place.stat().st_dev != device or not os.access(place, os.R_OK | os.W_OK):
+            break  # no attempt of ours made a name here
+        sync_path(place)
+
+
 @contextlib.contextmanager
 def naming_failures(path: Path) -> Iterator[None]:
     """A write that fails does not know its file's name."""
@@ -55,7 +68,7 @@ def written_aside(path: Path) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def make_folder(folder: Path) -> Iterator[None]:
-    """A folder made here is removed again if it is left empty."""
+    """It outlasts a power cut. A folder made here is removed again if it is left empty."""
     try:
         created = not folder.exists()
         folder.mkdir(parents=True, exist_ok=True)
@@ -63,6 +76,8 @@ def make_folder(folder: Path) -> Iterator[None]:
         kind = ResourceError if error.errno in _NO_ROOM else InputError
         raise kind(f"cannot make the folder {folder}: {error.strerror}") from None
     try:
+        with naming_failures(folder):
+            sync_with_parents(folder)
         yield
     finally:
         if created:
