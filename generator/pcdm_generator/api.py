@@ -15,7 +15,7 @@ from pcdm_ooc.progress import Progress
 from pcdm_ooc.quantities import parse_switch
 from pcdm_ooc.storage.optimum import known_optimum
 from pcdm_ooc.storage.problem import Problem
-from pcdm_ooc.storage.writer import new_problem
+from pcdm_ooc.storage.writer import new_problem, remove_workshop
 from pcdm_ooc.version import VERSION
 
 
@@ -105,6 +105,7 @@ def generate_with(
             existing = Problem.open(path)
             is_same = existing.manifest and existing.manifest.origin == origin
             if is_same and existing.is_virtual == virtual and known_optimum(existing):
+                remove_workshop(Path(path))
                 progress.say(f"{path} already holds this problem")
                 return existing
         if design.lam != float(lam):

@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.files import (
+    ASIDE_SUFFIX,
     DIRECT_ALIGNMENT,
     drop_from_cache,
     make_folder,
@@ -151,18 +152,27 @@ class ProblemWriter:
         """Make so many first elements of some arrays durable, for a later attempt to keep."""
         for name in lengths:
             self.arrays[name].sync()
+        self._sync_folders()
         journal = {
             "plan": self._plan,
             "progress": progress,
-            "sizes": {name: (self.folder / name).stat().st_size for name in self.arrays},
+            "sizes": {name: (self.folder / name).stat().st_size for name in lengths},
             "checksums": {name: self.arrays[name].checksum_up_to(n) for name, n in lengths.items()},
         }
         replace_text(self.scratch / _JOURNAL, json.dumps(journal | {"seal": seal(journal)}))
         self._journal = journal
 
+    def _sync_folders(self) -> None:
+        for parent in {(self.folder / name).parent for name in self.arrays}:
+            sync_path(parent)
+
+    def _own(self, name: str) -> None:
+        """Noted before it exists, so that whoever finds this attempt unfinished may remove it."""
+        (self.scratch / f"owns {name}").touch()
+        sync_path(self.scratch)
+
     def array(self, name: str, count: int, dtype: DTypeLike) -> ArrayWriter:
-        # Noted first, so that whoever finds this attempt unfinished knows which files are its own.
-        (self.scratch / f"owns {Path(name).parts[0]}").touch()
+        self._own(Path(name).parts[0])
         array = self.arrays[name] = ArrayWriter(self.folder / name, count, dtype)
         if kept := self._journal.get("checksums", {}).get(name):
             array.checksum.restore(*kept)
@@ -175,16 +185,15 @@ class ProblemWriter:
         """
         for writer in self.arrays.values():
             writer.sync()
-        for parent in {(self.folder / name).parent for name in self.arrays}:
-            sync_path(parent)
         checksums = {name: writer.checksum.text() for name, writer in sorted(self.arrays.items())}
         for name, note in (notes or {}).items():
             if note is not None:
-                (self.scratch / f"owns {name}").touch()
+                self._own(name)
                 write_text(self.folder / name, text := json.dumps(note, indent=0))
                 sync_path(self.folder / name)
                 checksums[name] = checksum_of(text.encode())
-        (self.scratch / f"owns {MANIFEST}.partial").touch()
+        self._sync_folders()
+        self._own(MANIFEST + ASIDE_SUFFIX)
         write_manifest(self.folder, Manifest(checksums=checksums, **fields))
 
 
@@ -200,7 +209,16 @@ def _clear_unfinished(folder: Path) -> None:
                 shutil.rmtree(path)
             else:
                 path.unlink(missing_ok=True)
-    shutil.rmtree(workshop, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            sync_path(folder)  # no file may outlast the note of it
+    remove_workshop(folder)
+
+
+def remove_workshop(folder: Path) -> None:
+    """Even a whole problem has one, if its writer was killed just after writing the manifest."""
+    shutil.rmtree(folder / WORKSHOP, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        sync_path(folder)
 
 
 @contextlib.contextmanager
@@ -218,6 +236,7 @@ def new_problem(folder: Path, plan: dict[str, Any] | None = None) -> Iterator[Pr
                 raise InputError(f"{folder} already holds {holding}: remove it, or use another")
         try:
             writer.scratch.mkdir(exist_ok=True)
+            sync_path(folder)
             yield writer
         except BaseException as error:
             is_paused = bool(writer.progress) and not isinstance(error, Exception)
