@@ -97,6 +97,8 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
                 f"scripts/benchmark faults --jobs {share.name} --kills {share.kills} "
                 f"--full-disks {share.full_disks} --seed {arguments.seed}"
             )
+        else:
+            tell(f"{share.name} ended right, {tally[TRIALS]} times")
     total = sum(tallies.values(), Counter[str]())
     rows = [*((name, tallies[name]) for name in JOBS if name in tallies), ("all", total)]
     print_table(

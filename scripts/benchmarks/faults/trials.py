@@ -84,7 +84,8 @@ class Trials:
             self.tally[FAILURES] += 1
             shutil.copytree(root, kept := Path(f"{self._keep}-{self.tally[TRIALS]}"))
             (kept / "story.txt").write_text("\n".join([*self._story, traceback.format_exc()]))
-            tell(f"FAILED: {error}\n  {kept} has its files, and its lives in story.txt")
+            cause = f"{type(error).__name__}: {error}"
+            tell(f"FAILED with {cause}\n  {kept} has its files, and its lives in story.txt")
         shutil.rmtree(root)
 
     def _kill_and_cut(self, root: Path, most: int) -> None:
