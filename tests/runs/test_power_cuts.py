@@ -9,7 +9,7 @@ import shutil
 import pytest
 
 from benchmarks.faults.disk import Cut, Disk
-from benchmarks.faults.jobs import command, require_same_bytes
+from benchmarks.faults.jobs import command, names_in, require_same_bytes
 from benchmarks.faults.lives import Aim, live
 from pcdm_ooc.machine.files import sync_path
 from support import assert_optimal, contents, solution_of
@@ -89,7 +89,7 @@ def test_a_problem_survives_a_cut_at_each_step(pcdm, root, words, cut):
 def test_a_run_that_reported_success_survives_a_cut(pcdm, small, root, cut):
     words = "solve", small, "--out", root / "new" / "run", "--threads", 1
     assert pcdm(*words).code == 0
-    names = contents(root).keys()
+    names = names_in(root)
     for life in struck_in_turn(root, command(*words), cut):
-        assert life.code == 0 and contents(root).keys() == names
+        assert life.code == 0 and names_in(root) == names
         assert_optimal(small, solution_of(root / "new" / "run"))
