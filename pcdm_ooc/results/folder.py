@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import math
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -38,6 +40,7 @@ CHECKPOINT, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
 LOG, SOLUTION, RESULT = "log.csv", "solution.h5", "result.json"
 PATH_TABLE, PATH_MODELS, PATH_PLOT = "path.csv", "path.h5", "path.png"
 _FILES = (CHECKPOINT, PREVIOUS, LOG, SOLUTION, RESULT)
+_ROUNDING = 1e-13
 
 
 def is_run(path: Path) -> bool:
@@ -181,9 +184,16 @@ class RunFolder:
 
     def _holds(self, name: str, text: str) -> bool:
         try:
-            return (self.path / name).read_bytes() == text.encode()
-        except OSError:
+            held = (self.path / name).read_bytes().decode()
+            return held == text or (name == PATH_TABLE and _differ_by_rounding(held, text))
+        except (OSError, ValueError):
             return False
+
+
+def _differ_by_rounding(table: str, other: str) -> bool:
+    """Means over the folds are worked out afresh, and another release may round them otherwise."""
+    pairs = zip(re.split(r"([,\n])", table), re.split(r"([,\n])", other), strict=True)
+    return all(a == b or math.isclose(float(a), float(b), rel_tol=_ROUNDING) for a, b in pairs)
 
 
 def _as_json(result: dict[str, Any] | None) -> str:

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.machine.files import naming_failures, sync_path
+from pcdm_ooc.machine.files import naming_failures, sync_with_parents
 from pcdm_ooc.machine.locks import Busy, sole_writer
 from pcdm_ooc.machine.scratch import scratch_folder
 from pcdm_ooc.machine.threads import Heartbeat
@@ -74,6 +74,9 @@ def derived(
             except Busy:
                 heartbeat()
                 time.sleep(_SECONDS_BETWEEN_LOOKS)
+        if run and found.path:  # even if another job made it, which may not have lived to do this
+            with contextlib.suppress(OSError):
+                sync_with_parents(found.path.parent)
         yield found
 
 
@@ -91,8 +94,6 @@ def _make(source: Problem, folder: Path, write: Write) -> None:
             writer.finish(**write(writer), origin=_origin(source, folder.name))
         with naming_failures(folder):
             own.rename(folder)
-            sync_path(home)
-            sync_path(home.parent)
     except (OSError, InputError):
         if not own.exists() or find_derived(source, folder.name, home.parent):
             raise Busy.at(home) from None

@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from benchmarks.harness import print_table
-from slurm_trials.jobs import Failure, Job, slurm
+from benchmarks.promises import Broken
+from slurm_trials.jobs import Job, slurm
 from slurm_trials.problems import Problems
 from slurm_trials.trials import TRIALS
 
@@ -17,7 +18,7 @@ def _attempt(name: str, problems: Problems, scratch: Path) -> tuple[str, str, st
     job = Job(scratch / f"trial-{name}")
     try:
         row = name, "passed", TRIALS[name](job, problems)
-    except (Failure, SystemExit) as failure:  # the benchmarks' checks exit
+    except (Broken, SystemExit) as failure:  # the benchmarks' checks exit
         row = name, "FAILED", str(failure)
         print(f"The last job of {name} wrote:\n{job.output}", file=sys.stderr)
         if job.id:

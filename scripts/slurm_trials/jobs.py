@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.harness import ROOT
+from benchmarks.promises import require
 from pcdm_ooc.checkpointing.history import read_log
 
 _PATIENCE_SECONDS = 900
@@ -21,15 +22,6 @@ _LAUNCHER = """#!/bin/sh
 echo $$ >"{cgroup}/cgroup.procs"
 exec "{python}" -m pcdm_ooc "$@"
 """
-
-
-class Failure(Exception):
-    pass
-
-
-def require(holds: object, otherwise: str) -> None:
-    if not holds:
-        raise Failure(otherwise)
 
 
 def slurm(*words: object, environment: dict[str, str] | None = None) -> str:

@@ -1,4 +1,4 @@
-"""Each trial puts a job through one event, and returns what it saw or raises `Failure`."""
+"""Each trial puts a job through one event, and returns what it saw or raises `Broken`."""
 
 import contextlib
 import os
@@ -10,10 +10,10 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.confirm import confirm_with_scipy
-from benchmarks.faults import require_whole_log
 from benchmarks.harness import problem_files
+from benchmarks.promises import Broken, require, require_whole_log
 from pcdm_ooc.quantities import format_size
-from slurm_trials.jobs import Failure, Job, require, slurm
+from slurm_trials.jobs import Job, slurm
 from slurm_trials.problems import ASYNC, PATH, STREAM, Problems
 
 _A_MINUTE = "--time=1", "--signal=B:USR1@10"
@@ -30,7 +30,7 @@ _TIGHT = f"--mem={_TIGHT_MEBIBYTES}M"
 def _finish(job: Job, problem: Path, most_starts: int = 1) -> str:
     job.limit_cpu(None)
     job.require_ending("COMPLETED", most_starts)
-    require_whole_log(job.run, job.result["method"])
+    require_whole_log(job.run)
     return confirm_with_scipy(problem, job.run).partition(" by")[0]
 
 
@@ -145,7 +145,7 @@ def out_of_memory(job: Job, problems: Problems) -> str:
     job.wait_for_work()
     # Another step fills the job's memory with a file. The kernel kills the largest process.
     filler = Path("/dev/shm/filler")
-    with contextlib.suppress(Failure):
+    with contextlib.suppress(Broken):
         step = "srun", f"--jobid={job.id}", "--overlap"
         slurm(*step, "fallocate", f"--length={_TIGHT_MEBIBYTES - 50}M", filler)
     filler.unlink(missing_ok=True)

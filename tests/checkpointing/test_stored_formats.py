@@ -113,6 +113,16 @@ def test_stored_paths_resume_and_predict(sample):
     assert pcdm_ooc.predict(sample / "dual", sample / "labelled")["accuracy"] > 0.5
 
 
+@pytest.mark.parametrize(("factor", "is_damaged"), [(1 + 3e-16, False), (1 + 1e-9, True)])
+def test_a_table_that_was_rounded_otherwise_is_not_taken_for_damaged(sample, factor, is_damaged):
+    table = sample / "finished-path/path.csv"
+    whole = table.read_text()
+    rest, _, last = whole.rpartition(",")
+    table.write_text(changed := f"{rest},{float(last) * factor!r}\n")
+    pcdm_ooc.resume(sample / "finished-path")
+    assert changed != whole and table.read_text() == (whole if is_damaged else changed)
+
+
 def test_a_stored_experiment_goes_on(sample, pcdm):
     out, before = sample / "experiment", contents(sample / "experiment/runs")
     words = "--train", sample / "labelled", "--epochs", 1, "--threads", 1

@@ -1,9 +1,7 @@
 """The jobs that solve."""
 
 import csv
-import itertools
 import json
-import math
 import shutil
 from pathlib import Path
 from typing import Any
@@ -14,17 +12,17 @@ import pcdm_ooc
 from benchmarks.confirm import confirm_with_scipy
 from benchmarks.faults.answers import objectives
 from benchmarks.faults.inputs import PROBLEM, Source
-from benchmarks.faults.jobs import Job, command, names_in, require, require_same_bytes
+from benchmarks.faults.jobs import Job, command, names_in, require_same_bytes
 from benchmarks.faults.lives import Life, Work
+from benchmarks.promises import require, require_whole_log
 from pcdm_ooc.checkpointing.checkpoint import open_checkpoint
-from pcdm_ooc.checkpointing.history import HEADER, as_text, read_log
+from pcdm_ooc.checkpointing.history import HEADER, as_text
 from pcdm_ooc.quantities import flag
 from pcdm_ooc.results.folder import CHECKPOINT, LOG, PATH_MODELS, PATH_TABLE, RESULT, SOLUTION
 
 _RUN = "runs/run"  # two new folders, whose names must both survive
 _TOL, _VALIDATION_TOL = 1e-8, 2e-3
 _SECONDS_BETWEEN_CHECKPOINTS = 0.002
-_METHODS_THAT_LOG_EACH_EPOCH = ("async", "sync", "stream", "blockwise")
 
 
 class Fit(Job):
@@ -95,7 +93,9 @@ class Fit(Job):
         result = json.loads((run / RESULT).read_text())
         require(result["status"] == "converged", f"it ended as {result['status']}")
         require(result["method"] == self._method, f"its method was {result['method']}")
-        self._check_log(run / LOG, result)
+        require_whole_log(run)
+        is_kept = (run / LOG).read_text().startswith(HEADER + self._logged)
+        require(is_kept, "the log lacks rows that were saved")
         if self._copy:
             require(not self.has_problem_to_write(root), f"it made no {self._copy} copy")
             require_same_bytes(root / PROBLEM, reference / PROBLEM)
@@ -112,19 +112,6 @@ class Fit(Job):
         if self._verb == "path":
             found, wanted = map(_validation_errors, (run, undisturbed))
             _require_close(found, wanted, _VALIDATION_TOL, "the validation error")
-
-    def _check_log(self, log: Path, result: dict[str, Any]) -> None:
-        rows, text = read_log(log), log.read_text()
-        require(text == HEADER + as_text(rows), "the log has a torn row")
-        require(text.startswith(HEADER + self._logged), "the log lacks rows that were saved")
-        require(rows[-1].updates == result["updates"], "the log lacks its last row")
-        for earlier, later in itertools.pairwise(rows):
-            rises = earlier.updates < later.updates and earlier.seconds <= later.seconds
-            require(rises, f"the log goes back or repeats itself at {later}")
-        is_one_fit = self._verb == "solve" and len(result.get("classes") or ()) <= 2
-        if is_one_fit and self._method in _METHODS_THAT_LOG_EACH_EPOCH:
-            missing = set(range(math.ceil(min(rows[-1].epoch, 100)))) - {row.epoch for row in rows}
-            require(not missing, f"the log lacks the epochs {sorted(missing)}")
 
 
 def _validation_errors(run: Path) -> np.ndarray:

@@ -8,19 +8,11 @@ from pathlib import Path
 
 from benchmarks.faults.inputs import PROBLEM
 from benchmarks.faults.lives import Life, Work
+from benchmarks.promises import require
 from pcdm_generator import part
 from pcdm_ooc.cli import main
 
 _LOCKS = ".lock*"  # a kill may leave one, and it does no harm
-
-
-class Wrong(Exception):
-    """A promise was broken."""
-
-
-def require(holds: object, fault: str) -> None:
-    if not holds:
-        raise Wrong(fault)
 
 
 def command(*words: object) -> Work:

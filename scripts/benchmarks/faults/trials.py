@@ -13,8 +13,9 @@ from pathlib import Path
 
 from benchmarks.faults import full_disk
 from benchmarks.faults.disk import Cut, Disk
-from benchmarks.faults.jobs import Job, require
+from benchmarks.faults.jobs import Job
 from benchmarks.faults.lives import Aim, Life, live
+from benchmarks.promises import require
 from pcdm_ooc.progress import tell
 
 TRIALS, FAILURES = "trials", "failures"
