@@ -160,8 +160,10 @@ class Sorter:
     def _values_to_keep(self, columns: range, totals: Totals) -> int:
         """The ones are counted only where the runs' marks show that they may be enough."""
         ones = range(max(totals.last_with_values + 1, columns.start), columns.stop)
+        if not ones:  # its start may then be past the largest key
+            return totals.nnz
         ends = np.array([ones.start << 32, (columns.stop << 32) - 1], np.uint64)
-        most = sum(len(_pages_holding(run, ends)) for run in self._runs) if ones else 0
+        most = sum(len(_pages_holding(run, ends)) for run in self._runs)
         if values_to_keep(totals.nnz, totals.nnz - most) == totals.nnz:
             return totals.nnz
         if ones == columns:
