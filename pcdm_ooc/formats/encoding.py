@@ -7,6 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from pcdm_ooc.storage.fields import misfit_of
+from pcdm_ooc.storage.manifest import ENCODING, NAMES, damaged
+from pcdm_ooc.storage.problem import Problem
+
 ERROR, ZERO, MEAN, DROP_ROWS = MISSING_POLICIES = "error", "zero", "mean", "drop-rows"
 _MISSING_LEVEL = "(missing)"
 _MOST_NAMED_ITEMS = 1 << 16
@@ -94,3 +98,34 @@ class Encoding:
         if self.alleles is None or not self.numbers:
             return None
         return np.repeat([0.0, 1.0], [len(self.numbers), len(self.alleles)])
+
+
+def stored_encoding(problem: Problem) -> dict[str, Any] | None:
+    """The fields of a problem's encoding, if it has one, checked against its columns."""
+    if (fields := problem.note(ENCODING)) is None or problem.path is None:
+        return fields
+    if cause := misfit_of(fields, Encoding) or _contradiction_in(Encoding(**fields), problem):
+        raise damaged(problem.path / ENCODING, cause)
+    return fields
+
+
+def _contradiction_in(encoding: Encoding, problem: Problem) -> str | None:
+    alleles, means = encoding.alleles, encoding.means
+    if encoding.missing not in MISSING_POLICIES:
+        return f"its missing is not one of {', '.join(MISSING_POLICIES)}"
+    lengths = [*encoding.vectors.values(), 1 if encoding.hash is None else encoding.hash]
+    if min(lengths) < 0 or lengths[-1] == 0 or encoding.cols != problem.cols:
+        return f"it does not describe {problem.cols:,} columns"
+    if means is None and (encoding.missing == MEAN or alleles is not None):
+        return "it has no means"
+    if means is not None and len(means) != len(encoding.numbers if alleles is None else alleles):
+        return "it has too few means, or too many"
+    if any(len(set(levels)) < len(levels) for levels in encoding.levels.values()):
+        return "it lists a level twice"
+    if alleles is None:
+        return None
+    if encoding.vectors or encoding.levels or encoding.hash or not problem.note(NAMES):
+        return "it has alleles, but its columns are not named covariates and variants"
+    if any(len(pair.split()) != 2 for pair in set(alleles)):
+        return "its alleles are not in pairs"
+    return None

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.encoding import Encoding
+from pcdm_ooc.formats.encoding import Encoding, stored_encoding
 from pcdm_ooc.formats.reading import listed
-from pcdm_ooc.storage.manifest import ENCODING, NAMES
+from pcdm_ooc.storage.manifest import NAMES
 from pcdm_ooc.storage.problem import Problem
 
 
@@ -32,7 +32,7 @@ class Layout:
         if (manifest := problem.manifest) is None:
             return cls(problem.cols)
         names, origin = problem.note(NAMES), manifest.origin
-        sources = origin.get("target"), origin.get("event"), problem.note(ENCODING)
+        sources = origin.get("target"), origin.get("event"), stored_encoding(problem)
         return cls(problem.cols, origin.get("index_base"), names, manifest.labels, *sources)
 
     @property

@@ -2,12 +2,14 @@
 
 import dataclasses
 import json
+import math
 from pathlib import Path
 from typing import Any
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.files import replace_text
 from pcdm_ooc.storage.checksums import checksum_of
+from pcdm_ooc.storage.fields import fits, misfit_of
 
 FORMAT_VERSION = 2
 """A problem that version 1 can hold is written as version 1."""
@@ -20,6 +22,8 @@ MORE_TARGETS, EVENTS = "more_targets.npy", "events.npy"
 WEIGHTS, OFFSET = "sample_weights.npy", "offset.npy"
 COMPANIONS = (MORE_TARGETS, EVENTS, WEIGHTS, OFFSET)
 CALLS, MEANS = "genotypes.npy", "means.npy"
+_LARGEST_SIZE = 1 << 62
+_ORIGIN_TYPES = {"index_base": int, "target": str, "event": str, "format": str}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,13 +78,12 @@ def _explain_absence(folder: Path) -> str:
 def read_manifest(folder: Path) -> Manifest:
     path = folder / MANIFEST
     try:
-        fields = json.loads(path.read_bytes())
+        content = path.read_bytes()
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(_explain_absence(folder)) from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
-    except (ValueError, RecursionError):
-        raise damaged(path, "it is not valid JSON") from None
+    fields = _parsed(path, content)
     if not isinstance(fields, dict) or not isinstance(fields.get("format_version"), int):
         raise damaged(path, "it has no format_version")
     if fields["format_version"] > FORMAT_VERSION:
@@ -91,7 +94,52 @@ def read_manifest(folder: Path) -> Manifest:
     if fields.pop("own_checksum", None) != seal(fields):
         raise damaged(path, "its fields do not match its checksum")
     del fields["format_version"]
+    if cause := misfit_of(fields, Manifest) or _contradiction_in(Manifest(**fields)):
+        raise damaged(path, cause)
     return Manifest(**fields)
+
+
+def _parsed(path: Path, content: bytes) -> Any:
+    try:
+        return json.loads(content)
+    except (ValueError, RecursionError):
+        raise damaged(path, "it is not valid JSON") from None
+
+
+def _contradiction_in(manifest: Manifest) -> str | None:
+    """Its checksum shows only that it is as it was written, perhaps by another program."""
+    rows, cols, origin, optimum = manifest.rows, manifest.cols, manifest.origin, manifest.optimum
+    has_calls = CALLS in manifest.checksums
+    ranges = {
+        "rows": (1, _LARGEST_SIZE),
+        "cols": (1, _LARGEST_SIZE),
+        "nnz": (0, rows * cols),
+        "omega": (min(manifest.nnz, 1), cols),
+        "target_count": (2, _LARGEST_SIZE),
+        "value_count": (0, rows * (cols - 1) if has_calls else manifest.nnz),
+        "lam": (0, math.inf),
+    }
+    for name, (least, most) in ranges.items():
+        if (value := getattr(manifest, name)) is not None and not least <= value <= most:
+            return f"its {name} is out of range"
+    needed = [DATA, TARGETS, MEANS] if has_calls else list(ARRAYS)
+    for name in needed + [MORE_TARGETS] * bool(manifest.target_count):
+        if name not in manifest.checksums:
+            return f"it has no checksum for {name}"
+    for name, kind in _ORIGIN_TYPES.items():
+        if name in origin and not fits(origin[name], kind):
+            return f"the {name} of its origin is of the wrong type"
+    if origin.get("index_base", 0) not in (0, 1):
+        return "the index_base of its origin is neither 0 nor 1"
+    if (manifest.virtual or optimum) and (has_calls or manifest.value_count is not None):
+        return "its layout is not one that the generator makes"
+    if manifest.virtual and (origin.get("rows"), origin.get("cols")) != (rows, cols):
+        return "it is virtual, but its origin has another shape"
+    if optimum:
+        numbers = [manifest.lam, manifest.f_star, optimum.get("residual_magnitude")]
+        if not (fits(numbers, list[float]) and fits(optimum.get("support"), int)):
+            return "its optimum is incomplete"
+    return None
 
 
 def read_note(folder: Path, manifest: Manifest, name: str) -> Any:
@@ -104,7 +152,10 @@ def read_note(folder: Path, manifest: Manifest, name: str) -> Any:
         raise InputError(f"{folder / name} cannot be read: {error.strerror}") from None
     if checksum_of(content) != manifest.checksums[name]:
         raise damaged(folder / name, f"it does not match its checksum in {MANIFEST}")
-    return json.loads(content)
+    note = _parsed(folder / name, content)
+    if name == NAMES and not (fits(note, list[str]) and len(note) == manifest.cols):
+        raise damaged(folder / name, f"it does not list {manifest.cols:,} names")
+    return note
 
 
 def damaged(path: Path | str, cause: str) -> InputError:

@@ -1,0 +1,46 @@
+"""Whether what a JSON file holds has the types that a dataclass declares."""
+
+import dataclasses
+import math
+import types
+from typing import Any, get_args, get_origin
+
+
+def fits(value: Any, kind: Any) -> bool:
+    """A whole number will do for a float, but a truth value is no number, and nor is NaN."""
+    origin, parts = get_origin(kind), get_args(kind)
+    if origin is types.UnionType:
+        return any(fits(value, part) for part in parts)
+    if origin is list:
+        return isinstance(value, list) and _all_fit(value, parts[0])
+    if origin is dict:
+        return isinstance(value, dict) and _all_fit(list(value.values()), parts[1])
+    return _all_fit([value], kind)
+
+
+def _all_fit(values: list[Any], kind: Any) -> bool:
+    """There may be millions, so plain types take no Python for each."""
+    kinds = get_args(kind) if get_origin(kind) is types.UnionType else (kind,)
+    if any(map(get_origin, kinds)):
+        return all(fits(value, kind) for value in values)
+    if kind is float:
+        try:
+            return {*map(type, values)} <= {int, float} and all(map(math.isfinite, values))
+        except OverflowError:
+            return False
+    return kind is Any or {*map(type, values)} <= {*kinds}
+
+
+def misfit_of(fields: Any, declared: Any) -> str | None:
+    """Why these are not the fields of that dataclass, if they are not."""
+    if not isinstance(fields, dict):
+        return "it is not a JSON object"
+    known = {own.name: own for own in dataclasses.fields(declared)}
+    if unknown := fields.keys() - known.keys():
+        return f"it has the unknown field {min(unknown)[:40]!r}"
+    for name, own in known.items():
+        if name in fields and not fits(fields[name], own.type):
+            return f"its {name} is of the wrong type"
+        if name not in fields and own.default is own.default_factory is dataclasses.MISSING:
+            return f"it has no {name}"
+    return None
