@@ -7,12 +7,12 @@ import numpy as np
 
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.encoding import Encoding
+from pcdm_ooc.formats.encoding import Encoding, stored_encoding
 from pcdm_ooc.formats.groups import read_groups
 from pcdm_ooc.formats.weights import read_offset, read_weights
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.storage.labels import read_classes
-from pcdm_ooc.storage.manifest import ENCODING, OFFSET, WEIGHTS
+from pcdm_ooc.storage.manifest import OFFSET, WEIGHTS
 from pcdm_ooc.storage.problem import Problem
 
 _LARGEST_POWER = 700.0  # exp overflows a little above it
@@ -24,7 +24,7 @@ def imported_options(problem: Problem, options: Options) -> dict[str, Any]:
         "sample_weights": problem.read_companion(WEIGHTS),
         "offset": problem.read_companion(OFFSET),
     }
-    if encoding := Encoding.of(problem.note(ENCODING)):
+    if encoding := Encoding.of(stored_encoding(problem)):
         own["groups"] = encoding.group_labels() if options.is_grouped else None
         own["penalty_weights"] = encoding.penalty_weights() if options.has_lam else None
     return {n: v for n, v in own.items() if v is not None and getattr(options, n) is None}
