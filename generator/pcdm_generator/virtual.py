@@ -14,7 +14,7 @@ class ColumnMaker:
     """It gives out only columns, so a solver learns no more than it would from files."""
 
     def __init__(self, origin: dict[str, Any]) -> None:
-        design = Design(**{name: value for name, value in origin.items() if name != "kind"})
+        design = Design.parse(**{name: value for name, value in origin.items() if name != "kind"})
         self._profile, self._recipe = design.build()
         self._index_type, self._scratch = index_type(design.rows), Scratch()
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcdm_ooc.machine.threads import Heartbeat, no_heartbeat
 from pcdm_ooc.storage.array_file import ArrayFile
-from pcdm_ooc.storage.manifest import Manifest
+from pcdm_ooc.storage.manifest import MANIFEST, Manifest, damaged
 from pcdm_ooc.storage.problem import Problem
 
 FOLDER = "optimum"
@@ -35,6 +35,8 @@ class KnownOptimum:
         self.residual_magnitude: float = manifest.optimum["residual_magnitude"]
 
         def open_array(name: str, count: int, dtype: type) -> ArrayFile:
+            if name not in manifest.checksums:
+                raise damaged(folder / MANIFEST, f"it has no checksum for {name}")
             return ArrayFile(folder / name, count, [dtype], manifest.checksums[name])
 
         self.support = open_array(SUPPORT, manifest.optimum["support"], np.int64)

@@ -22,7 +22,7 @@ from pcdm_ooc.matrices.sparse import Sparse, index_type
 from pcdm_ooc.quantities import format_size
 from pcdm_ooc.storage.array_file import ArrayFile, npy_header
 from pcdm_ooc.storage.checksums import Checksum
-from pcdm_ooc.storage.manifest import DATA, INDICES, Manifest, damaged
+from pcdm_ooc.storage.manifest import DATA, INDICES, MANIFEST, Manifest, damaged
 
 # By name, since the generator is built on this package.
 _MAKER = "pcdm_generator.virtual:ColumnMaker"
@@ -40,9 +40,16 @@ class _Entries:
     def _offset_of(self, column: int) -> int:
         return int(self._offsets.read(slice(column, column + 1))[0])
 
+    def _new_maker(self) -> Any:
+        try:
+            return pkgutil.resolve_name(_MAKER)(self._manifest.origin)
+        except (InputError, TypeError):
+            path = self._offsets.path.with_name(MANIFEST)
+            raise damaged(path, "its origin is not one that the generator writes") from None
+
     def _made(self, numbers: np.ndarray, entries: int | None = None) -> list[np.ndarray]:
         with self._lock:
-            self._maker = self._maker or pkgutil.resolve_name(_MAKER)(self._manifest.origin)
+            self._maker = self._maker or self._new_maker()
         self._latest.span = None
         return self._maker(numbers, entries)
 
@@ -60,6 +67,8 @@ class _Entries:
         start = self._offset_of(first)
         try:
             made = self._made(np.arange(first, stop), self._offset_of(stop) - start)[1:]
+        except InputError:
+            raise
         except ValueError:
             raise damaged(self._offsets.path, "its offsets are not the generator's") from None
         self._latest.arrays = [own[span.start - start : span.stop - start] for own in made]
