@@ -7,7 +7,7 @@ from decimal import Decimal
 
 from pcdm_ooc.errors import InputError
 
-_NUMBER_AND_UNIT = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?)\s*([a-z]*)\s*")
+_NUMBER_AND_UNIT = re.compile(r"\s*([+-]?(?:\d++\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?)\s*+([a-z]*)\s*")
 _CLOCK = re.compile(r"\s*(?:(\d+)-(?=\d+:\d+:))?(?:(\d+):)?(\d+):([0-5]?\d)\s*")
 _COUNT_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "b": 10**9, "t": 10**12}
 _DURATION_UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -51,8 +51,8 @@ def parse_size(name: str, value: object) -> int:
 def parse_duration(name: str, value: object) -> float:
     """Seconds, from 90, 10m, 2h or a scheduler's [D-][HH:]MM:SS."""
     if clock := _CLOCK.fullmatch(str(value)):
-        days, hours, minutes, rest = (int(part or 0) for part in clock.groups())
-        seconds = Decimal(((days * 24 + hours) * 60 + minutes) * 60 + rest)
+        days, hours, minutes, rest = (Decimal(part or 0) for part in clock.groups())
+        seconds = ((days * 24 + hours) * 60 + minutes) * 60 + rest
     else:
         seconds = _read(value, _DURATION_UNITS) or Decimal(0)
     if not 0 < float(seconds) < math.inf:

@@ -180,5 +180,5 @@ def read_grid(text: bytes, width: int, comment: int = 0) -> tuple[np.ndarray, np
 def explain_number(token: bytes) -> str:
     if token.lower().lstrip(b"+-") in (b"nan", b"inf", b"infinity"):
         return f"{shown(token)} is not a finite number"
-    hint = ": decimals take a point" if re.fullmatch(rb"[-+]?\d*,\d+\S*", token) else ""
+    hint = ": decimals take a point" if re.fullmatch(rb"[-+]?\d*,\d\S*", token) else ""
     return f"{shown(token)} is not a number{hint}"

@@ -14,7 +14,7 @@ from pcdm_ooc.storage.cells import Cells
 MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", "-"])
 MOST_LABELS = 1 << 16
 _ROWS_A_PIECE = 1 << 20
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[-+]?(\d++\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
 class Targets:

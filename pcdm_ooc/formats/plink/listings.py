@@ -67,13 +67,14 @@ class Traits(NamedTuple):
         return np.where(values == _NO_VALUE, np.nan, values)
 
 
-def _split(line: str, separator: str | None) -> list[str]:
+def _split(line: str, separator: str | None, where: str) -> list[str]:
     if separator or '"' in line:
         marks = separator or ("\t" if "\t" in line else " ")
-        return [
-            cell.strip()
-            for cell in next(csv.reader([line], delimiter=marks, skipinitialspace=True))
-        ]
+        try:
+            cells = next(csv.reader([line], delimiter=marks, skipinitialspace=True))
+        except csv.Error as error:
+            raise InputError(f"{where}: it cannot be split into cells ({error})") from None
+        return [cell.strip() for cell in cells]
     has_gaps = "\t\t" in line or line.endswith("\t")
     return [cell.strip() for cell in line.split("\t" if has_gaps else None)]
 
@@ -85,7 +86,7 @@ def read_traits(given: str, people: People, usual: list[str] | None = None) -> T
     if not lines:
         raise InputError(f"{path} is empty")
     separator = next((mark for mark in ",;" if mark in lines[0][1]), None)
-    rows = [(number, _split(line, separator)) for number, line in lines]
+    rows = [(number, _split(line, separator, f"{path}, line {number}")) for number, line in lines]
     first = rows[0][1]
     starts = [cell.lstrip("#").lower() for cell in first[:2]]
     is_known = not set(first[:2]).isdisjoint(people.names)

@@ -23,7 +23,8 @@ TRUTH = {"true": "1", "false": "0"}
 # A comma may be a decimal's, so others come first.
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", BLANKS: "blanks"}
 _NUMERIC = re.compile(r"[-+\u2212]?[.,]?\d[\d.,\s']*([eEdD][-+]?\d+)?")
-_QUANTITY = re.compile(r"([A-Z]{3} )?\W*\d[\d.,\s']*\D*|\W*\d*[.,]\d+[^\d.,]\w*")  # $5, 3 kg, 2.x
+# As in $5, 3 kg or 2.x. Where a run is taken for good, by *+, it spares a long cell quadratic time.
+_QUANTITY = re.compile(r"([A-Z]{3} )?\W*\d[\d.,\s']*+\D*|\W*\d*[.,]\d+[^\d.,]\w*")
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _COMMENT_MARK = re.compile(r"#\s+(?!of )")
 _NO_VALUES = MISSING | {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity")}
