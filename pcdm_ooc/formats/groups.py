@@ -93,10 +93,9 @@ def _read_labels(path: Path, cols: int) -> np.ndarray:
 def read_items(path: Path, cols: int) -> np.ndarray | list[bytes]:
     """From .npy, or text: an item on each line, or items between blanks, commas or semicolons."""
     if path.is_file() and _starts_as_npy(path):
-        try:
-            return np.load(path, allow_pickle=False).ravel()
-        except (ValueError, EOFError, MemoryError) as error:
-            raise InputError(f"{path} cannot be read: {error}") from None
+        from pcdm_ooc.formats.numpy_files import read_whole  # the readers are slow to import
+
+        return read_whole(path).ravel()
     lines = (line.strip() for part in read_lines(path) for line in part.text.split(b"\n"))
     labels = [line for line in lines if line and not line.startswith(b"#")]
     if len(labels) != cols:

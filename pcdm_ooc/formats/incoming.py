@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -273,8 +273,8 @@ class Incoming:
         return rows, range(like.cols if like else cols)
 
 
-def read_vector(path: Path) -> np.ndarray:
-    """Numbers, from any file that --target takes."""
+def read_vector(path: Path, require_count: Callable[[int], None]) -> np.ndarray:
+    """Numbers, from any file that --target takes. A small sparse file may stand for billions."""
     with (
         tempfile.TemporaryDirectory(dir=scratch_folder()) as scratch,
         ThreadPool(1) as thread_pool,
@@ -285,6 +285,7 @@ def read_vector(path: Path) -> np.ndarray:
         request.require_vector(path, request.targets.count)
         if labels:
             raise InputError(f"{path} must hold numbers alone, under at most one heading")
+        require_count(request.targets.count)
         return np.concatenate([np.empty(0), *pieces])
 
 

@@ -90,7 +90,9 @@ def _array_places(header: Header, numbers: np.ndarray) -> tuple[np.ndarray, np.n
     """Column by column: all of each, or else from the diagonal down, or from below it."""
     if not header.mirror_sign:
         return numbers % header.rows, numbers // header.rows
-    lengths = np.arange(header.rows - (header.mirror_sign < 0), 0, -1)
+    longest = header.rows - (header.mirror_sign < 0)
+    reached = min(longest, int(numbers.max(initial=0)) + 1)  # the sizes may promise far more
+    lengths = np.arange(longest, longest - reached, -1)
     ends = np.cumsum(lengths)
     columns = np.searchsorted(ends, numbers, side="right")
     return header.rows - (ends[columns] - numbers), columns

@@ -26,13 +26,18 @@ _SPARSE = {
 class Npy:
     """Reading forwards costs no seeks, so the stream may be compressed."""
 
-    def __init__(self, stream: IO[bytes]) -> None:
+    def __init__(self, stream: IO[bytes], size: int) -> None:
+        """The header must fit the stream's `size`, since room is made for what it promises."""
         is_first_version = npy.read_magic(stream)[0] == 1
         read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
         with warnings.catch_warnings(action="ignore"):
             shape, self.is_transposed, self.dtype = read_header(stream)
+        if min(shape, default=0) < 0:
+            raise ValueError(f"its shape is {shape}")
         self.shape: tuple[int, ...] = shape[::-1] if self.is_transposed else shape
         self._stream, self._start = stream, stream.tell()
+        if self._start + math.prod(shape) * self.dtype.itemsize > size and not self.dtype.hasobject:
+            raise ValueError("it is cut short")
 
     def read(self, span: slice) -> np.ndarray:
         if self.dtype.hasobject:
@@ -50,10 +55,20 @@ class Npy:
 
 def read_npy(request: Request, file: Path) -> FileMatrix:
     with blaming(request.path):
-        array = Npy(request.stack.enter_context(open(file, "rb")))  # noqa: SIM115
+        array = Npy(request.stack.enter_context(open(file, "rb")), file.stat().st_size)  # noqa: SIM115
         if len(array.shape) not in (1, 2):
             raise ValueError(f"it has {len(array.shape)} dimensions, and a matrix has 2")
     return read_chosen(request, {"": array.as_variable()}, "npy")
+
+
+def read_whole(path: Path) -> np.ndarray:
+    """A .npy file of real numbers or of text."""
+    with blaming(path), open(path, "rb") as stream:
+        array = Npy(stream, path.stat().st_size)
+        if array.dtype.kind not in "biufSUO":
+            raise ValueError(f"it is {array.dtype}, not real numbers or text")
+        values = array.read(slice(0, math.prod(array.shape))).reshape(array.shape)
+    return values.T if array.is_transposed else values
 
 
 def _sparse_format(members: Mapping[str, Npy], prefix: str, rows: int, cols: int) -> str:
@@ -85,9 +100,11 @@ def variables_in(request: Request, file: Path) -> dict[str, Variable]:
     with blaming(request.path):
         archive = request.stack.enter_context(zipfile.ZipFile(file))
         members = {
-            name.removesuffix(".npy"): Npy(request.stack.enter_context(archive.open(name)))
-            for name in archive.namelist()
-            if name.endswith(".npy")
+            own.filename.removesuffix(".npy"): Npy(
+                request.stack.enter_context(archive.open(own)), own.file_size
+            )
+            for own in archive.infolist()
+            if own.filename.endswith(".npy")
         }
         if not members:
             if {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & set(archive.namelist()):

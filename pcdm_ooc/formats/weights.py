@@ -42,14 +42,15 @@ def is_vector(given: Any) -> bool:
     return isinstance(given, list | tuple) or np.ndim(given) > 0
 
 
-def read_numbers(name: str, given: Any) -> np.ndarray:
-    """A finite vector, which is never the caller's own array."""
+def read_numbers(name: str, given: Any, counts: dict[int, str] | None = None) -> np.ndarray:
+    """A finite vector, which is never the caller's own array. `counts` are its allowed lengths."""
     if isinstance(given, str | os.PathLike):
         from pcdm_ooc.formats.incoming import read_vector  # the readers are slow to import
 
-        return read_vector(Path(given))
+        return read_vector(Path(given), lambda count: _require_count(name, count, counts))
     if not np.isfinite(values := _as_vector(name, given)).all():
         raise InputError(f"{flag(name)} holds NaN or infinity")
+    _require_count(name, len(values), counts)
     return values
 
 
@@ -69,11 +70,10 @@ def _as_vector(name: str, given: Any) -> np.ndarray:
     return values.ravel()
 
 
-def _require_count(name: str, values: np.ndarray, counts: dict[int, str]) -> np.ndarray:
-    if len(values) not in counts:
+def _require_count(name: str, found: int, counts: dict[int, str] | None) -> None:
+    if counts and found not in counts:
         wanted = " or ".join(f"{count:,} {things}" for count, things in counts.items())
-        raise InputError(f"{flag(name)} has {len(values):,} numbers, for {wanted}")
-    return values
+        raise InputError(f"{flag(name)} has {found:,} numbers, for {wanted}")
 
 
 def read_offset(given: Any, rows: int, outputs: int) -> np.ndarray:
@@ -83,7 +83,7 @@ def read_offset(given: Any, rows: int, outputs: int) -> np.ndarray:
         table = _read_table(Path(given), rows, outputs) if is_file else _as_floats("offset", given)
         if table is not None and table.shape == (rows, outputs):
             return read_numbers("offset", table.ravel()).reshape(table.shape)
-    return _require_count("offset", read_numbers("offset", given), {rows: "rows"})
+    return read_numbers("offset", given, {rows: "rows"})
 
 
 def _read_table(path: Path, rows: int, cols: int) -> np.ndarray | None:
@@ -102,7 +102,7 @@ def _read_bound(name: str, given: Any, cols: int, absent: float) -> np.ndarray:
             given = np.array(items[has_heading:]).astype(float)
         except ValueError:
             raise InputError(f"{flag(name)} {given} must hold numbers, or {absent}") from None
-    values = _require_count(name, _as_vector(name, given), {cols: "columns"})
+    _require_count(name, len(values := _as_vector(name, given)), {cols: "columns"})
     if not (np.isfinite(values) | (values == absent)).all():
         raise InputError(f"{flag(name)} must hold numbers, or {absent} for no bound")
     return values
@@ -117,7 +117,7 @@ def _is_word(item: Any) -> bool:
 
 
 def _read_fold_ids(given: Any, rows: int) -> np.ndarray:
-    ids = _require_count("fold_ids", read_numbers("fold_ids", given), {rows: "rows"})
+    ids = read_numbers("fold_ids", given, {rows: "rows"})
     distinct, numbers = np.unique(ids, return_inverse=True)
     if not 2 <= len(distinct) <= MOST_FOLDS:
         raise InputError(f"--fold-ids must name 2 to {MOST_FOLDS:,} folds, not {len(distinct):,}")
@@ -127,7 +127,7 @@ def _read_fold_ids(given: Any, rows: int) -> np.ndarray:
 def _read_weights(name: str, given: Any, counts: dict[int, str]) -> np.ndarray | None:
     if given is None:
         return None
-    weights = _require_count(name, read_numbers(name, given), counts)
+    weights = read_numbers(name, given, counts)
     if weights.min() < 0:
         place = int(weights.argmin())
         raise InputError(
