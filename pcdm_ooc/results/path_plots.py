@@ -12,11 +12,13 @@ from pcdm_ooc.results.curves import chosen_model, curves_of
 from pcdm_ooc.results.models import models_of
 
 _NAMED, _DRAWN, _LONGEST_NAME = 10, 200, 24
+_LARGEST_LAM = 1e150  # the ticks of a logarithmic axis reach further, and must not overflow
 
 
 def draw_path(checkpoint: Checkpoint) -> Figure:
     curves, chosen = curves_of(checkpoint), chosen_model(checkpoint)
-    lams, is_validated = [model.lam or 0.0 for model in models_of(checkpoint)], bool(curves)
+    lams = [min(model.lam or 0.0, _LARGEST_LAM) for model in models_of(checkpoint)]
+    is_validated = bool(curves)
     figure = Figure((7.0 + 4.5 * is_validated, 4.4), layout="constrained")
     panels: Any = figure.subplots(1, 1 + is_validated, squeeze=False)[0]
     _draw_coefficients(panels[0], checkpoint, lams)
@@ -27,7 +29,8 @@ def draw_path(checkpoint: Checkpoint) -> Figure:
         label = "held-out rows" if spreads is None else "mean of the folds, ± its standard error"
         panels[1].errorbar(lams, means, spreads, marker="o", markersize=3.5, capsize=2, label=label)
         for panel in panels:
-            line = panel.axvline(chosen.lam, color="black", linestyle="--", linewidth=1)
+            place = min(chosen.lam or 0.0, _LARGEST_LAM)
+            line = panel.axvline(place, color="black", linestyle="--", linewidth=1)
         line.set_label(f"chosen: λ = {chosen.lam:.4g}")
         panels[1].set_ylabel(f"validation {name}")
         panels[1].legend(fontsize="small")

@@ -123,3 +123,9 @@ def test_a_bad_npy_of_bounds_or_groups_is_named(pcdm, train, content, cause, fla
 def test_items_of_a_npy_come_row_by_row(tmp_path, order):
     np.save(tmp_path / "v.npy", np.array([[1, 2, 3], [4, 5, 6]], order=order))
     assert read_items(tmp_path / "v.npy", 6).tolist() == [1, 2, 3, 4, 5, 6]
+
+
+@pytest.mark.parametrize("lams", ["1e290,1e-10", "1.7e308,1e-300"])
+def test_a_path_with_a_huge_lambda_is_drawn(pcdm, train, lams):
+    assert pcdm("path", "train", "--out", "run", "--lams", lams, "--max-epochs", 50).code in (0, 3)
+    assert Path("run/path.png").exists()
