@@ -7,7 +7,9 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 from pcdm_ooc import InputError
 from pcdm_ooc.formats.groups import read_items
@@ -129,3 +131,10 @@ def test_items_of_a_npy_come_row_by_row(tmp_path, order):
 def test_a_path_with_a_huge_lambda_is_drawn(pcdm, train, lams):
     assert pcdm("path", "train", "--out", "run", "--lams", lams, "--max-epochs", 50).code in (0, 3)
     assert Path("run/path.png").exists()
+
+
+@pytest.mark.parametrize("flag", ["--event", "--sample-weights", "--offset"])
+def test_a_column_of_vectors_is_refused_where_numbers_are_needed(pcdm, flag):
+    parquet.write_table(pa.table({"y": [1, 2], "a": [3, 4], "v": [[1.0], [0.0]]}), "a.parquet")
+    outcome = pcdm("import", "a.parquet", "problem", "--target", "y", flag, "v")
+    outcome.assert_refused("a.parquet, row 1, column 'v': it holds vectors")

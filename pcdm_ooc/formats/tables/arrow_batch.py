@@ -143,10 +143,10 @@ class ArrowBatch:
         table = np.frombuffer(room).reshape(len(columns), self.count)
         for line, column in zip(table, columns, strict=True):
             array = _whole(self.columns[column])
-            if not (
-                self.holds_numbers(column)
-                or _is_number(getattr(array.type, "value_type", array.type))
-            ):
+            has_coded_numbers = pa.types.is_dictionary(array.type) and _is_number(
+                array.type.value_type
+            )
+            if not (self.holds_numbers(column) or has_coded_numbers):
                 raise InputError(
                     f"{self.where(0, column)}: it holds {kind_of(array.type)}. {FOR_WORDS}"
                 )
