@@ -9,6 +9,8 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
 from fuzzing.cases import ACCEPTED, FAULT, NO_ROOM, OUT, REFUSED, Case
 from pcdm_ooc import InputError, Problem, cli
@@ -16,6 +18,7 @@ from pcdm_ooc.formats import streams
 from pcdm_ooc.formats.layout import Layout
 from pcdm_ooc.formats.plink import bed
 from pcdm_ooc.formats.tables import plain_text, text_sheet
+from pcdm_ooc.results import path_plots
 
 _RESULTS, _BAD_INPUT = (0, 3), 2
 _LEAST_PIECE = 4  # the first must hold a byte order mark
@@ -29,7 +32,9 @@ class Fault(Exception):
 
 
 def prepare() -> None:
-    """Building the parser of flags would take most of each input's time."""
+    """Building the parser of flags, or drawing a path, would take most of an input's time."""
+    no_figure: Any = SimpleNamespace(savefig=lambda path, **_: Path(path).touch())
+    path_plots.draw_path = lambda checkpoint: no_figure
     cli.build_parser = functools.cache(cli.build_parser)  # type: ignore[assignment]
 
 

@@ -126,7 +126,10 @@ class Mutator:
 
     def _overwrite(self, content: bytes) -> bytes:
         place, width = self._place(content), self._random.choice([1, 1, 1, 2, 4, 8])
-        new = self._random.choice([self._random.randbytes(width), bytes(width), b"\xff" * width])
+        small = self._random.randrange(20).to_bytes(width, "little")
+        new = self._random.choice(
+            [self._random.randbytes(width), bytes(width), b"\xff" * width, small]
+        )
         return content[:place] + new + content[place + width :]
 
     def _change_lines(self, content: bytes) -> bytes:
@@ -188,6 +191,10 @@ class Mutator:
     def file(self, content: bytes) -> bytes:
         if self._random.random() < 0.75 and (changed := self._change_structure(content)):
             return changed
+        if (
+            b"\0\0\0\0" in content and self._random.random() < 0.8
+        ):  # binary fields must stay in place
+            return self._overwrite(content)
         weights = {
             self._replace_number: 20,
             self._replace_word: 16,

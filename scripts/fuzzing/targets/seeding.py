@@ -1,6 +1,7 @@
 """What the targets' seeds are made with."""
 
 import contextlib
+import io
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -36,7 +37,8 @@ def stored(files: dict[str, bytes], **keywords: Any) -> dict[str, bytes]:
     """The files of a problem in the folder `train`, which is imported from the first of these."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         importing(files).write_files(Path())
-        import_file(next(iter(files)), "train", quiet=True, threads=1, **keywords)
+        with contextlib.redirect_stderr(io.StringIO()):  # its notes
+            import_file(next(iter(files)), "train", quiet=True, threads=1, **keywords)
         return _files_of_train()
 
 

@@ -1,4 +1,8 @@
-"""Tables of text: separators, headings, decimals, categories, missing values and parts."""
+"""Tables: separators, headings, decimals, categories, missing values, vectors and parts."""
+
+from decimal import Decimal
+
+import pyarrow as pa
 
 from fuzzing.cases import Case
 from fuzzing.target import Target
@@ -7,6 +11,7 @@ from fuzzing.targets.seeding import IMPORT_FLAGS, importing, stored
 PLAIN = b"y,a,b,w\n1,0.5,3,1\n0,-2e3,0,2\n1,7,1.25,1\n"
 MIXED = b'id,y,a,c,w\nr1,yes,1.5,Oslo,1\nr2,no,NA,"Rome, IT",2\nr3,yes,3,,1\nr4,no,-,Oslo,0\n'
 _ENCODED = "--target=y --categorical=c --drop=id --missing=mean"
+_TYPED = "--target=y --categorical=c --missing=zero"
 _LONG = b"y,a,b,c\n" + b"".join(
     b"%d,%d.5,%d,%s\n" % (k % 2, k, k % 5, b"pqr"[k % 3 :]) for k in range(230)
 )
@@ -32,6 +37,21 @@ _SHAPES = [
 ]
 
 
+def _with_vectors() -> list[bytes]:
+    """Text holds none. Arrow's stream is not compressed, so changes reach offsets and indices."""
+    spark = {"type": 0, "size": 3, "indices": [0, 2], "values": [1.5, 2.0]}
+    vectors = [[[1.0, 0.0], [2.5, 3.0], None], [spark, spark | {"indices": [1, 2]}, spark]]
+    numbers = [pa.array([Decimal(1), None, Decimal(0)]), pa.array([True, False, True])]
+    levels = [pa.array(["Oslo", "Rome", None]).dictionary_encode(), pa.array([1, 2, 1], "date32")]
+    streams = []
+    for a, b, c in zip(vectors, numbers, levels, strict=True):
+        table = pa.table({"y": ["u", "v", "u"], "a": a, "b": b, "c": c})
+        with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema) as writer:
+            writer.write_table(table)
+        streams.append(sink.getvalue().to_pybytes())
+    return streams
+
+
 def _seeds() -> list[Case]:
     encoded = stored({"a.csv": MIXED}, target="y", categorical="c", drop="id", missing="mean")
     parts = {"parts/k=1/a.csv": PLAIN, "parts/k=2/a.csv": b"a,y,w,b\n1,2,3,4\n"}
@@ -39,6 +59,7 @@ def _seeds() -> list[Case]:
         *(importing({"a.csv": text}, flags) for text, flags in _SHAPES),
         importing({"a.csv": MIXED}, "--like=train", beside=encoded),
         importing({"a.csv": PLAIN}, "--like=train", beside=stored({"a.csv": PLAIN}, target="y")),
+        *(importing({"a.arrow": own}, _TYPED) for own in _with_vectors()),
         importing(parts, "--target=y", "parts"),
         importing({"parts/1.csv": MIXED, "parts/2.csv": MIXED[11:]}, _ENCODED, "parts"),
     ]
