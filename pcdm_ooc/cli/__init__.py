@@ -1,6 +1,7 @@
 """The `pcdm` command. Each subcommand imports its work when it runs, so that --help is quick."""
 
 import contextlib
+import errno
 import importlib
 import os
 import signal
@@ -96,6 +97,7 @@ def _explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, MemoryError):
         return f"error: out of memory. {error}".rstrip(), 1
     is_bad_path = isinstance(error, FileNotFoundError | NotADirectoryError | PermissionError)
+    is_bad_path |= getattr(error, "errno", None) in (errno.ENAMETOOLONG, errno.ELOOP)
     return f"error: {with_flags(error)}", 2 if isinstance(error, InputError) or is_bad_path else 1
 
 

@@ -138,3 +138,8 @@ def test_a_column_of_vectors_is_refused_where_numbers_are_needed(pcdm, flag):
     parquet.write_table(pa.table({"y": [1, 2], "a": [3, 4], "v": [[1.0], [0.0]]}), "a.parquet")
     outcome = pcdm("import", "a.parquet", "problem", "--target", "y", flag, "v")
     outcome.assert_refused("a.parquet, row 1, column 'v': it holds vectors")
+
+
+@pytest.mark.parametrize("flags", [("--penalty", "group", "--groups"), ("--offset",)])
+def test_a_name_too_long_for_any_file_is_bad_input(pcdm, train, flags):
+    pcdm(*SOLVE, *flags, "x" * 5000).assert_refused("too long")
