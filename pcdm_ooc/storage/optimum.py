@@ -64,7 +64,11 @@ class KnownOptimum:
         for array in (self.support, self.values):
             array.read_and_check()
         whole = slice(0, self.support.count)
-        return self.support.read(whole), self.values.read(whole)
+        support = self.support.read(whole)
+        fenced = np.concatenate([[-1], support, [self.correlations.count]])
+        if (fenced[1:] <= fenced[:-1]).any():
+            raise damaged(self.support.path, "its indices do not rise within the columns")
+        return support, self.values.read(whole)
 
     def correlations_of(self, columns: np.ndarray) -> np.ndarray:
         """In steps, for ascending columns. Those of the support need no reading."""

@@ -81,3 +81,10 @@ def test_wrong_names_or_encoding_are_refused_before_any_use(pcdm, sample, name, 
     like = "import", "new.csv", "new", "--like", "train"
     for words in like, ("solve", "train", "--out", "run", "--lam", 1):
         pcdm(*words).assert_refused(f"{name} is damaged", cause)
+
+
+def test_an_optimum_outside_the_columns_is_refused(pcdm):
+    name = "optimum/indices.npy"
+    content = (SAMPLES / "v2/uniform" / name).read_bytes()
+    rewrite("v2/uniform", name, content[:-24] + (10**6).to_bytes(8, "little") + content[-16:])
+    pcdm("verify", "train").assert_refused(f"{name} is damaged", "do not rise")
