@@ -143,3 +143,7 @@ def test_a_column_of_vectors_is_refused_where_numbers_are_needed(pcdm, flag):
 @pytest.mark.parametrize("flags", [("--penalty", "group", "--groups"), ("--offset",)])
 def test_a_name_too_long_for_any_file_is_bad_input(pcdm, train, flags):
     pcdm(*SOLVE, *flags, "x" * 5000).assert_refused("too long")
+
+
+def test_a_sampling_that_would_never_draw_a_block_is_refused(pcdm, train):
+    pcdm(*SOLVE, "--sampling", "binomial:5e-20").assert_refused("at least 1e-06")
