@@ -18,7 +18,6 @@ from pcdm_ooc.theory.samplings import (
 
 MOST_TAU = 1 << 30
 _TOLERANCE = 1e-3  # on a sum of chances, so that 0.3333 will do for a third
-_LEAST_KEPT = 1e-6  # below it, nearly every draw is empty, and an epoch never ends
 _PLUS = re.compile(r"(?<![\d.][eE])\+")
 _WITH_TAU: dict[str, Callable[[int, int], Law]] = {
     "nice": Binomial,
@@ -52,10 +51,8 @@ def _law(text: str, blocks: int, tau: int) -> Law:
         return Sized(blocks, chances)
     if name == "binomial":
         keep = _chance(argument or "0.5")
-        if keep < _LEAST_KEPT:
-            raise InputError(
-                f"--sampling binomial needs a chance above 0, and at least {_LEAST_KEPT:g}"
-            )
+        if keep == 0:
+            raise InputError("--sampling binomial needs a chance above 0")
         return Binomial(blocks, _require_within(tau, blocks), keep)
     tau = parse_count("tau", argument or tau, most=MOST_TAU)
     return _WITH_TAU[name](blocks, tau if name == "independent" else _require_within(tau, blocks))

@@ -38,16 +38,11 @@ class Decoder(NamedTuple):
 
 
 @kernel
-def _encode(values: np.ndarray, step: float, codes: np.ndarray) -> float:
-    """Return the largest error, outliers aside."""
-    error, scale = 0.0, 1.0 / step
+def _encode(values: np.ndarray, step: float, codes: np.ndarray) -> None:
+    scale = 1.0 / step
     for k in range(len(values)):
         code = np.rint(values[k] * scale)
-        is_within = abs(code) <= _LARGEST_CODE
-        codes[k] = code if is_within else _OUTLIER
-        own = abs(values[k] - code * step) if is_within else 0.0
-        error = own if own > error else error
-    return error
+        codes[k] = np.int32(code if abs(code) <= _LARGEST_CODE else _OUTLIER)
 
 
 class Quantised(NamedTuple):
@@ -65,5 +60,5 @@ def quantised(workspace: Workspace) -> Quantised:
     reach = float(np.quantile(sample, 1 - outliers, method="higher"))
     step = (reach if 1e-300 < reach < math.inf else 1.0) / _LARGEST_CODE
     codes = shared_zeros(len(values), workspace.thread_pool.size, np.int8)
-    errors = workspace.over_rows(lambda rows: _encode(values[rows], step, codes[rows]))
-    return Quantised(codes, Decoder(step), max(errors) + _ROUNDING * _LARGEST_CODE * step)
+    workspace.over_rows(lambda rows: _encode(values[rows], step, codes[rows]))
+    return Quantised(codes, Decoder(step), (0.5 + _ROUNDING * _LARGEST_CODE) * step)
