@@ -146,4 +146,4 @@ def test_a_name_too_long_for_any_file_is_bad_input(pcdm, train, flags):
 
 
 def test_a_sampling_that_would_never_draw_a_block_is_refused(pcdm, train):
-    pcdm(*SOLVE, "--sampling", "binomial:5e-20").assert_refused("at least 1e-06")
+    pcdm(*SOLVE, "--sampling", "binomial:5e-20").assert_refused("would never end")

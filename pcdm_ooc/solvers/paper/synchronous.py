@@ -14,6 +14,7 @@ import itertools
 
 import numpy as np
 
+from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.hashing import stream_key
 from pcdm_ooc.machine.threads import spans
@@ -29,6 +30,7 @@ from pcdm_ooc.theory.sets import Sampler, draw_sets
 
 _ENTRIES_A_BATCH = 1 << 20
 _SETS_A_BATCH = 1 << 16
+_LEAST_MEAN_SET = 1e-6
 _ENTRIES_A_THREAD = 1 << 16  # in one iteration; fewer do not repay the waking of a thread
 
 
@@ -47,6 +49,11 @@ class Synchronous(InMemory):
         super().prepare()
         problem, rules, blocks = self.workspace.problem, self.setup.rules, self.structure.blocks
         law = parse_sampling(rules.sampling, blocks, rules.tau or 1)
+        if law.expected_size < _LEAST_MEAN_SET:
+            raise InputError(
+                f"--sampling {rules.sampling} draws under {_LEAST_MEAN_SET:g} blocks an iteration, "
+                "so an epoch would never end: raise its chance, or --tau"
+            )
         beta, factors = steps_for(law, self.structure, str(rules.step_rule))
         self._beta = {"beta": beta}
         if not isinstance(factors, np.ndarray):
