@@ -8,6 +8,8 @@ The driver stops it on the duality gap, which costs two passes. It needs many mo
 `blockwise`. Sources of the step sizes: Richtárik and Takáč (2016), and `row_steps`.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pcdm_ooc.machine.hashing import stream_key
@@ -80,6 +82,12 @@ class Stream(Method):
 
     def advance(self, epoch_end: int, limit: float) -> None:
         stop, self.gap = min(epoch_end, limit), None
+        while self.updates < stop:
+            for count in self.visit_blocks(stop - self.updates):
+                self.tally.updates = int(min(self.updates + count, stop))
+
+    def visit_blocks(self, wanted: float) -> Iterator[int]:
+        """Whole blocks, for so many updates or to the end of the pass. Yield each one's count."""
         if self._steps_by_rows and self._row_shares is None:
             counts = RowCounts(self.workspace.problem.rows)
 
@@ -89,10 +97,9 @@ class Stream(Method):
 
             list(self.workspace.sweep(count))
             self._row_shares = counts.into_shares(self.epoch)
-        while self.updates < stop:
-            self._order.begin_pass_if_due(self.updates)
-            for _ in self.workspace.sweep(self._visit, self._order.coming(stop - self.updates)):
-                self.tally.updates = int(min(self.updates + self._order.pop(), stop))
+        self._order.begin_pass_if_due(self.updates)
+        for _ in self.workspace.sweep(self._visit, self._order.coming(wanted)):
+            yield self._order.pop()
 
     def _visit(self, block: Block) -> int:
         workspace, count = self.workspace, int(self._order.visits[block.number])

@@ -23,7 +23,8 @@ from pcdm_ooc.solvers.stream import Stream
 from pcdm_ooc.solvers.workspace import Workspace
 
 _FIRST_ENTRIES = 1 << 25  # for each rank, in the first round
-_ROUND_SECONDS, _WORK_AN_EXCHANGE = 1.0, 4
+_ROUND_SECONDS, _ROUNDS_AN_EPOCH = 1.0, 4  # rounds are no longer, unless exchanges are slow
+_WORK_AN_EXCHANGE = 4
 
 
 class DistributedStream(Method):
@@ -93,7 +94,8 @@ class DistributedStream(Method):
         self._caution.note_round(leader.all(Share.exchange))
         self._residual_came()
         exchanging = time.perf_counter() - began - working
-        wanted = max(_ROUND_SECONDS, _WORK_AN_EXCHANGE * exchanging)
+        usual = min(_ROUND_SECONDS, working / fraction / _ROUNDS_AN_EPOCH)
+        wanted = max(usual, _WORK_AN_EXCHANGE * exchanging)
         self._fraction = min(fraction * wanted / working, 1.0)
 
     def certify(self) -> None:

@@ -54,8 +54,10 @@ class Ranks:
     def all(self, work: Callable[..., Any], *arguments: Any, **how: Any) -> list[Any]:
         return self.leader.all(work, *arguments, heartbeat=self.workspace.heartbeat, **how)
 
-    def each(self, work: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        return self.leader.each(work, arguments, self.workspace.heartbeat)
+    def each(
+        self, work: Callable[..., Any], arguments: Sequence[tuple[Any, ...]], **how: Any
+    ) -> list[Any]:
+        return self.leader.each(work, arguments, self.workspace.heartbeat, **how)
 
     def split(self, numbers: np.ndarray) -> list[np.ndarray]:
         """Ascending columns, by their ranks."""

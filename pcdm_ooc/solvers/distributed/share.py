@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import math
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -195,7 +194,7 @@ class Share:
         spare = self._plan.spare_bytes - recalls_residual * BYTES_A_ROW * self._reader.problem.rows
         self._exchange = Exchange(self._member.messages, self.workspace, recalls_residual)
         setup = dataclasses.replace(setup, objective=objective, spare_bytes=spare)
-        self.stream = Stream(self.workspace, setup, Start())
+        self.stream, self._epochs_due = Stream(self.workspace, setup, Start()), 0.0
         return self.stream.piece_count()
 
     def on_stream(self, work: Callable[..., Any], *arguments: Any) -> Any:
@@ -205,8 +204,11 @@ class Share:
         """So much of an epoch, against this rank's copy of the residual."""
         assert self.stream and self._exchange
         self._exchange.begin_round()
-        self.stream.copies = caution
-        self.stream.advance(self.stream.updates + math.ceil(fraction * self.stream.epoch), math.inf)
+        stream, self._epochs_due = self.stream, self._epochs_due + fraction
+        stream.copies, due = caution, round(self._epochs_due * stream.epoch)
+        while stream.updates < due:  # what a whole block does beyond this counts in the next round
+            for count in stream.visit_blocks(due - stream.updates):
+                stream.tally.updates += count
 
     def exchange(self) -> tuple[float, float]:
         assert self.stream and self._exchange

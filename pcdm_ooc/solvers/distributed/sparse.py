@@ -11,7 +11,7 @@ import numpy as np
 from pcdm_ooc.objectives.penalties import SparsePenalty
 from pcdm_ooc.solvers.base import Outgrown, Setup, Start
 from pcdm_ooc.solvers.distributed.ranks import Ranks
-from pcdm_ooc.solvers.distributed.share import Share
+from pcdm_ooc.solvers.distributed.share import Found, Share
 from pcdm_ooc.solvers.working_set.method import WorkingSet
 from pcdm_ooc.solvers.working_set.pool import Pool, weight_of
 from pcdm_ooc.solvers.working_set.scans import Scan, Scanner
@@ -64,15 +64,22 @@ class _RanksScanner(Scanner):
             )
         ]
         self.is_scanning, self._distance = True, 0.0
-        outcomes = ranks.each(Share.scan, jobs)
+        # The leader takes in its own columns while it waits for the others'.
+        _, *others = ranks.each(
+            Share.scan, jobs, own=lambda: self._take_in(scan, *ranks.own.scan(*jobs[0]))
+        )
         self.is_scanning, self._done = False, self._done[:0]
-        for own, (columns, numbers, scores) in outcomes:
-            scan.largest, scan.updates = max(scan.largest, own.largest), scan.updates + own.updates
-            scan.best_left = max(scan.best_left, own.best_left)
-            penalty = self._penalty.for_columns(numbers)
-            self.admit(columns, penalty, np.arange(len(numbers)), numbers, scores, scan)
+        for outcome in others:
+            self._take_in(scan, *outcome)
         ranks.require_checked()
         ranks.report()
+
+    def _take_in(self, scan: Scan, part: Scan, found: Found) -> None:
+        scan.largest, scan.updates = max(scan.largest, part.largest), scan.updates + part.updates
+        scan.best_left = max(scan.best_left, part.best_left)
+        columns, numbers, scores = found
+        penalty = self._penalty.for_columns(numbers)
+        self.admit(columns, penalty, np.arange(len(numbers)), numbers, scores, scan)
 
 
 class DistributedWorkingSet(WorkingSet):
