@@ -98,7 +98,7 @@ class BlockReader:
 
         With a `share` of the columns, it reads no others, and leaves its checksums to be joined.
         """
-        self.problem, self.thread_pool, self._is_whole = problem, thread_pool, share is None
+        self.problem, self.thread_pool = problem, thread_pool
         self.mapped = mapped or problem.path is None
         self.caches_targets = self.mapped
         """Whether b is read through the page cache."""
@@ -116,6 +116,7 @@ class BlockReader:
         self.bytes_read = 0
         self.checksums = {name: file.start_checksum() for name, file in self._files.items()}
         self._unchecked = set(range(self.count)) if self._files else set()
+        self._awaits_verdict = share is None and bool(self._unchecked)
         self._buffers: list[Arrays] = []
         self._ahead: ReadAhead | None = None
         self.buffer_bytes = max(map(self._bytes_of, range(self.count)), default=1)
@@ -138,6 +139,7 @@ class BlockReader:
         """Make sure that the files match their checksums, reading only what no pass has seen."""
         for _ in self.sweep(lambda _: None, sorted(self._unchecked)):
             heartbeat()
+        self._note_reading([])  # a visit may have failed in the batch that saw the last block
 
     def _require_checksums(self, checksums: dict[str, Checksum]) -> None:
         for name in self._names:
@@ -147,6 +149,7 @@ class BlockReader:
         """Of readers that have checked all the columns between them."""
         self._require_checksums({n: Checksum.joined(own[n] for own in shares) for n in self._names})
         self._unchecked.clear()
+        self._awaits_verdict = False
 
     def span_of(self, number: int) -> slice:
         return slice(self.firsts[number], self.firsts[number + 1])
@@ -172,9 +175,8 @@ class BlockReader:
 
             for span in _batches(len(numbers), self.thread_pool.size):
                 self.require_whole()
-                was_checked = self.all_checked
                 outcomes = self.thread_pool.map(visit_number, numbers[span], self.usual_buffers)
-                self._note_reading(numbers[span], was_checked)
+                self._note_reading(numbers[span])
                 yield outcomes
 
     def blocks(self, numbers: Sequence[int], more_buffers: int = 0) -> Iterator[Block]:
@@ -183,13 +185,14 @@ class BlockReader:
             for number in numbers:
                 self.require_whole()
                 with borrow(number) as arrays:
-                    was_checked, block = self.all_checked, self._block(number, arrays)
-                    self._note_reading([number], was_checked)
+                    block = self._block(number, arrays)
+                    self._note_reading([number])
                     yield block
 
-    def _note_reading(self, numbers: Sequence[int], was_checked: bool) -> None:
-        if self.all_checked and not was_checked and self._is_whole:
+    def _note_reading(self, numbers: Sequence[int]) -> None:
+        if self.all_checked and self._awaits_verdict:
             self._require_checksums(self.checksums)
+            self._awaits_verdict = False
         self.bytes_read += sum(map(self._bytes_of, numbers))
 
     def _bytes_of(self, number: int) -> int:

@@ -6,6 +6,9 @@ import shutil
 import numpy as np
 import pytest
 
+from pcdm_ooc import InputError, Problem
+from pcdm_ooc.machine.threads import ThreadPool, no_heartbeat
+from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.checksums import checksum_of
 from pcdm_ooc.storage.manifest import read_manifest, write_manifest
 from support import METHODS, assert_continuous, assert_optimal, contents, flip, solution_of
@@ -114,3 +117,14 @@ def test_a_damaged_checkpoint_never_displaces_a_sound_one(pcdm, small, tmp_path)
         "checkpoint.h5 is damaged", "checkpoint.previous.h5 is damaged"
     )
     assert contents(run) == before
+
+
+def test_checksums_are_compared_even_if_the_pass_that_added_them_up_failed(own):
+    flip(own / "data.npy", -4)
+    with ThreadPool(1) as threads:
+        reader = BlockReader(Problem.open(own), threads)
+        assert reader.count == 1
+        with pytest.raises(ZeroDivisionError):
+            list(reader.sweep(lambda _: 1 / 0))
+        with pytest.raises(InputError, match="checksum"):
+            reader.require_checked(no_heartbeat)
