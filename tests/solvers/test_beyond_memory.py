@@ -107,6 +107,23 @@ def test_a_dense_solution_carries_on_by_streaming_with_x_partly_on_disk(pcdm, tm
     assert_continuous("run", every_epoch=False)
 
 
+def test_a_saved_pool_that_does_not_fit_is_scanned_for_again(tmp_path, monkeypatch):
+    problem, heartbeat = generate(tmp_path / "problem", 50_000, support=100), Driver.heartbeat
+
+    def stop_with_a_large_pool(driver):
+        if driver.method and len(driver.method.notes().get("pool", ())) > 12_000:
+            driver.context.stop.number = 15
+        heartbeat(driver)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(pool, "LARGEST_WHOLE", 0)
+        patch.setattr(Driver, "heartbeat", stop_with_a_large_pool)
+        solve(problem, tmp_path / "run", memory="64M", threads=1)
+    result = resume(tmp_path / "run", memory="7M")
+    assert result.summary["method"] == "working-set"
+    assert_optimal(problem.path, result.x.toarray())
+
+
 @pytest.mark.parametrize("method", ["working-set", "stream"])
 def test_a_run_resumes_within_a_pass(medium, tmp_path, monkeypatch, method):
     heartbeat, visited = Driver.heartbeat, []

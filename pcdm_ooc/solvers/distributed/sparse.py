@@ -22,10 +22,11 @@ _LEAST_ROOM = 1 << 16
 
 
 class _RanksScanner(Scanner):
-    def __init__(self, ranks: Ranks, penalty: SparsePenalty, pool: Pool, done: np.ndarray) -> None:
-        """`done` has the start and the end of each range that the first scan can skip."""
+    def __init__(self, ranks: Ranks, penalty: SparsePenalty, pool: Pool) -> None:
         super().__init__(ranks.workspace, penalty, pool)
-        self._ranks, self._done, self._distance = ranks, done, 0.0
+        self._ranks, self._distance = ranks, 0.0
+        self.done = np.empty((0, 2), np.int64)
+        """The start and the end of each range that the next scan can skip."""
         self.is_scanning = False
 
     def residual_moved(self, distance: float) -> None:
@@ -42,7 +43,7 @@ class _RanksScanner(Scanner):
             pool.add(found.columns, chosen, found.numbers, found.scores)
 
     def _position(self, first: int) -> int:
-        return max((end for start, end in self._done.tolist() if start <= first), default=0)
+        return max((end for start, end in self.done.tolist() if start <= first), default=0)
 
     def _rows_to_send(self, changed_rows: np.ndarray | None) -> np.ndarray | None:
         pool, workspace = self._pool, self._workspace
@@ -68,7 +69,7 @@ class _RanksScanner(Scanner):
         _, *others = ranks.each(
             Share.scan, jobs, own=lambda: self._take_in(scan, *ranks.own.scan(*jobs[0]))
         )
-        self.is_scanning, self._done = False, self._done[:0]
+        self.is_scanning, self.done = False, self.done[:0]
         for outcome in others:
             self._take_in(scan, *outcome)
         ranks.require_checked()
@@ -89,14 +90,17 @@ class DistributedWorkingSet(WorkingSet):
         spare_bytes = int(_SOLVER_SHARE * setup.spare_bytes)
         super().__init__(workspace, dataclasses.replace(setup, spare_bytes=spare_bytes), start)
         ranks.set_up_fit(workspace)
-        done = start.notes.get("scanned", np.empty((0, 2), np.int64))
         self._ranks = ranks
-        self._scanner = self._remote = _RanksScanner(ranks, self._penalty, self._pool, done)
+        self._scanner = self._remote = _RanksScanner(ranks, self._penalty, self._pool)
 
     def prepare(self) -> None:
         self._ranks.all(Share.begin_sparse, self._penalty)
         self._ranks.load_targets()
         super().prepare()
+
+    def _fill_pool(self) -> None:
+        super()._fill_pool()
+        self._remote.done = self._start_notes.get("scanned", self._remote.done)
 
     def notes(self) -> dict[str, np.ndarray]:
         if not self._is_loaded:

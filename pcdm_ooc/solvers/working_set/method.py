@@ -59,22 +59,33 @@ class WorkingSet(Method):
         self._scanned_gap = math.inf
 
     def prepare(self) -> None:
-        workspace, notes = self.workspace, self._start_notes
+        workspace = self.workspace
         workspace.load_targets()
         if self._pool.is_closed:
             workspace.require_checked()
         else:
-            needed = needed_columns(self._penalty, self._start_x[0])
-            self._scanner.fetch(np.union1d(needed, notes.get("pool", np.empty(0, np.int64))))
+            self._fill_pool()
         self._pool.take_up(self._penalty, self._start_x)
         self._active.begin()
         self._is_loaded = True
         scan = Scan(0.0, self._room())
-        if notes:
+        if notes := self._start_notes:
             scan.position, scan.largest = int(notes["position"]), float(notes["largest"])
             if notes["refined"]:
                 self._active.refine()
         self._run(scan)
+
+    def _fill_pool(self) -> None:
+        """With the columns of x, and those that an unfinished scan had found."""
+        needed = needed_columns(self._penalty, self._start_x[0])
+        if "pool" in self._start_notes:
+            with contextlib.suppress(Outgrown):
+                self._scanner.fetch(np.union1d(needed, self._start_notes["pool"]))
+                return
+            # This start has less room than the last. That is no reason to give the method up.
+            self._pool.clear()
+            self._start_notes.clear()
+        self._scanner.fetch(needed)
 
     def advance(self, epoch_end: int, limit: float) -> None:
         problem, active = self.workspace.problem, self._active
