@@ -89,6 +89,10 @@ class Fit(Job):
     def check_end(self, root: Path, reference: Path) -> None:
         run, undisturbed = root / _RUN, reference / _RUN
         differing = names_in(root) ^ names_in(reference)
+        # A shifted copy only speeds the fit, so it is not made where there is no room for it.
+        may_do_without = self.is_short_of_disk and self._copy == "shifted"
+        if does_without := may_do_without and self.has_problem_to_write(root):
+            differing -= {own for own in names_in(reference) if "derived" in Path(own).parts}
         require(not differing, f"{sorted(differing)} are missing or left over")
         result = json.loads((run / RESULT).read_text())
         require(result["status"] == "converged", f"it ended as {result['status']}")
@@ -96,7 +100,7 @@ class Fit(Job):
         require_whole_log(run)
         is_kept = (run / LOG).read_text().startswith(HEADER + self._logged)
         require(is_kept, "the log lacks rows that were saved")
-        if self._copy:
+        if self._copy and not does_without:
             require(not self.has_problem_to_write(root), f"it made no {self._copy} copy")
             require_same_bytes(root / PROBLEM, reference / PROBLEM)
         if self._data is None:

@@ -36,6 +36,9 @@ def require_same_bytes(folder: Path, reference: Path) -> None:
 class Job(abc.ABC):
     """All that it writes is in the folder `root`, of which each trial has its own."""
 
+    is_short_of_disk = False
+    """Whether the disk fills in this trial."""
+
     @abc.abstractmethod
     def prepare(self, folder: Path) -> None:
         """Write its input there."""

@@ -76,6 +76,7 @@ class Trials:
         self._chance = random.Random(f"{self._seed} {self.tally[TRIALS]}")
         self._story: list[str] = []
         self.tally[TRIALS] += 1
+        self._job.is_short_of_disk = is_filled
         self._job.begin(root)
         try:
             strike = self._fill_disks if is_filled else self._kill_and_cut
