@@ -18,7 +18,8 @@ from slurm_trials.problems import ASYNC, PATH, STREAM, Problems
 
 _A_MINUTE = "--time=1", "--signal=B:USR1@10"
 _LIMITS = 3
-_SECONDS_OF_WORK = 60 * _LIMITS  # even if no time were lost to starting
+_SECONDS_OF_WORK = 90 * _LIMITS
+_TO_START = 0.4  # of a core, or loading the libraries would take up the whole limit
 _KILL_WAIT_SECONDS = 30
 _CRAWL = 0.001  # of a core: too little to finish, or even to save
 _MOST_OF_THE_NODE = "--mem=35G"
@@ -49,15 +50,19 @@ def _warn(job: Job) -> None:
 
 
 def time_limits(job: Job, problems: Problems) -> str:
-    job.limit_cpu(problems.cpu_seconds / _SECONDS_OF_WORK)
     job.submit(problems.large, *ASYNC, resources=[*_A_MINUTE, "--mem=2G"])
-    epochs = []
+    epochs = [0.0]
     for start in range(1, _LIMITS + 1):
+        job.limit_cpu(_TO_START)
+        job.wait_for_work()
+        job.limit_cpu(problems.cpu_seconds / _SECONDS_OF_WORK)
         job.wait_until(partial(job.was_requeued, start))
-        epochs.append(f"{job.result.get('epochs', 0):.1f}")
+        epochs.append(job.result.get("epochs", 0.0))
+        require(epochs[-1] > epochs[-2] + 1, f"start {start} saved less than an epoch of work")
     answer = _finish(job, problems.large, most_starts=2 * _LIMITS)  # no need to wait longer
     require(job.output.count("and saved") == job.starts - 1, "a start did not save")
-    return f"saved at epochs {', '.join(epochs)}; done in start {job.starts}, {answer}"
+    saves = ", ".join(f"{own:.1f}" for own in epochs[1:])
+    return f"saved at epochs {saves}; done in start {job.starts}, {answer}"
 
 
 def slow_save(job: Job, problems: Problems) -> str:
