@@ -30,7 +30,7 @@ def _call(which: int, *arguments: int) -> bool:
 
 
 @functools.cache
-def _nodes_of(cpus: frozenset[int]) -> list[int]:
+def nodes_of(cpus: frozenset[int]) -> list[int]:
     links = (link for cpu in cpus for link in (_CPUS / f"cpu{cpu}").glob("node[0-9]*"))
     return sorted({int(link.name.removeprefix("node")) for link in links})
 
@@ -53,6 +53,6 @@ def shared_zeros(count: int, threads: int, dtype: type = np.float64) -> np.ndarr
     array = pages.zeros(count, dtype)
     if threads > 1 and array.nbytes > pages.HUGE_PAGE:
         with contextlib.suppress(AttributeError, OSError):  # another system
-            if len(nodes := _nodes_of(frozenset(os.sched_getaffinity(0)))) > 1:
+            if len(nodes := nodes_of(frozenset(os.sched_getaffinity(0)))) > 1:
                 interleave(array, nodes)
     return array

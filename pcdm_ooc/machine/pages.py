@@ -22,11 +22,14 @@ def advise_huge_pages(mapping: mmap.mmap) -> None:
         mapping.madvise(mmap.MADV_HUGEPAGE)
 
 
+def mapped_size(size: int) -> int:
+    """What `zeros` maps for so many bytes. Linux aligns only whole numbers of huge pages."""
+    return size + -size % HUGE_PAGE if size > HUGE_PAGE else max(size, 1)
+
+
 def zeros(count: int, dtype: DTypeLike = np.float64) -> np.ndarray:
     """A page-aligned array that costs memory only where it is written, until it is dropped."""
-    size = max(count * np.dtype(dtype).itemsize, 1)
-    if size > HUGE_PAGE:
-        size += -size % HUGE_PAGE  # Linux aligns only whole numbers of huge pages
+    size = mapped_size(count * np.dtype(dtype).itemsize)
     private = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}
     try:
         mapping = mmap.mmap(-1, size, **private)

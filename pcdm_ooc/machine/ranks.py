@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from pcdm_ooc.errors import InputError, ResourceError, with_flags
 from pcdm_ooc.machine.messages import Messages, wait_until
+from pcdm_ooc.machine.numa import nodes_of
 from pcdm_ooc.machine.resources import own_cores, usable_cores
 from pcdm_ooc.machine.signals import handling_stops
 from pcdm_ooc.machine.threads import Heartbeat, no_heartbeat
@@ -41,7 +42,14 @@ class Member:
     def __init__(self, messages: Messages) -> None:
         self.messages, self.rank, self.size = messages, messages.rank, messages.size
         self.agent: Any = None
-        neighbours = messages.on_this_machine(own_cores())
+        cores_of = dict(messages.on_this_machine((self.rank, own_cores())))
+        neighbours = list(cores_of.values())
+        self.mates = [
+            rank
+            for rank, cores in sorted(cores_of.items())
+            if rank == self.rank or len(nodes_of(frozenset(cores | cores_of[self.rank]))) <= 1
+        ]
+        """The ranks that run on its NUMA node alone, if it does; and itself."""
         self.neighbours = len(neighbours)
         """The ranks on this machine."""
         self.bound_cores = set[int]().union(*neighbours)

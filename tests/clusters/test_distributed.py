@@ -1,6 +1,7 @@
 """Under a real mpiexec, on loopback."""
 
 import json
+import os
 import sys
 
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 import pcdm_generator
 import pcdm_ooc
 from mpi_support import ended, launch
+from pcdm_ooc.machine.numa import nodes_of
+from pcdm_ooc.machine.resources import own_cores
 from pcdm_ooc.storage.shares import share_of
 from support import (
     PCDM,
@@ -116,6 +119,53 @@ def test_other_models_agree_too_with_messages_in_many_pieces(classes, tmp_path):
     alone = pcdm_ooc.path(classes, n_lams=4, folds=2, tol=1e-10).summary["path"]
     for ours, row in zip(pcdm_ooc.info(tmp_path / "path")["path"], alone, strict=True):
         assert ours["validation_error"] == pytest.approx(row["validation_error"], rel=1e-4)
+
+
+SHARING_ALL = """
+import atexit, collections, os, numpy as np
+from pcdm_ooc.solvers.distributed import sparse
+from pcdm_ooc.solvers.working_set import method, scans
+sparse._LEAST_SHARED_LOOK = sparse._ENTRIES_A_ROW_SENT = 0
+method.LEAST_ROWS = scans.LEAST_ROWS = scans._LEAST_READS_A_ROW = 0
+shared_look, quantised, counts = sparse._RanksScanner.look, scans.quantised, collections.Counter()
+def look(scanner, is_held, rows):
+    alone = scans.Scanner.look(scanner, is_held, rows), scanner._pool.scores.copy()
+    scanner._pool.scores[:] = np.nan
+    largest = shared_look(scanner, is_held, rows)
+    assert np.isclose(largest, alone[0]) and np.allclose(scanner._pool.scores, alone[1])
+    counts["columns"] += sum(int((own >= 0).sum()) for own in scanner._copies or ())
+    return largest
+def count(workspace, shared):
+    counts["shared" if shared else "own"] += 1
+    return quantised(workspace, shared)
+sparse._RanksScanner.look, scans.quantised = look, count
+atexit.register(lambda: json.dump(counts, open(f"{FOLDER}/rank-{os.environ['PMI_RANK']}", "w")))
+"""
+
+
+def test_ranks_score_the_pool_between_them_and_share_a_one_byte_residual(tmp_path):
+    A, b = random_problem(5, 3000, 6000, 0.002)
+    problem = stored(tmp_path, A, 1.0 * (b > 0)).path
+    models = [
+        {"lam_ratio": 0.3},
+        {"lam_ratio": 0.3, "memory": "1M"},
+        {"lam_ratio": 0.4, "intercept": True},
+        {"lam_ratio": 0.4, "loss": "logistic"},
+        {"lam_ratio": 0.4, "penalty": "group", "groups": 3},
+    ]
+    calls = [
+        ("pcdm_ooc.solve", [problem, tmp_path / str(number)], model | {"tol": 1e-9})
+        for number, model in enumerate(models)
+    ]
+    calls_on(3, *calls, prelude=f"FOLDER = {str(tmp_path)!r}{SHARING_ALL}")
+    for number, model in enumerate(models):
+        ours = pcdm_ooc.info(tmp_path / str(number))
+        alone = pcdm_ooc.solve(problem, **model, tol=1e-9)
+        assert ours["objective"] == pytest.approx(alone.objective, rel=1e-8), model
+    counts = [json.loads((tmp_path / f"rank-{rank}").read_text()) for rank in range(3)]
+    assert counts[0]["columns"] > 1000
+    if hasattr(os, "memfd_create") and len(nodes_of(frozenset(own_cores()))) <= 1:
+        assert all(own["shared"] and "own" not in own for own in counts)
 
 
 def test_ranks_share_patterns_and_genotypes(tmp_path):

@@ -22,7 +22,7 @@ def test_the_system_takes_the_policy():
 def test_only_threads_on_several_nodes_ask(monkeypatch, nodes, threads, asked):
     calls = []
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0}, raising=False)
-    monkeypatch.setattr(numa, "_nodes_of", lambda _: nodes)
+    monkeypatch.setattr(numa, "nodes_of", lambda _: nodes)
     monkeypatch.setattr(numa, "interleave", lambda _, own: calls.append(own))
     assert not numa.shared_zeros(1 << 20, threads).any()
     assert calls == asked
@@ -32,4 +32,4 @@ def test_nodes_are_those_of_the_allowed_cores(monkeypatch, tmp_path):
     for cpu, node in ((700, 0), (701, 0), (702, 11), (703, 3)):
         (tmp_path / f"cpu{cpu}" / f"node{node}").mkdir(parents=True)
     monkeypatch.setattr(numa, "_CPUS", tmp_path)
-    assert numa._nodes_of(frozenset({700, 701, 702})) == [0, 11]
+    assert numa.nodes_of(frozenset({700, 701, 702})) == [0, 11]

@@ -23,8 +23,8 @@ from pcdm_ooc.solvers.stream import Stream
 from pcdm_ooc.solvers.workspace import Workspace
 
 _FIRST_ENTRIES = 1 << 25  # for each rank, in the first round
-_ROUND_SECONDS, _ROUNDS_AN_EPOCH = 1.0, 4  # rounds are no longer, unless exchanges are slow
-_WORK_AN_EXCHANGE = 4
+_ROUND_SECONDS, _ROUNDS_AN_EPOCH = 1.0, 4  # at most so long a round, unless exchanges are slow
+_WORK_AN_EXCHANGE = 8
 
 
 class DistributedStream(Method):

@@ -45,17 +45,13 @@ class Exchange:
     def __init__(self, messages: Messages, workspace: Workspace, has_room: bool) -> None:
         self._messages, self._workspace = messages, workspace
         self._before = pages.zeros(workspace.problem.rows) if has_room else None
-        self._is_recalled = False
-
-    def forget(self) -> None:
-        """The residual has been changed by other means."""
-        self._is_recalled = False
+        self._recalled_at: int | None = None
+        """The workspace's `changes` when `_before` was last its residual."""
 
     def begin_round(self) -> None:
-        if self._before is not None and not self._is_recalled:
+        if self._before is not None and self._recalled_at != self._workspace.changes:
             before, residual = self._before, self._workspace.residual
             self._workspace.over_rows(lambda rows: np.copyto(before[rows], residual[rows]))
-            self._is_recalled = True
 
     def end_round(self, caution: float) -> tuple[float, float]:
         """All ranks must call it. Return the squared lengths of its own change and of the sum."""
@@ -70,6 +66,7 @@ class Exchange:
             own += _into_change(loss, residual[rows], before[rows], 1 / caution, rows.start)
             self._messages.add_up_piece(residual[rows])
             whole += _apply_change(loss, residual[rows], before[rows], rows.start)
+        self._recalled_at = workspace.changes
         return own, whole
 
 

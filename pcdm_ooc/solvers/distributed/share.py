@@ -4,23 +4,23 @@ import copy
 import dataclasses
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pcdm_ooc.machine.ranks import Member
 from pcdm_ooc.machine.resources import memory_budget
+from pcdm_ooc.machine.shared_pages import Address
 from pcdm_ooc.machine.threads import ThreadPool
-from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece
 from pcdm_ooc.objectives.gap import GapTerms, Objective
 from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
-from pcdm_ooc.solvers.base import Outgrown, Setup, Start
+from pcdm_ooc.solvers.base import Setup, Start
 from pcdm_ooc.solvers.choice import Plan, Sizes, choose
 from pcdm_ooc.solvers.distributed.exchange import BYTES_A_ROW, Exchange
+from pcdm_ooc.solvers.distributed.offers import Found, Offers
 from pcdm_ooc.solvers.stream import Stream
-from pcdm_ooc.solvers.working_set.pool import Pool
-from pcdm_ooc.solvers.working_set.scans import Scan, Scanner
+from pcdm_ooc.solvers.working_set.scans import Scan
 from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.checksums import Checksum
@@ -30,14 +30,6 @@ from pcdm_ooc.storage.shares import share_of
 
 _OWN_SHARE = 0.3  # of the spare memory, for the columns that a rank offers
 _RECALL_SHARE = 0.5  # and at most, for a second copy of the residual
-
-
-class Found(NamedTuple):
-    """Columns on their way to the leader's pool."""
-
-    columns: Matrix
-    numbers: np.ndarray
-    scores: np.ndarray
 
 
 def plan_for(
@@ -71,8 +63,9 @@ class Share:
             cuts=cuts,
             share=self.span,
         )
-        self._scan: Scan | None = None
+        self.offers: Offers | None = None
         self.stream: Stream | None = None
+        self._epochs_due = 0.0
         self._exchange: Exchange | None = None
         self._patch: Piece | None = None
         """Where the residual is not b, and b there. None stands for everywhere."""
@@ -99,7 +92,8 @@ class Share:
     ) -> None:
         """With a positive `label`, the loss has no rows yet, and this rank reads their signs."""
         vars(self).pop("workspace", None)
-        self.stream, self._exchange, heartbeat = None, None, self._member.heartbeat
+        self._exchange = self.stream = self.offers = None
+        heartbeat = self._member.heartbeat
         if label is not None:
             loss = loss._replace(weights=read_signs(self._reader.problem, label, None, heartbeat))
         self.workspace, self._patch = Workspace(self._reader, loss, heartbeat, has_intercept), None
@@ -115,14 +109,10 @@ class Share:
         self._member.messages.broadcast(self.workspace.residual)
         self.workspace.residual_changed()
         self._patch = None
-        if self._exchange:
-            self._exchange.forget()
 
     def add_up_residuals(self) -> None:
-        assert self._exchange
         self._member.messages.add_up(self.workspace.residual)
         self.workspace.residual_changed()
-        self._exchange.forget()
 
     def load_targets(self) -> None:
         self.workspace.load_targets()
@@ -144,44 +134,25 @@ class Share:
     def largest_dual_norm(self, penalty: SparsePenalty) -> float:
         return self.workspace.largest_dual_norm(penalty)
 
-    def begin_sparse(self, penalty: SparsePenalty) -> None:
-        spare_bytes = int(_OWN_SHARE * self._plan.spare_bytes)
-        self._offers = Pool(self._reader.problem, penalty, spare_bytes, is_mapped=False)
-        # As much again may go to a rough copy of the residual. The leader's method leaves that.
-        self._scanner = Scanner(self.workspace, penalty, self._offers, room=spare_bytes)
-        self._exchange = None
-        self._passed_over, self._scan, self.stream = NO_NONZEROS[0], None, None
+    def begin_sparse(self, penalty: SparsePenalty, room: int) -> Address | None:
+        """The leader's method leaves `room` for a one-byte copy of the residual."""
+        spare = int(_OWN_SHARE * self._plan.spare_bytes)
+        self._exchange = self.stream = self.offers = None
+        self.offers = Offers(self._member, self.workspace, penalty, spare, min(room, spare))
+        return self.offers.make_codes()
 
-    def _found(self) -> Found:
-        return Found(self._offers.columns.trimmed(), self._offers.numbers, self._offers.scores)
+    def on_offers(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        return work(self.offers, *arguments)
 
-    def fetch(self, numbers: np.ndarray) -> Found | None:
-        """None if they do not fit."""
-        self._offers.clear()
-        try:
-            self._scanner.fetch(numbers)
-        except Outgrown:
-            return None
-        return self._found()
-
-    def scan(self, scan: Scan, held: np.ndarray, distance: float) -> tuple[Scan, Found]:
-        """Of the columns that the leader does not hold, after the residual has moved so far."""
-        self._offers.clear()
-        self._scan, scan.room = scan, min(scan.room, self._offers.capacity)
-        self._scanner.residual_moved(distance)
-        self._scanner.spoil(np.setdiff1d(self._passed_over, held, assume_unique=True))
-        self._scanner.run(scan, self._patch[0] if self._patch else None, held)
-        self._passed_over = np.concatenate([held, self._offers.numbers])
-        return scan, self._found()
+    def scan(self, *arguments: Any) -> tuple[Scan, Found]:
+        """They are for `Offers.scan`."""
+        assert self.offers
+        return self.offers.scan(self._patch[0] if self._patch else None, *arguments)
 
     def note_patch(self, rows: np.ndarray | None) -> None:
         """On the leader, in the place of `patch_residual`."""
         self._patch = None if rows is None else (rows, NO_NONZEROS[1])
         self.workspace.residual_changed()
-
-    def scan_so_far(self) -> tuple[Scan, np.ndarray, int]:
-        assert self._scan
-        return self._scan, self._offers.numbers, self._offers.weight
 
     def can_recall_residual(self) -> bool:
         """Whether it has room for a second copy."""
@@ -190,7 +161,7 @@ class Share:
 
     def begin_dense(self, setup: Setup, penalty: Penalty, recalls_residual: bool) -> int:
         """Return how many pieces its x has."""
-        objective = Objective(self.workspace.loss, penalty)
+        objective, self.offers = Objective(self.workspace.loss, penalty), None
         spare = self._plan.spare_bytes - recalls_residual * BYTES_A_ROW * self._reader.problem.rows
         self._exchange = Exchange(self._member.messages, self.workspace, recalls_residual)
         setup = dataclasses.replace(setup, objective=objective, spare_bytes=spare)

@@ -40,7 +40,7 @@ class Iterate(NamedTuple):
     shared: bool
     """Whether other threads are updating it too."""
     copies: float = 1.0
-    """So many copies of the residual will be averaged, so each takes its changes so many times."""
+    """The residual takes each change so many times, in the place of other ranks' changes."""
     factors: np.ndarray = _NO_FACTORS
     """Of beta, for each block; or nothing where all have the same."""
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 
 from pcdm_ooc.machine.pages import Scratch
-from pcdm_ooc.machine.threads import aligned_spans, spans
 from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece
 from pcdm_ooc.objectives.gap import GapTerms
 from pcdm_ooc.objectives.penalties import total_penalty
@@ -15,7 +14,7 @@ from pcdm_ooc.solvers.inner.descent import InnerState
 from pcdm_ooc.solvers.inner.subproblem import Subproblem
 from pcdm_ooc.solvers.working_set.dual_point import DualPoint
 from pcdm_ooc.solvers.working_set.pool import COLUMN_WEIGHT, Pool, weight_of
-from pcdm_ooc.solvers.working_set.scores import score_columns
+from pcdm_ooc.solvers.working_set.scans import Scanner
 from pcdm_ooc.solvers.working_set.selection import next_columns
 from pcdm_ooc.solvers.workspace import Workspace
 
@@ -24,7 +23,6 @@ _MARGIN = 0.7  # of the gap wanted, left for rounding and for the columns outsid
 _CHEAP_SHARE = 0.5  # of the pool: a smaller subproblem aims below the gap that is wanted
 _NEAR = 100  # times that gap: one subproblem may get there
 _BYTES_A_ROW = 96  # a subproblem's vectors, and the sorting that finds its rows
-_ENTRIES_A_PART = 1 << 20
 _LARGEST_COPIED_SHARE = 0.9  # of a whole pool
 
 
@@ -32,10 +30,15 @@ class ActiveSet:
     """Keeps the pool's x and the workspace's residual in step with its subproblem."""
 
     def __init__(
-        self, workspace: Workspace, state: InnerState, pool: Pool, spare_bytes: int
+        self,
+        workspace: Workspace,
+        state: InnerState,
+        pool: Pool,
+        scanner: Scanner,
+        spare_bytes: int,
     ) -> None:
         self._workspace, self._state, self._setup, self._pool = workspace, state, state.setup, pool
-        problem = workspace.problem
+        self._scanner, problem = scanner, workspace.problem
         entry_bytes = 2 * problem.entry_bytes
         self._capacity = problem.entries_in(spare_bytes - _BYTES_A_ROW * problem.rows) // 2
         if not workspace.has_intercept:  # a subproblem then has only the rows that it touches
@@ -197,26 +200,9 @@ class ActiveSet:
     def _look_at_pool(self) -> None:
         """Score every column of the pool against the dual point, and work out the pool's gap."""
         workspace, pool, sub = self._workspace, self._pool, self._sub
-        columns, scores, thread_pool = pool.columns, pool.scores, self._workspace.thread_pool
-        penalty, is_held, derivatives = pool.penalty, pool.is_in_support(), workspace.derivatives()
-
-        def score(span: slice) -> float:
-            own = penalty.for_columns(span)
-            return score_columns(
-                columns.part(span), own, derivatives, is_held[span], scores[span], workspace
-            )
-
-        entries = max(
-            _ENTRIES_A_PART, min(pool.weight // (4 * thread_pool.size), 4 * _ENTRIES_A_PART)
-        )
-        length, largest = pool.count * entries // (pool.weight + 1) + 1, 0.0
-        length += -length % max(columns.fewest_cols(thread_pool.size), 1)
-        parts = aligned_spans(pool.count, length, penalty.bounds)
-        for batch in spans(len(parts), 8 * thread_pool.size):
-            if batch.start:
-                workspace.heartbeat()
-            with self.dual.shown():
-                largest = max(largest, *thread_pool.map(score, parts[batch]))
+        is_held, derivatives = pool.is_in_support(), workspace.derivatives()
+        with self.dual.shown():
+            largest = self._scanner.look(is_held, self.changed_rows)
         support, correlations = np.flatnonzero(is_held[self._places]), np.zeros(len(sub.x))
         own_derivatives = (
             self.dual.values if workspace.loss.derivative_is_residual else derivatives[sub.rows]

@@ -50,13 +50,16 @@ class WorkingSet(Method):
         self._penalty, self._state = setup.sparse_penalty, InnerState(setup, self.tally)
         is_mapped = workspace.reader.mapped
         self._pool = setup.pool or Pool(workspace.problem, self._penalty, spare_bytes, is_mapped)
-        self._scanner = Scanner(workspace, self._penalty, self._pool, room)
-        self._active = ActiveSet(workspace, self._state, self._pool, spare_bytes)
+        self._scanner = self._new_scanner(room)
+        self._active = ActiveSet(workspace, self._state, self._pool, self._scanner, spare_bytes)
         self._scan: Scan | None = None
         self._is_loaded = False
         self._spanned: tuple[np.ndarray | None, list[slice]] = None, []
         self._found_violators = True
         self._scanned_gap = math.inf
+
+    def _new_scanner(self, room: int) -> Scanner:
+        return Scanner(self.workspace, self._penalty, self._pool, room)
 
     def prepare(self) -> None:
         workspace = self.workspace

@@ -86,11 +86,8 @@ class Pool:
 
     def take_up(self, penalty: SparsePenalty, x: Piece) -> None:
         """The columns of x must be here."""
-        self._whole_penalty, self.x[:], places = penalty, 0.0, x[0]
-        if not self.is_whole:
-            order = np.argsort(self.numbers, kind="stable")
-            places = order[np.searchsorted(self.numbers[order], places)]
-        self.x[places] = x[1]
+        self._whole_penalty, self.x[:] = penalty, 0.0
+        self.x[self.places_of(x[0])] = x[1]
 
     def usual_room(self, problem: Problem, support_weight: int) -> int:
         """The weight that it pays to fill."""
@@ -124,11 +121,25 @@ class Pool:
         ranks, everything = np.where(is_kept, np.inf, self.scores), np.arange(self.count)
         is_kept |= best_within(self.columns, self.penalty, everything, ranks, weight)
         dropped = self.numbers[~is_kept], float(self.scores[~is_kept].max(initial=-np.inf))
-        kept = np.flatnonzero(is_kept)
-        self._store.keep(kept)
-        for array in (self._numbers, self._scores, self._x):
-            array[: len(kept)] = array[kept]
+        self.keep(is_kept)
         return dropped
+
+    def keep(self, is_kept: np.ndarray) -> None:
+        """They stay in their order."""
+        if len(kept := np.flatnonzero(is_kept)) < self.count:
+            self._store.keep(kept)
+            for array in (self._numbers, self._scores, self._x):
+                array[: len(kept)] = array[kept]
+
+    def places_of(self, numbers: np.ndarray) -> np.ndarray:
+        """-1 for a column that is not here."""
+        if self.is_whole:
+            return numbers
+        if not self.count:
+            return np.full(len(numbers), -1)
+        order = np.argsort(self.numbers, kind="stable")
+        places = order[np.searchsorted(self.numbers[order], numbers).clip(max=self.count - 1)]
+        return np.where(self.numbers[places] == numbers, places, -1)
 
 
 def needed_columns(penalty: SparsePenalty, support: np.ndarray) -> np.ndarray:

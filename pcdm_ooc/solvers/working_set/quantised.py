@@ -52,13 +52,18 @@ class Quantised(NamedTuple):
     """No row's decoded value is further than this from its derivative, unless it is an outlier."""
 
 
-def quantised(workspace: Workspace) -> Quantised:
+def step_for(workspace: Workspace) -> float:
     """The range is set by a sample, so that a few large values do not blur all the others."""
     values, problem = workspace.derivatives(), workspace.problem
     sample = np.abs(values[:: len(values) // _SAMPLE + 1])
     outliers = min(_OUTLYING_COLUMNS * problem.cols / problem.entries, _OUTLYING_COLUMNS)
     reach = float(np.quantile(sample, 1 - outliers, method="higher"))
-    step = (reach if 1e-300 < reach < math.inf else 1.0) / _LARGEST_CODE
-    codes = shared_zeros(len(values), workspace.thread_pool.size, np.int8)
+    return (reach if 1e-300 < reach < math.inf else 1.0) / _LARGEST_CODE
+
+
+def quantised(workspace: Workspace, shared: tuple[np.ndarray, float] | None = None) -> Quantised:
+    """`shared` is where to put the codes, and their step, if others use them too."""
+    values, threads = workspace.derivatives(), workspace.thread_pool.size
+    codes, step = shared or (shared_zeros(len(values), threads, np.int8), step_for(workspace))
     workspace.over_rows(lambda rows: _encode(values[rows], step, codes[rows]))
     return Quantised(codes, Decoder(step), (0.5 + _ROUNDING * _LARGEST_CODE) * step)

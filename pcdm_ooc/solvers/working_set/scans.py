@@ -18,9 +18,15 @@ from pcdm_ooc.solvers.base import Outgrown
 from pcdm_ooc.solvers.working_set.marks import Marks, find_marked_columns, marks_of
 from pcdm_ooc.solvers.working_set.pool import Pool, best_within, weight_of
 from pcdm_ooc.solvers.working_set.quantised import LEAST_ROWS, Quantised, quantised
-from pcdm_ooc.solvers.working_set.scores import bound_scores, score_columns, select_above
+from pcdm_ooc.solvers.working_set.scores import (
+    bound_scores,
+    score_columns,
+    score_pool,
+    select_above,
+)
 from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.storage.blocks import Block
+from pcdm_ooc.storage.problem import Problem
 
 _LEAST_READS_A_ROW = 3  # quantising a row costs about as much as two reads save
 _LONGEST_MEAN_COLUMN = 2000  # the bound on a score's error grows as the root of the length
@@ -42,12 +48,19 @@ class Scan:
         """The best score that the pool had no room for."""
 
 
+def _can_quantise(problem: Problem, penalty: SparsePenalty, room: int) -> bool:
+    has_short_columns = problem.entries <= _LONGEST_MEAN_COLUMN * problem.cols
+    return LEAST_ROWS <= problem.rows <= room and has_short_columns and penalty.bounds is None
+
+
 class Scanner:
     def __init__(
         self, workspace: Workspace, penalty: SparsePenalty, pool: Pool, room: int = 0
     ) -> None:
         """`room` is memory that a scan may use while it runs."""
-        self._room = room
+        self.can_quantise = _can_quantise(workspace.problem, penalty, room)
+        self.shared_codes: tuple[np.ndarray, float] | None = None
+        """For `quantised`."""
         self._workspace, self._penalty, self._pool = workspace, penalty, pool
         self._firsts = np.array(workspace.reader.firsts)
         self._margin = np.full(workspace.reader.count, -np.inf)
@@ -73,6 +86,10 @@ class Scanner:
 
         for _ in self._workspace.sweep(copy, np.flatnonzero(np.diff(bounds)).tolist()):
             pass
+
+    def look(self, is_held: np.ndarray, changed_rows: np.ndarray | None) -> float:
+        """Score the pool's columns that are not held. Return their largest dual norm."""
+        return score_pool(self._pool, is_held, self._workspace)
 
     def _make_room(self, weight: int) -> float:
         """Shrink the pool. Return the best score that had to go."""
@@ -120,13 +137,11 @@ class Scanner:
         self._margin[spoiled] = self._margin_at_full_scan[spoiled] = -np.inf
 
     def _quantised(self, wanted: np.ndarray) -> Quantised | None:
-        """Where the reads that it speeds up repay its making, and there is room for it."""
-        workspace, rows = self._workspace, self._workspace.problem.rows
+        """Where the reads that it speeds up repay its making."""
+        workspace = self._workspace
         entries = np.diff(workspace.reader.offsets)[wanted].sum()
-        pays = rows >= LEAST_ROWS and entries >= _LEAST_READS_A_ROW * rows
-        pays &= workspace.problem.entries <= _LONGEST_MEAN_COLUMN * workspace.problem.cols
-        is_possible = self._penalty.bounds is None and rows <= self._room
-        return quantised(workspace) if pays and is_possible else None
+        pays = self.can_quantise and entries >= _LEAST_READS_A_ROW * workspace.problem.rows
+        return quantised(workspace, self.shared_codes) if pays else None
 
     def _marks(self, changed_rows: np.ndarray | None) -> Marks | None:
         problem, before = self._workspace.problem, self._rows_at_full_scan

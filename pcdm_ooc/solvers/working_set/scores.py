@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.threads import aligned_spans
 from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.products import fill_dots
 from pcdm_ooc.objectives.penalties import SparsePenalty
+from pcdm_ooc.solvers.working_set.pool import Pool
 from pcdm_ooc.solvers.working_set.quantised import Quantised
 from pcdm_ooc.solvers.workspace import Workspace
+
+_ENTRIES_A_PART = 1 << 20
 
 
 @kernel
@@ -68,6 +72,24 @@ def score_columns(
     return (_score_singles if penalty.bounds is None else _score_groups)(
         penalty, is_held, norms, out
     )
+
+
+def score_pool(pool: Pool, is_held: np.ndarray, workspace: Workspace) -> float:
+    """As `score_columns`, on all threads and into the pool's own scores."""
+    columns, scores, penalty = pool.columns, pool.scores, pool.penalty
+    derivatives, thread_pool = workspace.derivatives(), workspace.thread_pool
+
+    def score(span: slice) -> float:
+        own = penalty.for_columns(span)
+        return score_columns(
+            columns.part(span), own, derivatives, is_held[span], scores[span], workspace
+        )
+
+    entries = max(_ENTRIES_A_PART, min(pool.weight // (4 * thread_pool.size), 4 * _ENTRIES_A_PART))
+    length = pool.count * entries // (pool.weight + 1) + 1
+    length += -length % max(columns.fewest_cols(thread_pool.size), 1)
+    parts = aligned_spans(pool.count, length, penalty.bounds)
+    return max(workspace.map_with_heartbeats(score, parts), default=0.0)
 
 
 @kernel
