@@ -2,16 +2,13 @@
 
 import dataclasses
 import functools
-import tempfile
-import weakref
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
-from pcdm_ooc.machine.files import naming_failures
-from pcdm_ooc.machine.scratch import scratch_folder
+from pcdm_ooc.machine.scratch import ScratchFile
 from pcdm_ooc.matrices.pieces import Piece, joined
 
 Pieces = Callable[[], Iterable[Piece]]
@@ -127,17 +124,8 @@ class SolutionStore:
     """Keeps vectors: the first few megabytes in memory, and the rest in a file without a name."""
 
     def __init__(self, near: Path | None) -> None:
-        self._near, self._room = near, _STORE_BYTES
-
-    @functools.cached_property
-    def _folder(self) -> Path:
-        return scratch_folder(self._near)
-
-    @functools.cached_property
-    def _file(self) -> IO[bytes]:
-        file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-        weakref.finalize(self, file.close)
-        return file
+        self._file = ScratchFile(near, "the solutions so far")
+        self._room, self._end = _STORE_BYTES, 0
 
     def keep(self, pieces: Iterable[Piece]) -> Pieces:
         held, places = list[Piece](), []
@@ -146,16 +134,14 @@ class SolutionStore:
             if self._room >= 0:
                 held.append((indices.copy(), values.copy()))
                 continue
-            with naming_failures(self._folder / "(the solutions so far)"):
-                places.append((self._file.seek(0, 2), len(indices)))
-                self._file.write(indices.tobytes() + values.tobytes())
-                self._file.flush()
+            self._file.write(memoryview(indices.tobytes() + values.tobytes()), self._end)
+            places.append((self._end, len(indices)))
+            self._end += 16 * len(indices)
 
         def read() -> Iterator[Piece]:
             yield from ((indices.copy(), values.copy()) for indices, values in held)
             for start, count in places:
-                self._file.seek(start)
-                words = np.frombuffer(bytearray(self._file.read(16 * count)), np.int64)
+                self._file.read((words := np.empty(2 * count, np.int64)).data, start)
                 yield words[:count], words[count:].view(np.float64)
 
         return read

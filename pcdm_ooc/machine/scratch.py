@@ -1,13 +1,17 @@
 """Where to put what does not fit in memory. The temporary folder often is memory."""
 
+import contextlib
 import os
 import tempfile
+import threading
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.machine.files import naming_failures, read_at, write_at
 
 VARIABLE = "PCDM_SCRATCH"
 _IN_MEMORY = ("tmpfs", "ramfs", "devtmpfs", "rootfs")
@@ -47,3 +51,31 @@ def scratch_folder(near: Path | None = None) -> Path:
             return folder
         in_memory.append(folder)
     return in_memory[0]
+
+
+class ScratchFile:
+    """A file without a name, made when it is first written. Threads may use different parts."""
+
+    def __init__(self, near: Path | None, contents: str) -> None:
+        """`contents` stands for its name in an error."""
+        self._near, self._contents, self._lock = near, contents, threading.Lock()
+        self._descriptor: int | None = None
+
+    def _open(self) -> int:
+        with self._lock, contextlib.ExitStack() as stack:
+            if self._descriptor is None:
+                folder = scratch_folder(self._near)
+                self._label = folder / f"({self._contents})"
+                with naming_failures(self._label):
+                    file = stack.enter_context(tempfile.TemporaryFile(dir=folder, buffering=0))
+                weakref.finalize(self, stack.pop_all().close)
+                self._descriptor = file.fileno()
+            return self._descriptor
+
+    def write(self, content: memoryview, offset: int) -> None:
+        descriptor = self._open()
+        with naming_failures(self._label):
+            write_at(descriptor, content.cast("B"), offset)
+
+    def read(self, out: memoryview, offset: int) -> None:
+        read_at(self._open(), out.cast("B"), offset, out.nbytes)

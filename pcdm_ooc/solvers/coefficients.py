@@ -1,16 +1,11 @@
 """x, kept block by block: sparse or dense as each block needs, and on disk beyond a budget."""
 
-import contextlib
-import functools
-import tempfile
 import threading
-import weakref
 from pathlib import Path
 
 import numpy as np
 
-from pcdm_ooc.machine.files import naming_failures, read_at, write_at
-from pcdm_ooc.machine.scratch import scratch_folder
+from pcdm_ooc.machine.scratch import ScratchFile
 from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece, count_nonzeros, nonzeros_of
 
 
@@ -19,11 +14,10 @@ class Coefficients:
 
     def __init__(self, firsts: list[int], spare_bytes: int, near: Path | None) -> None:
         self._firsts, self._spare_bytes = firsts, spare_bytes
-        self._near = near
         self._blocks: list[Piece | np.ndarray | None] = [NO_NONZEROS] * (len(firsts) - 1)
         """Its nonzeros, or all its values, or None for a block on disk."""
         self._lock = threading.Lock()
-        self._descriptor: int | None = None
+        self._file = ScratchFile(near, "the part of x beyond --memory")
 
     def occupied_blocks(self) -> list[int]:
         return [number for number, kept in enumerate(self._blocks) if kept is not NO_NONZEROS]
@@ -38,7 +32,7 @@ class Coefficients:
     def read(self, number: int, out: np.ndarray) -> np.ndarray:
         kept = self._blocks[number]
         if kept is None:
-            read_at(self._file(), out.view(np.uint8).data, 8 * self._firsts[number], out.nbytes)
+            self._file.read(out.data, 8 * self._firsts[number])
         elif isinstance(kept, tuple):
             out[:] = 0.0
             out[kept[0]] = kept[1]
@@ -60,21 +54,8 @@ class Coefficients:
         if fits:
             self._blocks[number] = nonzeros_of(x) if size < x.nbytes else x.copy()
             return
-        with naming_failures(self._folder / "(the part of x beyond --memory)"):
-            write_at(self._file(), x.view(np.uint8).data, 8 * self._firsts[number])
+        self._file.write(x.data, 8 * self._firsts[number])
         self._blocks[number] = None
-
-    @functools.cached_property
-    def _folder(self) -> Path:
-        return scratch_folder(self._near)
-
-    def _file(self) -> int:
-        with self._lock, contextlib.ExitStack() as stack:
-            if self._descriptor is None:
-                file = stack.enter_context(tempfile.TemporaryFile(dir=self._folder, buffering=0))
-                weakref.finalize(self, stack.pop_all().close)
-                self._descriptor = file.fileno()
-            return self._descriptor
 
 
 def _bytes_of(kept: Piece | np.ndarray | None) -> int:

@@ -53,12 +53,14 @@ def derived(
     run: Path | None,
     write: Write,
     heartbeat: Heartbeat,
-    announce: Callable[[Path], None],
+    say: Callable[[str], None],
+    doing: str,
 ) -> Iterator[Problem]:
     """Find it, or write it: beside its source, else in the run, else to a scratch folder.
 
-    `announce` is told where it will be, before it is written.
+    It will `say` what it is `doing`, and where, before it writes; and say if it has to wait.
     """
+    has_waited = False
     with contextlib.ExitStack() as stack:
         if not (find_derived(source, name, run) or any(map(_is_writable, _homes(source, run)))):
             run = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=scratch_folder())))
@@ -69,9 +71,12 @@ def derived(
             try:
                 with sole_writer(home, heartbeat):
                     if not find_derived(source, name, run):
-                        announce(home / name)
+                        say(f"{doing} {home / name}, for later runs too")
                         _make(source, home / name, write)
             except Busy:
+                if not has_waited:
+                    say(f"waiting for another job, which is writing in {home}")
+                has_waited = True
                 heartbeat()
                 time.sleep(_SECONDS_BETWEEN_LOOKS)
         if run and found.path:  # even if another job made it, which may not have lived to do this

@@ -266,6 +266,15 @@ def test_what_ranks_cannot_do_is_refused_by_name(classes, tmp_path, flags, name)
     assert not (tmp_path / "run").exists()
 
 
+def test_a_poisson_working_set_that_does_not_fit_says_what_to_do(tmp_path):
+    A, noise = random_problem(0, 2000, 3000, 0.01)
+    problem, run = stored(tmp_path, A, np.floor(3 * abs(noise))).path, tmp_path / "run"
+    flags = "--loss=poisson", "--lam-ratio=0.01", "--memory=400K"
+    report = report_on(2, "solve", problem, "--out", run, *flags, code=1)
+    assert "more --memory, or as one process" in report["error"]
+    assert pcdm_ooc.resume(run, memory="1G").status == "converged"
+
+
 def test_shares_are_balanced_by_nonzeros(tmp_path):
     A = np.triu(np.ones((400, 400)))
     problem = stored(tmp_path, A, np.ones(400))

@@ -104,6 +104,15 @@ def test_a_job_that_stops_while_it_writes_a_copy_loses_its_turn(text, monkeypatc
     assert_all_right(text, [job] * (mode == "suspended"), best)
 
 
+def test_a_job_says_that_it_waits_for_another(text):
+    (home := text / "derived").mkdir(exist_ok=True)
+    Path("go").touch()
+    with sole_writer(home):
+        job = job_on(0, "plain", text)
+        assert any("waiting for another job" in line for line in job.stderr)
+    assert "waiting" not in job.communicate(timeout=300)[1] and job.returncode == 0
+
+
 def test_a_second_writer_is_refused_without_flock(tmp_path, without_flock):
     with sole_writer(tmp_path):
         assert has_writer(tmp_path)

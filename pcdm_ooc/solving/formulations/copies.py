@@ -49,10 +49,7 @@ def source_reader(source: Problem, resources: Resources) -> tuple[BlockReader, i
 def stored_copy(
     source: Problem, name: str, doing: str, write: Write, resources: Resources
 ) -> contextlib.AbstractContextManager[Problem]:
-    def announce(folder: Path) -> None:
-        resources.say(f"{doing} {folder}, for later runs too")
-
-    return derived(source, name, resources.run, write, resources.heartbeat, announce)
+    return derived(source, name, resources.run, write, resources.heartbeat, resources.say, doing)
 
 
 @contextlib.contextmanager
