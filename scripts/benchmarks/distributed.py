@@ -19,6 +19,7 @@ _RANKS = (1, 2, 4)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cols", default="1e7")
     parser.add_argument("--repeats", type=int, default=15, help="ridge gets a fifth of them")
+    parser.add_argument("--only", choices=["lasso", "ridge"])
 
 
 def _solve(
@@ -67,5 +68,7 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
     print(f"{rows:,} rows, {cols:,} columns, {megabytes:,.0f} MB")
     for ranks in _RANKS:
         _solve(folder, _SPARSE, ranks, confirm=True)
-    _compare("LASSO", folder, _SPARSE, arguments.repeats)
-    _compare("Ridge", folder, _DENSE, -(-arguments.repeats // 5))
+    if arguments.only != "ridge":
+        _compare("LASSO", folder, _SPARSE, arguments.repeats)
+    if arguments.only != "lasso":
+        _compare("Ridge", folder, _DENSE, -(-arguments.repeats // 5))

@@ -17,8 +17,9 @@ def _lead(own: Standing) -> str:
 def sum_up(standings: Sequence[Standing], figure: Path | None) -> None:
     rows = [(s.title, f"{s.ours:.3g}", s.peer, f"{s.seconds:.3g}", _lead(s)) for s in standings]
     print_table(("problem", "ours", "fastest peer", "its seconds", "peer / ours"), rows)
-    if all(leads := [own.seconds / own.ours for own in standings]):
-        print(f"\nGeometric mean: {statistics.geometric_mean(leads):.2f}")
+    leads = [own.seconds / own.ours for own in standings if not own.is_bound]
+    if leads and all(leads):
+        print(f"\nGeometric mean, leaving out any bounds: {statistics.geometric_mean(leads):.2f}")
     if figure:
         draw(standings, figure)
 
