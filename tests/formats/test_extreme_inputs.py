@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pytest
-from pyarrow import parquet
+from pyarrow import feather, parquet
 
 from pcdm_ooc import InputError
 from pcdm_ooc.formats.groups import read_items
@@ -138,6 +138,15 @@ def test_a_column_of_vectors_is_refused_where_numbers_are_needed(pcdm, flag):
     parquet.write_table(pa.table({"y": [1, 2], "a": [3, 4], "v": [[1.0], [0.0]]}), "a.parquet")
     outcome = pcdm("import", "a.parquet", "problem", "--target", "y", flag, "v")
     outcome.assert_refused("a.parquet, row 1, column 'v': it holds vectors")
+
+
+@pytest.mark.parametrize(
+    ("write", "name"), [(parquet.write_table, "Parquet"), (feather.write_feather, "Feather")]
+)
+def test_a_damaged_table_is_refused_with_the_name_of_its_format(pcdm, write, name):
+    write(pa.table({"y": [1, 2], "a": [3, 4]}), "data")
+    Path("data").write_bytes(Path("data").read_bytes()[:-20])
+    pcdm("import", "data", "problem").assert_refused(name, "cut short or damaged")
 
 
 @pytest.mark.parametrize("flags", [("--penalty", "group", "--groups"), ("--offset",)])

@@ -32,18 +32,21 @@ _BYTES_A_CELL = 512  # of the budget: several copies of two batches, which are a
 _FEWEST_CELLS, _MOST_CELLS, _SAMPLE_CELLS = 1 << 16, 1 << 23, 1 << 18
 _FEWEST_ROWS = 64  # in a batch of a wide table, for the Python around each column
 _BUFFER_BYTES = 1 << 18  # for each column, so that a huge row group is not read whole
+_TITLES = {"parquet": "Parquet", "arrow": "Arrow or Feather", "frame": "a table"}
 _END_OF_STREAM = b"\xff" * 4 + bytes(4)
 
 
 @contextlib.contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def _blaming(path: Path, format: str) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
         cause = (str(error).strip().splitlines() or [""])[0]
-        raise InputError(f"{path} cannot be read: it is cut short or damaged ({cause})") from None
+        raise InputError(
+            f"{path} cannot be read as {_TITLES[format]}: it is cut short or damaged ({cause})"
+        ) from None
 
 
 def _pandas_index(schema: Any) -> list[str]:
@@ -96,7 +99,7 @@ class ArrowSheet:
         return pa.Table.from_batches(parts) if parts else None
 
     def _checked(self, names: list[str], length: int) -> Iterator[Any]:
-        with _blaming(self.path):
+        with _blaming(self.path, self.format):
             batches = iter(self._read(names, length))
             while True:
                 with arrow_threads(self._request.thread_pool.size):
@@ -146,7 +149,7 @@ def _items_a_row(column: Any) -> int:
 def read_parquet(request: Request, path: Path) -> ArrowSheet:
     from pyarrow import parquet
 
-    with _blaming(request.path):
+    with _blaming(request.path, "parquet"):
         source = request.stack.enter_context(pa.OSFile(str(path)))
         plain = parquet.ParquetFile(source)
         schema, metadata = plain.schema_arrow, plain.metadata
@@ -166,7 +169,7 @@ def read_parquet(request: Request, path: Path) -> ArrowSheet:
         for group in range(len(groups)):  # given them all, it would keep their dictionaries
             yield from file.iter_batches(length, [group], names, request.thread_pool.size > 1)
 
-    with _blaming(request.path):
+    with _blaming(request.path, "parquet"):
         return ArrowSheet(request, "parquet", schema, read, metadata.num_rows)
 
 
@@ -178,7 +181,7 @@ def _rows_in(content: Any) -> int:
 
 def read_arrow(request: Request, path: Path) -> ArrowSheet:
     """The file format, which Feather 2 is, or the stream format."""
-    with _blaming(request.path):
+    with _blaming(request.path, "arrow"):
         with open(path, "rb") as file:
             content = pa.py_buffer(mapping := mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
         is_file = content[:6].to_pybytes() == b"ARROW1"
@@ -195,7 +198,7 @@ def read_arrow(request: Request, path: Path) -> ArrowSheet:
             yield chosen
             mapping.madvise(mmap.MADV_DONTNEED)  # or the pages read would count as our memory
 
-    with _blaming(request.path):
+    with _blaming(request.path, "arrow"):
         return ArrowSheet(request, "arrow", schema, read, rows)
 
 
