@@ -72,8 +72,9 @@ class _RanksScanner(Scanner):
         ranks, pool, workspace = self._ranks, self._pool, self._workspace
         is_patch = workspace.loss.derivative_is_residual and not workspace.has_intercept
         rows = workspace.problem.rows if changed_rows is None or not is_patch else len(changed_rows)
-        least = max(_LEAST_SHARED_LOOK, _ENTRIES_A_ROW_SENT * rows)
-        if ranks.leader.size == 1 or pool.weight < least:
+        followers = ranks.leader.size - 1
+        least = max(_LEAST_SHARED_LOOK, _ENTRIES_A_ROW_SENT * rows * followers)
+        if not followers or pool.weight < least:
             return super().look(is_held, changed_rows)
         if self._copies is None:
             _, *numbers = ranks.leader.ask_all(Share.on_offers, Offers.numbers)
