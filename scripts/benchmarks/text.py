@@ -14,7 +14,7 @@ from benchmarks import yardsticks
 from benchmarks.harness import print_table, problem_files, run_pcdm
 from pcdm_ooc.experiments.synthetic import RCV1, batches
 from pcdm_ooc.machine.resources import usable_cores
-from pcdm_ooc.machine.threads import ThreadPool
+from pcdm_ooc.machine.threads import ThreadPool, no_heartbeat
 from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.cells import Cells
 from pcdm_ooc.storage.manifest import TARGETS
@@ -50,28 +50,33 @@ def _generate(folder: Path, rows: int) -> Problem:
     return Problem.open(folder)
 
 
-def _examples(problem: Problem) -> Iterator[tuple[Any, np.ndarray]]:
+class _Examples:
     """From the transposed copy, read ahead past the page cache: the best that SGD could be fed."""
-    assert problem.path
-    rows, labels = Problem.open(problem.path / "derived/transposed"), problem.arrays[TARGETS].mapped
-    with ThreadPool(1) as thread:
-        reader = BlockReader(rows, thread, mapped=False, entries=_SGD_ENTRIES)
-        reader._unchecked.clear()  # the peer should not pay for our checks
+
+    def __init__(self, problem: Problem, thread: ThreadPool) -> None:
+        assert problem.path
+        rows = Problem.open(problem.path / "derived/transposed")
+        self._labels = problem.arrays[TARGETS].mapped
+        self._reader = BlockReader(rows, thread, mapped=False, entries=_SGD_ENTRIES)
+        self._reader.require_checked(no_heartbeat)  # now, so that the peer does not pay for it
+
+    def __iter__(self) -> Iterator[tuple[Any, np.ndarray]]:
+        reader = self._reader
         for block in reader.blocks(range(reader.count)):
-            yield block.columns.to_scipy(rows.rows).T, labels[block.span]
+            yield block.columns.to_scipy(reader.problem.rows).T, self._labels[block.span]
 
 
 def _objectives(problem: Problem, models: list[tuple[str, np.ndarray]]) -> list[float]:
     """In one pass, by SciPy alone."""
     w = np.array([own for _, own in models], float).T.copy()
     totals = LAM / 2 * (w * w).sum(axis=0)
-    for examples, labels in _examples(problem):
-        margins = labels[:, None] * (examples @ w)
-        for k, (loss, _) in enumerate(models):
-            own = margins[:, k]
-            totals[k] += (
-                np.maximum(1 - own, 0) if loss == "hinge" else np.logaddexp(0, -own)
-            ).sum()
+    with ThreadPool(1) as thread:
+        for examples, labels in _Examples(problem, thread):
+            margins = labels[:, None] * (examples @ w)
+            for k, (loss, _) in enumerate(models):
+                own = margins[:, k]
+                costs = np.maximum(1 - own, 0) if loss == "hinge" else np.logaddexp(0, -own)
+                totals[k] += costs.sum()
     return totals.tolist()
 
 
@@ -80,10 +85,12 @@ def _sgd(problem: Problem, loss: str) -> list[tuple[float, np.ndarray]]:
     from sklearn.linear_model import SGDClassifier
 
     model = SGDClassifier(LOSSES[loss], alpha=LAM / problem.rows, fit_intercept=False)
-    began, points = time.perf_counter(), []
-    for examples, labels in _examples(problem):
-        model.partial_fit(examples, labels, classes=[-1, 1])
-        points.append((time.perf_counter() - began, model.coef_[0].copy()))
+    with ThreadPool(1) as thread:
+        batches = _Examples(problem, thread)
+        began, points = time.perf_counter(), []
+        for examples, labels in batches:
+            model.partial_fit(examples, labels, classes=[-1, 1])
+            points.append((time.perf_counter() - began, model.coef_[0].copy()))
     return points[::-1][:: len(points) // 4 + 1][::-1]
 
 
