@@ -173,6 +173,7 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
     _generate(scratch / "warm-up", "--cols", 10**5)
     for method in ("working-set", "stream", "async"):
         run_pcdm("solve", scratch / "warm-up", "--out", scratch / method, "--method", method)
+    run_pcdm("solve", scratch / "warm-up", "--out", scratch / "shuffled", "--sampling", "shuffled")
     scale, earlier = arguments.scale, None
     if arguments.beside:
         earlier = checkout(arguments.beside, scratch / "earlier")
