@@ -8,7 +8,7 @@ from benchmarks import yardsticks
 from benchmarks.confirm import confirm_with_scipy
 from benchmarks.harness import Finished, checkout, print_table, problem_files, run_pcdm
 from pcdm_ooc.checkpointing.history import read_log
-from pcdm_ooc.quantities import format_size
+from pcdm_ooc.quantities import format_size, parse_size
 from pcdm_ooc.storage.problem import Problem
 
 CASES = ("beyond-ram", "stream", "billion", "reproduce", "paper", "quarter")
@@ -16,6 +16,7 @@ _PAPER_MEMORY = "20G"
 _PAPER_TOL = 1e-15  # without the optimum only a gap can stop it, and rounding leaves one of 7e-17
 _PAPER_STOP_SECONDS = 120  # within the first scan, on 2 cores
 _SAMPLE_SHARE = 20  # the in-memory sweep is timed on one column in so many, with all the rows
+_FITTING_SHARE, _LEAST_MEMORY = 5, 1 << 30  # a problem so many times smaller is solved both ways
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,23 +47,45 @@ def _generate(folder: Path, *options: object) -> tuple[str, str]:
 
 
 def _two_epochs(folder: Path, run: Path, *options: object) -> tuple[float, Finished]:
-    finished = run_pcdm("solve", folder, "--out", run, "--max-epochs", 2, *options, expect=[3])
+    finished = run_pcdm("solve", folder, "--out", run, "--max-epochs", 2, *options, expect=[0, 3])
     rows = read_log(run / "log.csv")
     shutil.rmtree(run)
     return rows[2].seconds - rows[0].seconds, finished
 
 
-def _sweep_seconds_a_column(scratch: Path, problem: Problem) -> float:
-    """Shuffled epochs over a matrix in memory, with as many rows and as large a support."""
+def _nonzero_share(finished: Finished, cols: int) -> str:
+    return f"{finished.report['nonzeros'] / cols:.0%} of x nonzero"
+
+
+def _sweeps_of_a_sample(scratch: Path, problem: Problem) -> tuple[float, str]:
+    """Two shuffled epochs in memory, with as many rows, scaled to all the columns.
+
+    Its columns share fewer rows, so fewer of its updates write to the residual.
+    """
     cols, folder = problem.cols // _SAMPLE_SHARE, scratch / "sample"
     support = min(max(problem.cols // 10_000, 10), cols)
     _generate(folder, "--cols", cols, "--rows", problem.rows, "--support", support)
-    words = "--out", scratch / "run", "--sampling", "shuffled", "--max-epochs", 3
-    run_pcdm("solve", folder, *words, expect=[0, 3])
-    rows = read_log(scratch / "run" / "log.csv")
-    for path in (folder, scratch / "run"):
-        shutil.rmtree(path)
-    return (rows[2].seconds - rows[0].seconds) / (2 * cols)
+    seconds, finished = _two_epochs(folder, scratch / "run", "--sampling", "shuffled")
+    shutil.rmtree(folder)
+    return seconds * problem.cols / cols, _nonzero_share(finished, cols)
+
+
+def _both_ways(scratch: Path, cols: int, memory: int) -> list[tuple[str, str]]:
+    """One problem that fits in memory, so that both ways do the same work."""
+    folder, run = scratch / "problem", scratch / "run"
+    table = [_generate(folder, "--cols", cols)]
+    streaming, streamed = _two_epochs(folder, run, "--method", "stream", "--memory", memory)
+    sweeping, swept = _two_epochs(folder, run, "--sampling", "shuffled")
+    shutil.rmtree(folder)
+    return [
+        *table,
+        (
+            f"two epochs of stream, --memory {format_size(memory)}",
+            f"{streaming:.1f} s, {_nonzero_share(streamed, cols)}",
+        ),
+        ("two shuffled epochs in memory", f"{sweeping:.1f} s, {_nonzero_share(swept, cols)}"),
+        ("stream's rate against that", f"{sweeping / streaming:.0%}"),
+    ]
 
 
 def _beyond_ram(scratch: Path, scale: float, memory: str, earlier: Path | None) -> None:
@@ -90,14 +113,16 @@ def _stream(scratch: Path, scale: float, memory: str) -> None:
     streaming, streamed = _two_epochs(folder, run, "--method", "stream", "--memory", memory)
     reading = 2 * yardsticks.plain_read(path for path in problem_files(folder) if path.stem != "b")
     shutil.rmtree(folder)
-    sweeping = 2 * problem.cols * _sweep_seconds_a_column(scratch, problem)
+    sweeping, share = _sweeps_of_a_sample(scratch, problem)
     table += [
         (f"stream, --memory {memory}", _describe(streamed)),
-        ("its two epochs", f"{streaming:.1f} s"),
+        ("its two epochs", f"{streaming:.1f} s, {_nonzero_share(streamed, problem.cols)}"),
         ("two plain reads of the matrix", f"{reading:.1f} s"),
-        ("two sweeps at the rate in memory", f"{sweeping:.1f} s"),
+        ("two sweeps at a sample's rate in memory", f"{sweeping:.1f} s, {share}"),
         ("stream's rate against the slower", f"{max(reading, sweeping) / streaming:.0%}"),
     ]
+    budget = max(parse_size("memory", memory) // _FITTING_SHARE, _LEAST_MEMORY)
+    table += _both_ways(scratch, problem.cols // _FITTING_SHARE, budget)
     print_table(("stream", "measured"), table)
 
 
