@@ -74,8 +74,8 @@ def scans(_: Path) -> None:
     print_table(("shape", "type", "order", "a plain read, GB/s", "scan / read"), rows)
 
 
-def _fit_alone(folder: Path, options: contestant.Objective) -> tuple[float, int]:
-    """In a new process: the least seconds of three, and the first fit's peak beyond the arrays."""
+def _fit_alone(folder: Path, options: contestant.Objective, repeats: int) -> tuple[float, int]:
+    """In a new process: the least seconds, and the first fit's peak beyond the arrays."""
     A, b = contestant.load_matrix(folder)
     b, solve = (
         shapes.targets_for(options, b),
@@ -90,12 +90,14 @@ def _fit_alone(folder: Path, options: contestant.Objective) -> tuple[float, int]
         assert result.status == "converged"
 
     first, peak = _seconds(fit), contestant.peak_bytes() - before
-    return min([first, *(_seconds(fit) for _ in range(2 * (first < 3)))]), peak
+    return min([first, *(_seconds(fit) for _ in range((repeats - 1) * (first < 3)))]), peak
 
 
 def _measured(folder: Path, options: contestant.Objective) -> tuple[float, int]:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_fit_alone, (folder, options))
+    """A first process compiles any kernels, which would count as the fit's time and memory."""
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        pool.apply(_fit_alone, (folder, options, 1))
+        return pool.apply(_fit_alone, (folder, options, 3))
 
 
 def memory(folder: Path) -> None:
