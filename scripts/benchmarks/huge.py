@@ -47,7 +47,7 @@ def _generate(folder: Path, *options: object) -> tuple[str, str]:
 
 
 def _two_epochs(folder: Path, run: Path, *options: object) -> tuple[float, Finished]:
-    finished = run_pcdm("solve", folder, "--out", run, "--max-epochs", 2, *options, expect=[0, 3])
+    finished = run_pcdm("solve", folder, "--out", run, "--max-epochs", 2, *options, expect=[3])
     rows = read_log(run / "log.csv")
     shutil.rmtree(run)
     return rows[2].seconds - rows[0].seconds, finished
