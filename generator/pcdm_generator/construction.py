@@ -181,6 +181,19 @@ def make_columns(
 
 
 @kernel
+def draw_rows(
+    profile: Profile, recipe: Recipe, columns: np.ndarray, indices: np.ndarray, scratch: np.ndarray
+) -> None:
+    """Make only the numbered columns' rows, end to end. `scratch` is as long as the longest."""
+    stop = 0
+    for column in columns:
+        start, stop = stop, stop + profile.length(recipe.column_stream, column)
+        profile.draw(
+            recipe.column_stream, column, False, indices[start:stop], scratch[: stop - start]
+        )
+
+
+@kernel
 def draw_band(recipe: Recipe, band: int, width: int, first_column: int, out: np.ndarray) -> None:
     """Where in one band of rows some columns of a banded profile have their entries."""
     for k in range(len(out)):

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pcdm_generator.construction import Made, count_entries, make_columns
+from pcdm_generator.construction import Made, count_entries, draw_rows, make_columns
 from pcdm_generator.design import Design
 from pcdm_generator.recipes import build
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.pages import Scratch
-from pcdm_ooc.matrices.sparse import index_type
 
 
 class ColumnMaker:
@@ -20,23 +19,24 @@ class ColumnMaker:
         if (design := Design.parse(**stated)).stated().keys() != stated.keys():
             raise InputError("a field is missing, or is not one of the generator's")
         self._profile, self._recipe = build(design)
-        self._index_type, self._scratch = index_type(design.rows), Scratch()
+        self._scratch = Scratch()
 
-    def __call__(self, numbers: np.ndarray, expected: int | None) -> tuple[np.ndarray, ...]:
-        """Some columns' offsets, rows and values, in this thread's memory until it next calls.
+    def count(self, numbers: np.ndarray) -> int:
+        """Return how many entries the numbered columns have."""
+        return count_entries(self._profile, self._recipe, numbers)
 
-        If so many entries are `expected`, nothing is made unless that is right.
+    def fill(self, numbers: np.ndarray, indices: np.ndarray, data: np.ndarray | None) -> np.ndarray:
+        """Make the columns in arrays as long as their `count`. Without `data`, make only the rows.
+
+        With `data`, return their offsets, in this thread's memory until it next calls.
         """
-        room, entries = self._scratch, count_entries(self._profile, self._recipe, numbers)
-        if expected not in (None, entries):
-            raise ValueError("the columns have other lengths")
-        made = Made(
-            room("indptr", len(numbers) + 1, np.int64),
-            room("indices", entries, self._index_type),
-            room("data", entries, np.float32),
-            room("correlations", len(numbers), np.int16),
-            room("optimum", len(numbers)),
-        )
-        scratch = room("steps", 2 * min(entries, self._profile.longest), np.int64)
-        make_columns(self._profile, self._recipe, numbers, made, scratch)
-        return made.indptr, made.indices, made.data
+        room = self._scratch
+        scratch = room("steps", 2 * min(len(indices), self._profile.longest), np.int64)
+        indptr = room("indptr", len(numbers) + 1, np.int64)
+        if data is None:
+            draw_rows(self._profile, self._recipe, numbers, indices, scratch)
+        else:
+            unread = room("correlations", len(numbers), np.int16), room("optimum", len(numbers))
+            made = Made(indptr, indices, data, *unread)
+            make_columns(self._profile, self._recipe, numbers, made, scratch)
+        return indptr

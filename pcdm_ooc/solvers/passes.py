@@ -63,10 +63,13 @@ class Passes:
         return Block(block.number, self.outputs * block.first, self.view(block.columns))
 
     def sweep(
-        self, visit: Callable[[Block], Outcome], numbers: Sequence[int] | None = None
+        self,
+        visit: Callable[[Block], Outcome],
+        numbers: Sequence[int] | None = None,
+        skims: bool = False,
     ) -> Iterator[Outcome]:
         """Visit blocks on all threads, with a heartbeat after each batch of outcomes is taken."""
-        for outcomes in self.reader.sweep(lambda block: visit(self._viewed(block)), numbers):
+        for outcomes in self.reader.sweep(lambda block: visit(self._viewed(block)), numbers, skims):
             yield from outcomes
             self.heartbeat()
 

@@ -159,6 +159,11 @@ class BlockReader:
     def all_checked(self) -> bool:
         return not self._unchecked
 
+    @property
+    def can_skim(self) -> bool:
+        """Whether a pass can go without the values, since any column can be made again alone."""
+        return self.problem.is_virtual and self.all_checked and not self.mapped
+
     def require_checked(self, heartbeat: Heartbeat) -> None:
         """Make sure that the files match their checksums, reading only what no pass has seen."""
         for _ in self.sweep(lambda _: None, sorted(self._unchecked)):
@@ -185,15 +190,18 @@ class BlockReader:
         return self.problem.stored.spans(self.span_of(number), entries)
 
     def sweep(
-        self, visit: Callable[[Block], Outcome], numbers: Sequence[int] | None = None
+        self,
+        visit: Callable[[Block], Outcome],
+        numbers: Sequence[int] | None = None,
+        skims: bool = False,
     ) -> Iterator[list[Outcome]]:
         """Visit the blocks, or those numbered, on all threads. Yield the outcomes in order.
 
         They come in batches; between two batches no visit is under way. A block's arrays are
-        valid only during its visit.
+        valid only during its visit. If it `skims`, as `can_skim` allows, their values are not set.
         """
         numbers = range(self.count) if numbers is None else numbers
-        with self._supply(numbers) as borrow:
+        with self._supply(numbers, skims=skims) as borrow:
 
             def visit_number(number: int) -> Outcome:
                 with borrow(number) as arrays:
@@ -286,13 +294,22 @@ class BlockReader:
         parts = zip(self._names, self._spans(number), buffer, strict=True)
         return [self._files[name].read_uncached(span, room) for name, span, room in parts]
 
+    def _make(self, number: int, buffer: Arrays, skims: bool) -> Arrays:
+        offsets, entries, _ = self._spans(number)
+        rows, values = (
+            room.view(self._files[name].dtype)[: entries.stop - entries.start]
+            for name, room in zip(self._names[1:], buffer[1:], strict=True)
+        )
+        self.problem.maker.fill(self.span_of(number), rows, None if skims else values)
+        return [self._files[INDPTR].read_uncached(offsets, buffer[0]), rows, values]
+
     def _view(self, number: int) -> contextlib.AbstractContextManager[Arrays]:
         parts = zip(self._names, self._spans(number) if self._files else [], strict=True)
         return contextlib.nullcontext([self.problem.arrays[n].mapped[span] for n, span in parts])
 
     @contextlib.contextmanager
     def _supply(
-        self, numbers: Sequence[int], more_buffers: int = 0
+        self, numbers: Sequence[int], more_buffers: int = 0, skims: bool = False
     ) -> Iterator[Callable[[int], contextlib.AbstractContextManager[Arrays]]]:
         if self.mapped:
             yield self._view
@@ -305,7 +322,7 @@ class BlockReader:
                     per_thread.buffer = [
                         aligned_buffer(count, self._files[n].dtype) for n, count in parts
                     ]
-                return contextlib.nullcontext(self._read(number, per_thread.buffer))
+                return contextlib.nullcontext(self._make(number, per_thread.buffer, skims))
 
             per_thread = threading.local()
             yield make

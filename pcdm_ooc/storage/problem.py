@@ -37,7 +37,7 @@ from pcdm_ooc.storage.manifest import (
     read_manifest,
     read_note,
 )
-from pcdm_ooc.storage.virtual import VirtualArray, virtual_arrays
+from pcdm_ooc.storage.virtual import Entries, VirtualArray, virtual_arrays
 
 # By name, since the readers of tables are built on this package.
 _FRAME_READER = "pcdm_ooc.formats.frames:problem_of_frame"
@@ -316,9 +316,10 @@ class Problem:
             self._notes[name] = read_note(self.path, self.manifest, name)
         return self._notes.get(name)
 
-    def regenerate(self, numbers: np.ndarray) -> Matrix:
-        """Make these columns of a virtual problem. They last until this thread asks for others."""
-        return cast(VirtualArray, self.arrays[DATA]).entries.columns_at(numbers)
+    @property
+    def maker(self) -> Entries:
+        """What makes the columns of a virtual problem."""
+        return cast(VirtualArray, self.arrays[DATA]).entries
 
     def column_lengths(self, span: slice) -> np.ndarray:
         """Return the number of entries in each column of a span."""

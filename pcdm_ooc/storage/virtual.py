@@ -29,33 +29,46 @@ _MAKER = "pcdm_generator.virtual:ColumnMaker"
 _ENTRIES_AT_ONCE = 1 << 21
 
 
-class _Entries:
+class Entries:
     """A maker of rows and values together, since a column's values depend on its rows."""
 
     def __init__(self, manifest: Manifest, offsets: ArrayFile) -> None:
         self._manifest, self._offsets = manifest, offsets
-        self._latest, self._lock = threading.local(), threading.Lock()
-        self._maker: Any = None
+        self._latest, self._lock, self._room = threading.local(), threading.Lock(), pages.Scratch()
+        self._known_maker: Any = None
 
     def _offset_of(self, column: int) -> int:
         return int(self._offsets.read(slice(column, column + 1))[0])
 
-    def _new_maker(self) -> Any:
-        try:
-            return pkgutil.resolve_name(_MAKER)(self._manifest.origin)
-        except (InputError, TypeError):
-            path = self._offsets.path.with_name(MANIFEST)
-            raise damaged(path, "its origin is not one that the generator writes") from None
-
-    def _made(self, numbers: np.ndarray, entries: int | None = None) -> list[np.ndarray]:
+    @property
+    def _maker(self) -> Any:
         with self._lock:
-            self._maker = self._maker or self._new_maker()
-        self._latest.span = None
-        return self._maker(numbers, entries)
+            try:
+                maker = self._known_maker or pkgutil.resolve_name(_MAKER)(self._manifest.origin)
+            except (InputError, TypeError):
+                path = self._offsets.path.with_name(MANIFEST)
+                raise damaged(path, "its origin is not one that the generator writes") from None
+            self._known_maker = maker
+        return maker
+
+    def _arrays(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        self._latest.span, kind = None, index_type(self._manifest.rows)
+        return self._room("rows", count, kind), self._room("values", count, np.float32)
 
     def columns_at(self, numbers: np.ndarray) -> Sparse:
         """Make any columns, in any order. They are valid until this thread asks for others."""
-        return Sparse.of(*self._made(numbers))
+        arrays = self._arrays(self._maker.count(numbers))
+        return Sparse.of(self._maker.fill(numbers, *arrays), *arrays)
+
+    def fill(self, columns: slice, rows: np.ndarray, values: np.ndarray | None) -> None:
+        """Make consecutive columns in arrays as long as their entries, or make only their rows."""
+        numbers = np.arange(columns.start, columns.stop)
+        if self._maker.count(numbers) != len(rows):
+            raise self._wrong_offsets()
+        self._maker.fill(numbers, rows, values)
+
+    def _wrong_offsets(self) -> InputError:
+        return damaged(self._offsets.path, "its offsets are not the generator's")
 
     def __getitem__(self, span: slice) -> list[np.ndarray]:
         """Valid until this thread asks for others."""
@@ -65,12 +78,9 @@ class _Entries:
         first = bisect.bisect_right(numbers, span.start, key=self._offset_of) - 1
         stop = bisect.bisect_left(numbers, span.stop, first, key=self._offset_of)
         start = self._offset_of(first)
-        try:
-            made = self._made(np.arange(first, stop), self._offset_of(stop) - start)[1:]
-        except InputError:
-            raise
-        except ValueError:
-            raise damaged(self._offsets.path, "its offsets are not the generator's") from None
+        if not 0 <= (count := self._offset_of(stop) - start) <= self._manifest.nnz:
+            raise self._wrong_offsets()
+        self.fill(slice(first, stop), *(made := self._arrays(count)))
         self._latest.arrays = [array[span.start - start : span.stop - start] for array in made]
         self._latest.span = span
         return self._latest.arrays
@@ -94,7 +104,7 @@ class VirtualArray(ArrayFile):
     """A virtual problem's rows or values, behind the interface of `ArrayFile`."""
 
     def __init__(
-        self, path: Path, manifest: Manifest, dtype: DTypeLike, entries: _Entries, place: int
+        self, path: Path, manifest: Manifest, dtype: DTypeLike, entries: Entries, place: int
     ) -> None:
         self.path, self.count, self.dtype = path, manifest.nnz, np.dtype(dtype)
         self._expected_checksum = manifest.checksums[path.name]
@@ -119,9 +129,6 @@ class VirtualArray(ArrayFile):
             if first < stop:
                 self.read(slice(start, start + stop - first), out[first:stop])
 
-    def read_uncached(self, span: slice, buffer: np.ndarray) -> np.ndarray:
-        return self.read(span, buffer.view(self.dtype)[: span.stop - span.start])
-
     def require_checksum(self, checksum: Checksum) -> None:
         if checksum.text() != self._expected_checksum:
             raise InputError(
@@ -132,7 +139,7 @@ class VirtualArray(ArrayFile):
 
 def virtual_arrays(folder: Path, manifest: Manifest, offsets: ArrayFile) -> dict[str, ArrayFile]:
     """Return the virtual arrays, by the names of the files that they stand in for."""
-    entries = _Entries(manifest, offsets)
+    entries = Entries(manifest, offsets)
     return {
         INDICES: VirtualArray(folder / INDICES, manifest, index_type(manifest.rows), entries, 0),
         DATA: VirtualArray(folder / DATA, manifest, np.float32, entries, 1),

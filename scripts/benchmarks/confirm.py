@@ -24,7 +24,7 @@ def _mapped(path: Path) -> np.ndarray:
 
 def _columns(problem: Path, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
     if not (problem / "data.npy").exists():  # only the generator has a virtual problem's columns
-        return tuple(cast(Sparse, Problem.open(problem).regenerate(chosen)))
+        return tuple(cast(Sparse, Problem.open(problem).maker.columns_at(chosen)))
     indptr, indices, data = (_mapped(problem / f"{n}.npy") for n in ("indptr", "indices", "data"))
     starts, stops = indptr[chosen], indptr[chosen + 1]
     entries = np.concatenate([np.arange(*span) for span in zip(starts, stops, strict=True)])

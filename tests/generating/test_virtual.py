@@ -7,6 +7,7 @@ import pytest
 
 import pcdm_ooc
 from pcdm_generator import generate
+from pcdm_generator.virtual import ColumnMaker
 from pcdm_ooc import InputError
 from support import ALL_METHODS, assert_optimal, flip
 
@@ -100,3 +101,26 @@ def test_damaged_offsets_are_refused(pair, tmp_path, place, memory):
 
 def test_too_little_disk_suggests_the_flag(pcdm):
     pcdm("generate", "vast", "--cols", "1e12").assert_refused("With --virtual it needs", code=1)
+
+
+@pytest.mark.parametrize("shape", [{}, {"profile": "scaled"}, {"condition": 100, "col_nnz": 16}])
+def test_later_scans_make_only_the_rows_and_take_the_same_route(tmp_path, monkeypatch, shape):
+    filled, fill = [], ColumnMaker.fill
+
+    def note_and_fill(maker, numbers, indices, data):
+        filled.append((len(numbers), data is None))
+        return fill(maker, numbers, indices, data)
+
+    monkeypatch.setattr(ColumnMaker, "fill", note_and_fill)
+    stored, virtual = (
+        pcdm_ooc.solve(
+            generate(tmp_path / str(is_virtual), 200_000, support=40, virtual=is_virtual, **shape),
+            memory="24M",
+            threads=1,
+        )
+        for is_virtual in (False, True)
+    )
+    assert_optimal(tmp_path / "False", virtual.x.toarray())
+    assert np.array_equal(stored.history["suboptimality"], virtual.history["suboptimality"])
+    assert sum(count for count, is_skimmed in filled if is_skimmed) >= 200_000
+    assert sum(count for count, is_skimmed in filled if not is_skimmed) < 1.5 * 200_000

@@ -145,9 +145,9 @@ def test_a_run_resumes_within_a_pass(medium, tmp_path, monkeypatch, method):
     else:
         visit = Scanner.visit
 
-        def noting(scanner, scan, score, held, blocks):
+        def noting(scanner, scan, score, held, blocks, skims):
             visited.extend(scanner._workspace.firsts[blocks])
-            visit(scanner, scan, score, held, blocks)
+            visit(scanner, scan, score, held, blocks, skims)
 
         monkeypatch.setattr(Scanner, "visit", noting)
     assert_optimal(medium, resume(tmp_path, threads=2, memory="12M").x.toarray())

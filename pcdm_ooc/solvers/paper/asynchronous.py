@@ -94,7 +94,7 @@ class Asynchronous(InMemory):
         def work(span: slice) -> None:
             order = workspace.scratch("order", span.stop - span.start, np.int64)
             draw_columns(self._draws, self.updates + span.start, order)
-            task = self._task._replace(columns=problem.regenerate(order))
+            task = self._task._replace(columns=problem.maker.columns_at(order))
             update_blocks(task, order, Proposals.of(1))
 
         workspace.thread_pool.map(work, spans(count, claim))

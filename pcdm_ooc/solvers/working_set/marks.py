@@ -1,9 +1,10 @@
-"""A set of rows that is small enough for the cache, to find the columns that touch one of them.
+"""Small sets of rows and of columns, which tell a scan the few columns that may now matter.
 
-It may take an unmarked row for a marked one, which only costs that column an exact product.
+A set may seem to hold more than it was given, which only costs some columns an exact product.
 """
 
 import math
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,3 +87,24 @@ def find_marked_columns(columns: Matrix, marks: Marks, out: np.ndarray) -> None:
             row = columns.row_of(k, start)
             found |= marks.bits_of(row) & ~words[marks.word_of(row)] == 0
         out[i] = found
+
+
+class Suspects:
+    """A set of columns, in at most a bit for each row. It may take other columns for them too."""
+
+    def __init__(self, cols: int, rows: int) -> None:
+        self._bits, self._lock = pages.zeros(min(cols, rows) // 8 + 1, np.uint8), threading.Lock()
+        self.share = 0.0
+        """At least the share of the columns that it holds."""
+
+    def add(self, numbers: np.ndarray) -> None:
+        """Add the numbered columns. Any thread may."""
+        with self._lock:
+            places, bits = (numbers >> 3) % len(self._bits), (128 >> (numbers & 7)).astype(np.uint8)
+            np.bitwise_or.at(self._bits, places, bits)
+            self.share += len(numbers) / (8 * len(self._bits))
+
+    def among(self, span: slice) -> np.ndarray:
+        """Return whether each of these consecutive columns may be in the set."""
+        places = np.arange(span.start >> 3, span.stop + 7 >> 3) % len(self._bits)
+        return np.unpackbits(self._bits[places])[span.start & 7 :][: span.stop - span.start] > 0

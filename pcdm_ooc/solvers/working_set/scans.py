@@ -4,8 +4,9 @@ Two bounds are kept for each block, over its columns outside the pool. Both are 
 
 - Its margin is how far the residual can move before any of them matters. While the residual has
   travelled less than that, the block is not read.
-- If none of them mattered at the last full scan, only those with an entry in a row that has changed
-  since can matter now. Looking up each entry in `marks` finds them, without touching the residual.
+- Those that mattered at the last full scan, or have left the pool since, are *suspects*. Of the
+  others, only those with an entry in a row that has changed can matter now. Looking up each entry
+  in `marks` finds them, without touching the residual.
 """
 
 import dataclasses
@@ -20,7 +21,7 @@ from pcdm_ooc.objectives.penalties import SparsePenalty
 from pcdm_ooc.objectives.penalties.group import block_maxima, touched_blocks
 from pcdm_ooc.solvers.base import Outgrown
 from pcdm_ooc.solvers.column_cache import weight_of
-from pcdm_ooc.solvers.working_set.marks import Marks, find_marked_columns, marks_of
+from pcdm_ooc.solvers.working_set.marks import Marks, Suspects, find_marked_columns, marks_of
 from pcdm_ooc.solvers.working_set.pool import Pool, best_within
 from pcdm_ooc.solvers.working_set.quantised import quantised, quantising_bytes, repays
 from pcdm_ooc.solvers.working_set.scores import (
@@ -62,6 +63,8 @@ class Scored(NamedTuple):
     """In the block, of the columns that were scored, unless all were."""
     margin: float = np.inf
     """That of the others."""
+    remade: Matrix | None = None
+    """The columns that were scored, if the block lacks their values."""
 
 
 Scorer = Callable[[Block, SparsePenalty, np.ndarray], Scored]
@@ -82,6 +85,7 @@ class Scanner:
         self._margin = np.full(workspace.reader.count, -np.inf)
         self._margin_at_full_scan = self._margin.copy()
         self._rows_at_full_scan: np.ndarray | None = None
+        self._suspects: Suspects | None = None
         self._lock, self._spoiled = threading.Lock(), set[int]()
 
     def residual_moved(self, distance: float) -> None:
@@ -109,6 +113,8 @@ class Scanner:
         """Note that these columns have left the pool, so their blocks' bounds do not cover them."""
         blocks = np.searchsorted(self._workspace.firsts, numbers, side="right") - 1
         self._spoiled.update(np.flatnonzero(np.bincount(blocks)).tolist())
+        if self._suspects:
+            self._suspects.add(numbers)
 
     def run(
         self, scan: Scan, changed_rows: np.ndarray | None, held: np.ndarray | None = None
@@ -120,16 +126,25 @@ class Scanner:
         """
         self._forget_spoiled()
         workspace, marks = self._workspace, self._marks(changed_rows)
+        if marks is None:
+            is_of_use, self._rows_at_full_scan = (
+                changed_rows is not None and not scan.position,
+                None,
+            )
+            self._suspects = Suspects(workspace.cols, workspace.problem.rows) if is_of_use else None
+        suspects = self._suspects
         is_due = (self._margin < 0) & (workspace.firsts[1:] > scan.position)
         derivatives, entries = workspace.derivatives(), np.diff(workspace.reader.offsets)[is_due]
         quantises = marks is None and self.can_quantise and repays(entries.sum(), len(derivatives))
+        skims = marks is not None and workspace.reader.can_skim
         rough = quantised(workspace, self.shared_codes) if quantises else None
 
         def score(block: Block, penalty: SparsePenalty, is_held: np.ndarray) -> Scored:
             columns, places, margin = block.columns, None, np.inf
-            if marks is not None:
+            if marks is not None and suspects:
                 is_marked = workspace.scratch("is_marked", columns.cols, bool)
                 find_marked_columns(columns, marks, is_marked)
+                is_marked |= suspects.among(block.span)
                 places = np.flatnonzero(touched_blocks(penalty.group_starts, is_marked) & ~is_held)
                 margin = self._margin_at_full_scan[block.number]
             elif rough is not None:
@@ -137,21 +152,31 @@ class Scanner:
                 places, best_left = self._select(bounds, min(scan.threshold, 0.0))
                 margin = -best_left
             if places is not None:
-                columns = columns.take(places, workspace.scratch)
+                if skims:
+                    columns = workspace.problem.maker.columns_at(block.first + places)
+                else:
+                    columns = columns.take(places, workspace.scratch)
                 penalty, is_held = penalty.for_columns(places), is_held[places]
             scores = workspace.scratch("scores", columns.cols)
             largest = score_columns(columns, penalty, derivatives, is_held, scores, workspace)
-            return Scored(scores, largest, places, margin)
+            if marks is None and suspects and len(violators := np.flatnonzero(scores > 0)):
+                suspects.add(block.first + (violators if places is None else places[violators]))
+            return Scored(scores, largest, places, margin, columns if skims else None)
 
         if held is None:
             held = np.sort(self._pool.numbers, kind="stable")  # quick for long ascending runs
-        self.visit(scan, score, held, np.flatnonzero(is_due).tolist())
+        self.visit(scan, score, held, np.flatnonzero(is_due).tolist(), skims)
         if marks is None:
-            self._margin_at_full_scan, self._rows_at_full_scan = self._margin.copy(), changed_rows
+            self._margin_at_full_scan, self._rows_at_full_scan = self._margin.clip(0), changed_rows
         self._forget_spoiled()
 
     def visit(
-        self, scan: Scan, score: Scorer, held: np.ndarray, blocks: list[int] | None = None
+        self,
+        scan: Scan,
+        score: Scorer,
+        held: np.ndarray,
+        blocks: list[int] | None = None,
+        skims: bool = False,
     ) -> None:
         """Score those blocks, or all of them, and admit the columns whose scores are best."""
         workspace, cuts = self._workspace, np.searchsorted(held, self._workspace.firsts)
@@ -161,19 +186,18 @@ class Scanner:
             is_held[:] = False
             is_held[held[cuts[block.number] : cuts[block.number + 1]] - block.first] = True
             penalty = self._penalty.for_columns(block.span)
-            scores, largest, places, margin = score(block, penalty, is_held)
+            scores, largest, places, margin, remade = score(block, penalty, is_held)
             chosen, best_left = self._select(scores, scan.threshold)
             if len(chosen):
                 chosen = workspace.whole_columns(chosen)
                 in_block = chosen if places is None else places[chosen]
-                left = self.admit(
-                    block.columns, in_block, block.first + in_block, scores[chosen], scan
-                )
+                source = (block.columns, in_block) if remade is None else (remade, chosen)
+                left = self.admit(*source, block.first + in_block, scores[chosen], scan)
                 best_left = max(best_left, left)
             self._margin[block.number] = min(margin, -best_left)
             return block.span.stop, penalty.block_count(len(is_held)), largest
 
-        for end, count, largest in workspace.sweep(visit, blocks):
+        for end, count, largest in workspace.sweep(visit, blocks, skims):
             scan.position, scan.largest = end, np.maximum(scan.largest, largest)
             scan.updates += count
 
@@ -184,14 +208,14 @@ class Scanner:
 
     def _forget_spoiled(self) -> None:
         spoiled, self._spoiled = list(self._spoiled), set()
-        self._margin[spoiled] = self._margin_at_full_scan[spoiled] = -np.inf
+        self._margin[spoiled] = -np.inf
 
     def _marks(self, changed_rows: np.ndarray | None) -> Marks | None:
         problem, before = self._workspace.problem, self._rows_at_full_scan
-        if before is None or changed_rows is None or (self._margin_at_full_scan < 0).any():
+        if before is None or changed_rows is None or not self._suspects:
             return None
         share = (len(before) + len(changed_rows)) / problem.rows * problem.entries / problem.cols
-        if share > _LARGEST_MARKED_SHARE:
+        if share + self._suspects.share > _LARGEST_MARKED_SHARE:
             return None
         return marks_of([before, changed_rows], problem.rows, problem.entries / problem.cols)
 
