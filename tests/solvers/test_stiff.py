@@ -95,3 +95,11 @@ def test_epochs_count_the_products_of_conjugate_gradients(tmp_path, monkeypatch)
     monkeypatch.setattr(CompactMatrix, "correlate", counted)
     result = solve(generate(tmp_path, 12_000, support=6000, condition=1e4), tol=1e-6)
     assert result.epochs >= sum(counts) / 12_000 > 100
+
+
+@pytest.mark.parametrize("condition", [1e4, 1e8])
+def test_a_small_hard_support_is_solved_before_its_errors_spread(tmp_path, condition):
+    problem = generate(tmp_path, 400_000, support=4000, condition=condition)
+    result = solve(problem, tol=1e-6, max_epochs=40)
+    assert result.status == "converged" and result.history["nonzeros"].max() < 20_000
+    assert np.array_equal(result.x.toarray() != 0, optimum_of(tmp_path) != 0)

@@ -36,7 +36,7 @@ def follow_central_path(model: QuadraticModel) -> None:
     lams, first_descent = terms[L1, kinked], model.correlate(None, model.derivatives())
     mu = 0.3 * float((lams * np.abs(x[kinked])).max())
     parts, slacks = np.maximum(_SIDES * x[kinked], 0.0) + mu / lams, np.array([lams, lams])
-    length, more = 1.0, terms[L2].copy()
+    length, more, last_step = 1.0, terms[L2].copy(), None
 
     def fall(step: np.ndarray) -> np.ndarray:
         """Return what a step adds to the correlations."""
@@ -55,7 +55,8 @@ def follow_central_path(model: QuadraticModel) -> None:
         more[kinked] = terms[L2, kinked] + curvatures
         precondition = model.preconditioner(matrix.everything, more)
         system = ProductSystem(lambda step: more * step - fall(step), descent, precondition)
-        conjugate_gradients(system, MOST_ITERATIONS, _STEP_GAIN, 0.0, model.vectors)
+        conjugate_gradients(system, MOST_ITERATIONS, _STEP_GAIN, 0.0, model.vectors, last_step)
+        last_step = system.step  # the path bends slowly
         slack_steps = _SIDES * (curvatures * (drift - system.step[kinked]))
         part_steps = pulls - ratios * slack_steps
         steepest = -min((part_steps / parts).min(), (slack_steps / slacks).min())

@@ -61,14 +61,18 @@ def conjugate_gradients(
     gain: float = 0.0,
     truncation: float = 0.0,
     vectors: Vectors = _PLAIN,
+    guess: np.ndarray | None = None,
 ) -> int:
     """Advance towards the system's minimum, and return the number of iterations.
 
     It stops after `most`, or once the squared gradient has fallen by the factor `gain`. It also
     stops once the quadratic falls at less than `truncation` times its mean pace so far (Nash and
-    Sofer 1990).
+    Sofer 1990). It begins with the best multiple of any `guess`.
     """
     direction, size, first_size, fall = np.empty(0), 0.0, 0.0, 0.0
+    if guess is not None and (curvature := system.curvature(guess)) > 0:
+        first_size = vectors.dot(descent := system.descent(), system.precondition(descent))
+        system.advance(vectors.dot(descent, guess) / curvature)
     for done in range(most):
         descent = system.descent()
         scaled = system.precondition(descent)

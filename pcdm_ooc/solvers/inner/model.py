@@ -36,7 +36,9 @@ class Stiffness:
     patience: float = 0.15
     """The share of that path's cost which descents may take first."""
     spent: float = 0.0
-    """What they have taken, since it was last followed."""
+    """What they have taken, since it was last followed or they last gained a digit."""
+    relative_gap: float = 1.0
+    """The gap over F, when they last gained one."""
     passes: float = 600.0
     """About how many passes over a subproblem it would cost."""
     wants_columns: bool = False
@@ -46,6 +48,11 @@ class Stiffness:
 
     def cost_left(self, cost: float) -> float:
         return self.patience * cost - self.spent
+
+    def note_gap(self, relative_gap: float) -> None:
+        """Give descents more time for as long as they keep cutting the gap tenfold."""
+        if relative_gap < self.relative_gap / 10:
+            self.relative_gap, self.spent, self.wants_columns = relative_gap, 0.0, False
 
 
 @dataclasses.dataclass

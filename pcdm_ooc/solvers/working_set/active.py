@@ -106,7 +106,8 @@ class ActiveSet:
                 if self._setup.needs_certificate:
                     self.refine()
                 return
-            if is_time_to_scan(self.gap, self._work):
+            # A gap near F itself shows no progress, however far both have fallen.
+            if is_time_to_scan(self.gap if self._relative_gap < 0.5 else math.inf, self._work):
                 return
             self._workspace.heartbeat()
 
@@ -151,14 +152,16 @@ class ActiveSet:
             return self._workspace.loss_value()
         return self._other_rows_loss + self._sub.loss_value(self._sub.residual)
 
-    def _gap_wanted(self, loss_value: float) -> float:
-        penalty = total_penalty(self._sub.objective.penalty, self._sub.x)
-        return GAP_MARGIN * self._setup.gap_wanted(loss_value + penalty)
+    def _value(self, loss_value: float) -> float:
+        return loss_value + total_penalty(self._sub.objective.penalty, self._sub.x)
+
+    def _gap_wanted(self, value: float) -> float:
+        return GAP_MARGIN * self._setup.gap_wanted(value)
 
     def _excess(self, terms: GapTerms, loss_value: float) -> float:
         loss_value += self._other_rows_loss
         gap = terms.gap(self._setup.objective, loss_value, pearson=lambda: self._pearson)
-        wanted = self._gap_wanted(loss_value)
+        wanted = self._gap_wanted(self._value(loss_value))
         return gap / (self._aim * wanted) if wanted else math.inf if gap else 0.0
 
     @property
@@ -262,8 +265,11 @@ class ActiveSet:
         values = self.dual.values if derivatives is workspace.residual else derivatives[sub.rows]
         correlations[support] = sub.matrix.correlate(support, values)
         self._terms = GapTerms.total([sub.gap_terms(correlations), GapTerms(largest)])
-        loss_value = self._loss_value()
-        self.gap, self._wanted = self._gap(self._terms, loss_value), self._gap_wanted(loss_value)
+        value = self._value(loss_value := self._loss_value())
+        self.gap, self._wanted = self._gap(self._terms, loss_value), self._gap_wanted(value)
+        self._relative_gap = self.gap / abs(value) if value else 0.0
         self._work += pool.weight
         self._state.note_product(pool.penalty.block_count(pool.count))
         self._state.note_gap(self.gap)
+        if len(support):
+            self._state.stiffness.note_gap(self._relative_gap)
