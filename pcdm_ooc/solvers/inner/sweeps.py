@@ -151,10 +151,13 @@ def _update(task: Task, order: np.ndarray) -> float:
 
 
 def _run_length(entries: int, blocks: int) -> int:
-    """Return how many neighbours to update in a row: short columns then come far faster."""
+    """Return how many neighbours to update in a row: short columns then come far faster.
+
+    But real data's neighbours are alike, and a long run of them pulls the shared rows one way.
+    """
     if entries <= costs.CACHED_ITEMS:
         return 1
-    return max(min(blocks // SAMPLE, 2048 * blocks // entries), 1)  # many runs, each of a few pages
+    return max(min(blocks // SAMPLE, 2048 * blocks // entries, 32), 1)
 
 
 def _overlaps(
