@@ -90,7 +90,7 @@ class ThreadPool:
     def __init__(self, size: int) -> None:
         self.size = size
         self._pool = Executor(size - 1, "pcdm")
-        self._caller_failed = self._is_busy = False
+        self._caller_failed = self._is_busy = self._is_closed = False
         self._calls, self._returns = np.zeros((2, 16), np.int64)  # a cache line apart
         self._lock, self._awake, self._joins = threading.Lock(), 0, 0
         self._call: _Call | None = None
@@ -106,6 +106,9 @@ class ThreadPool:
         self.close()
 
     def close(self) -> None:
+        with self._lock:  # a last call, which helpers need not wait out
+            self._is_closed = True
+            self._calls[0] += 1
         self._pool.shutdown()
 
     def run(
@@ -153,7 +156,7 @@ class ThreadPool:
         me, seen = threading.get_ident(), -1
         while True:
             with self._lock:
-                if seen == self._calls[0]:
+                if seen == self._calls[0] or self._is_closed:
                     self._awake -= 1
                     return
                 seen, call = self._calls.item(0), self._call
