@@ -116,7 +116,11 @@ class Judge:
 
 
 class Entry:
-    def __init__(self, label: str, command: list[str], solution: Path, judge: Judge) -> None:
+    def __init__(
+        self, label: str, command: list[str], solution: Path, judge: Judge, source: Path = ROOT
+    ) -> None:
+        """`source` is the checkout that our solver comes from."""
+        paths = [ROOT / "scripts", *[source] * (source != ROOT)]
         self.label, self._solution, self._judge = label, solution, judge
         pipe = subprocess.PIPE
         self._process: Any
@@ -125,7 +129,7 @@ class Entry:
             stdin=pipe,
             stdout=pipe,
             text=True,
-            env=os.environ | {"PYTHONPATH": str(ROOT / "scripts")},
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))},
         )
         self.version = json.loads(self._process.stdout.readline())["version"]
         self.tol, self.peak_bytes, self.failure = math.nan, 0, ""

@@ -94,7 +94,7 @@ def _timed(problem: Any, options: dict[str, Any]) -> tuple[float, float]:
     result = fit(problem, **options, quiet=True)
     if result.status != "converged":
         raise SystemExit(f"{options} ended as {result.status}")
-    return time.perf_counter() - began, result.epochs
+    return time.perf_counter() - began - result.summary["compile_seconds"], result.epochs
 
 
 def profile(problem: Any, options: dict[str, Any]) -> tuple[float, Ledger]:
@@ -111,10 +111,9 @@ def profile(problem: Any, options: dict[str, Any]) -> tuple[float, Ledger]:
 
 
 def _row(title: str, problem: Any, options: dict[str, Any], threads: int, seeds: int) -> list[str]:
-    _timed(problem, options | {"threads": threads})  # it compiles, and loads the files
-    one, many = (
+    many, one = (  # the first run loads the files, and only its epochs count
         [_timed(problem, options | {"threads": count, "seed": seed}) for seed in range(seeds)]
-        for count in (1, threads)
+        for count in (threads, 1)
     )
     seconds = statistics.median(timing[0] for timing in one)
     few, more = (statistics.median(timing[1] for timing in runs) for runs in (one, many))
@@ -123,17 +122,18 @@ def _row(title: str, problem: Any, options: dict[str, Any], threads: int, seeds:
     for place in heapq.nlargest(_PLACES_SHOWN, ledger.places, ledger.places.__getitem__):
         print(f"{ledger.places[place]:8.3f} s  {place}", flush=True)
     speedup = seconds / (serial + ledger.side_by_side)
-    shares = f"{seconds:.2f}", f"{serial / seconds:.1%}", f"{speedup:.1f}"
+    shares = f"{seconds:.3g}", f"{serial / seconds:.1%}", f"{speedup:.1f}"
     return [title, *shares, f"{few:.1f}", f"{more:.1f}", f"{more / few:.2f}"]
 
 
 def _folds_row(
-    title: str, problem: Any, options: dict[str, Any], many: int, runs: int
+    title: str, problem: Any, options: dict[str, Any], alone: float, many: int, runs: int
 ) -> list[str]:
     """Time a path with folds on one thread and on all cores, and project it to `many`.
 
     Side by side, each fit has its share of the cores. The one on all the rows ends last, and is
-    taken to be as much of the work as it is of the rows that are fitted.
+    taken to be as much of the work as it is of the rows that are fitted. `alone` is the path's
+    time on one thread, without folds.
     """
     one, every = np.median(
         [
@@ -145,7 +145,6 @@ def _folds_row(
         ],
         axis=0,
     )
-    alone, _ = _timed(problem, options | {"threads": 1})
     serial, ledger = profile(problem, options | {"threads": max(many // (_FOLDS + 1), 1)})
     projected = _FOLDS * alone / (serial + ledger.side_by_side)
     return [title, f"{one:.2f}", f"{every:.2f}", f"{one / every:.2f}", f"{projected:.1f}"]
@@ -171,8 +170,11 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
                 problem = contestant.problem_in(folder)()
                 options = model | {"offset": contestant.load_offset(folder)}
                 table.append(_row(title, problem, options, *rules))
+                print(*table[-1], sep=", ", flush=True)
                 if "n_lams" in options:
-                    with_folds.append(_folds_row(title, problem, options, *rules))
+                    alone = float(table[-1][1])
+                    with_folds.append(_folds_row(title, problem, options, alone, *rules))
+                    print(*with_folds[-1], sep=", ", flush=True)
         elif case == "uniform":
             pcdm_generator.generate(folder, int(arguments.cols), quiet=True)
             models = {"LASSO": {}}

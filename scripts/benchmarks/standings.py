@@ -4,6 +4,8 @@ import statistics
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.harness import print_table
 from benchmarks.race import Standing
 
@@ -53,4 +55,26 @@ def draw(standings: Sequence[Standing], path: Path) -> None:
     axes.set(xlabel="the fastest peer's time / ours", ylim=(len(leads) - 0.4, -0.6))
     axes.set_xlim(min(0.8 * min(leads), 0.8), 4 * max(leads))
     axes.minorticks_off()
+    figure.savefig(path, dpi=110)
+
+
+def draw_map(
+    standings: Sequence[Standing], shares: Sequence[float], conditions: Sequence[float], path: Path
+) -> None:
+    """Draw a cell for each race, which come by share and then by condition."""
+    from matplotlib.colors import LogNorm
+    from matplotlib.figure import Figure
+
+    figure = Figure((1.5 + 1.6 * len(conditions), 1.2 + len(shares)), layout="constrained")
+    axes, seconds = figure.subplots(), np.reshape([s.ours for s in standings], (len(shares), -1))
+    shading = LogNorm(seconds.min(), 30 * seconds.max())  # pale enough for black text
+    axes.imshow(seconds, cmap="Blues", norm=shading, origin="lower", aspect="auto")
+    for (row, column), standing in zip(np.ndindex(seconds.shape), standings, strict=True):
+        rival = f"{standing.peer} {standing.seconds:.3g} s"
+        rival = f"all over {standing.seconds:.0f} s" if standing.is_bound else rival
+        text = f"ours {standing.ours:.2g} s\n{rival}\nlead {_lead(standing)}"
+        axes.text(column, row, text, ha="center", va="center", size=9)
+    axes.set_xticks(range(len(conditions)), [f"{condition:g}" for condition in conditions])
+    axes.set_yticks(range(len(shares)), [f"{100 * share:g}%" for share in shares])
+    axes.set(xlabel="--condition", ylabel="nonzeros of x*")
     figure.savefig(path, dpi=110)

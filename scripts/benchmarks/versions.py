@@ -1,6 +1,7 @@
 """This checkout beside an earlier commit, on the cases of `peers` and `async`, taking turns."""
 
 import argparse
+import contextlib
 import json
 import os
 import shutil
@@ -12,13 +13,15 @@ from typing import Any
 
 import pcdm_generator
 import pcdm_ooc
+from benchmarks import contestant, real, shapes
 from benchmarks.harness import ROOT, checkout, print_table
 from benchmarks.peers import GENERATED, MODELS, TEXT
+from benchmarks.race import Entry, Judge
 from pcdm_ooc.experiments.synthetic import RCV1, classification_problem
 from pcdm_ooc.machine.resources import usable_cores
 
 _ASYNC_EPOCHS = 3
-_SHORT_SECONDS = 3.0
+_SHORT_SECONDS, _PATIENCE_SECONDS = 3.0, 120.0
 _WORKER = """
 import json, sys, time, pcdm_ooc
 for line in sys.stdin:
@@ -32,6 +35,7 @@ for line in sys.stdin:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("commit")
     text = f"LASSO profiles, 'async', or for each model a LIBSVM file with two classes or '{TEXT}'"
+    text += "; or real data as for peers, where each version gets its loosest tolerance"
     parser.add_argument("cases", nargs="*", default=[*GENERATED, "async"], help=text)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--cols", type=float, default=1e7, help="for async")
@@ -79,8 +83,24 @@ def _solves(case: str, models: list[str]) -> Iterator[tuple[str, dict[str, Any]]
                 yield f"{Path(case).name}, {name} {lam}", options | {"tol": accuracy}
 
 
+def _tuned_seconds(source: Path, judge: Judge) -> float:
+    solution, objective = judge.folder.parent / "x.npy", json.dumps(judge.objective)
+    words = (
+        contestant.OURS,
+        judge.folder,
+        judge.folder / "none",
+        objective,
+        usable_cores(),
+        solution,
+    )
+    command = [sys.executable, contestant.__file__, *map(str, words)]
+    with contextlib.closing(Entry(source.name, command, solution, judge, source)) as entry:
+        return entry.tune(shapes.ACCURACY, _PATIENCE_SECONDS)  # its loosest fits compile
+
+
 def run(arguments: argparse.Namespace, scratch: Path) -> None:
-    versions = [_Version(checkout(arguments.commit, scratch / "earlier")), _Version(ROOT)]
+    sources = checkout(arguments.commit, scratch / "earlier"), ROOT
+    versions = [_Version(source) for source in sources]
     # Each has files of its own, since the first to read them decides how they are cached.
     folders, table = [scratch / "for-earlier", scratch / "for-this"], []
 
@@ -93,11 +113,19 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
         first = min(both(options))  # it compiles
         first = min(both(options)) if first < _SHORT_SECONDS else first
         count = max(arguments.repeats, min(int(_SHORT_SECONDS / first), 8 * arguments.repeats))
-        before, after = map(min, zip(*(both(options) for _ in range(count)), strict=True))
+        note(title, *map(min, zip(*(both(options) for _ in range(count)), strict=True)))
+
+    def note(title: str, before: float, after: float) -> None:
         table.append((title, f"{before:.3f}", f"{after:.3f}", f"{after / before:.2f}"))
         print(*table[-1], file=sys.stderr)
 
     for case in arguments.cases:
+        if "=" in case:
+            for title, options, _ in real.saved_cases(case, scratch / "real"):
+                judge = Judge(scratch / "real", options, real.JUDGES_TOL)
+                note(f"{title}, tuned", *(_tuned_seconds(source, judge) for source in sources))
+            shutil.rmtree(scratch / "real")
+            continue
         for folder in folders:
             _make(case, folder, int(arguments.cols))
         for title, options in _solves(case, arguments.models):
