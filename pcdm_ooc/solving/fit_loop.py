@@ -13,7 +13,7 @@ from pcdm_ooc.solvers.second_order.certificate import Proof
 from pcdm_ooc.solving.finishing import Finisher
 from pcdm_ooc.solving.formulations.primal import Primal
 from pcdm_ooc.solving.journal import Halt, Journal
-from pcdm_ooc.solving.measures import measure
+from pcdm_ooc.solving.measures import measure, suboptimality_at
 from pcdm_ooc.solving.outliers import Outliers
 from pcdm_ooc.solving.stopping import HOPELESS_EPOCHS, StoppingRule, Trend
 from pcdm_ooc.storage.optimum import KnownOptimum
@@ -142,7 +142,8 @@ class FitLoop:
             return status
         blocks, optimum = self._form.blocks, self._run.optimum
         updates = max(int(min(last.updates + self.newton_steps * blocks, self._run.limit)), 1)
-        suboptimality = max(proof.objective - optimum.f_star, 0.0) if optimum else math.nan
+        workspace = self._method.workspace
+        suboptimality = suboptimality_at(proof.x, workspace, optimum) if optimum else math.nan
         measures = proof.objective, suboptimality, proof.gap, int(np.count_nonzero(proof.x))
         self.proof, self.has_newtons_answer = proof, True
         self._log(Row._make((updates / blocks, updates, *self._journal.clock.read(), *measures)))

@@ -13,11 +13,12 @@ import numpy as np
 
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.machine.jit import kernel, unsigned
-from pcdm_ooc.matrices.pieces import Piece
+from pcdm_ooc.matrices.pieces import Piece, nonzeros_of
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import total_penalty
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.solvers.base import Method
+from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.storage.optimum import CORRELATION_STEPS, KnownOptimum, known_optimum
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.rows import Rows
@@ -109,6 +110,25 @@ def measure(method: Method, optimum: KnownOptimum | None) -> Measures:
     nonzeros, total, squares = map(sum, zip((0, 0.0, 0.0), *parts, strict=True))
     if optimum is None:
         return Measures(workspace.loss_value() + total, math.nan, nonzeros)
+    suboptimality = _suboptimality(workspace, optimum, total, squares)
+    return Measures(optimum.f_star + suboptimality, suboptimality, nonzeros)
+
+
+def suboptimality_at(x: np.ndarray, workspace: Workspace, optimum: KnownOptimum) -> float:
+    """Return F(x) - F* for an x that is not the method's. It takes a pass."""
+    workspace.catch_up()
+    residual, piece = workspace.residual.copy(), nonzeros_of(x)
+    workspace.move_to(piece)
+    suboptimality = _suboptimality(workspace, optimum, *_penalty_excess(piece, optimum))
+    workspace.residual[:] = residual
+    workspace.residual_changed()
+    return suboptimality
+
+
+def _suboptimality(
+    workspace: Workspace, optimum: KnownOptimum, total: float, squares: float
+) -> float:
+    """Add the rows' terms to the sums of `_penalty_excess`."""
     if optimum.l1_share < 1:  # x* is on a coarse grid, so this difference is exact
         total += (1 - optimum.l1_share) / 2 * (np.square(optimum.nonzeros[1]).sum() - squares)
     workspace.catch_up()
@@ -117,5 +137,4 @@ def measure(method: Method, optimum: KnownOptimum | None) -> Measures:
         dual = optimum.dual_steps(rows), optimum.residual_magnitude
         return _loss_excess(workspace.loss, workspace.residual[rows], *dual, rows.start)
 
-    suboptimality = max(float(np.sum(workspace.over_rows(of_rows)) + optimum.lam * total), 0.0)
-    return Measures(optimum.f_star + suboptimality, suboptimality, nonzeros)
+    return max(float(np.sum(workspace.over_rows(of_rows)) + optimum.lam * total), 0.0)

@@ -3,13 +3,11 @@
 import json
 import mmap
 from pathlib import Path
-from typing import cast
 
 import h5py
 import numpy as np
 from scipy import sparse
 
-from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.storage.problem import Problem
 
 TARGET = 1e-13
@@ -24,7 +22,7 @@ def _mapped(path: Path) -> np.ndarray:
 
 def _columns(problem: Path, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
     if not (problem / "data.npy").exists():  # only the generator has a virtual problem's columns
-        return tuple(cast(Sparse, Problem.open(problem).maker.columns_at(chosen)))
+        return tuple(Problem.open(problem).maker.columns_at(chosen))
     indptr, indices, data = (_mapped(problem / f"{n}.npy") for n in ("indptr", "indices", "data"))
     starts, stops = indptr[chosen], indptr[chosen + 1]
     entries = np.concatenate([np.arange(*span) for span in zip(starts, stops, strict=True)])

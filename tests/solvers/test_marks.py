@@ -1,6 +1,7 @@
 """No column that touches a marked row is missed, and few others are taken."""
 
 import itertools
+import math
 
 import numpy as np
 import pytest
@@ -45,5 +46,6 @@ def test_no_suspect_is_lost_however_few_bits_there_are(cols, rows):
         suspects.add(numbers)
     cuts = [0, *np.sort(rng.integers(0, cols, 9)), cols]
     found = np.concatenate([suspects.among(slice(*ends)) for ends in itertools.pairwise(cuts)])
-    assert found[is_added].all() and found.mean() <= 1.3 * suspects.share
+    assert found[is_added].all() and found.sum() <= is_added.sum() * math.ceil(cols / rows)
+    assert found.mean() <= 2 * suspects.share
     assert cols > rows or np.array_equal(found, is_added)

@@ -15,6 +15,7 @@ from pcdm_ooc.solvers.inner import gram_steps, stiffness
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
 from pcdm_ooc.solvers.inner.row_blocks import RowBlocks
 from pcdm_ooc.solvers.workspace import Workspace
+from pcdm_ooc.solving.finishing import Finisher
 from pcdm_ooc.storage.blocks import BlockReader
 from support import duality_gap, load, optimum_of, random_problem
 
@@ -103,3 +104,14 @@ def test_a_small_hard_support_is_solved_before_its_errors_spread(tmp_path, condi
     result = solve(problem, tol=1e-6, max_epochs=40)
     assert result.status == "converged" and result.history["nonzeros"].max() < 20_000
     assert np.array_equal(result.x.toarray() != 0, optimum_of(tmp_path) != 0)
+
+
+def test_newtons_answer_is_logged_without_cancellation(tmp_path, monkeypatch):
+    problem = generate(tmp_path, 64, rows=20_000, support=16, condition=1e4)
+    monkeypatch.setattr(Finisher, "newton_is_due", lambda *_, **__: True)
+    result, (A, b), best = solve(problem, tol=1e-13), load(tmp_path), optimum_of(tmp_path)
+    x = result.x.toarray()
+    errors, pulls = A @ (x - best), A.T @ (b - A @ best)
+    expected = errors @ errors / 2 + (abs(x) - pulls * x).sum()
+    assert result.summary["newton_steps"] and 0 < expected < 1e-16 * result.objective
+    assert result.suboptimality == pytest.approx(expected, rel=0.05, abs=0)

@@ -95,7 +95,7 @@ class Suspects:
     def __init__(self, cols: int, rows: int) -> None:
         self._bits, self._lock = pages.zeros(min(cols, rows) // 8 + 1, np.uint8), threading.Lock()
         self.share = 0.0
-        """At least the share of the columns that it holds."""
+        """About the share of the columns that it holds."""
 
     def add(self, numbers: np.ndarray) -> None:
         """Add the numbered columns. Any thread may."""
