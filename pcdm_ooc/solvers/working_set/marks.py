@@ -95,14 +95,14 @@ class Suspects:
     def __init__(self, cols: int, rows: int) -> None:
         self._bits, self._lock = pages.zeros(min(cols, rows) // 8 + 1, np.uint8), threading.Lock()
         self.share = 0.0
-        """About the share of the columns that it holds."""
+        """About the share of the columns that it holds, or of their entries if that is more."""
 
-    def add(self, numbers: np.ndarray) -> None:
+    def add(self, numbers: np.ndarray, share_of_entries: float = 0.0) -> None:
         """Add the numbered columns. Any thread may."""
         with self._lock:
             places, bits = (numbers >> 3) % len(self._bits), (128 >> (numbers & 7)).astype(np.uint8)
             np.bitwise_or.at(self._bits, places, bits)
-            self.share += len(numbers) / (8 * len(self._bits))
+            self.share += max(len(numbers) / (8 * len(self._bits)), share_of_entries)
 
     def among(self, span: slice) -> np.ndarray:
         """Return whether each of these consecutive columns may be in the set."""

@@ -160,7 +160,8 @@ class Scanner:
             scores = workspace.scratch("scores", columns.cols)
             largest = score_columns(columns, penalty, derivatives, is_held, scores, workspace)
             if marks is None and suspects and len(violators := np.flatnonzero(scores > 0)):
-                suspects.add(block.first + (violators if places is None else places[violators]))
+                numbers = block.first + (violators if places is None else places[violators])
+                suspects.add(numbers, columns.lengths(violators).sum() / workspace.problem.entries)
             return Scored(scores, largest, places, margin, columns if skims else None)
 
         if held is None:
