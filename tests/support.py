@@ -49,9 +49,16 @@ def load(folder):
         calls = np.hstack([packed >> shift & 3 for shift in (0, 2, 4, 6)])[:, : len(b)]
         variants = np.where(calls == 3, arrays["means"][:, None], calls)
         return sparse.csc_array(np.vstack([data.reshape(-1, len(b)), variants]).T), b
+    if "indptr" not in arrays:
+        return sparse.csc_array(data.reshape(-1, len(b)).T), b
     indptr, indices = arrays["indptr"], arrays["indices"]
+    dense = indptr[-1] - len(indices)
+    indices = np.concatenate([np.arange(dense, dtype=indices.dtype) % len(b), indices])
     data = np.concatenate([data, np.ones(len(indices) - len(data))])
-    return sparse.csc_array((data, indices, indptr), (len(b), len(indptr) - 1)), b
+    A = sparse.csc_array((data, indices, indptr), (len(b), len(indptr) - 1))
+    if dense:
+        A.eliminate_zeros()
+    return A, b
 
 
 def _dense(indices, values, cols):

@@ -66,7 +66,7 @@ class ExportJob(NamedTuple):
 
     def sparse(self) -> contextlib.AbstractContextManager[Problem]:
         """The matrix, with a row and a value for each nonzero."""
-        if self.problem.layout is Sparse or not self.problem.path:
+        if not self.problem.path or self.problem.stored.description == Sparse.name:
             return contextlib.nullcontext(as_sparse(self.problem))
         return self.copy(lambda reader, writer: write_sparse(reader, writer, no_heartbeat))
 
@@ -104,7 +104,7 @@ def _write_libsvm(job: ExportJob, out: IO[bytes]) -> None:
 
 def _is_last_column_empty(problem: Problem, thread_pool: ThreadPool) -> bool:
     last = slice(problem.cols - 1, problem.cols)
-    if problem.no_columns.is_scattered():
+    if not problem.has_zeros:
         return not problem.column_lengths(last).any()
     reader = BlockReader(problem, thread_pool, mapped=False, share=last)
     [[has_nonzeros]] = reader.sweep(lambda block: block.columns.entry_values().any())
@@ -114,7 +114,7 @@ def _is_last_column_empty(problem: Problem, thread_pool: ThreadPool) -> bool:
 def _write_matrix_market(job: ExportJob, out: IO[bytes]) -> None:
     def text_of(block: Block) -> bytes:
         lines: list[str] = []
-        for columns, rows, values in nonzeros_by_column(block.columns):
+        for columns, rows, values in nonzeros_by_column(block.columns, job.problem.has_zeros):
             places = rows + np.int64(1), columns + block.first + 1
             lines += map("{} {} {}\n".format, *(axis.tolist() for axis in places), _numbers(values))
         return "".join(lines).encode()

@@ -173,7 +173,7 @@ def import_problem(
                 **reading,
             )
         )
-        request.may_pack, request.keeps_recipe = version > 1, version >= 3
+        request.version = version
         request.hash_spelling = SPELLING if version >= 3 else FIRST_SPELLING
         incoming = Incoming(request, transpose)
         fields, origin = _write_arrays(incoming, request, writer, version, progress)
@@ -207,7 +207,7 @@ def _write_arrays(
     labels = write_row_facts(incoming, request, writer.array)
     if labels and request.known_labels and len(labels) > len(request.known_labels):
         raise InputError(f"the label {shown(labels[-1])} is not in the problem of --like")
-    if not request.may_pack and writer.arrays.keys() & COMPANIONS:
+    if version == 1 and writer.arrays.keys() & COMPANIONS:
         raise InputError(
             "--format-version 1 cannot hold events, several targets, weights or offsets"
         )
@@ -218,7 +218,7 @@ def _write_arrays(
     if whole:
         fields = whole.write(writer, show)
     elif sorter:
-        fields = sorter.write(rows, columns, show, request.may_pack)
+        fields = sorter.write(rows, columns, show, version)
         if sorter.dropped:
             request.note(f"{sorter.dropped:,} nonzeros are left out: --like lacks their columns")
     if not incoming.has_targets:

@@ -23,6 +23,7 @@ from pcdm_ooc.formats.targets import Targets
 from pcdm_ooc.formats.text import Lines, listed, shown
 from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells
+from pcdm_ooc.storage.manifest import FORMAT_VERSION
 from pcdm_ooc.storage.writer import ProblemWriter
 
 Outcome = TypeVar("Outcome")
@@ -135,10 +136,8 @@ class Request:
     """Of the training data. A reader may give no cells for the others."""
     part_names: list[str] | None = None
     """The heading of the first part, while a later one is read."""
-    may_pack: bool = True
-    """Whether the matrix may be stored in any layout."""
-    keeps_recipe: bool = True
-    """Whether the problem's format has a place for how the file was read."""
+    version: int = FORMAT_VERSION
+    """The latest version of the format that the problem may have."""
     hash_spelling: int = SPELLING
     """The version of the spellings in which training data's levels are hashed."""
 

@@ -74,7 +74,12 @@ class Dense(_Fields, FullColumns):
         return type(self)(data, self.starts, np.uint64(rows.stop - rows.start), self.stride)
 
     def new_store(self, cols: int, entries: int, room: Room = fresh) -> ColumnStore:
-        return _Views(self, room("starts", cols, np.uint64))
+        """Return views of this matrix's array or, if that is empty, room for copies."""
+        if len(self.data):
+            return _Views(self, room("starts", cols, np.uint64))
+        rows = int(self.height)
+        cols = min(cols, entries // rows + 1)
+        return _Copies(room("data", cols * rows, self.data.dtype).reshape(cols, rows))
 
     def scaled_rows(self, rows: np.ndarray, factors: np.ndarray, flat: np.ndarray) -> np.ndarray:
         table = flat.reshape(self.cols, len(rows))
@@ -146,7 +151,7 @@ def _scale_rows(columns: Dense, rows: np.ndarray, factors: np.ndarray, out: np.n
 
 
 class _Views:
-    """A `ColumnStore` that only notes where the columns are."""
+    """A `ColumnStore` that only notes where the columns are. They must all be in one array."""
 
     def __init__(self, like: Dense, starts: np.ndarray) -> None:
         self._all, self.count = like._replace(starts=starts), 0
@@ -157,6 +162,33 @@ class _Views:
 
     def append(self, source: Dense, chosen: np.ndarray) -> None:
         self._all.starts[self.count : self.count + len(chosen)] = source.starts[chosen]
+        self.count += len(chosen)
+
+    def keep(self, chosen: np.ndarray) -> None:
+        self.count = 0
+        self.append(self._all, chosen)
+
+
+@kernel
+def _copy_columns(source: Dense, chosen: np.ndarray, lines: np.ndarray) -> None:
+    for place in range(len(chosen)):
+        start, line = source.start_of(chosen[place]), lines[place]
+        for k in range(source.height):
+            line[k] = source.entry(start + k)
+
+
+class _Copies:
+    """The `ColumnStore` of columns whose own memory does not last, as that of a block from disk."""
+
+    def __init__(self, lines: np.ndarray) -> None:
+        self._lines, self._all, self.count = lines, Dense.of_table(lines.T), 0
+
+    @property
+    def columns(self) -> Dense:
+        return self._all.part(slice(0, self.count))
+
+    def append(self, source: Dense, chosen: np.ndarray) -> None:
+        _copy_columns(source, chosen, self._lines[self.count :])
         self.count += len(chosen)
 
     def keep(self, chosen: np.ndarray) -> None:

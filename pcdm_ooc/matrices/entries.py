@@ -20,15 +20,20 @@ def small_spans(columns: Matrix) -> list[slice]:
     return spans(cols, max(length, 1))
 
 
-def nonzeros_by_column(columns: Matrix) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield the columns, rows and values of the nonzeros, in order and in small pieces."""
+def nonzeros_by_column(
+    columns: Matrix, has_zeros: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield the columns, rows and values of the nonzeros, in order and in small pieces.
+
+    Unless it `has_zeros`, every entry counts as a nonzero.
+    """
     for span in small_spans(columns):
         part = columns.part(span)
         rows, values, ends = part.row_numbers(), part.entry_values(), np.cumsum(part.lengths())
         for piece in spans(len(rows), _ENTRIES_UNPACKED):
             counts = np.diff(ends.clip(piece.start, piece.stop), prepend=piece.start)
             numbers = np.arange(span.start, span.stop).repeat(counts)
-            kept = slice(None) if part.is_scattered() else values[piece] != 0
+            kept = values[piece] != 0 if has_zeros else slice(None)
             yield numbers[kept], rows[piece][kept], values[piece][kept]
 
 

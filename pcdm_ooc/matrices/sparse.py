@@ -201,6 +201,17 @@ def float32_holds(values: np.ndarray) -> bool:
 
 
 @kernel
+def count_rows(out: np.ndarray, first: int, rows: int) -> None:
+    """Fill in the rows of consecutive entries of dense columns, from that row on."""
+    done = 0
+    while done < len(out):
+        stretch = out[done : done + rows - first]
+        for k in range(len(stretch)):
+            stretch[k] = first + k
+        done, first = done + len(stretch), 0
+
+
+@kernel
 def is_ascending(offsets: np.ndarray) -> bool:
     descents = 0
     for i in range(len(offsets) - 1):

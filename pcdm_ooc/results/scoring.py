@@ -234,5 +234,5 @@ def _cells_of(columns: Matrix, chosen: np.ndarray, numbers: np.ndarray) -> Itera
         for span in spans(len(rows), _CELLS_A_PIECE):
             yield Cells.of(rows[span], numbers, values[span])
     elif len(chosen):
-        for owners, rows, values in nonzeros_by_column(columns.take(chosen)):
+        for owners, rows, values in nonzeros_by_column(columns.take(chosen), has_zeros=True):
             yield Cells.of(rows, numbers[chosen][owners], values)

@@ -76,6 +76,7 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, more_bytes: int = 0) -> Self:
         rows, matrix_bytes = problem.rows, problem.nbytes - 8 * problem.rows if problem.path else 0
+        matrix_bytes += problem.unstored_bytes * bool(problem.path)
         held = 8 * rows + rows // 8 + long_column_bytes(problem) + problem.resident_bytes
         sizes = rows, problem.cols, problem.entries, matrix_bytes, held + more_bytes
         return cls(*sizes, problem.layout, problem.is_virtual)

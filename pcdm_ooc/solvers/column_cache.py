@@ -42,7 +42,7 @@ class ColumnCache:
             self._numbers, self._whole, self._x[:] = np.arange(cols), workspace.columns, 0.0
             return
         self._numbers, entries = allocate(cols, np.int64), min(self.capacity, problem.entries)
-        self._store = workspace.view(problem.no_columns).new_store(
+        self._store = workspace.view(workspace.reader.no_columns).new_store(
             cols, entries, lambda _, count, dtype: allocate(count, dtype)
         )
 

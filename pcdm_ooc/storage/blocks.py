@@ -6,6 +6,7 @@ The first pass also adds up the files' checksums, so damage is found without a p
 import contextlib
 import copy
 import functools
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -76,16 +77,30 @@ def _plan(
     return firsts, offsets
 
 
+def _split(firsts: list[int], offsets: list[int], entries: int) -> tuple[list[int], list[int]]:
+    """Return a plan in which each long column is several blocks, which all have its number."""
+    blocks = zip(firsts, offsets, offsets[1:], strict=False)
+    parts = [
+        (first, start + k * (stop - start) // count)
+        for first, start, stop in blocks
+        for count in [math.ceil((stop - start) / entries) if stop - start > 1.5 * entries else 1]
+        for k in range(count)
+    ]
+    new_firsts, new_offsets = zip(*parts, (firsts[-1], offsets[-1]), strict=True)
+    return list(new_firsts), list(new_offsets)
+
+
 def long_column_bytes(problem: Problem) -> int:
     """Return the size of the longest stored column, if it is longer than any block need be."""
     if problem.path is None or problem.rows <= _LONGEST_BLOCK:
         return 0
     offsets = _plan(problem, _LONGEST_BLOCK, False, None, slice(0, problem.cols))[1]
     longest = int(np.diff(offsets).max())
-    return problem.bytes_of(longest) if longest > 1.5 * _LONGEST_BLOCK else 0
+    made = min(problem.unstored_bytes, 2 * problem.bytes_of(longest))
+    return problem.bytes_of(longest) + made if longest > 1.5 * _LONGEST_BLOCK else 0
 
 
-def _batches(count: int, threads: int) -> Iterator[slice]:
+def timed_batches(count: int, threads: int) -> Iterator[slice]:
     """As long as can be done in a fraction of a second, however slow the disk is."""
     start, each = 0, _FIRST_BATCH
     while start < count:
@@ -107,10 +122,12 @@ class BlockReader:
         entries: int | None = None,
         cuts: np.ndarray | None = None,
         share: slice | None = None,
+        splits: bool = False,
     ) -> None:
         """With `cuts`, blocks start only at those columns.
 
         With a `share` of the columns, it reads no others, and leaves its checksums to be joined.
+        If it `splits`, a long column that is not mapped comes as several blocks of one column each.
         """
         self.problem, self.thread_pool = problem, thread_pool
         self.mapped = mapped or problem.path is None
@@ -125,6 +142,8 @@ class BlockReader:
         self.firsts, self.offsets = _plan(
             problem, self.entries, self.mapped, cuts, share or slice(0, problem.cols)
         )
+        if splits and not (self.mapped or problem.is_virtual or problem.layout.is_packed):
+            self.firsts, self.offsets = _split(self.firsts, self.offsets, self.entries)
         self.count = len(self.firsts) - 1
         self.widest = int(np.diff(self.firsts).max(initial=0))
         self.bytes_read = 0
@@ -183,11 +202,18 @@ class BlockReader:
         self._awaits_verdict = False
 
     def span_of(self, number: int) -> slice:
-        return slice(self.firsts[number], self.firsts[number + 1])
+        return slice(first := self.firsts[number], max(self.firsts[number + 1], first + 1))
+
+    def _entries_of(self, number: int) -> slice:
+        return slice(self.offsets[number], self.offsets[number + 1])
 
     def _spans(self, number: int) -> list[slice]:
-        entries = slice(self.offsets[number], self.offsets[number + 1])
-        return self.problem.stored.spans(self.span_of(number), entries)
+        return self.problem.stored.spans(self.span_of(number), self._entries_of(number))
+
+    @property
+    def no_columns(self) -> Matrix:
+        """An empty matrix, whose store can take the columns of this reader's blocks."""
+        return self.problem.columns.part(slice(0, 0)) if self.mapped else self.problem.no_columns
 
     def sweep(
         self,
@@ -207,7 +233,7 @@ class BlockReader:
                 with borrow(number) as arrays:
                     return visit(self._block(number, arrays))
 
-            for span in _batches(len(numbers), self.thread_pool.size):
+            for span in timed_batches(len(numbers), self.thread_pool.size):
                 self.require_whole()
                 outcomes = self.thread_pool.map(visit_number, numbers[span], self.usual_buffers)
                 self._note_reading(numbers[span])
@@ -253,7 +279,7 @@ class BlockReader:
                     raise damaged(file.path, "it holds NaN or infinity")
 
         pieces = spans(len(out), _ROWS_A_PIECE)
-        for batch in _batches(len(pieces), self.thread_pool.size):
+        for batch in timed_batches(len(pieces), self.thread_pool.size):
             self.thread_pool.map(read, pieces[batch])
             yield
         if file and checksum:
@@ -270,15 +296,15 @@ class BlockReader:
         if unchecked:
             for name, span, array in zip(self._names, self._spans(number), arrays, strict=True):
                 # The last offset is also the next block's first.
-                is_shared = name == INDPTR and self.firsts[number + 1] < self.problem.cols
+                is_shared = name == INDPTR and self.span_of(number).stop < self.problem.cols
                 unshared = array[: len(array) - is_shared]
                 self.checksums[name].add(self._files[name].offset_of(span.start), unshared)
         if self.mapped:
             columns = self.problem.columns.part(self.span_of(number))
         else:
-            columns = self.problem.stored.block(arrays)
+            columns = self.problem.stored.block(arrays, self._entries_of(number))
         if unchecked:
-            self.problem.stored.require_sound(arrays, columns)
+            self.problem.stored.require_sound(arrays, self._entries_of(number), columns)
             self._unchecked.remove(number)
         return Block(number, self.firsts[number], columns)
 
@@ -304,14 +330,17 @@ class BlockReader:
         return [self._files[INDPTR].read_uncached(offsets, buffer[0]), rows, values]
 
     def _view(self, number: int) -> contextlib.AbstractContextManager[Arrays]:
-        parts = zip(self._names, self._spans(number) if self._files else [], strict=True)
-        return contextlib.nullcontext([self.problem.arrays[n].mapped[span] for n, span in parts])
+        if number not in self._unchecked:
+            return contextlib.nullcontext([])
+        parts = zip(self.problem.stored.mapped(), self._spans(number), strict=True)
+        return contextlib.nullcontext([array[span] for array, span in parts])
 
     @contextlib.contextmanager
     def _supply(
         self, numbers: Sequence[int], more_buffers: int = 0, skims: bool = False
     ) -> Iterator[Callable[[int], contextlib.AbstractContextManager[Arrays]]]:
         if self.mapped:
+            _ = self.problem.columns  # made here, or each thread might make its own
             yield self._view
             return
         parts = list(zip(self._names, self._buffer_lengths, strict=False))

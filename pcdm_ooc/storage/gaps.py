@@ -5,14 +5,14 @@ no weight. Each such fit solves on a copy of the problem that differs only in th
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, no_heartbeat, spans
 from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.manifest import DATA, EVENTS, INDICES, INDPTR, MORE_TARGETS, TARGETS
+from pcdm_ooc.storage.packing import Packing
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.rearranging import copy_array
 from pcdm_ooc.storage.rows import Rows
@@ -58,7 +58,7 @@ class Gaps:
         values, stored = np.ones(stop - first), arrays[DATA].count
         if first < stored:
             values[: min(stop, stored) - first] = arrays[DATA].read(slice(first, min(stop, stored)))
-        return arrays[INDICES].read(slice(first, stop)), values
+        return cast(Any, self._problem.stored).rows_of(slice(first, stop)), values
 
     def means(self, weights: np.ndarray, heartbeat: Heartbeat = no_heartbeat) -> np.ndarray:
         """Return each column's weighted mean over its known values, or 0 if none has a weight."""
@@ -77,27 +77,31 @@ class Gaps:
         self._check(heartbeat)
         problem, count, old = self._problem, len(means), self._offsets
         gaps = np.array([np.count_nonzero(mask) for mask in self._masks(heartbeat)])
+        dense = problem.manifest and problem.manifest.dense_cols or 0
         gains = gaps * ((means != 0).astype(int) - (self._fills != 0))
-        offsets = old + np.cumsum(np.append(0, gains))
-        gain, (indices, data) = int(gains.sum()), (problem.arrays[n] for n in (INDICES, DATA))
-        nnz, value_count = problem.nnz + gain, max(data.count + gain, int(offsets[-1]))
-        require_disk(writer.folder, problem.nbytes + 8 * value_count)
-        out = {
-            INDPTR: writer.array(INDPTR, problem.cols + 1, np.int64),
-            INDICES: writer.array(INDICES, nnz, indices.dtype),
-            DATA: writer.array(DATA, value_count, np.float64),
-        }
-        out[INDPTR].write(0, offsets[:-1])
+        nnz, longer = problem.nnz + int(gains.sum()), int(np.count_nonzero(gains > 0))
+        gains[:dense] = 0
+        offsets, gain = old + np.cumsum(np.append(0, gains)), int(gains.sum())
+        unlisted, values = dense * problem.rows, max(problem.arrays[DATA].count + gain, offsets[-1])
+        covered = nnz - (problem.entries + gain - unlisted)
+        sizes = problem.rows, problem.cols, nnz, int(values) - (unlisted - covered)
+        (packing := Packing(*sizes, np.dtype(float), dense, covered)).create_files(writer)
+        out = writer.arrays
         for column, is_gap in enumerate(self._masks(heartbeat)):
             rows, values = self._entries(column)
             if gaps[column]:
                 whole = np.zeros(problem.rows)
                 whole[rows], whole[is_gap] = values, means[column]
                 del rows, values
-                values = whole[rows := np.flatnonzero(whole)]
-            out[INDICES].write(int(offsets[column]), rows)
+                values = whole if column < dense else whole[rows := np.flatnonzero(whole)]
+            if column >= dense:
+                out[INDICES].write(int(offsets[column]) - unlisted, rows)
             out[DATA].write(int(offsets[column]), values)
-        for name, first in (INDPTR, count), (INDICES, int(old[-1])), (DATA, int(old[-1])):
+        firsts = {DATA: int(old[-1])}
+        if not packing.is_dense:
+            out[INDPTR].write(0, offsets[:-1])
+            firsts |= {INDPTR: count, INDICES: max(int(old[-1]) - unlisted, 0)}
+        for name, first in firsts.items():
             for span in spans(max(problem.arrays[name].count - first, 0), _ITEMS_A_PIECE):
                 piece = problem.arrays[name].read(slice(first + span.start, first + span.stop))
                 if name == INDPTR:
@@ -107,11 +111,7 @@ class Gaps:
                 heartbeat()
         for name in problem.arrays.keys() & {TARGETS, MORE_TARGETS, EVENTS}:
             copy_array(problem, name, writer, heartbeat)
-        return {
-            "rows": problem.rows,
-            "cols": problem.cols,
-            "nnz": nnz,
-            "omega": min(problem.omega + int(np.count_nonzero(gains > 0)), problem.cols),
-            "value_count": value_count if value_count < nnz else None,
+        return packing.fields() | {
+            "omega": min(problem.omega + longer, problem.cols),
             "target_count": problem.target_count if problem.target_count > 1 else None,
         }

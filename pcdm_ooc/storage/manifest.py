@@ -53,6 +53,10 @@ class Manifest:
     """Where there are several."""
     value_count: int | None = None
     """The length of data.npy, in a layout whose other entries need no floats."""
+    dense_cols: int | None = None
+    """How many columns, from the first, have a value for every row and no row numbers."""
+    stored_zeros: int | None = None
+    """How many of those values are zero."""
     lengths: dict[str, int] | None = None
     """The length of each of the `ROW_NOTES` that the problem has."""
     recipe: dict[str, Any] | None = None
@@ -63,15 +67,15 @@ class Manifest:
     """The options under which `optimum` is optimal, unless they are the LASSO's."""
 
     @property
+    def entries(self) -> int:
+        """The nonzeros, and the zeros of any dense columns."""
+        return self.nnz + (self.stored_zeros or 0)
+
+    @property
     def version(self) -> int:
         is_hard_to_make = self.virtual and self.origin.keys() & DIFFICULTY
-        if (
-            self.lengths
-            or self.recipe
-            or self.encoding_version
-            or self.objective
-            or is_hard_to_make
-        ):
+        has_notes = self.lengths or self.recipe or self.encoding_version or self.objective
+        if has_notes or self.dense_cols or is_hard_to_make:
             return 3
         has_layout = self.value_count is not None
         return 2 if has_layout or self.virtual or self.checksums.keys() & COMPANIONS else 1
@@ -132,20 +136,25 @@ def _parsed(path: Path, content: bytes) -> Any:
 def _contradiction_in(manifest: Manifest) -> str | None:
     """Its checksum shows only that it is as it was written, perhaps by another program."""
     rows, cols, origin, optimum = manifest.rows, manifest.cols, manifest.origin, manifest.optimum
-    has_calls = CALLS in manifest.checksums
+    has_calls, dense = CALLS in manifest.checksums, rows * (manifest.dense_cols or 0)
     ranges = {
         "rows": (1, _LARGEST_SIZE),
         "cols": (1, _LARGEST_SIZE),
         "nnz": (0, rows * cols),
         "omega": (min(manifest.nnz, 1), cols),
         "target_count": (2, _LARGEST_SIZE),
-        "value_count": (0, rows * (cols - 1) if has_calls else manifest.nnz),
+        "value_count": (dense, rows * (cols - 1) if has_calls else manifest.entries),
+        "dense_cols": (1, 0 if has_calls else min(cols, manifest.entries // max(rows, 1))),
+        "stored_zeros": (0, dense),
         "lam": (0, math.inf),
     }
     for name, (least, most) in ranges.items():
         if (value := getattr(manifest, name)) is not None and not least <= value <= most:
             return f"its {name} is out of range"
-    needed = [DATA, TARGETS, MEANS] if has_calls else list(ARRAYS)
+    is_dense = manifest.dense_cols == cols
+    if is_dense and INDICES in manifest.checksums:
+        return f"all its columns are dense, but it has a checksum for {INDICES}"
+    needed = [DATA, TARGETS] + [MEANS] * has_calls if has_calls or is_dense else list(ARRAYS)
     if (lengths := manifest.lengths or {}).keys() - ROW_NOTES.keys():
         return "it gives the length of an unknown file"
     for name in needed + [MORE_TARGETS] * bool(manifest.target_count) + list(lengths):
@@ -156,7 +165,7 @@ def _contradiction_in(manifest: Manifest) -> str | None:
             return f"the {name} of its origin is of the wrong type"
     if origin.get("index_base", 0) not in (0, 1):
         return "the index_base of its origin is neither 0 nor 1"
-    if (manifest.virtual or optimum) and (has_calls or manifest.value_count is not None):
+    if (manifest.virtual or optimum) and (has_calls or dense or manifest.value_count is not None):
         return "its layout is not one that the generator makes"
     if manifest.virtual and (origin.get("rows"), origin.get("cols")) != (rows, cols):
         return "it is virtual, but its origin has another shape"

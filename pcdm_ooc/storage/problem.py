@@ -86,8 +86,10 @@ class Problem:
         self.arrays, self.cols = arrays, arrays[INDPTR].count - 1
         more = arrays.get(MORE_TARGETS)
         self.target_count = 1 + (more.count // self.rows if more else 0)
-        self.entries = arrays[INDICES].count if INDICES in arrays else self.rows * self.cols
+        self.entries = self.rows * self.cols
         """As stored, so the zeros of full columns count."""
+        if INDICES in arrays:
+            self.entries = manifest.entries if manifest else arrays[INDICES].count
         self.layout: type[Matrix] = type(table) if table else self.stored.kind
         self.lam = manifest.lam if manifest else None
         self.is_virtual = bool(manifest and manifest.virtual)
@@ -295,20 +297,17 @@ class Problem:
     @functools.cached_property
     def columns(self) -> Matrix:
         """Return the whole matrix, mapped. No kernel may use it until a `BlockReader` checks it."""
-        return self._table or self.stored.whole([self.arrays[n].mapped for n in self.stored.names])
+        return self._table or self.stored.whole()
 
     @functools.cached_property
     def stored(self) -> StoredLayout:
         """Return the layout of the stored arrays. A caller's dense array has none."""
-        return layout_of(self.arrays)(self.arrays, self.rows)
+        return layout_of(self.arrays)(self.arrays, self.rows, self.entries)
 
     @functools.cached_property
     def no_columns(self) -> Matrix:
         """Return an empty matrix of the same layout and types."""
-        if INDICES not in self.arrays:
-            return self.columns.part(slice(0, 0))
-        files = (self.arrays[name] for name in self.stored.names)
-        return self.stored.whole([np.zeros(min(file.count, 1), file.dtype) for file in files])
+        return self._table.part(slice(0, 0)) if self._table else self.stored.empty()
 
     def note(self, name: str) -> Any:
         """Return the contents of names.json or encoding.json, or None if there is no such file."""
@@ -334,6 +333,12 @@ class Problem:
     def nbytes(self) -> int:
         """Return the size in bytes of the arrays that a solve reads."""
         return sum(array.nbytes for name, array in self.arrays.items() if name not in ROW_NOTES)
+
+    @property
+    def unstored_bytes(self) -> int:
+        """Return the size in memory of the row numbers of dense columns beside sparse ones."""
+        indices = self.arrays.get(INDICES)
+        return (self.entries - indices.count) * indices.dtype.itemsize if indices else 0
 
     @functools.cached_property
     def entry_bytes(self) -> float:
@@ -373,6 +378,11 @@ class Problem:
         return 8 * (self.rows + self.cols) + self.sparse_entry_bytes * (
             self.entries if self._table else self.nnz
         )
+
+    @property
+    def has_zeros(self) -> bool:
+        """Return True if some entries are zeros, which `nnz` does not count."""
+        return self.entries > self.nnz
 
     @property
     def has_events(self) -> bool:

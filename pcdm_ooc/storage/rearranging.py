@@ -8,6 +8,7 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.threads import Heartbeat, spans
+from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.dense import Dense
 from pcdm_ooc.matrices.entries import nonzeros_by_column
 from pcdm_ooc.matrices.genotypes import column_bytes
@@ -29,9 +30,11 @@ def as_sparse(problem: Problem) -> Problem:
     """Return a problem in memory in the sparse layout, with a row and a value for each nonzero."""
     from scipy import sparse  # slow to import
 
-    if problem.layout is Sparse:
+    if problem.layout is Sparse and not problem.unstored_bytes:
         return problem
-    A = sparse.csc_array(problem.columns.to_scipy(problem.rows))
+    A = sparse.csc_array(problem.columns.to_scipy(problem.rows), copy=problem.has_zeros)
+    if problem.has_zeros:
+        A.eliminate_zeros()
     return Problem.from_arrays(A, problem.read_targets(), problem.read_events())
 
 
@@ -88,12 +91,12 @@ def write_transposed(
     is_roomy &= not problem.layout.is_packed
     if reader.mapped and problem.nnz <= _LARGEST_AT_ONCE and is_roomy:
         reader.require_checked(heartbeat)
-        return write_whole(transposed_in_memory(problem, shifts), writer)
+        return write_whole(as_sparse(transposed_in_memory(problem, shifts)), writer)
     if max(problem.rows, rows) > LARGEST_INDEX:
         raise InputError(f"a matrix with a side above {LARGEST_INDEX:,} cannot be transposed")
 
     def add_swapped(block: Block) -> None:
-        for owners, rows, values in nonzeros_by_column(block.columns):
+        for owners, rows, values in nonzeros_by_column(block.columns, problem.has_zeros):
             owners = owners + block.first
             sorter.add(
                 Cells.of(owners, rows, values if shifts is None else values - shifts[owners])
@@ -130,23 +133,24 @@ def write_reordered(
     reader.require_checked(heartbeat)
     if problem.layout.is_packed:
         return _write_reordered_genotypes(problem, order, writer, heartbeat)
-    require_disk(writer.folder, problem.sparse_bytes)
+    require_disk(writer.folder, max(problem.sparse_bytes, problem.bytes_of(problem.entries)))
     lengths = np.diff(problem.arrays[INDPTR].read(slice(0, problem.cols + 1)))
     indptr = np.concatenate([[0], np.cumsum(lengths[order])])
     del lengths
-    writer.array(INDPTR, len(indptr), np.int64).write(0, indptr)
-    outputs = [writer.array(n, problem.nnz, problem.arrays[n].dtype) for n in (INDICES, DATA)]
+    names = [name for name in (DATA, INDICES) if name in problem.arrays]
+    outputs = [writer.array(name, problem.entries, problem.arrays[name].dtype) for name in names]
+    if is_sparse := INDICES in names:
+        writer.array(INDPTR, len(indptr), np.int64).write(0, indptr)
     entries = max(spare_bytes // (4 * problem.sparse_entry_bytes), _FEWEST_ENTRIES)
-    cuts = np.searchsorted(indptr, range(entries, problem.nnz, entries)).tolist()
+    cuts = np.searchsorted(indptr, range(entries, problem.entries, entries)).tolist()
     for first, stop in itertools.pairwise(sorted({0, *cuts, problem.cols})):
-        for output, part in zip(
-            outputs,
-            _gather(reader, order[first:stop], indptr[stop] - indptr[first], heartbeat),
-            strict=True,
-        ):
-            output.write(int(indptr[first]), part)
+        part = _gather(reader, order[first:stop], int(indptr[stop] - indptr[first]), heartbeat)
+        for output, read in zip(outputs, (part.entry_values, part.row_numbers), strict=False):
+            output.write(int(indptr[first]), read())
+        del part, read
     copy_array(problem, TARGETS, writer, heartbeat)
-    return _sizes(problem)
+    zeros = {"dense_cols": problem.cols, "stored_zeros": problem.entries - problem.nnz}
+    return _sizes(problem) | ({"nnz": problem.entries} if is_sparse else zeros)
 
 
 def _write_reordered_genotypes(
@@ -187,7 +191,7 @@ def write_sparse(
     indptr.write(0, np.zeros(1))
     for block in reader.blocks(range(reader.count)):
         lengths, before = np.zeros(block.columns.cols, np.int64), written
-        for owners, rows, values in nonzeros_by_column(block.columns):
+        for owners, rows, values in nonzeros_by_column(block.columns, problem.has_zeros):
             lengths += np.bincount(owners, minlength=len(lengths))
             indices.write(written, rows)
             data.write(written, values if shifts is None else values - shifts[block.span][owners])
@@ -206,10 +210,8 @@ def copy_array(problem: Problem, name: str, writer: ProblemWriter, heartbeat: He
         output.write(span.start, source.read(span))
 
 
-def _gather(
-    reader: BlockReader, numbers: np.ndarray, entries: int, heartbeat: Heartbeat
-) -> tuple[np.ndarray, np.ndarray]:
-    """The indices and data of A[:, numbers]."""
+def _gather(reader: BlockReader, numbers: np.ndarray, entries: int, heartbeat: Heartbeat) -> Matrix:
+    """Return A[:, numbers]."""
     problem, ranks = reader.problem, np.argsort(numbers, kind="stable")
     bounds = np.searchsorted(numbers[ranks], reader.firsts)
     store = problem.no_columns.new_store(len(numbers), entries)
@@ -224,5 +226,4 @@ def _gather(
         heartbeat()
     places = np.empty_like(ranks)
     places[ranks] = np.arange(len(ranks))
-    ordered = store.columns.take(places)
-    return ordered.indices, ordered.entry_values()
+    return store.columns.take(places)

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcdm_ooc.machine.files import require_disk
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.pages import Room, Scratch
 from pcdm_ooc.machine.threads import ThreadPool, spans
 from pcdm_ooc.matrices.pattern import values_to_keep
 from pcdm_ooc.matrices.row_counts import RowCounts
-from pcdm_ooc.matrices.sparse import float32_holds, index_type
+from pcdm_ooc.matrices.sparse import float32_holds
 from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells, canonical, extent
 from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR
+from pcdm_ooc.storage.packing import Packing
 from pcdm_ooc.storage.spill import PAGE, Spill, aligned_room, spilling, whole_pages
 from pcdm_ooc.storage.writer import ArrayWriter, ProblemWriter
 
@@ -126,39 +126,80 @@ class Sorter:
         return Run(start, start + count, marks, range(top, bottom + 1), totals), left, right
 
     def write(
-        self, rows: int, columns: range, show: Callable[[float], None], may_be_pattern: bool = False
+        self, rows: int, columns: range, show: Callable[[float], None], version: int = 1
     ) -> dict[str, Any]:
-        """Write the given columns, without targets. Return the manifest's sizes."""
-        writer, cols, seen = self._writer, len(columns), self.columns_seen()
-        self._rooms = []
+        """Write the given columns, in a layout that the format's version has, without targets.
+
+        Return the manifest's sizes.
+        """
+        seen, self._rooms = self.columns_seen(), []
         is_cut = bool(seen) and not (seen[0] in columns and seen[-1] in columns)
         totals = self._totals(rows, columns, is_cut, show)
         self.dropped = self._count_outside(columns) if is_cut else 0
-        types = index_type(rows), np.dtype(np.float32 if totals.float32_holds else np.float64)
-        values = self._values_to_keep(columns, totals) if may_be_pattern else totals.nnz
-        size = totals.nnz * types[0].itemsize + values * types[1].itemsize
-        require_disk(writer.folder, 8 * (cols + rows) + size)
-        indptr = writer.array(INDPTR, cols + 1, np.int64)
-        indices = writer.array(INDICES, totals.nnz, types[0])
-        data = writer.array(DATA, values, types[1])
-        written = started = 0
+        valued = self._values_to_keep(columns, totals) if version > 1 else totals.nnz
+        value_type = np.dtype(np.float32 if totals.float32_holds else np.float64)
+        packing = Packing(rows, len(columns), totals.nnz, valued, value_type)
+        if version > 2:
+            packing = packing.with_dense_columns(self._first_lengths(rows, columns))
+        packing.create_files(self._writer)
+        self._write_dense(packing, columns[: packing.dense_cols], show)
+        if not packing.is_dense:
+            self._write_sparse(packing, columns, show)
+        return packing.fields() | {"omega": totals.omega}
 
-        def convert(cells: Cells) -> tuple[np.ndarray, ...]:
-            owners = cells.columns
-            firsts = np.flatnonzero(np.concatenate([[True], owners[1:] != owners[:-1]]))
-            numbers = owners[firsts].astype(np.int64) - columns.start
-            return numbers, firsts, cells.rows.astype(types[0]), cells.values.astype(types[1])
+    def _first_lengths(self, rows: int, columns: range) -> np.ndarray:
+        """Count the nonzeros of as many columns as the runs' marks show might be dense."""
+        marked = (self._marks() >> np.uint64(32)).astype(np.int64) - columns.start
+        reaches = 2 * PAGE * np.arange(1, len(marked) + 1) // max(rows, 1)
+        first = columns[: reaches.max(where=marked < reaches, initial=0)]
+        lengths = np.zeros(len(first), np.int64)
+        for numbers, firsts, count in self._merged(first, _starts_of_columns) if first else ():
+            lengths[numbers - columns.start] += np.diff(firsts, append=count)
+        return lengths
 
-        for numbers, firsts, *entries in self._merged(columns, convert):
-            started = self._write_offsets(indptr, started, numbers, written + firsts)
-            entries[1] = entries[1][: max(values - written, 0)]
-            parts = zip((indices, data), entries, itertools.repeat(written))
+    def _write_dense(self, packing: Packing, columns: range, show: Callable[[float], None]) -> None:
+        data, rows, written = self._writer.arrays[DATA], packing.rows, 0
+
+        def convert(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+            places = (cells.columns.astype(np.int64) - columns.start) * rows + cells.rows
+            return places, cells.values.astype(packing.value_type)
+
+        def write_up_to(stop: int, places: np.ndarray, values: np.ndarray) -> None:
+            for first in range(written, stop, self._at_once):
+                span = slice(first, min(first + self._at_once, stop))
+                inside = slice(*places.searchsorted([span.start, span.stop]))
+                (staged := data.staging_in(self._room, "output", span))[:] = 0
+                staged[places[inside] - first] = values[inside]
+                data.write(first, staged)
+
+        for places, values in self._merged(columns, convert) if columns else ():
+            write_up_to(int(places[-1]) + 1, places, values)
+            written = int(places[-1]) + 1
+            show(written / (packing.nnz + packing.zeros))
+        write_up_to(len(columns) * rows, *np.empty((2, 0), np.int64))
+
+    def _write_sparse(
+        self, packing: Packing, columns: range, show: Callable[[float], None]
+    ) -> None:
+        indptr, indices, data = (self._writer.arrays[name] for name in (INDPTR, INDICES, DATA))
+        started = packing.dense_cols
+        written = unlisted = started * packing.rows
+        indptr.write(0, np.arange(started) * packing.rows)
+
+        def convert(cells: Cells) -> tuple[Any, ...]:
+            entries = cells.rows.astype(indices.dtype), cells.values.astype(data.dtype)
+            return *_starts_of_columns(cells), *entries
+
+        for numbers, firsts, count, rows, values in self._merged(columns[started:], convert):
+            started = self._write_offsets(
+                indptr, started, numbers - columns.start, written + firsts
+            )
+            values = values[: max(data.count - written, 0)]
+            parts = (indices, rows, written - unlisted), (data, values, written)
             self._thread_pool.map(lambda part: self._write_uncached(*part), parts)
-            written += len(entries[0])
-            show(written / totals.nnz)
-        self._write_offsets(indptr, started, np.array([cols]), np.array([written]))
-        sizes = {"rows": rows, "cols": cols, "nnz": totals.nnz, "omega": totals.omega}
-        return sizes | ({"value_count": values} if values < totals.nnz else {})
+            written += count
+            show(written / (packing.nnz + packing.zeros))
+        self._write_offsets(indptr, started, np.array([packing.cols]), np.array([written]))
 
     def _values_to_keep(self, columns: range, totals: CellSummary) -> int:
         """The ones are counted only where the runs' marks show that they may be enough."""
@@ -214,11 +255,13 @@ class Sorter:
         outside = (range(seen.start, columns.start), range(columns.stop, seen.stop))
         return sum(sum(self._merged(stray, lambda c: len(c.values))) for stray in outside if stray)
 
+    def _marks(self) -> np.ndarray:
+        return np.sort(np.concatenate([np.empty(0, np.uint64), *(r.marks for r in self._runs)]))
+
     def _merged(self, columns: range, use: Callable[[Cells], Any]) -> Iterator[Any]:
         """`use` of each window of those columns' cells that has any, in order."""
-        marks = np.sort(np.concatenate([np.empty(0, np.uint64), *(r.marks for r in self._runs)]))
         first, stop = columns.start << 32, columns.stop << 32
-        cuts = marks[:: max(self._at_once // PAGE, 1)].tolist()
+        cuts = self._marks()[:: max(self._at_once // PAGE, 1)].tolist()
         cuts = sorted({first, stop, *(cut for cut in cuts if first < cut < stop)})
         windows = list(itertools.pairwise(cuts))
 
@@ -248,6 +291,13 @@ class Sorter:
             )
             part.keys[:], part.values[:] = keys[in_window], values[in_window]
         return cells.part(slice(filled))
+
+
+def _starts_of_columns(cells: Cells) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the columns of some sorted cells, where each starts, and the number of cells."""
+    owners = cells.columns
+    firsts = np.flatnonzero(np.concatenate([[True], owners[1:] != owners[:-1]]))
+    return owners[firsts].astype(np.int64), firsts, len(owners)
 
 
 def _pages(room: Room, name: str, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -70,7 +70,7 @@ def verify(
         Progress("verify", quiet=quiet) as progress,
         ThreadPool(thread_count(threads)) as thread_pool,
     ):
-        reader = BlockReader(problem, thread_pool, mapped=False)
+        reader = BlockReader(problem, thread_pool, mapped=False, splits=not optimum)
         optimality = optimum and OptimalityCheck(problem, optimum)
         faults: list[InputError] = []
         lengths, lock = np.zeros(problem.rows * problem.layout.is_packed, int), threading.Lock()
@@ -84,6 +84,8 @@ def verify(
         def visit(block: Block) -> None:
             if problem.layout.is_packed:
                 count_packed(block.columns)
+            elif problem.has_zeros:
+                row_counts.add(block.columns.row_numbers()[block.columns.entry_values() != 0])
             else:
                 row_counts.add(block.columns.row_numbers())
             try:

@@ -156,7 +156,7 @@ class _Beds:
         self.matrix.genotypes = record.stored()
         if self._rows < len(people.names):
             self.matrix.left_out = np.delete(np.arange(len(people.names)), self._cohort.kept)
-        self.matrix.by_columns = lambda _: self if request.may_pack else None
+        self.matrix.by_columns = lambda _: self if request.version > 1 else None
 
     def _opened(self, path: Path, content: Path, people: int, variants: int) -> int:
         with naming_faults(path):
@@ -246,7 +246,7 @@ class _Beds:
             calls = np.empty((span.stop - span.start) * column_bytes(self._rows), np.uint8)
             self._gaps += self._converted(chosen := numbers[span], calls)[1]
             piece = Genotypes.of(self._rows, np.empty(0), calls, self._means[chosen])
-            for columns, rows, values in nonzeros_by_column(piece):
+            for columns, rows, values in nonzeros_by_column(piece, has_zeros=True):
                 yield Cells.of(rows, len(covariates) + chosen[columns], values)
             self.matrix.fraction_read = span.stop / len(numbers)
         self._finish()

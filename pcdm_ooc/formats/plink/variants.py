@@ -60,7 +60,7 @@ def _listed_variants(request: Request, found: ListedVariants) -> Variants:
         request.account.facts["variants_left_out"] = len(skipped)
         names, alleles = (list(itertools.compress(cells, are_kept)) for cells in (names, alleles))
     # Without a record of them, new people's X and Y could not be counted otherwise than twice.
-    is_recorded = request.keeps_recipe and request.like is None
+    is_recorded = request.version >= 3 and request.like is None
     on_x, on_y = (mask[places] & is_recorded for mask in on_x_and_y(found.chromosomes))
     loci = packed_loci(locus_of(found, places.item(k)) for k in unclear_places(names))
     return Variants(names, alleles, places, np.zeros(len(places), bool), on_x, on_y, loci)
