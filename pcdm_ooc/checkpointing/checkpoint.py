@@ -8,9 +8,9 @@ import dataclasses
 import functools
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Self, cast
 
 import h5py
 import numpy as np
@@ -32,12 +32,12 @@ from pcdm_ooc.machine.jit import item_of
 from pcdm_ooc.matrices.pieces import Piece, joined, renumbered
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.storage.problem import Problem
-from pcdm_ooc.storage.rows import Rows
+from pcdm_ooc.storage.rows import Rows, factors_of
 
 FORMAT_VERSION = 3
 """Each version adds fields whose defaults suit the earlier ones. Renamed fields are migrated."""
 _NO_WEIGHTS = Weights()
-_LISTS_OF_FITS = ("fits", "guesses", "ahead")
+_LISTS_OF_FITS = ("fits", "guesses", "ahead", "pending")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +51,12 @@ class Checkpoint:
     is_dual: bool = False
     grouping: Grouping | None = None
     weights: Weights = _NO_WEIGHTS
+    read_by_slab: tuple[str, ...] = ()
+    """Those of the `weights` that follow from the problem and any `class_factors`, and so are
+    neither stored nor, until a method needs them, in memory."""
     recipe: Recipe | None = None
     digests: dict[str, str] | None = None
-    """Those of --validation and --init, whose contents are not kept. None before version 3."""
+    """Those of the inputs whose contents are not kept, such as --init. None before version 3."""
     validation_paths: list[str] | None = None
     """Where to look for the problem of --validation, as in `problem_paths`."""
     class_factors: list[list[float]] | None = None
@@ -97,16 +100,38 @@ class Checkpoint:
         lower, upper = (item_of(bound, numbers // self.outputs) for bound in self.box)
         return lower, upper
 
+    @property
+    def fold_count(self) -> int:
+        """Return the number of folds that are drawn or given, which may be 0."""
+        ids = self.weights.fold_ids
+        return self.options.folds or 0 if ids is None else int(ids.max()) + 1
+
     def rows_of(self, problem: Problem) -> Rows:
         """Return the problem's rows, with the weights and offsets that this run gives them."""
-        given = self.weights
-        return Rows.of(problem).replaced(weights=given.sample_weights, offset=given.offset)
+        rows, given = Rows.of(problem), self.weights
+        if given.offset is not None or "offset" not in self.read_by_slab:
+            rows = rows.replaced(offset=given.offset)
+        if given.sample_weights is not None or "sample_weights" not in self.read_by_slab:
+            return rows.replaced(weights=given.sample_weights)
+        return rows.weighed(self.class_factors) if self.class_factors else rows
+
+    def rows_only(self) -> Callable[[Problem], Rows]:
+        """Return `rows_of`, in a form that can be sent to another process."""
+        kept = {name: getattr(self, name) for name in ("weights", "read_by_slab", "class_factors")}
+        return Checkpoint("", [], self.options, None, **kept).rows_of
+
+    def with_rows_in_memory(self, problem: Problem) -> Self:
+        """Return the same checkpoint with all its `weights`, for a method that holds them."""
+        rows, weights = self.rows_of(problem), self.weights
+        if "sample_weights" in self.read_by_slab:
+            weights = weights._replace(sample_weights=np.abs(cast(np.ndarray, rows.read_weights())))
+        if "offset" in self.read_by_slab:
+            weights = weights._replace(offset=np.array(cast(np.ndarray, rows.read_offset())[:, 0]))
+        return dataclasses.replace(self, weights=weights)
 
     def factors_of(self, targets: np.ndarray) -> np.ndarray:
         """Return the factor of --class-weights for each target, or 1 for an unknown class."""
-        labels, factors = np.array(self.class_factors)
-        places = labels.searchsorted(targets).clip(max=len(labels) - 1)
-        return np.where(labels[places] == targets, factors[places], 1.0)
+        return factors_of(targets, self.class_factors or [])
 
     def labels_to_fit(self, classes: list[float] | None) -> list[float | None]:
         """Return the labels to fit one against the rest, or [None] if a single fit is enough."""
@@ -141,7 +166,9 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         solution, grouping = state.pop("solution"), state.pop("grouping")
         if checkpoint.is_dual:
             write_nonzeros(file.create_group("solution"), solution())
-        file.create_group("weights").update(state.pop("weights").arrays())
+        file.create_group("weights").update(
+            state.pop("weights")._replace(**dict.fromkeys(checkpoint.read_by_slab)).arrays()
+        )
         if recipe := state.pop("recipe"):
             file["recipe"] = json.dumps(vars(recipe))
         if series := state.pop("series"):
@@ -165,6 +192,7 @@ def open_checkpoint(path: Path) -> Iterator[Checkpoint]:
         if "state" not in file:
             raise InputError(f"{path} is not a checkpoint")
         state = json.loads(file["state"][()])
+        state["read_by_slab"] = tuple(state.get("read_by_slab", ()))
         groups, weights = _arrays(file, "groups"), Weights(**_arrays(file, "weights"))
         recipe = None
         if (fields := file.get("recipe" if version >= 3 else "layout")) is not None:

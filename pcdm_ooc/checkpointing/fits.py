@@ -92,6 +92,9 @@ class Series:
     """Where fits still to come should start."""
     ahead: list[Fit] = dataclasses.field(default_factory=list)
     """Fits solved before their turn. A fold's has its test rows' scores in the place of x."""
+    pending: list[Fit] = dataclasses.field(default_factory=list)
+    """The fits of `slabs` that are open, or have a status but are not yet due or measured. Their x
+    is in the order of the groups."""
     leg: list[Any] | None = None
     """The fold and the label that the checkpoint's x belongs to."""
     arrays: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)

@@ -25,6 +25,7 @@ from pcdm_ooc.storage.blocks import Block, BlockReader
 from pcdm_ooc.storage.labels import read_classes
 from pcdm_ooc.storage.manifest import MANIFEST, TARGETS
 from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.rows import Rows
 
 _FEWEST_ROWS, _ROWS_A_TEST_ROW = 100, 10
 
@@ -122,7 +123,7 @@ def claimed_with_data(
             problems = [_imported(study, file) for file in (train, test) if file is not None]
         first = problems[0]
         first.require_targets()
-        if len(classes := read_classes(first)) != 2:
+        if len(classes := read_classes(Rows.of(first))) != 2:
             raise InputError(f"this experiment needs two classes, but {train} has {len(classes)}")
         examples, *others = (Examples(problem, first, classes) for problem in problems)
         origin = literal(Path(train).name) if train else "**Generated data**, not the paper's"

@@ -121,9 +121,25 @@ class _Lane:
             _add_outer_products(by_row, weights, self._slots, self.gram, self.sums)
 
 
+def slab_rows(cols: int) -> int:
+    """Return how many rows of so many columns to spread into a table at once."""
+    return max(_CELLS_A_SLAB // cols, _FEWEST_SLAB_ROWS)
+
+
+def add_rows(rows: Sparse, gram: np.ndarray) -> None:
+    """Add the square of each row to at least the lower triangle. A's rows are `rows`' columns."""
+    as_table, by_rows = _costs(rows.cols, cols := len(gram), rows.size)
+    if by_rows < as_table:
+        _add_outer_products(rows, np.ones(rows.cols), np.empty(0, np.int64), gram, np.zeros(cols))
+        return
+    for span in spans(rows.cols, slab_rows(cols)):
+        table = rows.part(span).to_scipy(cols).T.toarray()
+        gram += table.T @ table
+
+
 def lane_bytes(cols: int) -> int:
     """Return what each thread needs: its sums, a slab, and that slab's product."""
-    return 16 * cols * cols + 8 * max(_CELLS_A_SLAB, _FEWEST_SLAB_ROWS * cols)
+    return 16 * cols * cols + 8 * cols * slab_rows(cols)
 
 
 class MomentSums:
@@ -179,12 +195,13 @@ class MomentSums:
             first.gram += self._lanes[0].gram
             first.sums += self._lanes.pop(0).sums
         if self._is_lower_only and isinstance(self._lines, slice):
-            _mirror(first.gram)
+            mirror(first.gram)
         return Moments(first.gram, first.sums, self._total)
 
 
 @kernel
-def _mirror(gram: np.ndarray) -> None:
+def mirror(gram: np.ndarray) -> None:
+    """Copy the lower triangle to the upper one."""
     for i in range(len(gram)):
         for j in range(i):
             gram[j, i] = gram[i, j]

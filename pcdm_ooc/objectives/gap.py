@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 
 from pcdm_ooc.machine.jit import item_of, kernel
+from pcdm_ooc.matrices.products import dot
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
 
@@ -100,11 +101,16 @@ class GapTerms(NamedTuple):
         loss_value: float,
         offset: float = 0.0,
         pearson: Callable[[], float] = lambda: math.inf,
+        least_share: float = 1.0,
     ) -> float:
-        """Return the gap. `pearson` gives the chi-squared that `has_pearson_bound` speaks of."""
+        """Return the gap. `pearson` gives the chi-squared that `has_pearson_bound` speaks of.
+
+        The dual point may have been scaled row by row already, by factors from `least_share` to 1.
+        """
         (loss, penalty), largest = objective, self.largest_correlation
         scale = 1.0 if largest <= penalty.threshold else penalty.threshold / largest
         penalty_share = max(self.unscaled_gap + (1.0 - scale) * self.alignment, 0.0)
+        scale *= least_share
         gap = loss.scaled_gap(loss_value, scale, offset)
         if gap > penalty_share and scale > _NEARLY_FEASIBLE:  # or it would not repay its pass
             gap = min(gap, (1.0 - scale) ** 2 * pearson())
@@ -112,3 +118,17 @@ class GapTerms(NamedTuple):
         if not penalty.has_gap:
             gap += math.sqrt(loss_value / 2) * math.sqrt(self.squared_steps)
         return math.inf if math.isnan(gap) else gap
+
+
+def worst_gap(
+    gap_at: Callable[[np.ndarray], float],
+    x: np.ndarray,
+    correlations: np.ndarray,
+    errors: np.ndarray,
+) -> float:
+    """Bound the gap, given its value at any correlations, where each may be wrong by so much.
+
+    A column's share is convex in its correlation, so is worst at one end of its error.
+    """
+    away = np.copysign(errors, correlations)
+    return 2 * dot(np.abs(x), errors) + gap_at(correlations + away) + gap_at(correlations - away)

@@ -64,6 +64,13 @@ def residual_limits(loss: Loss, residual: np.ndarray, targets: np.ndarray | None
     return least if is_straight_below else -math.inf, most if is_straight_above else math.inf
 
 
+def usual_limits(loss: Loss, residual: np.ndarray) -> Limits:
+    """Return the limits in the loss's straight tails, from a sample that may have no wild row."""
+    most = _WILD * max(loss.residual_scale, _median(np.abs(_sample(residual, loss.uneven_weights))))
+    is_straight_below, is_straight_above = loss.straight_tails
+    return -most if is_straight_below else -math.inf, most if is_straight_above else math.inf
+
+
 def winsorised(values: np.ndarray, limits: Limits) -> np.ndarray:
     """Return the values within the limits: the same array, if there are none."""
     return values if limits == NO_LIMITS else values.clip(*limits)

@@ -153,7 +153,7 @@ class Options:
     method: str = option(
         choice("solvers.choice:METHODS", "auto"),
         "The solver: auto, which chooses, or async, sync, approx, working-set, shrinking, "
-        "blockwise, gram or stream.",
+        "blockwise, gram, slabs or stream.",
         _ANY_START,
         default="auto",
     )

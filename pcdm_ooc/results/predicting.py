@@ -257,7 +257,7 @@ def _quality(
             names.append(name)
     _warn_of_unknown_classes(saved.classes, scored, progress)
     found, report = (
-        measures(names, saved.options, scored, saved.classes, -math.inf),
+        measures(names, saved.options, scored, saved.classes, -math.inf, spare_bytes),
         dict[str, Any](),
     )
     for name in names:

@@ -5,27 +5,29 @@ one column, which is positive for the second.
 """
 
 import math
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.machine.pages import read_only
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.objectives.losses.cox import Cox
+from pcdm_ooc.objectives.losses.logistic import log_sigmoid
 from pcdm_ooc.objectives.losses.traits import LossTraits
 from pcdm_ooc.options.declared import Options
+from pcdm_ooc.results.rankings import BinnedAuc, bin_edges, concordance, risks_of
+from pcdm_ooc.storage.labels import class_places
 from pcdm_ooc.storage.rows import Observations, Rows
 
 RANKINGS = ("auc", "concordance")
-"""The measures of which more is better. They need all the rows at once."""
+"""The measures of which more is better."""
 _TIE = 1e-13
 LEAST_LOG_PROBABILITY = math.log(1e-5)
 """In choosing a model, as in glmnet, so that one surprising row cannot outweigh all the others."""
 _SCORES_A_SLAB = 1 << 17
-_BYTES_TO_RANK, _BYTES_FOR_RISK_SETS = 56, 144  # for each row
+BYTES_TO_RANK, _BYTES_FOR_RISK_SETS = 56, 144  # for each row
+_BINS = 1 << 16
 
 
 class ScoredRows(NamedTuple):
@@ -51,10 +53,14 @@ class ScoredRows(NamedTuple):
         """Return a slab of scores, with any offsets."""
         scores, offset = self.linear(span), self.rows.read_offset(span)
         with np.errstate(all="ignore"):
-            scores = scores if offset is None else scores + offset
-        if not np.isfinite(scores).all():
-            raise InputError("a prediction overflows: the data holds huge values")
-        return scores
+            return finite_scores(scores if offset is None else scores + offset)
+
+
+def finite_scores(scores: np.ndarray) -> np.ndarray:
+    """Return the scores, or refuse them if any has overflowed."""
+    if not np.isfinite(scores).all():
+        raise InputError("a prediction overflows: the data holds huge values")
+    return scores
 
 
 class Measure(NamedTuple):
@@ -75,29 +81,47 @@ def winners(scores: np.ndarray) -> np.ndarray:
     return (scores >= scores.max(axis=1, keepdims=True) - _TIE).argmax(axis=1)
 
 
+class _Truth(NamedTuple):
+    """Some rows' targets."""
+
+    targets: np.ndarray
+    classes: list[float] | None
+    places: Any
+    """The number of each row's class, or -1 if its target is none of them."""
+    signs: Any
+    """1 for the second class, and -1 for any other."""
+
+    @classmethod
+    def of(cls, targets: np.ndarray, classes: list[float] | None) -> Self:
+        if not classes:
+            return cls(targets, None, None, None)
+        places = class_places(targets, classes)
+        places[np.take(classes, places) != targets[:, 0]] = -1
+        return cls(targets, classes, places, np.where(places == 1, 1.0, -1.0))
+
+
 def _row_measures(
-    name: str,
-    options: Options,
-    scores: np.ndarray,
-    targets: np.ndarray,
-    classes: list[float] | None,
-    least_log: float,
+    name: str, options: Options, scores: np.ndarray, truth: _Truth, least_log: float
 ) -> np.ndarray:
     """Each row's error, deviance, mse or mae. The last three are sums over its outputs."""
-    loss = options.loss_class
+    loss, (targets, classes, places, _) = options.loss_class, truth
     with np.errstate(over="ignore"):
         if not classes:
             if name == "deviance":
                 return loss.deviances(scores, targets, options)
             misses = loss.predictions(scores) - targets
         elif name == "error":
-            return np.array(classes)[winners(scores)] != targets[:, 0]
+            return winners(scores) != places
         elif not loss.is_log_likelihood:
             signs = 2.0 * (targets == classes[-scores.shape[1] :]) - 1
             return loss.deviances(scores, signs, options)
         elif name == "deviance":
-            logs = loss.log_probabilities(scores)
-            return -2 * np.minimum(logs.max(axis=1, where=targets == classes, initial=least_log), 0)
+            if scores.shape[1] == 1:
+                logs = log_sigmoid(truth.signs * scores[:, 0])
+            else:
+                logs = np.take_along_axis(loss.log_probabilities(scores), places[:, None], 1)[:, 0]
+            logs[places < 0] = least_log
+            return -2 * logs.clip(least_log, 0.0, out=logs)
         else:
             misses = np.exp(loss.log_probabilities(scores)) - (targets == classes)
         return (misses * misses if name == "mse" else np.abs(misses)).sum(axis=1)
@@ -116,9 +140,60 @@ def validation_measures(options: Options) -> dict[str, str]:
 
 def bytes_to_measure(name: str, loss: type[LossTraits], rows: int) -> int:
     """Return the memory that a measure takes, which is none if it can go slab by slab."""
-    if name in RANKINGS:
-        return _BYTES_TO_RANK * rows
+    if name == "concordance":
+        return BYTES_TO_RANK * rows
     return _BYTES_FOR_RISK_SETS * rows * loss.is_survival
+
+
+class MeasureSums:
+    """Some models' measures, added up over slabs of the same rows."""
+
+    def __init__(
+        self,
+        names: Iterable[str],
+        options: Options,
+        classes: list[float] | None,
+        edges: Sequence[np.ndarray | None] = (None,),
+        least_log: float = LEAST_LOG_PROBABILITY,
+    ) -> None:
+        """For each model, `edges` has those of the bins for its AUC, if that is among the names."""
+        self._options, self._classes, self._least_log = options, classes, least_log
+        self._totals = {name: np.zeros(len(edges)) for name in names if name != "auc"}
+        self._aucs = [None if each is None else BinnedAuc(each) for each in edges]
+        self._weight = 0.0
+
+    def add(self, tables: Iterable[np.ndarray], seen: Observations) -> None:
+        """Take in some rows, with each model's table of scores for them."""
+        self._weight += float(seen.weights.sum())
+        has_weight, truth = seen.weights > 0, _Truth.of(seen.targets, self._classes)
+        is_each_weighed = has_weight.all()
+        for model, (scores, auc) in enumerate(zip(tables, self._aucs, strict=True)):
+            for name, totals in self._totals.items():
+                values = _row_measures(name, self._options, scores, truth, self._least_log)
+                totals[model] += seen.weights @ (
+                    values if is_each_weighed else np.where(has_weight, values, 0.0)
+                )
+            if auc:
+                auc.add(risks_of(scores), truth.places == 1, seen.weights)
+
+    def merge(self, other: Self) -> None:
+        """Take in the same models' sums over other rows."""
+        self._weight += other._weight
+        for name, totals in self._totals.items():
+            totals += other._totals[name]
+        for ours, theirs in zip(self._aucs, other._aucs, strict=True):
+            if ours and theirs:
+                ours.merge(theirs)
+
+    def measures(self) -> Iterator[dict[str, Measure]]:
+        """Yield each model's."""
+        for model, auc in enumerate(self._aucs):
+            weight, sums = self._weight, self._totals.items()
+            found = {
+                name: float(totals[model]) / weight if weight else None for name, totals in sums
+            }
+            found |= {"auc": auc.value()} if auc else {}
+            yield {name: Measure(value, weight) for name, value in found.items()}
 
 
 def measures(
@@ -127,27 +202,29 @@ def measures(
     scored: ScoredRows,
     classes: list[float] | None,
     least_log: float = LEAST_LOG_PROBABILITY,
+    spare_bytes: float = math.inf,
 ) -> dict[str, Measure]:
     """Take each of these measures of the options' loss, under the rows' weights.
 
-    The logarithm of a class's probability counts as at least `least_log`.
+    The logarithm of a class's probability counts as at least `least_log`. If the rows cannot be
+    ranked in `spare_bytes`, the AUC comes from bins.
     """
-    at_once = {name: bytes_to_measure(name, options.loss_class, 1) for name in names}
-    totals, weight = {name: 0.0 for name, size in at_once.items() if not size}, 0.0
-    for span in scored.slabs():
-        seen = scored.rows.read(span)
-        weight, scores = weight + float(seen.weights.sum()), scored.read(span) if totals else None
-        for name in totals:
-            assert scores is not None
-            values = _row_measures(name, options, scores, seen.targets, classes, least_log)
-            totals[name] += float(seen.weights @ np.where(seen.weights > 0, values, 0.0))
-    found = {
-        name: Measure(sum_ / weight if weight else None, weight) for name, sum_ in totals.items()
-    }
-    for name in at_once.keys() - totals.keys():
+    names, count, edges = set(names), scored.rows.count, None
+    at_once = {name for name in names if bytes_to_measure(name, options.loss_class, 1)}
+    if "auc" in names and BYTES_TO_RANK * count <= spare_bytes:
+        at_once.add("auc")
+    elif "auc" in names:
+        stride = count // (4 * _BINS) + 1
+        sample = [risks_of(scored.read(span))[::stride].copy() for span in scored.slabs()]
+        edges = bin_edges(np.concatenate(sample), _BINS)
+    sums = MeasureSums(names - at_once, options, classes, [edges], least_log)
+    for span in scored.slabs() if names - at_once else ():
+        sums.add([scored.read(span)], scored.rows.read(span))
+    found = next(sums.measures())
+    for name in at_once:
         seen = scored.rows.read(classes=classes)
         if name in RANKINGS:
-            found[name] = Measure(_ranking(name, scored, seen), weight)
+            found[name] = Measure(_ranking(name, scored, seen), float(seen.weights.sum()))
         else:
             events = float(seen.weights[seen.events].sum())
             value = cox_deviance(_risks(scored), seen) / events if events else None
@@ -157,11 +234,9 @@ def measures(
 
 
 def _risks(scored: ScoredRows) -> np.ndarray:
-    """Return one score for each row. Of two classes, it is higher for the second."""
     risks = np.empty(scored.rows.count)
     for span in scored.slabs():
-        scores = scored.read(span)
-        risks[span] = scores[:, -1] - (scores[:, 0] if scores.shape[1] > 1 else 0.0)
+        risks[span] = risks_of(scored.read(span))
     return risks
 
 
@@ -172,67 +247,11 @@ def cox_deviance(risks: np.ndarray, seen: Observations) -> float:
 
 
 def _ranking(name: str, scored: ScoredRows, seen: Observations) -> float | None:
-    """Harrell's concordance: how often a row with an event outranks one that outlasts it.
-
-    The AUC is the concordance where the second class has its events before the other is censored.
-    """
+    """The AUC is the concordance where the second class has its events before the other ends."""
     times, events = seen.targets[:, 0], seen.events
     if name == "auc":
         assert seen.classes
         events = times == seen.classes[1]
         times = ~events
     assert events is not None
-    risks = _risks(scored)
-    order, ranks = np.argsort(risks), np.empty(len(risks), np.int64)
-    tree = np.zeros(_fill_ranks(risks, order, ranks) + 1)
-    del risks, order
-    arrays = ranks, read_only(times), events, read_only(seen.weights)
-    agreeing, pairs = _count_pairs(np.argsort(times), *arrays, tree)
-    return agreeing / pairs if pairs else None
-
-
-@kernel
-def _fill_ranks(values: np.ndarray, order: np.ndarray, ranks: np.ndarray) -> int:
-    """Number the distinct values from 1, and return how many there are."""
-    rank = 0
-    for k in range(len(order)):
-        rank += k == 0 or values[order[k]] != values[order[k - 1]]
-        ranks[order[k]] = rank
-    return rank
-
-
-@kernel
-def _count_pairs(
-    order: np.ndarray,
-    ranks: np.ndarray,
-    times: np.ndarray,
-    events: np.ndarray,
-    weights: np.ndarray,
-    tree: np.ndarray,
-) -> tuple[float, float]:
-    """Return the weight of the pairs that the ranks order rightly, and of all that compare.
-
-    It goes from the latest time back. A Fenwick tree holds the later rows' weight at each rank.
-    """
-    agreeing = pairs = later = 0.0
-    stop = len(order)
-    while stop > 0:
-        start = stop - 1
-        while start > 0 and times[order[start - 1]] == times[order[stop - 1]]:
-            start -= 1
-        for are_events in (False, True):  # a censored row outlasts an event at its own time
-            for i in order[start:stop]:
-                if are_events and events[i]:
-                    pairs += weights[i] * later
-                    for place in (ranks[i] - 1, ranks[i]):  # a tie counts half
-                        while place > 0:
-                            agreeing += 0.5 * weights[i] * tree[place]
-                            place -= place & -place
-            for i in order[start:stop]:
-                if events[i] == are_events:
-                    place, later = ranks[i], later + weights[i]
-                    while place < len(tree):
-                        tree[place] += weights[i]
-                        place += place & -place
-        stop = start
-    return agreeing, pairs
+    return concordance(_risks(scored), times, events, seen.weights)

@@ -14,10 +14,12 @@ from pcdm_ooc.formats.groups import read_groups
 from pcdm_ooc.formats.recipe import Recipe
 from pcdm_ooc.formats.text import listed
 from pcdm_ooc.formats.weights import Axis, read_offset, read_weights
+from pcdm_ooc.options.conflicts import refuse_conflicts
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.solvers.choice import METHODS
+from pcdm_ooc.solvers.slabs.method import Slabs
 from pcdm_ooc.storage.gaps import Gaps
-from pcdm_ooc.storage.labels import read_classes
+from pcdm_ooc.storage.labels import class_places, read_classes
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.rows import Rows
 
@@ -37,15 +39,27 @@ def own_objective(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def imported_options(problem: Problem, options: Options) -> dict[str, Any]:
-    """Return the weights, offsets and groups that came with the problem, if the user gave none."""
+    """Return the weights, offsets and groups that came with the problem, if the user gave none.
+
+    The rows' weights and offsets stay in their files, which stand for them here.
+    """
     rows = Rows.of(problem)
-    if rows.weights or rows.offset:
-        rows.checked()
-    imported = {"sample_weights": rows.read_weights(), "offset": rows.read_offset()}
+    imported: dict[str, Any] = {"sample_weights": rows.weights, "offset": rows.offset}
     if encoding := Encoding.of(stored_encoding(problem)):
         imported["groups"] = encoding.group_labels() if options.is_grouped else None
         imported["penalty_weights"] = encoding.penalty_weights() if options.has_lam else None
     return {n: v for n, v in imported.items() if v is not None and getattr(options, n) is None}
+
+
+def checked_job(problem: Problem, given: Mapping[str, Any]) -> tuple[Checkpoint, Mapping[str, Any]]:
+    """Return the first checkpoint, and all that is given by the user or comes with the problem."""
+    options = Options().changed(given)
+    if own := own_objective(problem, given):
+        given, options = {**given, **own}, options.changed(own)
+    refuse_conflicts(options)
+    if imported := imported_options(problem, options):
+        given, options = {**given, **imported}, options.changed(imported)
+    return first_checkpoint(problem, options, given), given
 
 
 def first_checkpoint(problem: Problem, options: Options, given: Mapping[str, Any]) -> Checkpoint:
@@ -63,22 +77,29 @@ def first_checkpoint(problem: Problem, options: Options, given: Mapping[str, Any
     }
     if options.sample_weights or options.offset or options.fold_ids:
         rows.checked()
-    row_axis = Axis.of_rows(rows)
+    own = {"sample_weights": rows.weights, "offset": rows.offset}
+    by_slab = [name for name, array in own.items() if given.get(name) is array]
+    given = {**given, **scalars, **dict.fromkeys(by_slab)}
+    is_given = any(given.get(name) is not None for name in (*own, "fold_ids"))
+    row_axis = Axis.of_rows(rows) if is_given else Axis("rows", rows.count)
     column_axis = Axis("columns", problem.cols, recipe.names.copy if recipe.names else None)
-    weights = read_weights({**given, **scalars}, row_axis, column_axis, grouping)
-    classes, factors, samples = None, None, weights.sample_weights
-    recipe = dataclasses.replace(
-        _with_means_under(samples, problem, recipe), has_offset=bool(options.offset)
-    )
-    classes_of_rows = functools.cache(functools.partial(read_classes, problem, samples))
+    weights = read_weights(given, row_axis, column_axis, grouping)
+    if "sample_weights" not in by_slab:
+        recipe = _with_means_under(weights.sample_weights, problem, recipe)
+        rows = rows.replaced(weights=weights.sample_weights)
+    elif not (_has_uneven_weights(rows) or options.class_weights):
+        by_slab.remove("sample_weights")
+    classes, factors = None, None
+    classes_of_rows = functools.cache(functools.partial(read_classes, rows))
     if loss.is_classifier and (options.class_weights or options.measure or options.has_folds):
         classes = classes_of_rows()
     outputs = loss.output_count(problem.target_count, classes_of_rows)
-    if options.offset:
+    if given.get("offset") is not None:
         weights = weights._replace(offset=read_offset(given["offset"], row_axis, outputs))
     if classes and options.class_weights:
-        factors, samples = _balanced(problem, samples)
-        weights = weights._replace(sample_weights=samples)
+        factors = _balancing_factors(rows, classes)
+        if "sample_weights" not in by_slab:
+            weights = weights._replace(sample_weights=rows.weighed(factors).read_weights())
     start = Checkpoint(
         "",
         [],
@@ -86,7 +107,8 @@ def first_checkpoint(problem: Problem, options: Options, given: Mapping[str, Any
         lam,
         grouping=grouping,
         weights=weights,
-        recipe=recipe,
+        read_by_slab=tuple(name for name in by_slab if name != "offset" or options.offset),
+        recipe=dataclasses.replace(recipe, has_offset=bool(options.offset)),
         digests={},
         class_factors=factors,
         classes=classes if options.has_folds else None,
@@ -129,10 +151,11 @@ def require_a_method(start: Checkpoint, is_distributed: bool) -> None:
         unless = ", unless the penalty makes x sparse"
     else:
         return
-    if is_distributed:
+    if is_distributed and options.method_asked != Slabs.name:
+        other = "" if options.loss_class.is_survival else f", or give --method {Slabs.name}"
         raise InputError(
             f"--distributed is not for {model}{unless}: run it as one process, whose --memory "
-            "may be far smaller than the data"
+            f"may be far smaller than the data{other}"
         )
 
 
@@ -171,17 +194,20 @@ def _require_suitable_targets(problem: Problem, recipe: Recipe, options: Options
         )
 
 
-def _balanced(problem: Problem, weights: np.ndarray | None) -> tuple[list[list[float]], np.ndarray]:
-    """Share the total weight equally among the classes.
+def _has_uneven_weights(rows: Rows) -> bool:
+    """Return True if the rows have weights other than ones. Refuse them if all are zero."""
+    slabs = rows.slabs() if rows.weights else []
+    if slabs and not any(rows.read(span).weights.any() for span in slabs):
+        raise InputError("--sample-weights are all zero: at least one row needs a weight")
+    return any((rows.read(span).weights != 1).any() for span in slabs)
 
-    Return the labels with each one's factor, and the rows' new weights.
-    """
-    weights = np.ones(problem.rows) if weights is None else weights
-    labels = np.unique(targets := problem.read_targets()[:, 0])
-    totals = np.bincount(places := labels.searchsorted(targets), weights)
-    each = totals.sum() / np.count_nonzero(totals)
-    factors = each / np.where(totals > 0, totals, each)
-    return [labels.tolist(), factors.tolist()], weights * factors[places]
+
+def _balancing_factors(rows: Rows, classes: list[float]) -> list[list[float]]:
+    """Return the labels, and the factors that share the total weight equally among them."""
+    totals = np.zeros(len(classes))
+    for seen in map(rows.read, rows.slabs()):
+        totals += np.bincount(class_places(seen.targets, classes), seen.weights, len(classes))
+    return [classes, (totals.sum() / len(totals) / totals).tolist()]
 
 
 def _shape_fault(start: Checkpoint, classes: list[float] | None) -> str | None:
@@ -218,7 +244,7 @@ def _bounds_fault(start: Checkpoint) -> str | None:
 
 
 def _events_fault(problem: Problem, start: Checkpoint) -> str | None:
-    weights = start.weights.sample_weights
+    weights = start.rows_of(problem).read_weights() if problem.has_events else None
     rows, which = (slice(None), "") if weights is None else (weights > 0, " with a weight")
     if (events := problem.read_events()) is not None and not events[rows].any():
         return (

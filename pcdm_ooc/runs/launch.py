@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from pcdm_ooc.checkpointing.checkpoint import Checkpoint
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint, digest_of
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.recipe import Recipe
 from pcdm_ooc.machine.files import Place
@@ -20,16 +20,11 @@ from pcdm_ooc.options.declared import Options
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.results.folder import RunFolder, is_run, require_run
 from pcdm_ooc.runs.identity import digest_of_problem, require_same_job, require_same_problem
-from pcdm_ooc.runs.intake import (
-    first_checkpoint,
-    imported_options,
-    own_objective,
-    require_a_method,
-)
+from pcdm_ooc.runs.intake import checked_job, require_a_method
 from pcdm_ooc.selection.series import solve_all
 from pcdm_ooc.solving.driver import Driver
-from pcdm_ooc.solving.formulations.dual import prefers_dual
 from pcdm_ooc.solving.journal import Callback, RunContext
+from pcdm_ooc.solving.planning import with_formulation
 from pcdm_ooc.solving.starts import digest_of_init, started_from
 from pcdm_ooc.storage.problem import Problem, opened
 
@@ -47,19 +42,15 @@ def solving(
     callback: Callback | None = None,
 ) -> Iterator[Checkpoint]:
     """Solve, and yield the checkpoint that ends the run, whose x can be read inside the block."""
-    options, problem = Options().changed(given), opened(problem)
-    if own := own_objective(problem, given):
-        given, options = {**given, **own}, options.changed(own)
-    refuse_conflicts(options)
-    if imported := imported_options(problem, options):
-        given, options = {**given, **imported}, options.changed(imported)
-    start = first_checkpoint(problem, options, given)
+    Options().changed(given)  # a bad option is named before a missing problem is
+    start, given = checked_job(problem := opened(problem), given)
+    options = start.options
     with contextlib.ExitStack() as stack:
         context = stack.enter_context(_context_for(out, stop, quiet, leader, callback))
         validation = opened(given["validation"]) if options.validation else None
         context = dataclasses.replace(context, watch=watch, validation=validation)
         identity = problem.identity if out or options.init else ""
-        digests = _digests(given, problem, validation) if out else {}
+        digests = _digests(given, problem, validation, start) if out else {}
         start = dataclasses.replace(start, problem_identity=identity, digests=digests)
         if context.folder and is_run(context.folder.path):
             saved = stack.enter_context(context.folder.newest_checkpoint())
@@ -75,10 +66,7 @@ def solving(
             if context.folder and options.is_path:
                 context.folder.require_room_for_a_path()
             run = context.folder.path if context.folder else None
-            is_dual = not options.loss_class.is_smooth or (
-                not leader and prefers_dual(problem, options, start.lam, run)
-            )
-            start = dataclasses.replace(start, is_dual=is_dual)
+            start = with_formulation(problem, start, run, is_distributed=leader is not None)
             start = stack.enter_context(started_from(given.get("init"), start, problem.cols))
         yield stack.enter_context(_driven(problem, start, context, work))
 
@@ -154,7 +142,7 @@ def _driven(
         recipe=recipe,
         result=None,
     )
-    driver = Driver(problem, start, context)
+    driver = Driver(problem, start, context, may_use_slabs=work is solve_all and not context.watch)
     with contextlib.ExitStack() as stack:
         try:
             ending = stack.enter_context(driver.run(work))
@@ -166,11 +154,15 @@ def _driven(
 
 
 def _digests(
-    given: Mapping[str, Any], problem: Problem, validation: Problem | None
+    given: Mapping[str, Any], problem: Problem, validation: Problem | None, start: Checkpoint
 ) -> dict[str, str]:
     """Return those of the inputs that a checkpoint does not hold, where they can be read."""
     digests = {"validation": digest_of_problem(validation)} if validation else {}
-    init = given.get("init")
+    rows, init = start.rows_of(problem), given.get("init")
+    for name in start.read_by_slab:
+        array = rows.offset if name == "offset" else rows.weights
+        assert array
+        digests[name] = digest_of(map(array.read, rows.slabs()))
     # A run that has begun does not need the run that it started from.
     if init is not None and (not isinstance(init, str | os.PathLike) or is_run(Path(init))):
         digests["init"] = digest_of_init(init, problem.cols)
@@ -234,7 +226,10 @@ def _continued(saved: Checkpoint, options: Options) -> Checkpoint:
         guesses = (
             firsts if len(firsts) == len(saved.labels_to_fit(saved.classes)) else series.guesses
         )
-        series = dataclasses.replace(series, fits=[], guesses=guesses, leg=None, latest_stretch=0)
+        pending = [dataclasses.replace(fit, status=None) for fit in series.pending]
+        series = dataclasses.replace(
+            series, fits=[], guesses=guesses, pending=pending, leg=None, latest_stretch=0
+        )
     return dataclasses.replace(saved, options=options, series=series)
 
 

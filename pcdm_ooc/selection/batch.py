@@ -15,11 +15,11 @@ import numpy as np
 
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.checkpointing.fits import Fit, Pieces, Series, SolutionStore
-from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices.pieces import Piece, joined
 from pcdm_ooc.selection.lanes import lane_count, run_side_by_side
 from pcdm_ooc.selection.legs import Answer, Job, Leg
+from pcdm_ooc.selection.limits import ends_path
 from pcdm_ooc.solvers.base import Participant
 from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.fit_loop import FitLoop
@@ -222,7 +222,7 @@ class SeriesBatch:
 
     def _record(self, fit: Fit) -> None:
         """Add the leading job's next fit to the series."""
-        if self._ends_path(fit):
+        if ends_path(self._series, fit, self._driver.start.options):
             return
         if fold := self.lead.fold:
             scores = joined(fit.pieces())[1].reshape(len(fold.rows), -1)
@@ -232,18 +232,3 @@ class SeriesBatch:
         self._show_stage()
         for leg in self.lead, *self._others.values():
             leg.forget_before(self._done - 2)
-
-    def _ends_path(self, fit: Fit) -> bool:
-        """End the path and return True if its model, so far, is beyond --max-nonzeros."""
-        most, series = self._driver.start.options.max_nonzeros, self._series
-        if most is None or self.lead.fold:
-            return False
-        alike = [other for other in series.fits if other.step == fit.step and other.fold is None]
-        if (nonzeros := sum(each.nonzeros or 0 for each in [*alike, fit])) <= most:
-            return False
-        if not fit.step:
-            raise InputError(
-                f"the first lambda already gives {nonzeros:,} nonzeros: raise it, or --max-nonzeros"
-            )
-        series.end_before(fit.step)
-        return True

@@ -8,14 +8,19 @@ plainly improve the fit. That happens to a column whose units are far smaller th
 import dataclasses
 import functools
 import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.checkpointing.fits import Fit, Series
 from pcdm_ooc.matrices.pieces import joined
 from pcdm_ooc.objectives.losses import WeightedSquare
 from pcdm_ooc.options.declared import DECLARED
 from pcdm_ooc.results.curves import curves_of
+from pcdm_ooc.solvers.slabs.method import Point
+from pcdm_ooc.solving.by_slabs import BySlabs
 from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.starts import feasible_x
 from pcdm_ooc.storage.blocks import Block
@@ -52,49 +57,91 @@ def _keeps_out_a_column(driver: Driver, series: Series) -> bool:
     if driver.start.options.standardize:  # no column is held back by its units
         return False
     last = [fit for fit in series.fits if fit.fold is None and fit.step == len(series.lams) - 1]
+    if driver.slabs:
+        return _any_lacks_a_column_by_slabs(driver, driver.slabs, last)
     return any(_lacks_a_column(driver, fit) for fit in last)
 
 
-def _lacks_a_column(driver: Driver, fit: Fit) -> bool:
-    """Return True if a coefficient at zero has a column that correlates with the derivatives.
+class _Test(NamedTuple):
+    """Whether a coefficient at zero has a column that correlates with a fit's derivatives.
 
     The squared correlation is about the share of the remaining loss that the column would remove.
     """
+
+    start: Checkpoint
+    support: np.ndarray
+    total: float
+    """The rows' weight."""
+    least_squares: np.ndarray
+    """For each output: the least squared correlation that counts, for a column of unit spread."""
+
+    @classmethod
+    def of(cls, driver: Driver, support: np.ndarray, total: float, squares: Any) -> Self:
+        """`squares` are each output's squared derivatives, each over its row's weight, added up."""
+        rows = driver.start.rows_of(driver.problem)
+        weighed = (np.count_nonzero(rows.read(span).weights) for span in rows.slabs())
+        counted = max(total, sum(weighed)) if rows.weights else rows.count
+        by_chance = (2 * math.log(driver.problem.cols * len(squares)) + _CHANCE) / counted
+        least = min(max(by_chance, _LEAST_SHARE), 0.5)
+        return cls(driver.start, support, total, least * np.asarray(squares))
+
+    def finds(
+        self, first: int, means: np.ndarray, spreads: np.ndarray, lines: Iterable[Any]
+    ) -> bool:
+        """Test the items of x from the `first` on, given each output's line of correlations."""
+        if not (self.start.options.intercept or self.start.options.loss_class.is_survival):
+            spreads = spreads + self.total * means**2
+        is_varied = spreads > self.total * (_LEAST_SPREAD * means) ** 2
+        for output, (correlations, least) in enumerate(zip(lines, self.least_squares, strict=True)):
+            places = np.flatnonzero(is_varied & (correlations**2 > least * spreads))
+            numbers = first + places * len(self.least_squares) + output
+            lower, upper = self.start.box_of(numbers)
+            can_move = np.where(correlations[places] > 0, upper > 0, lower < 0)
+            if (can_move & ~np.isin(numbers, self.support)).any():
+                return True
+        return False
+
+
+def _any_lacks_a_column_by_slabs(driver: Driver, slabs: BySlabs, fits: list[Fit]) -> bool:
+    start, cols, points = driver.start, driver.problem.cols, []
+    for fit in fits:
+        ordered = Fit(functools.partial(feasible_x, start, cols, fit.pieces), fit.intercept)
+        points.append(Point(slabs.member(None, fit.label), slabs.point_of(ordered)))
+    for (member, piece), found in zip(points, slabs.method.evaluate(points), strict=True):
+        training = member.training
+        lines = found.centred(training, slabs.method.task.has_intercept).reshape(cols, -1).T
+        test = _Test.of(driver, piece[0], training.total, found.sums.squares)
+        if test.finds(0, slabs.means(member), training.norms, lines):
+            return True
+    return False
+
+
+def _lacks_a_column(driver: Driver, fit: Fit) -> bool:
     weights, problem = driver.start.weights.sample_weights, driver.problem
     driver.release()
     driver.set_up_fit(fit.label, weights)
     x = functools.partial(feasible_x, driver.start, problem.cols, fit.pieces)
     at = dataclasses.replace(driver.start, pieces=x, intercept=fit.intercept)
-    workspace, support, loss = driver.workspace, joined(x())[0], WeightedSquare.build(weights)
+    workspace, loss = driver.workspace, WeightedSquare.build(weights)
     derivatives, total = (
         driver.form.derivatives_at(workspace, at),
         loss.total_lipschitz(problem.rows),
     )
-    counted = problem.rows if weights is None else max(total, int(np.count_nonzero(weights)))
-    by_chance = (2 * math.log(problem.cols * len(derivatives)) + _CHANCE) / counted
-    least = min(max(by_chance, _LEAST_SHARE), 0.5)
     inverses = (
         1.0 if weights is None else np.divide(1, weights, np.zeros(len(weights)), where=weights > 0)
     )
     squares = [float((line * inverses) @ line) for line in derivatives]
+    test = _Test.of(driver, joined(x())[0], total, squares)
 
     def is_lacked(block: Block) -> bool:
         columns = workspace.stored(block.columns)
         means, spreads, correlations = np.empty((3, columns.cols))
         columns.fill_moments(loss, total, means, spreads)
-        if not workspace.has_intercept:
-            spreads += total * means**2
-        is_varied = spreads > total * (_LEAST_SPREAD * means) ** 2
-        for output, line in enumerate(derivatives):
+
+        def correlate(line: np.ndarray) -> np.ndarray:
             columns.correlate(line, correlations, workspace.thread_pool)
-            places = np.flatnonzero(
-                is_varied & (correlations**2 > least * spreads * squares[output])
-            )
-            numbers = block.first + places * len(derivatives) + output
-            lower, upper = at.box_of(numbers)
-            can_move = np.where(correlations[places] > 0, upper > 0, lower < 0)
-            if (can_move & ~np.isin(numbers, support)).any():
-                return True
-        return False
+            return correlations
+
+        return test.finds(block.first, means, spreads, map(correlate, derivatives))
 
     return any(list(workspace.sweep(is_lacked)))

@@ -41,9 +41,7 @@ def held_out_fits(driver: Driver, problem: Problem, first_step: int) -> list[Fit
     if not models or not end.recipe:
         return []
     if end.class_factors:
-        seen = rows.read()
-        rows = rows.replaced(weights=seen.weights * end.factors_of(seen.targets[:, 0]))
-        del seen
+        rows = rows.weighed(end.class_factors)
     budget = Budget(driver.plan.spare_bytes + validation_bytes(end, problem), driver.plan.threads)
     fits = [fit for model in models for fit in model.fits]
     scores = Scores(fits, end.recipe, budget, driver.run_folder)
@@ -51,7 +49,8 @@ def held_out_fits(driver: Driver, problem: Problem, first_step: int) -> list[Fit
     names, width, measured = validation_measures(end.options), len(models[0].fits), []
     for place in range(len(models)):
         scored = scores.paired_with(rows, slice(place * width, (place + 1) * width))
-        found = measures(set(names.values()), end.options, scored, end.classes)
+        spare = scores.spare_bytes
+        found = measures(names.values(), end.options, scored, end.classes, spare_bytes=spare)
         fields = validation_fields(end.options, found, by_weight=False)
         measured.append(Fit(tuple, 0.0, first_step + place, fold=0, status="converged", **fields))
         driver.heartbeat()

@@ -13,6 +13,7 @@ from pcdm_ooc.selection.batch import SeriesBatch
 from pcdm_ooc.selection.extension import further_lams
 from pcdm_ooc.selection.held_out import held_out_fits, validation_rows
 from pcdm_ooc.selection.legs import Job
+from pcdm_ooc.selection.slab_batch import SlabBatch
 from pcdm_ooc.selection.validation import Fold, Split, drawn_split
 from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.starts import require_guesses
@@ -31,21 +32,27 @@ def solve_all(
     driver.epochs_per_fit = epochs_per_fit
     if options.init and not driver.start.updates and not (series and series.lams):
         require_guesses(len(series.guesses) if series else 1, len(labels))
+    together = SlabBatch(driver) if driver.slabs else None
     if len(labels) == 1 and not options.is_path:
+        if together:
+            return together.solve_one()
         driver.set_up_fit(None, weights)
         if driver.start.lam is None:
             driver.restart(lam=(options.lam_ratio or 1.0) * (driver.largest_lam() or 1.0))
         return driver.fit()
     series, notes = series or Series(), driver.start.notes
     driver.restart(series=series)
-    if options.folds:  # too many are refused before any work is done
+    if options.folds and not together:  # too many are refused before any work is done
         drawn_split(driver.problem, driver.start, series, 0)
     if validation := driver.context.validation:
         validation_rows(driver.start, validation)
-    series.lams = series.lams or _lams(driver, labels)
+    series.lams = series.lams or _lams(driver, labels, together)
     store = SolutionStore(driver.run_folder)
     while True:
-        _solve_jobs(driver, series, store, splits, notes)
+        if together:
+            together.solve_jobs(series)
+        else:
+            _solve_jobs(driver, series, store, splits, notes)
         if validation:
             measured = sum(fit.fold is not None for fit in series.fits)
             series.fits += held_out_fits(driver, validation, measured)
@@ -57,7 +64,7 @@ def solve_all(
         series.latest_stretch, series.leg, notes = len(series.lams), None, {}
         series.lams = series.lams + further
     _note_another_measure(driver)
-    series.guesses, series.ahead, series.arrays = [], [], {}
+    series.guesses, series.ahead, series.pending, series.arrays = [], [], [], {}
     if any(fit.status == "max-epochs" for fit in series.fits):
         return "max-epochs"
     return "converged" if all(fit.status == "converged" for fit in series.fits) else "stalled"
@@ -71,10 +78,7 @@ def _solve_jobs(
     notes: Mapping[str, np.ndarray],
 ) -> None:
     """Take each fold and each class down to the series' last lambda."""
-    fold_ids = driver.start.weights.fold_ids
-    folds = (
-        driver.start.options.folds or len(splits) if fold_ids is None else int(fold_ids.max()) + 1
-    )
+    folds, series.pending = driver.start.fold_count or len(splits), []
 
     @functools.lru_cache(maxsize=1)
     def fold_of(number: int) -> Fold | None:
@@ -108,13 +112,14 @@ def _note_another_measure(driver: Driver) -> None:
         )
 
 
-def _lams(driver: Driver, labels: list[float | None]) -> list[float]:
-    options, largest = driver.start.options, 0.0
+def _lams(driver: Driver, labels: list[float | None], together: SlabBatch | None) -> list[float]:
+    options = driver.start.options
     if options.lams:
         return options.lams
     if driver.start.lam is not None:
         return [driver.start.lam]
-    for label in labels:
+    largest = together.largest_lam() if together else 0.0
+    for label in () if together else labels:
         driver.set_up_fit(label, driver.start.weights.sample_weights)
         largest = max(largest, driver.largest_lam())
     if not math.isfinite(largest):

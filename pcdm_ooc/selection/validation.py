@@ -19,6 +19,7 @@ from pcdm_ooc.results.quality import (
     measures,
     validation_measures,
 )
+from pcdm_ooc.storage.folds import Draw
 from pcdm_ooc.storage.problem import Problem
 
 Split = tuple[np.ndarray, np.ndarray]
@@ -29,18 +30,8 @@ _NO_SKILL = 0.5  # of a ranking, where a fold has no pair of rows to compare
 
 def draw_folds(problem: Problem, start: Checkpoint) -> np.ndarray:
     """Draw each row's fold, with classes or events spread evenly; or -1 without weight."""
-    weights, folds = start.weights.sample_weights, start.options.folds or 1
-    rows = np.arange(problem.rows) if weights is None else np.flatnonzero(weights)
-    if len(rows) < folds:
-        raise InputError(f"--folds {folds} needs as many rows, but there are {len(rows):,}")
-    np.random.default_rng(start.options.seed).shuffle(rows)
-    strata = problem.read_targets()[:, 0] if start.classes else problem.read_events()
-    if strata is not None:
-        rows = rows[np.argsort(strata[rows], kind="stable")]
-    numbers = np.full(problem.rows, -1, np.int16)
-    for fold in range(folds):
-        numbers[rows[fold::folds]] = fold
-    return numbers
+    draw = Draw(start.options.folds or 1, start.options.seed, start.classes)
+    return np.concatenate(list(draw.pieces(start.rows_of(problem))))
 
 
 def drawn_split(problem: Problem, start: Checkpoint, series: Series, number: int) -> Split:

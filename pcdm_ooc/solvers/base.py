@@ -146,12 +146,8 @@ class Batch(Protocol):
         """Keep answers that hold for the whole problem."""
 
 
-class Method(abc.ABC):
-    """An algorithm that advances x.
-
-    Long work calls `workspace.heartbeat`, which may save the method or raise to stop it. So
-    `pieces`, `updates` and `notes` must describe a state fit to resume from at every heartbeat.
-    """
+class Traits:
+    """What the options and the planning of a run know of a method."""
 
     name: ClassVar[str]
     patience: ClassVar[int]
@@ -174,6 +170,14 @@ class Method(abc.ABC):
     takes_joint_losses: ClassVar[bool] = False
     keeps_support: ClassVar[bool] = False
     """Whether it holds x's nonzeros in memory, so that a path can guess its next x from them."""
+
+
+class Method(Traits, abc.ABC):
+    """An algorithm that advances x.
+
+    Long work calls `workspace.heartbeat`, which may save the method or raise to stop it. So
+    `pieces`, `updates` and `notes` must describe a state fit to resume from at every heartbeat.
+    """
 
     def __init__(self, workspace: Workspace, setup: Setup, start: Start) -> None:
         self.workspace, self.setup = workspace, setup

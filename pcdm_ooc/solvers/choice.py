@@ -1,7 +1,7 @@
 """Which method runs, and how it divides the memory budget."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_count, usable_memory
@@ -18,6 +18,8 @@ from pcdm_ooc.solvers.paper.accelerated import Accelerated
 from pcdm_ooc.solvers.paper.asynchronous import Asynchronous
 from pcdm_ooc.solvers.paper.synchronous import Synchronous
 from pcdm_ooc.solvers.shrinking import Shrinking
+from pcdm_ooc.solvers.slabs.memory import LEAST_MODEL_BYTES
+from pcdm_ooc.solvers.slabs.method import Slabs, least_bytes
 from pcdm_ooc.solvers.stream import Stream
 from pcdm_ooc.solvers.working_set.method import WorkingSet
 from pcdm_ooc.storage.blocks import long_column_bytes, usual_block_entries
@@ -35,6 +37,7 @@ METHODS: dict[str, type[Method]] = {
         Blockwise,
         Gram,
         Stream,
+        cast(Any, Slabs),  # it has only the traits of one, and its own way to be driven
     )
 }
 _LEAST_SPARE = 32 << 20  # for blocks and small copies, which any method needs
@@ -44,6 +47,16 @@ _VECTOR_SHARE = 0.75  # of the spare memory, for vectors; the columns in a cache
 _FEWEST_BLOCK_ENTRIES = 1 << 13  # a smaller block is all Python
 _LEAST_ROWS_A_COLUMN = 8  # with fewer, the Gram matrix is not much smaller than the data
 _PASSES_A_LAMBDA = 25  # a round of sweeps, with the passes before and after it
+
+
+class SlabSizes(NamedTuple):
+    """The sizes of a job that the method `slabs` can take."""
+
+    held_bytes: int
+    """What the user has given apart from the problem, such as weights from a file."""
+    stored_cols: int
+    folds: int
+    fits: int
 
 
 class Sizes(NamedTuple):
@@ -72,6 +85,7 @@ class Sizes(NamedTuple):
     """What `blockwise` takes of its spare memory for the models of a loss that is not quadratic."""
     passes_to_sample: float = 0.0
     """What a sample of its rows would cost, for a single fit that is likely to use most columns."""
+    by_slabs: SlabSizes | None = None
 
     @classmethod
     def of(cls, problem: Problem, more_bytes: int = 0) -> Self:
@@ -122,6 +136,10 @@ class Plan:
     fallback: "Plan | None" = None
     """For a working set that outgrows the budget."""
 
+    @property
+    def is_by_slabs(self) -> bool:
+        return self.method.name == Slabs.name
+
     def after_outgrowing(self, budget: int) -> "Plan":
         """Return the plan for a run whose working set has outgrown that budget."""
         is_as_much = self.budget <= 1.25 * budget  # the default varies from start to start
@@ -136,7 +154,13 @@ class Plan:
 def memory_needs(sizes: Sizes) -> dict[str, int]:
     """Return the least budget for each method. Some use more where they get it."""
     least = PROCESS_BYTES + sizes.held_bytes + _LEAST_SPARE
-    return {name: least + sizes.needed_by(method) for name, method in METHODS.items()}
+    needs = {name: least + sizes.needed_by(method) for name, method in METHODS.items()}
+    if not sizes.by_slabs:
+        del needs[Slabs.name]
+        return needs
+    vectors = least_bytes(sizes.cols, sizes.by_slabs.stored_cols, sizes.by_slabs.folds)
+    rest = sizes.by_slabs.held_bytes + max(vectors, LEAST_MODEL_BYTES)
+    return needs | {Slabs.name: PROCESS_BYTES + _LEAST_SPARE + rest}
 
 
 def _least_budget(sizes: Sizes) -> int:
@@ -229,10 +253,79 @@ def _fastest(
     return method, f"the problem {beyond}; {reason}"
 
 
+def least_budget(sizes: Sizes) -> int:
+    """Return the least budget that `auto` can keep to, by any method."""
+    by_columns = _least_budget(sizes)
+    return min(by_columns, memory_needs(sizes).get(Slabs.name, by_columns))
+
+
+def _slab_plan(sizes: Sizes, reason: str, threads: int | None, memory: int | None) -> Plan:
+    assert sizes.by_slabs
+    budget = memory_budget(memory, workers := thread_count(threads))
+    least, held, warnings = memory_needs(sizes)[Slabs.name], sizes.by_slabs.held_bytes, []
+    spare = max(budget, least) - PROCESS_BYTES - held
+    needs = f"the coefficients, with all that was given for the rows, take {format_size(least - PROCESS_BYTES - _LEAST_SPARE)}"
+    needs += f", and the solver at least {format_size(least, True)} in all"
+    if least - PROCESS_BYTES > usable_memory():
+        raise ResourceError(
+            f"too little memory: {needs}, but {format_size(usable_memory())} is free"
+        )
+    if memory is not None and budget < least:
+        if budget > PROCESS_BYTES + 2 * _LEAST_SPARE or held >= budget:
+            raise InputError(f"--memory {format_size(budget)} is too small: {needs}")
+        models = least - PROCESS_BYTES - _LEAST_SPARE - held
+        spare = (
+            min(budget - held, budget if budget <= PROCESS_BYTES else _LEAST_SPARE)
+            + LEAST_MODEL_BYTES
+        )
+        warnings.append(
+            f"--memory {format_size(budget)} is held for the data only: Python and its libraries "
+            f"take up to {format_size(PROCESS_BYTES)} more, and the models {format_size(models)}"
+        )
+    return Plan(METHODS[Slabs.name], reason, workers, budget, False, 0, spare, warnings)
+
+
+def _slabs_are_quickest(sizes: Sizes, plan: Plan, is_sparse: bool) -> bool:
+    """Return True if they would take fewer passes than that plan, which is another method's."""
+    assert sizes.by_slabs
+    is_tall = sizes.rows >= _LEAST_ROWS_A_COLUMN * sizes.by_slabs.stored_cols
+    if (plan.mapped and sizes.needed_by(plan.method) <= plan.budget) or not is_tall:
+        return False
+    if plan.method is Gram:
+        return sizes.by_slabs.fits > 1 and not sizes.fits_a_gram
+    is_many = sizes.by_slabs.fits > 1 or plan.method is not WorkingSet or bool(sizes.table_bytes)
+    return is_many and (is_sparse or sizes.cols <= MOST_COLS or plan.method is Stream)
+
+
 def choose(
     sizes: Sizes, asked: str, is_sparse: bool, threads: int | None, memory: int | None
 ) -> Plan:
     """Return the plan for the method that was asked for, which may be `auto`."""
+    if asked == Slabs.name:
+        return _slab_plan(sizes, "as asked", threads, memory)
+    if not sizes.by_slabs or asked != "auto":
+        return _plan_by_columns(sizes, asked, is_sparse, threads, memory)
+    reason = "the rows are too many to keep anything of each, so every pass reads them by slab"
+    try:
+        plan = _plan_by_columns(sizes, asked, is_sparse, threads, memory)
+    except (InputError, ResourceError):
+        if memory_needs(sizes)[Slabs.name] >= _least_budget(sizes) and not sizes.is_tall:
+            raise
+        return _slab_plan(sizes, reason, threads, memory)
+    if memory is None and least_budget(sizes) <= plan.budget < _least_budget(sizes):
+        return _slab_plan(sizes, reason, threads, memory)
+    if not _slabs_are_quickest(sizes, plan, is_sparse):
+        return plan
+    reason = "the matrix is tall and beyond memory, so each pass serves every fit that is open"
+    try:
+        return _slab_plan(sizes, reason, threads, memory)
+    except (InputError, ResourceError):
+        return plan
+
+
+def _plan_by_columns(
+    sizes: Sizes, asked: str, is_sparse: bool, threads: int | None, memory: int | None
+) -> Plan:
     warnings = list[str]()
     if asked == "auto" and memory is None and sizes.are_tiny:
         workers, spare = thread_count(threads or 1), 4 * _LEAST_SPARE

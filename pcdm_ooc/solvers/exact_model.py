@@ -3,6 +3,7 @@
 The rounding of that is bounded, so the duality gap that it gives is a proof.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdm_ooc.machine.blas import blas_threads
-from pcdm_ooc.matrices.products import dot
+from pcdm_ooc.objectives.gap import worst_gap
 from pcdm_ooc.objectives.penalties import total_penalty
 from pcdm_ooc.solvers.base import Optimum, Setup
 from pcdm_ooc.solvers.holding import DRIFT
@@ -49,11 +50,9 @@ class ExactModel(NamedTuple):
         answers = []
         for point, errors, loss_error, setup in zip(*self.at(xs), setups, strict=True):
             x, objective = point.x, setup.objective
-            # A column's share is convex in its correlation, so is worst at one end of its error.
-            gap, most = 2 * dot(np.abs(x), errors) + loss_error, point.loss_value + loss_error
-            away = np.copysign(errors, point.correlations)
-            for correlations in point.correlations + away, point.correlations - away:
-                gap += self.equations.gap(objective, x, correlations, most)
+            most = point.loss_value + loss_error
+            gap_at = functools.partial(self.equations.gap, objective, x, loss=most)
+            gap = worst_gap(gap_at, x, point.correlations, errors) + loss_error
             value = point.loss_value + total_penalty(objective.penalty, x)
             if not max(gap, DRIFT * value) <= setup.gap_wanted(value):
                 break

@@ -18,17 +18,15 @@ from pcdm_ooc.results.result import summarise
 from pcdm_ooc.solvers.base import Batch, Method, Outgrown, Rules, Setup, Start
 from pcdm_ooc.solvers.working_set.method import WorkingSet
 from pcdm_ooc.solvers.workspace import Workspace
+from pcdm_ooc.solving.by_slabs import BySlabs
 from pcdm_ooc.solving.filling import Filling
 from pcdm_ooc.solving.finishing import STALLED
 from pcdm_ooc.solving.fit_loop import FitLoop, Supervision
 from pcdm_ooc.solving.formulations.copies import Resources
-from pcdm_ooc.solving.formulations.dual import Dual
-from pcdm_ooc.solving.formulations.joint import Joint
 from pcdm_ooc.solving.formulations.primal import Primal
 from pcdm_ooc.solving.journal import Halt, Journal, RunContext
 from pcdm_ooc.solving.measures import optimum_for
-from pcdm_ooc.solving.placement import Distributed, Local
-from pcdm_ooc.solving.side_memory import side_bytes
+from pcdm_ooc.solving.planning import formulation_of, planned
 from pcdm_ooc.solving.stopping import StoppingRule
 from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.problem import Problem
@@ -42,31 +40,33 @@ class Driver:
     workspace: Workspace
     thread_pool: ThreadPool
 
-    def __init__(self, problem: Problem, start: Checkpoint, context: RunContext) -> None:
+    def __init__(
+        self, problem: Problem, start: Checkpoint, context: RunContext, may_use_slabs: bool = True
+    ) -> None:
+        asked, leader = start.options, context.leader
+        _, self.place, self._first_plan = planned(
+            problem, start, context.validation, leader, may_use_slabs
+        )
+        self.plan = self._first_plan.after_outgrowing(start.outgrown)
+        if not self.plan.is_by_slabs:
+            start = start.with_rows_in_memory(problem)
         self.problem, self.start, self._options = problem, start, start.options
         """`start` is where the current fit began."""
         self.context = context
         self.run_folder = context.folder.path if context.folder else None
-        asked = start.options
-        self._formulation = Dual if start.is_dual else Joint if start.is_joint else Primal
+        self._formulation = formulation_of(start)
         self.form = form = self._formulation(problem, start)
-        self.filling = Filling(problem, start, self.run_folder, bool(context.leader))
+        self.filling = Filling(problem, start, self.run_folder, bool(leader))
         self._open_problem = contextlib.ExitStack()
-        self.optimum = optimum_for(problem, start)
+        self.optimum = None if self.plan.is_by_slabs else optimum_for(problem, start)
         support = self.optimum.support.count if self.optimum else None
         self.rule = StoppingRule(asked, support, form.is_dual)
-        leader, sizes = context.leader, form.sizes
-        aside = side_bytes(start, problem, context.validation)
-        sizes = sizes._replace(held_bytes=sizes.held_bytes + aside)
-        self.place = Distributed(sizes, asked, leader) if leader else Local(sizes, asked)
-        self._first_plan = self.place.plan
-        if problem.is_virtual:
-            self._first_plan = self._first_plan.remarking("its columns are regenerated, not read")
-        self.plan = self._first_plan.after_outgrowing(start.outgrown)
+        self.slabs: BySlabs | None = None
+        """It stands in for the method and the workspace, if the plan `is_by_slabs`."""
         self.journal = Journal(start, context)
         self.method: Method | None = None
         self._reader: BlockReader | None = None
-        self._readers: list[BlockReader] = []
+        self._readers: list[Any] = []
         """With those that made rearranged copies, whose bytes count too."""
         self._closed_bytes = 0
         """What the readers that have been closed read."""
@@ -112,7 +112,7 @@ class Driver:
                 self._close()
 
     def _close(self) -> None:
-        self._closed_bytes, self._reader = self._bytes_read(), None
+        self._closed_bytes, self._reader, self.slabs = self._bytes_read(), None, None
         self._readers.clear()
         self.form.close()
         vars(self).pop("workspace", None)
@@ -122,7 +122,7 @@ class Driver:
         """Open the problem that the methods work on, with any such means in its gaps."""
         plan, thread_pool, self._means = self.plan, self.thread_pool, means
         self.heartbeat()
-        if means is not None:
+        if means is not None and not plan.is_by_slabs:
             filled = self._open_problem.enter_context(self.filling.filled(means, self.heartbeat))
             self.form = self._formulation(filled, self.checkpoint())
         resources = Resources(
@@ -133,6 +133,11 @@ class Driver:
             self.context.progress.say,
             self._readers,
         )
+        if plan.is_by_slabs:
+            self.form.read_classes(self.heartbeat)
+            job = self.problem, self.start, self.form, resources
+            self.slabs = BySlabs(*job, self.place.open_slabs, self._open_problem)
+            return
         problem = self._open_problem.enter_context(self.form.opened(resources))
         self._reader = self.place.open(problem, thread_pool, self.form.bounds)
         self._readers.append(self._reader)
@@ -275,7 +280,7 @@ class Driver:
 
     def heartbeat(self) -> None:
         self.journal.halt_if_due()
-        if self.method or self.start.series:
+        if self.method or self.slabs or self.start.series:
             self.journal.save_if_due(self.checkpoint)
         epoch = (self.method or self.start).updates / self.form.blocks
         read = self._bytes_read()

@@ -56,6 +56,8 @@ class Journal:
         """The seconds and the fraction from which the pace is measured."""
         self.stage: tuple[int, int] | None = None
         """In a series: the fits done, and how many there are."""
+        self.estimate: Callable[[], float] | None = None
+        """Gives the fraction of the whole job that is done, where its fits are not made in turn."""
 
     def add(self, row: Row) -> None:
         if self.history and self.history[-1].updates == row.updates:
@@ -76,7 +78,9 @@ class Journal:
     def show(self, epoch: float, passes: float, bytes_read: int) -> None:
         """Show the progress. `bytes_read` are those since this invocation began."""
         fraction, seconds = self._fraction, time.monotonic() - self._context.started
-        if self.stage:
+        if self.estimate:
+            fraction = self.estimate()
+        elif self.stage:
             fraction = self.stage[0] / self.stage[1]
         if not self._first_progress or fraction < self._first_progress[1]:
             self._first_progress = (seconds, fraction) if fraction else None

@@ -16,9 +16,13 @@ from pcdm_ooc.solvers.distributed.dense import DistributedStream
 from pcdm_ooc.solvers.distributed.ranks import Ranks
 from pcdm_ooc.solvers.distributed.share import plan_for
 from pcdm_ooc.solvers.distributed.sparse import DistributedWorkingSet
+from pcdm_ooc.solvers.slabs.method import Slabs
+from pcdm_ooc.solvers.slabs.ranks import SlabsOnRanks
+from pcdm_ooc.solvers.slabs.reading import Reading, SlabsOnDisk, Source
 from pcdm_ooc.solvers.stream import Stream
 from pcdm_ooc.solvers.working_set.method import WorkingSet, largest_lam
 from pcdm_ooc.solvers.workspace import Workspace
+from pcdm_ooc.solving.formulations.copies import Resources
 from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.problem import Problem
 
@@ -59,11 +63,19 @@ class Local:
     def make(self, plan: Plan, workspace: Workspace, setup: Setup, start: Start) -> Method:
         return plan.method(workspace, setup, start)
 
+    def open_slabs(self, reading: Reading, resources: Resources) -> Source:
+        return SlabsOnDisk(reading, resources.thread_pool, resources.heartbeat, resources.run)
+
     def largest_lam(self, workspace: Workspace, setup: Setup) -> float:
         return largest_lam(workspace, setup)
 
     def report(self) -> dict[str, Any]:
         return {}
+
+
+def _require_folder(problem: Problem) -> None:
+    if problem.path is None:
+        raise InputError("--distributed needs a problem in a folder that every rank can read")
 
 
 class Distributed(Local):
@@ -74,14 +86,20 @@ class Distributed(Local):
     def __init__(self, sizes: Sizes, options: Options, leader: Leader) -> None:
         asked = options.method_asked
         if asked == "auto":
+            alone = sizes.by_slabs and plan_for(
+                leader, sizes, asked, options.threads, options.memory
+            )
             asked = (WorkingSet if options.is_sparse else Stream).name
-        elif asked not in (WorkingSet.name, Stream.name):
+            asked = Slabs.name if alone and alone.is_by_slabs else asked
+        elif asked not in (WorkingSet.name, Stream.name, Slabs.name):
             raise InputError(
-                f"--distributed takes --method auto, working-set or stream, not {asked}, which "
-                "runs as one process"
+                f"--distributed takes --method auto, working-set, slabs or stream, not {asked}, "
+                "which runs as one process"
             )
         self._leader, self._planning = leader, (sizes, asked, options.threads, options.memory)
         self._ranks: Ranks | None = None
+        self._slabs: SlabsOnRanks | None = None
+        self._threads = options.threads
         plan = plan_for(leader, *self._planning)
         reason = f"{asked} on {leader.size} rank{'s' * (leader.size > 1)}"
         warnings = plan.warnings + binding_warnings(leader, options.threads)
@@ -100,11 +118,15 @@ class Distributed(Local):
     def open(
         self, problem: Problem, thread_pool: ThreadPool, cuts: np.ndarray | None
     ) -> BlockReader:
-        if problem.path is None:
-            raise InputError("--distributed needs a problem in a folder that every rank can read")
+        _require_folder(problem)
         reader = super().open(problem, thread_pool, cuts)
         self._ranks = Ranks(self._leader, reader, cuts, *self._planning)
         return reader
+
+    def open_slabs(self, reading: Reading, resources: Resources) -> Source:
+        _require_folder(reading.problem)
+        self._slabs = SlabsOnRanks(self._leader, reading, self._threads, resources.heartbeat)
+        return self._slabs
 
     def make(self, plan: Plan, workspace: Workspace, setup: Setup, start: Start) -> Method:
         assert self._ranks
@@ -125,4 +147,5 @@ class Distributed(Local):
         return self._ranks.largest_dual_norm(unit) / unit.threshold
 
     def report(self) -> dict[str, Any]:
-        return {"ranks": self._ranks.report()} if self._ranks else {}
+        ranks = self._ranks or self._slabs
+        return {"ranks": ranks.report()} if ranks else {}

@@ -4,7 +4,7 @@ import numpy as np
 
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.formats.recipe import Recipe
-from pcdm_ooc.results.quality import bytes_to_measure, validation_measures
+from pcdm_ooc.results.quality import BYTES_TO_RANK, bytes_to_measure, validation_measures
 from pcdm_ooc.results.scoring import LEAST_ROOM, reading_bytes
 from pcdm_ooc.storage import gaps
 from pcdm_ooc.storage.manifest import DATA
@@ -17,10 +17,7 @@ _BYTES_A_TEST_ROW, _BYTES_A_TEST_SCORE = 40, 24  # its number and facts; a score
 
 def validation_bytes(start: Checkpoint, validation: Problem) -> int:
     """Return the least memory in which a validation problem can be scored and measured."""
-    weights = 32 * validation.rows * bool(start.class_factors)
-    return (
-        weights + LEAST_ROOM + max(reading_bytes(validation), _to_measure(start, validation.rows))
-    )
+    return LEAST_ROOM + max(reading_bytes(validation), _to_measure(start, validation.rows))
 
 
 def _to_measure(start: Checkpoint, rows: int) -> int:
@@ -35,6 +32,7 @@ def _fold_bytes(start: Checkpoint, rows: int) -> int:
     if len(start.labels_to_fit(start.classes)) > 1:
         lams = len(options.lams or ()) or options.n_lams or 1
         a_row += _BYTES_AGAINST_REST * lams
+    a_row += BYTES_TO_RANK * (options.measure == "auc")
     # Cox's deviance is taken over all the rows.
     return a_row * tested + _to_measure(start, rows if options.loss_class.is_survival else tested)
 

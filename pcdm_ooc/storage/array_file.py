@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.files import DIRECT_ALIGNMENT, open_direct, read_at, without_read_ahead
+from pcdm_ooc.machine.scratch import ScratchFile
 from pcdm_ooc.machine.threads import Heartbeat, no_heartbeat, spans
 from pcdm_ooc.storage.checksums import Checksum
 from pcdm_ooc.storage.manifest import damaged
@@ -168,11 +169,34 @@ class ArrayInMemory:
         out[:] = self.mapped[span]
         return out
 
+    def read_spans(self, starts: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
+        for start, first, stop in zip(
+            starts.tolist(), ends.tolist(), ends[1:].tolist(), strict=True
+        ):
+            out[first:stop] = self.mapped[start : start + stop - first]
+
     def take(self, places: np.ndarray) -> np.ndarray:
         return self.mapped[places]
 
     def read_and_check(self, heartbeat: Heartbeat = no_heartbeat) -> None:
         pass
+
+
+class ScratchArray:
+    """An array that is written in pieces to a file without a name, and read as a stored one is."""
+
+    def __init__(self, name: str, dtype: DTypeLike, near: Path | None) -> None:
+        self.path, self.dtype, self.count = name, np.dtype(dtype), 0
+        self._file = ScratchFile(near, name)
+
+    def append(self, values: np.ndarray) -> None:
+        self._file.write(values.astype(self.dtype).data, self.count * self.dtype.itemsize)
+        self.count += len(values)
+
+    def read(self, span: slice) -> np.ndarray:
+        out = np.empty(span.stop - span.start, self.dtype)
+        self._file.read(out.data, span.start * self.dtype.itemsize)
+        return out
 
 
 StoredArray = ArrayFile | ArrayInMemory

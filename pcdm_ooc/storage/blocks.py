@@ -10,7 +10,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.sparse import are_finite
 from pcdm_ooc.storage.array_file import ArrayFile, aligned_buffer
 from pcdm_ooc.storage.checksums import Checksum
-from pcdm_ooc.storage.manifest import INDPTR, TARGETS, damaged
+from pcdm_ooc.storage.manifest import INDICES, INDPTR, TARGETS, damaged
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.read_ahead import READS_IN_FLIGHT, Arrays, ReadAhead
 
@@ -305,8 +305,17 @@ class BlockReader:
             columns = self.problem.stored.block(arrays, self._entries_of(number))
         if unchecked:
             self.problem.stored.require_sound(arrays, self._entries_of(number), columns)
+            self._require_rising_into(number)
             self._unchecked.remove(number)
         return Block(number, self.firsts[number], columns)
+
+    def _require_rising_into(self, number: int) -> None:
+        """Refuse a block that goes on with a column, but not from a later row."""
+        if number and self.firsts[number] == self.firsts[number - 1]:
+            start, layout = self.offsets[number], cast(Any, self.problem.stored)
+            before, after = layout.rows_of(slice(start - 1, start + 1))
+            if after <= before:
+                raise damaged(self._files[INDICES].path, "a column's rows do not rise")
 
     def is_waiting_for_disk(self) -> bool:
         return self._ahead is not None and self._ahead.is_behind()

@@ -77,7 +77,7 @@ class Gaps:
         self._check(heartbeat)
         problem, count, old = self._problem, len(means), self._offsets
         gaps = np.array([np.count_nonzero(mask) for mask in self._masks(heartbeat)])
-        dense = problem.manifest and problem.manifest.dense_cols or 0
+        dense = (problem.manifest and problem.manifest.dense_cols) or 0
         gains = gaps * ((means != 0).astype(int) - (self._fills != 0))
         nnz, longer = problem.nnz + int(gains.sum()), int(np.count_nonzero(gains > 0))
         gains[:dense] = 0

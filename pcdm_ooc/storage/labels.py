@@ -6,20 +6,29 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.threads import Heartbeat, no_heartbeat, spans
 from pcdm_ooc.storage.manifest import TARGETS
 from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.rows import Rows
 from pcdm_ooc.storage.target_checks import MOST_CLASSES
 
 _ROWS_A_PIECE = 1 << 20
 _REMEDY = "For numbers, use --loss square"
 
 
-def read_classes(
-    problem: Problem, weights: np.ndarray | None = None, heartbeat: Heartbeat = no_heartbeat
-) -> list[float]:
+def class_places(targets: np.ndarray, classes: list[float]) -> np.ndarray:
+    """Return the number of each row's class. That of a target which is no class may be any."""
+    if len(classes) == 2:  # the usual case needs no search
+        return (targets[:, 0] == classes[1]).astype(np.intp)
+    return np.searchsorted(classes, targets[:, 0]).clip(max=len(classes) - 1)
+
+
+def read_classes(rows: Rows, heartbeat: Heartbeat = no_heartbeat) -> list[float]:
     """Return the distinct labels of the rows that have any weight, in ascending order."""
-    targets, labels = problem.arrays[TARGETS], np.empty(0)
+    targets, weights, labels = rows.targets, rows.weights, np.empty(0)
+    assert targets
     targets.read_and_check(heartbeat)
-    for span in spans(problem.rows, _ROWS_A_PIECE):
-        values = targets.read(span) if weights is None else targets.read(span)[weights[span] > 0]
+    for span in spans(rows.count, _ROWS_A_PIECE):
+        values = (
+            targets.read(span) if weights is None else targets.read(span)[weights.read(span) > 0]
+        )
         if not len(values):
             continue
         ends = values.min(), values.max()  # two classes, the usual case, then need no sorting
@@ -35,8 +44,8 @@ def read_classes(
             raise InputError(f"more classes than the limit of {MOST_CLASSES:,}. {_REMEDY}")
         heartbeat()
     if len(labels) == 1:
-        rows = "target" if weights is None else "target with a weight"
-        raise InputError(f"this loss needs two classes, but every {rows} is {labels[0]:g}")
+        which = "target" if weights is None else "target with a weight"
+        raise InputError(f"this loss needs two classes, but every {which} is {labels[0]:g}")
     return labels.tolist()
 
 

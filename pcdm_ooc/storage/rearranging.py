@@ -84,6 +84,7 @@ def write_transposed(
     spare_bytes: int,
     heartbeat: Heartbeat,
     shifts: np.ndarray | None = None,
+    may_be_pattern: bool = False,
 ) -> dict[str, Any]:
     with_ones = shifts is not None
     problem, rows = reader.problem, reader.problem.cols + with_ones
@@ -109,7 +110,7 @@ def write_transposed(
         for span in spans(problem.rows * with_ones, _FEWEST_ENTRIES):
             ones = np.ones(span.stop - span.start)
             sorter.add(Cells.of(problem.cols * ones, np.arange(span.start, span.stop), ones))
-        sizes = sorter.write(rows, range(problem.rows), lambda _: heartbeat())
+        sizes = sorter.write(rows, range(problem.rows), lambda _: heartbeat(), 1 + may_be_pattern)
         reader.bytes_read += sorter.bytes_read
     write_zero_targets(writer, rows)
     return sizes

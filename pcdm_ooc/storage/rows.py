@@ -7,7 +7,7 @@ which gives each target together with its weight. A new fact about a row is a ne
 import dataclasses
 import json
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
@@ -48,6 +48,29 @@ class Observations(NamedTuple):
     weights: np.ndarray
     events: np.ndarray | None = None
     classes: list[float] | None = None
+
+
+def factors_of(targets: np.ndarray, class_factors: list[list[float]]) -> np.ndarray:
+    """Return each target's factor, from a list of labels and one of factors; or 1 if it has none."""
+    labels, factors = np.array(class_factors)
+    places = labels.searchsorted(targets).clip(max=len(labels) - 1)
+    return np.where(labels[places] == targets, factors[places], 1.0)
+
+
+class _Weighed:
+    """Some rows' weights times their classes' factors, which are read as a stored array is."""
+
+    def __init__(self, rows: "Rows", class_factors: list[list[float]]) -> None:
+        self._rows, self._class_factors, self.count = rows, class_factors, rows.count
+        self.nbytes = rows.weights.nbytes if rows.weights else 0
+
+    def read(self, span: slice) -> np.ndarray:
+        seen = self._rows.read(span)
+        return seen.weights * factors_of(seen.targets[:, 0], self._class_factors)
+
+    def read_and_check(self) -> None:
+        if self._rows.weights:
+            self._rows.weights.read_and_check()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,6 +126,20 @@ class Rows:
             for field, values in given.items()
         }
         return dataclasses.replace(self, **arrays)  # type: ignore[arg-type]
+
+    def weighed(self, class_factors: list[list[float]]) -> Self:
+        """Return these rows with each one's weight times the factor of its class."""
+        return dataclasses.replace(self, weights=cast(StoredArray, _Weighed(self, class_factors)))
+
+    def slabs(self) -> list[slice]:
+        """Divide the rows into slabs whose facts take little memory."""
+        return spans(self.count, _BYTES_A_READ // 8)
+
+    @property
+    def bytes_a_row(self) -> int:
+        """Return how much of the stored arrays a row's facts take."""
+        arrays = (getattr(self, field) for field in _IN_ROW_ORDER)
+        return sum(array.nbytes for array in arrays if array) // max(self.count, 1)
 
     def numbered_as(self, labels: list[str] | None) -> Self:
         """Return these rows with their words numbered by that list, or as -1 if it lacks them."""

@@ -1,18 +1,22 @@
-"""Read a tall, sparse problem in slabs of rows, each with a stretch of every column."""
+"""Read a tall problem in slabs of rows, each with a stretch of every column."""
 
 import itertools
-from collections.abc import Iterable, Iterator
-from typing import Any, cast
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from pcdm_ooc.machine.pages import Room
+from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.pages import Room, Scratch
 from pcdm_ooc.machine.threads import Heartbeat, spans
 from pcdm_ooc.matrices import Matrix
-from pcdm_ooc.matrices.by_rows import find_row
+from pcdm_ooc.matrices.dense import Dense
 from pcdm_ooc.matrices.full import FullColumns
+from pcdm_ooc.matrices.products import first_from
 from pcdm_ooc.storage.blocks import Block, BlockReader
-from pcdm_ooc.storage.manifest import DATA, INDICES
+from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR
+from pcdm_ooc.storage.problem import Problem
 
 _COPIES_OF_A_SLAB = 4  # by columns, the vectors of its rows, and the threads' sums
 _FEWEST_ENTRIES, _MOST_ENTRIES = 1 << 14, 1 << 24
@@ -22,59 +26,113 @@ _PARTS_A_THREAD = 8
 _MARKS_A_SLAB = 4  # rows differ in length, so slabs are put together from smaller steps
 
 
-class SlabReader:
-    """A reader of slabs of rows, whose bytes are counted in its `BlockReader`.
+class SlabPlan(NamedTuple):
+    """Where each slab starts, and where the last one stops."""
 
-    Making one takes a pass, which also checks the files.
+    rows: list[int]
+    entries: np.ndarray
+    """A line for each of those rows, with each column's first entry from there on."""
+
+
+@kernel
+def _add_counts(columns: Matrix, marks: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Add each column's number of entries before each of the marked rows."""
+    for place in range(len(marks)):
+        for i in range(first, out.shape[1]):
+            count = first_from(columns, i - first, marks[place]) - columns.start_of(i - first)
+            out[place, i] += np.int64(count)
+
+
+def _mark_count(problem: Problem, size: int, row_size: int) -> int:
+    return min(
+        _MARKS_A_SLAB * (problem.entries + row_size * problem.rows) // size + 1, problem.rows
+    )
+
+
+def plan_bytes(problem: Problem, size: int, row_size: int) -> int:
+    """Return the memory that `plan_slabs` takes."""
+    return 10 * problem.cols * (_mark_count(problem, size, row_size) + 1)
+
+
+def plan_slabs(
+    reader: BlockReader,
+    size: int,
+    row_size: int,
+    heartbeat: Heartbeat,
+    visit: Callable[[Block], None] = lambda _: None,
+) -> SlabPlan:
+    """Divide the rows into slabs of about `size` entries, where a row counts as `row_size` more.
+
+    That takes a pass, which also checks the files, and shows each block to `visit`.
     """
+    problem, lock, count = (
+        reader.problem,
+        threading.Lock(),
+        _mark_count(reader.problem, size, row_size),
+    )
+    marks = np.linspace(0, problem.rows, count + 1).astype(np.int64)
+    places = np.zeros((len(marks), problem.cols), np.int64)
 
-    def __init__(self, reader: BlockReader, entries: int, heartbeat: Heartbeat) -> None:
-        """A slab has about so many entries."""
-        self._reader, problem, self._room = reader, reader.problem, Room()
-        count = min(_MARKS_A_SLAB * problem.entries // entries + 1, problem.rows)
-        marks = np.linspace(0, problem.rows, count + 1).astype(np.int64)
-        places = np.empty((len(marks), problem.cols), np.int64)
+    def find(block: Block) -> None:
+        visit(block)
+        with lock:
+            _add_counts(block.columns, marks, block.first, places[:, : block.span.stop])
 
-        def find(block: Block) -> None:
-            found = np.empty(block.columns.cols, np.uint64)
-            for row, mark_places in zip(marks.tolist(), places, strict=True):
-                find_row(block.columns, row, found)
-                mark_places[block.span] = found - block.columns.start_of(0)
-            places[:, block.span] += reader.offsets[block.number]
+    for _ in reader.sweep(find):
+        heartbeat()
+    totals, ends = places.sum(axis=1) + row_size * marks, [0]
+    while ends[-1] < count:
+        last = np.searchsorted(totals, totals[ends[-1]] + size, side="right") - 1
+        ends.append(max(int(last), ends[-1] + 1))
+    places = places[ends]
+    places += problem.arrays[INDPTR].read(slice(0, problem.cols))
+    return SlabPlan(marks[ends].tolist(), places)
 
-        for _ in reader.sweep(find):
-            heartbeat()
-        totals, ends = places.sum(axis=1), [0]
-        while ends[-1] < count:
-            last = np.searchsorted(totals, totals[ends[-1]] + entries, side="right") - 1
-            ends.append(max(int(last), ends[-1] + 1))
-        self._rows, self._places = marks[ends].tolist(), places[ends]
+
+class SlabReader:
+    """A reader of the slabs of a checked problem, whose bytes are counted in a `BlockReader`."""
+
+    def __init__(self, reader: BlockReader, plan: SlabPlan) -> None:
+        self._reader, self.plan, self.count = reader, plan, len(plan.rows) - 1
+        self._room, self._lock = Scratch(), threading.Lock()
 
     def __iter__(self) -> Iterator[tuple[slice, Matrix]]:
-        """Each slab's rows, and its columns, whose rows count from its first, until the next."""
-        for number in range(len(self._rows) - 1):
-            self._reader.require_whole()
-            yield slice(*self._rows[number : number + 2]), self._read(number)
+        return map(self.read, range(self.count))
 
-    def _read(self, number: int) -> Matrix:
-        reader, problem = self._reader, self._reader.problem
-        starts, stops = self._places[number : number + 2]
+    def read(self, number: int) -> tuple[slice, Matrix]:
+        """Return a slab's rows, and its columns, whose rows count from its first.
+
+        They are valid until this thread reads another.
+        """
+        problem, rows = self._reader.problem, slice(*self.plan.rows[number : number + 2])
+        self._reader.require_whole()
+        starts, stops = self.plan.entries[number : number + 2]
         indptr = np.concatenate([[0], np.cumsum(stops - starts)])
-        files: Any = [problem.arrays[name] for name in (INDICES, DATA)]
-        widths = len(starts), int((stops <= files[1].count).sum())  # a pattern has fewer values
-        arrays = [self._room(str(k), indptr[widths[k]], files[k].dtype) for k in (0, 1)]
-        shares = np.linspace(0, indptr[-1], _PARTS_A_THREAD * reader.thread_pool.size + 1)[:-1]
-        cuts = [*np.unique(np.searchsorted(indptr, shares)).tolist(), len(starts)]
+        valued = int((stops <= problem.arrays[DATA].count).sum())  # a pattern has fewer values
+        values = self._read(DATA, starts[:valued], indptr[: valued + 1], self._room)
+        if INDICES not in problem.arrays:
+            return rows, Dense.of_table(values.reshape(problem.cols, -1).T)
+        unlisted = cast(Any, problem.stored).dense_entries
+        dense = unlisted // problem.rows
+        indices = self._read(INDICES, starts[dense:] - unlisted, indptr[dense:], self._room)
+        indices[indptr[dense] :] -= rows.start
+        height = rows.stop - rows.start
+        indices[: indptr[dense]].reshape(dense, height)[:] = np.arange(height, dtype=indices.dtype)
+        return rows, problem.stored.kind.of(indptr, indices, values)  # type: ignore[attr-defined]
 
-        def read(ends: tuple[int, int]) -> None:
-            for file, array, width in zip(files, arrays, widths, strict=True):
-                first, stop = (min(end, width) for end in ends)
-                file.read_spans(starts[first:stop], indptr[first : stop + 1], array)
-
-        reader.thread_pool.map(read, itertools.pairwise(cuts))
-        arrays[0] -= self._rows[number]
-        reader.bytes_read += sum(array.nbytes for array in arrays)
-        return problem.stored.whole([indptr, *arrays])
+    def _read(self, name: str, starts: np.ndarray, ends: np.ndarray, room: Room) -> np.ndarray:
+        """Return an array whose items from ends[k] to ends[k + 1] are a file's from starts[k] on."""
+        file, thread_pool = self._reader.problem.arrays[name], self._reader.thread_pool
+        array = room(name, ends[-1], file.dtype)
+        shares = np.linspace(ends[0], ends[-1], _PARTS_A_THREAD * (thread_pool.idle - 1) + 2)[:-1]
+        cuts = [*np.unique(np.searchsorted(ends, shares)).tolist(), len(starts)]
+        thread_pool.map(
+            lambda part: file.read_spans(starts[slice(*part)], ends[part[0] : part[1] + 1], array),
+            itertools.pairwise(cuts),
+        )
+        with self._lock:
+            self._reader.bytes_read += int(ends[-1] - ends[0]) * file.dtype.itemsize
+        return array
 
 
 def slabs_of(
@@ -85,11 +143,12 @@ def slabs_of(
     is_sparse, rows = problem.no_columns.is_scattered(), spare_bytes // _BYTES_A_ROW
     # Even a mapped file is quicker in slabs whose rows stay in the cache.
     is_long = problem.rows > _CACHED_ROWS and _SHORTEST_STRETCH * problem.cols <= _MOST_ENTRIES
-    if is_sparse and (not reader.mapped or rows < problem.rows or (is_long and problem.path)):
+    is_cut = is_sparse and (rows < problem.rows or (is_long and problem.path))
+    if is_cut or not (reader.mapped or problem.layout.is_packed):
         if reader.slabs is None:  # the fits of a series share them
             entries = problem.entries_in(spare_bytes // _COPIES_OF_A_SLAB)
             entries = min(max(entries, _FEWEST_ENTRIES), _MOST_ENTRIES)
-            reader.slabs = SlabReader(reader, entries, heartbeat)
+            reader.slabs = SlabReader(reader, plan_slabs(reader, entries, 0, heartbeat))
         return reader.slabs
     reader.require_whole()
     reader.require_checked(heartbeat)

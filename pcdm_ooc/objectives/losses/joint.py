@@ -41,6 +41,13 @@ class Expansion(abc.ABC):
         That Hessian must be at most twice them, so that a sweep on them cannot raise the model.
         """
 
+    def row_hessians(self, damping: float) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return tables u and v, such that each row's Hessian is diag(u) less any v @ v.T.
+
+        It is only for a loss that is a sum over the rows.
+        """
+        return self.diagonal(damping), None
+
     def ties(self, change: np.ndarray) -> np.ndarray:
         """Return all that one output's `line` needs to know of the other outputs' changes."""
         return np.empty(0)

@@ -67,9 +67,10 @@ class LogLink(Loss, Protocol):
         if options.intercept and not any(has_positive):
             which = cls.target_noun + " with a weight" * bool(rows.weights)
             raise InputError(f"every {which} is 0, so the best intercept is minus infinity")
-        if (offset := rows.read_offset()) is not None and offset.max() > _LARGEST_OFFSET:
+        offsets = map(rows.read_offset, spans(rows.count * bool(rows.offset), _ROWS_A_SLAB))
+        if (most := max(map(np.max, offsets), default=0.0)) > _LARGEST_OFFSET:  # type: ignore[arg-type]
             raise InputError(
-                f"--offset holds {offset.max():g}, whose exponential overflows: give logarithms"
+                f"--offset holds {most:g}, whose exponential overflows: give logarithms"
             )
 
     @classmethod

@@ -10,6 +10,11 @@ from pcdm_ooc.objectives.penalties.duals import LogisticDual, negative_entropy
 _LARGE_CHANGE = 8.0  # beyond it a plain difference is accurate, and expm1 could overflow
 
 
+def log_sigmoid(scores: np.ndarray) -> np.ndarray:
+    """Return the logarithms of the probabilities whose log odds these are."""
+    return np.minimum(scores, 0.0) - np.log1p(np.exp(-np.abs(scores)))
+
+
 @with_kernel_methods
 class Logistic(RowWeights, Loss):
     """The loss log(1 + exp(-margin)), where the margin is y * A x."""
@@ -65,8 +70,9 @@ class Logistic(RowWeights, Loss):
     @classmethod
     def log_probabilities(cls, scores: np.ndarray) -> np.ndarray:
         """Return each class's log probability. Fits against the rest are scaled to add up to 1."""
-        both = scores if scores.shape[1] > 1 else np.hstack([-scores, scores])
-        return super().log_probabilities(-np.logaddexp(0, -both))
+        if scores.shape[1] == 1:
+            return log_sigmoid(np.hstack([-scores, scores]))
+        return super().log_probabilities(log_sigmoid(scores))
 
     def dual_penalty(self, lam: float, targets: np.ndarray | None) -> LogisticDual:
         return LogisticDual(self.weights, lam)  # type: ignore[abstract]

@@ -12,7 +12,8 @@ from pcdm_ooc.objectives.losses.joint import Expansion, JointLoss, OverRows
 from pcdm_ooc.storage.rows import Observations
 
 _ROWS_AT_ONCE = np.uint64(256)  # all their classes then stay in the nearest cache
-_NO_CHANCE = -1000.0  # the shift of a class that no row has: its exponential is exactly 0
+NO_CHANCE = -1000.0
+"""The intercept of a class that no row has. Its exponential is exactly 0."""
 _LONGEST_RISE, _NEAR_SHIFT = 30.0, 0.5
 
 
@@ -55,6 +56,10 @@ class _Softmax(Expansion):
         self._loss._over_rows(lambda s: _fill_diagonal(*arrays, damping, s.start, s.stop))
         return out
 
+    def row_hessians(self, damping: float) -> tuple[np.ndarray, np.ndarray]:
+        weights = self._loss.weights
+        return weights * (self.shares + damping), np.sqrt(weights) * self.shares
+
     def ties(self, change: np.ndarray) -> np.ndarray:
         """Return each row's mean change, weighted by its chances."""
         shares, out = self.shares, np.empty(change.shape[1])
@@ -90,7 +95,7 @@ class _Softmax(Expansion):
         found = np.sum(self._loss._over_rows(lambda s: self.shares[:, s] @ weights[s]), axis=0)
         shifts = np.log(np.divide(wanted, found, out=np.ones(len(found)), where=wanted != found))
         if not np.abs(shifts).max() < _NEAR_SHIFT:
-            return shifts.clip(_NO_CHANCE, _LONGEST_RISE)
+            return shifts.clip(NO_CHANCE, _LONGEST_RISE)
 
         def products(rows: slice) -> np.ndarray:
             parts = spans(rows.stop - rows.start, 8 * int(_ROWS_AT_ONCE))

@@ -108,6 +108,9 @@ class Penalty(Protocol):
 class SparsePenalty(Penalty, Protocol):
     """A penalty that users choose, and that can hold blocks at zero. The others are duals'."""
 
+    best_block_norm: ClassVar[str | None] = None
+    """The tightest bound on a group's Hessian whose prox it has, if it has groups."""
+
     @property
     def factors(self) -> Factors:
         """Each column's weight and scale."""

@@ -21,6 +21,8 @@ class _GroupFields(NamedTuple):
 class Group(_GroupFields, SparsePenalty):
     """The penalty lam * ||x[group_starts[i] : group_starts[i + 1]]||, summed over i."""
 
+    best_block_norm = "gram"
+
     def block_count(self, cols: int) -> int:
         return len(self.group_starts) - 1
 

@@ -30,6 +30,21 @@ class Parts(NamedTuple):
         last = self.blocks[-1] + 1, 0.0, 1.0, 0.0, -np.inf, np.inf, 0.0
         return type(self)(*map(np.append, self, last))
 
+    def prox(self, point: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
+        """Return the x that minimises the penalty plus curvatures @ (x - point) ** 2 / 2.
+
+        Within a block, the curvatures must go as the squares of the scales.
+        """
+        steps = self.scales**2 / (curvatures + self.l2)
+        pulls = point * curvatures * steps / self.scales
+        pulls -= pulls.clip(-self.l1 * steps, self.l1 * steps)
+        is_single = self.blocks[-1] + 1 == len(pulls)
+        lengths = (
+            abs(pulls) if is_single else np.sqrt(np.bincount(self.blocks, pulls**2))[self.blocks]
+        )
+        kept = np.fmax(lengths - self.norm_weights * steps, 0.0) / np.where(lengths > 0, lengths, 1)
+        return (kept * pulls / self.scales).clip(self.lower, self.upper)
+
     @property
     def is_free(self) -> np.ndarray:
         return (self.norm_weights == 0) & (self.l1 == 0) & (self.l2 == 0)

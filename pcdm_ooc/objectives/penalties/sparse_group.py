@@ -25,6 +25,8 @@ class _Fields(NamedTuple):
 class SparseGroup(_Fields, Group):  # type: ignore[misc]
     """The group penalty of weight lam, plus l1 * |x|. Source: Simon et al. (2013)."""
 
+    best_block_norm = "scaled"
+
     def shrunk(self, i: int, pull: float) -> float:
         l1 = self.l1 * self.factors.weight_of(self.group_starts[i])
         return max(pull - l1, 0.0) + min(pull + l1, 0.0)

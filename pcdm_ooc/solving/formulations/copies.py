@@ -31,7 +31,7 @@ class Resources(NamedTuple):
     run: Path | None
     heartbeat: Heartbeat
     say: Callable[[str], None]
-    readers: list[BlockReader]
+    readers: list[Any]
     """Where to list each reader that it opens, so that the run counts its bytes."""
 
 

@@ -100,7 +100,7 @@ class Dual(Primal):
     @contextlib.contextmanager
     def opened(self, resources: Resources) -> Iterator[Problem]:
         source, self._heartbeat = self._problem, resources.heartbeat
-        self._read_classes(resources)
+        self.read_classes(resources.heartbeat)
         self._reader, spare = source_reader(source, resources)
         shifts = self._design.shifts if self._options.intercept else None
         if source.path is None:

@@ -13,7 +13,7 @@ from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices.pieces import dense_from
 from pcdm_ooc.objectives.losses.joint import JointLoss
 from pcdm_ooc.objectives.losses.several_squares import SeveralSquares
-from pcdm_ooc.objectives.penalties.factors import EVEN
+from pcdm_ooc.objectives.penalties.factors import EVEN, Factors
 from pcdm_ooc.solvers.base import Method
 from pcdm_ooc.solvers.choice import METHODS, Sizes
 from pcdm_ooc.solvers.joint.certificate import joint_proof
@@ -45,6 +45,10 @@ class Joint(Primal):
         """Return the columns' values, for each item of x."""
         return np.repeat(values, self._outputs) if np.ndim(values) else values
 
+    def factors_for(self, scales: np.ndarray | None = None) -> Factors:
+        factors = super().factors_for(scales)
+        return factors if factors is EVEN else type(factors)(*map(self._repeated, factors))
+
     @property
     def sizes(self) -> Sizes:
         options, problem, cols = self._options, self._problem, self._outputs * self._problem.cols
@@ -73,8 +77,6 @@ class Joint(Primal):
     ) -> JointWorkspace:
         problem, options, offset = self._problem, self._options, self._weights.offset
         self._reader, self._factors = reader, self._factors_for(reader, weights, heartbeat)
-        if self._factors is not EVEN:
-            self._factors = type(self._factors)(*map(self._repeated, self._factors))
         weights = np.ones(problem.rows) if weights is None else weights
         seen = Observations(problem.read_targets(), weights, problem.read_events(), self.classes)
         kind = options.loss_class if options.loss_class.is_joint else SeveralSquares

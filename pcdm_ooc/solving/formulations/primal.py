@@ -51,7 +51,7 @@ class Primal:
 
     def __init__(self, problem: Problem, start: Checkpoint) -> None:
         self._problem, self._options, self._grouping = problem, start.options, start.grouping
-        self._weights, self._box = start.weights, start.box
+        self._weights, self._box, self._rows_of = start.weights, start.box, start.rows_only()
         self.bounds = start.grouping.bounds if start.grouping else None
         self._groups = self.bounds
         """The same for the penalty, which counts the items of x."""
@@ -122,7 +122,7 @@ class Primal:
     @contextlib.contextmanager
     def opened(self, resources: Resources) -> Iterator[Problem]:
         """Yield the problem that the methods work on."""
-        self._read_classes(resources)
+        self.read_classes(resources.heartbeat)
         with contextlib.ExitStack() as stack:
             problem = stack.enter_context(regrouped(self._problem, self._grouping, resources))
             if self._is_centred:
@@ -147,11 +147,10 @@ class Primal:
         for name in ("_reader", "_heartbeat", "_design"):
             vars(self).pop(name, None)
 
-    def _read_classes(self, resources: Resources) -> None:
+    def read_classes(self, heartbeat: Heartbeat) -> None:
+        """Find a classifier's `classes`."""
         if self._options.loss_class.is_classifier:
-            self.classes = read_classes(
-                self._problem, self._weights.sample_weights, resources.heartbeat
-            )
+            self.classes = read_classes(self._rows_of(self._problem), heartbeat)
 
     @property
     def _keeps_moments(self) -> bool:
@@ -173,11 +172,15 @@ class Primal:
     def _factors_for(
         self, reader: BlockReader, weights: np.ndarray | None, heartbeat: Heartbeat
     ) -> Factors:
-        given, scales = self._weights.penalty_weights, None
+        if not self._options.standardize:
+            return self.factors_for()
+        return self.factors_for(standard_scales(*self._moments(reader, weights, heartbeat)))
+
+    def factors_for(self, scales: np.ndarray | None = None) -> Factors:
+        """Return the penalty's factors for each item of x, given any scale for each column."""
+        given = self._weights.penalty_weights
         if given is not None and self._grouping and self._grouping.order is not None:
             given = given[self._grouping.order]
-        if self._options.standardize:
-            scales = standard_scales(*self._moments(reader, weights, heartbeat))
         return factors_of(given, scales)
 
     def _loss_for(
@@ -226,14 +229,16 @@ class Primal:
         """Return the penalty that the methods see."""
         return self.users_penalty(lam)
 
-    def users_penalty(self, lam: float) -> SparsePenalty:
+    def users_penalty(self, lam: float, factors: Factors | None = None) -> SparsePenalty:
+        """Return the user's penalty, by default with the factors of the latest workspace."""
+        factors = factors or self._factors
         if self._groups is None:
             l1, l2 = self._options.shares_of_lam
-            return Separable(l1 * lam, l2 * lam, *self._box, self._factors)
+            return Separable(l1 * lam, l2 * lam, *self._box, factors)
         if self._options.penalty == GROUP:
-            return Group(lam, self._groups, self._factors)  # type: ignore[abstract]
+            return Group(lam, self._groups, factors)  # type: ignore[abstract]
         l1 = self._options.value_of("l1_ratio") * lam
-        return SparseGroup(lam - l1, self._groups, self._factors, l1)  # type: ignore[abstract]
+        return SparseGroup(lam - l1, self._groups, factors, l1)  # type: ignore[abstract]
 
     def has_gap(self, penalty: Penalty) -> bool:
         return penalty.has_gap

@@ -1,0 +1,246 @@
+"""Some consecutive rows of a matrix, arranged for products with many vectors at once.
+
+A *table* has a line for each column and an item for each vector. A tile is sparse or dense.
+"""
+
+import abc
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self, cast
+
+import numpy as np
+
+from pcdm_ooc.machine.jit import kernel, unsigned
+from pcdm_ooc.machine.threads import ALONE, no_heartbeat, spans
+from pcdm_ooc.matrices import products
+from pcdm_ooc.matrices.base import Matrix
+from pcdm_ooc.matrices.by_rows import transposed
+from pcdm_ooc.matrices.gram import add_rows, slab_rows
+from pcdm_ooc.matrices.sparse import Sparse
+
+
+class Coordinates(NamedTuple):
+    """Some pairs of a column and an output, in order. The last column is one of ones."""
+
+    columns: np.ndarray
+    outputs: np.ndarray
+    firsts: np.ndarray
+    """Where each column's pairs start, and where the last one's stop."""
+
+    @classmethod
+    def of(cls, numbers: np.ndarray, cols: int, outputs: int) -> Self:
+        """Return the pairs whose numbers are column * outputs + output. `cols` lacks the ones."""
+        columns, own = np.divmod(numbers, outputs)
+        return cls(columns, own, columns.searchsorted(np.arange(cols + 2)).astype(np.uint64))
+
+
+class Tile(abc.ABC):
+    """So many `rows` of so many `cols`."""
+
+    rows: int
+    cols: int
+
+    @property
+    @abc.abstractmethod
+    def nbytes(self) -> int:
+        """The memory that a copy takes."""
+
+    @abc.abstractmethod
+    def array(self) -> Any:
+        """Return the rows as a SciPy or NumPy array, which shares what memory it can."""
+
+    @abc.abstractmethod
+    def part(self, span: slice) -> "Tile":
+        """Return a view of some consecutive rows."""
+
+    @abc.abstractmethod
+    def take(self, chosen: np.ndarray) -> "Tile":
+        """Return a copy of the chosen rows."""
+
+    @abc.abstractmethod
+    def squared(self) -> "Tile":
+        """Return the squares of the entries."""
+
+    @abc.abstractmethod
+    def shifted(self, shifts: np.ndarray) -> "Tile":
+        """Return each column less its shift, which must be 0 unless the column is full."""
+
+    @abc.abstractmethod
+    def is_empty(self) -> np.ndarray:
+        """Mark the rows that have no nonzeros."""
+
+    @abc.abstractmethod
+    def multiply(self, table: np.ndarray, out: np.ndarray) -> None:
+        """Fill `out` with A @ table."""
+
+    @abc.abstractmethod
+    def subtract_products(self, vectors: np.ndarray, table: np.ndarray) -> None:
+        """Take A.T @ vectors off the table."""
+
+    @abc.abstractmethod
+    def add_gram(self, pairs: Coordinates, factors: np.ndarray, gram: np.ndarray) -> None:
+        """Add B.T @ B to at least the lower triangle of `gram`.
+
+        A pair's column of B is that of A, times its output's column of `factors`.
+        """
+
+    @abc.abstractmethod
+    def joined(self, others: Sequence["Tile"]) -> "Tile":
+        """Return these rows, and then those of the other tiles."""
+
+    @abc.abstractmethod
+    def beside(self, marks: np.ndarray) -> "Tile":
+        """Return these columns, and then columns of ones where a table has marks."""
+
+
+class DenseTile(Tile):
+    def __init__(self, cells: np.ndarray) -> None:
+        self._cells, (self.rows, self.cols) = cells.astype(np.float64, copy=False), cells.shape
+
+    @property
+    def nbytes(self) -> int:
+        return self._cells.nbytes
+
+    def array(self) -> np.ndarray:
+        return self._cells
+
+    def part(self, span: slice) -> Tile:
+        return DenseTile(self._cells[span])
+
+    def take(self, chosen: np.ndarray) -> Tile:
+        return DenseTile(self._cells[chosen])
+
+    def squared(self) -> Tile:
+        return DenseTile(np.square(self._cells))
+
+    def shifted(self, shifts: np.ndarray) -> Tile:
+        return DenseTile(self._cells - shifts)
+
+    def is_empty(self) -> np.ndarray:
+        return np.logical_not(self._cells.any(axis=1))
+
+    def multiply(self, table: np.ndarray, out: np.ndarray) -> None:
+        np.matmul(self._cells, table, out=out)
+
+    def subtract_products(self, vectors: np.ndarray, table: np.ndarray) -> None:
+        table -= self._cells.T @ vectors
+
+    def add_gram(self, pairs: Coordinates, factors: np.ndarray, gram: np.ndarray) -> None:
+        stored = pairs.columns[pairs.columns < self.cols]
+        for span in spans(self.rows, slab_rows(len(gram))):
+            cells = factors[span][:, pairs.outputs]
+            cells[:, : len(stored)] *= self._cells[span][:, stored]
+            gram += cells.T @ cells
+
+    def joined(self, others: Sequence[Tile]) -> Tile:
+        return DenseTile(np.vstack([tile.array() for tile in (self, *others)]))
+
+    def beside(self, marks: np.ndarray) -> Tile:
+        return DenseTile(np.hstack([self._cells, marks]))
+
+
+@kernel
+def _copy_pairs(rows: Sparse, pairs: Coordinates, factors: np.ndarray, out: Sparse) -> None:
+    end, ones = unsigned(0), unsigned(len(pairs.firsts) - 2)
+    for j in range(len(factors)):
+        out.indptr[j], stop = end, rows.stop_of(j)
+        for k in range(rows.start_of(j), stop + products.ONE):
+            column = unsigned(rows.indices[k]) if k < stop else ones
+            value = rows.entry(k) if k < stop else 1.0
+            for place in range(pairs.firsts[column], pairs.firsts[column + products.ONE]):
+                out.indices[end] = place
+                out.data[end] = value * factors[j, unsigned(pairs.outputs[place])]
+                end += products.ONE
+    out.indptr[len(factors)] = end
+
+
+class SparseTile(Tile):
+    def __init__(self, by_rows: Sparse, cols: int) -> None:
+        """Each column of `by_rows` is a row."""
+        self._by_rows, self.rows, self.cols = by_rows, by_rows.cols, cols
+
+    def _like(self, array: Any) -> Tile:
+        """Return a tile of a CSR array, with values of the same type, and none if all are ones."""
+        data = self._by_rows.data
+        values = array.data[: array.nnz * (len(data) > 0 or not self._by_rows.size)]
+        arrays = array.indptr.astype(np.int64), array.indices.astype(np.int32, copy=False)
+        by_rows = self._by_rows.of(*arrays, values.astype(data.dtype, copy=False))
+        return SparseTile(by_rows, array.shape[1])
+
+    @property
+    def nbytes(self) -> int:
+        _, indices, data = self._by_rows
+        each = indices.itemsize + data.itemsize * bool(len(data))
+        return 8 * self.rows + each * self._by_rows.size
+
+    def array(self) -> Any:
+        return self._by_rows.to_scipy(self.cols).T
+
+    def part(self, span: slice) -> Tile:
+        return SparseTile(self._by_rows.part(span), self.cols)
+
+    def take(self, chosen: np.ndarray) -> Tile:
+        return SparseTile(self._by_rows.take(chosen), self.cols)
+
+    def squared(self) -> Tile:
+        if not len(self._by_rows.data):
+            return self
+        values = np.square(self._by_rows.entry_values(), dtype=np.float64)
+        return SparseTile(self._by_rows.with_values(values), self.cols)
+
+    def shifted(self, shifts: np.ndarray) -> Tile:
+        values = self._by_rows.entry_values()
+        values = values - shifts.astype(values.dtype)[self._by_rows.row_numbers()]
+        return SparseTile(self._by_rows.with_values(values), self.cols)
+
+    def is_empty(self) -> np.ndarray:
+        self._by_rows.fill_norms(products.PLAIN, norms := np.empty(self.rows))
+        return cast(np.ndarray, norms == 0)
+
+    def multiply(self, table: np.ndarray, out: np.ndarray) -> None:
+        self._by_rows.correlate_many(table, out)
+
+    def subtract_products(self, vectors: np.ndarray, table: np.ndarray) -> None:
+        products.subtract_many(self._by_rows, vectors, table.ravel(), 0, self.cols)
+
+    def _pieces_of_pairs(self, pairs: Coordinates, factors: np.ndarray) -> Iterator[Sparse]:
+        most = int(np.diff(pairs.firsts).max())
+        each = most * (self._by_rows.size // self.rows + 1)
+        for span in spans(self.rows, slab_rows(4 * each)):
+            rows = self._by_rows.part(span)
+            size = most * (rows.size + rows.cols)
+            out = Sparse(np.empty(rows.cols + 1, np.uint64), np.empty(size, "u4"), np.empty(size))
+            _copy_pairs(rows, pairs, factors[span], out)
+            yield out
+
+    def add_gram(self, pairs: Coordinates, factors: np.ndarray, gram: np.ndarray) -> None:
+        for piece in self._pieces_of_pairs(pairs, factors):
+            add_rows(piece, gram)
+
+    def joined(self, others: Sequence[Tile]) -> Tile:
+        from scipy import sparse  # slow to import
+
+        tiles = [cast(SparseTile, tile) for tile in (self, *others)]
+        model = max(tiles, key=lambda tile: (len(tile._by_rows.data), tile._by_rows.size))
+        return model._like(sparse.vstack([tile.array() for tile in tiles], "csr"))
+
+    def beside(self, marks: np.ndarray) -> Tile:
+        from scipy import sparse
+
+        return self._like(sparse.hstack([self.array(), sparse.csr_array(marks)], "csr"))
+
+
+def tile_of_rows(by_rows: Matrix, cols: int) -> Tile:
+    """Return the tile whose rows are these columns of a transposed matrix."""
+    if by_rows.is_scattered():
+        return SparseTile(cast(Sparse, by_rows), cols)
+    return DenseTile(by_rows.to_scipy(cols).T)
+
+
+def tile_of_columns(columns: Matrix, rows: int) -> Tile:
+    """Return the tile of some columns that have so many rows."""
+    if not columns.is_scattered():
+        return DenseTile(columns.to_scipy(rows))
+    sparse = cast(Sparse, columns)
+    return SparseTile(
+        transposed(sparse, rows, sparse.data.dtype, ALONE, no_heartbeat), columns.cols
+    )

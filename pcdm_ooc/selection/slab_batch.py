@@ -1,0 +1,285 @@
+"""All of a job's fits under the method `slabs`: every lambda, fold and class shares each pass.
+
+As many fits are open as have room, from the largest lambda down. The x of an open fit, and of one
+that has ended but is not yet due, waits in the series, where a checkpoint finds it.
+"""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, cast
+
+from pcdm_ooc.checkpointing.fits import Fit, Series, SolutionStore
+from pcdm_ooc.checkpointing.history import Row
+from pcdm_ooc.matrices.pieces import Piece, joined
+from pcdm_ooc.selection.limits import ends_path
+from pcdm_ooc.selection.slab_validation import measured_folds
+from pcdm_ooc.solvers.slabs.hessian import Member
+from pcdm_ooc.solvers.slabs.iterate import Iterate, Standing
+from pcdm_ooc.solvers.slabs.method import USUAL_PASSES, Point
+from pcdm_ooc.solving.by_slabs import BySlabs
+from pcdm_ooc.solving.driver import Driver
+from pcdm_ooc.solving.journal import Halt
+from pcdm_ooc.solving.starts import feasible_x
+
+_USUAL_GAIN = 20.0  # in the gap, for each pass
+
+
+class Key(NamedTuple):
+    """Names a fit."""
+
+    step: int
+    fold: int | None
+    label: float | None
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Key":
+        return cls(fit.step, fit.fold, fit.label)
+
+
+class SlabBatch:
+    """Takes the fits of one run to their ends."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver, self._slabs = driver, cast(BySlabs, driver.slabs)
+        self._method, self._store = self._slabs.method, SolutionStore(driver.run_folder)
+        self._labels = driver.start.labels_to_fit(driver.form.classes)
+        self._open: dict[Key, Iterate] = {}
+        self._waiting, self._evaluations = collections.deque[Key](), 0
+        self._empty_models: dict[float | None, Piece] = {}
+        self._guessers: dict[float | None, Iterator[tuple[int, Piece]]] = {}
+        self._guesses: dict[float | None, tuple[int, Piece]] = {}
+        self._largest_lams: dict[float | None, float] = {}
+
+    def largest_lam(self) -> float:
+        """Return the least lambda that leaves every class's x at zero."""
+        members = [self._slabs.member(None, label) for label in self._labels]
+        empty = self._method.intercepts_alone(members, is_exact=True)
+        findings = self._method.evaluate(list(map(Point, members, empty)))
+        for label, member, found in zip(self._labels, members, findings, strict=True):
+            unit = self._slabs.penalty(member, 1.0)
+            norms = unit.dual_norms(found.centred(member.training, self._method.task.has_intercept))
+            largest = float(norms.max()) / unit.threshold
+            self._largest_lams[label] = math.inf if math.isnan(largest) else largest
+        self._empty_models = dict(zip(self._labels, empty, strict=True))
+        return max(self._largest_lams.values())
+
+    def solve_one(self) -> str:
+        """Make the run's only fit, with a row of the log for each pass. Return its status."""
+        driver, key = self._driver, Key(0, None, None)
+        if driver.start.lam is None:
+            driver.restart(
+                lam=(driver.start.options.lam_ratio or 1.0) * (self.largest_lam() or 1.0)
+            )
+        start, self._lams, self._known = driver.start, [cast(float, driver.start.lam)], {}
+        if start.updates or start.options.init:
+            self._known[key] = Fit(
+                start.pieces, start.intercept, status=None if start.updates else "init"
+            )
+        self._open[key] = fit = self._begin(key)
+        while True:
+            answer = self._slabs.fit_at(fit.best)
+            driver.restart(pieces=answer.pieces, intercept=answer.intercept)
+            if fit.passes:
+                self._log(fit, answer, 1)
+            if status := fit.passes and self._status_of(fit):
+                return status
+            if driver.updates_left <= 0:
+                return "max-epochs"
+            self._advance()
+
+    def solve_jobs(self, series: Series) -> None:
+        """Take each fold and each class down to the series' last lambda."""
+        driver, self._lams, self._guessers = self._driver, series.lams, {}
+        measured = {(f.step, f.fold) for f in series.fits if f.validation_error is not None}
+        series.fits = [f for f in series.fits if f.fold is None or (f.step, f.fold) in measured]
+        series.ahead, series.leg = [], None  # another method's fits that were half way are lost
+        self._known = {Key.of(fit): fit for fit in series.pending}
+        if driver.start.options.init:
+            guesses = zip(self._labels, series.guesses, strict=False)
+            for label, pieces in (
+                {None: driver.start.pieces}.items()
+                if not series.guesses
+                else ((k, self._feasible(g)) for k, g in guesses)
+            ):
+                self._known.setdefault(
+                    Key(0, None, label), Fit(pieces, 0.0, label=label, status="init")
+                )
+        done = set(map(Key.of, series.fits))
+        folds = [None, *range(driver.start.fold_count)]
+        keys = (Key(s, f, k) for s in range(len(series.lams)) for f in folds for k in self._labels)
+        self._waiting = collections.deque(
+            key for key in keys if key not in done and not self._has_ended(key)
+        )
+        self._total = len(series.lams) * len(folds) * len(self._labels)
+        while True:
+            self._record(series)
+            self._admit(series)
+            if not self._open:
+                break
+            self._advance()
+            self._take_ended()
+        ended = [fit for key, fit in self._known.items() if key.step < len(series.lams)]
+        series.fits += measured_folds(driver, sorted(ended, key=lambda fit: fit.step))
+        series.pending = []
+
+    def _feasible(self, guess: Fit):  # type: ignore[no-untyped-def]
+        return lambda: feasible_x(self._driver.start, self._driver.problem.cols, guess.pieces)
+
+    def _has_ended(self, key: Key) -> bool:
+        return key in self._known and self._known[key].status in ("converged", "stalled")
+
+    def _admit(self, series: Series) -> None:
+        """Open the next fits, for as long as they have room and are likely to be wanted."""
+        driver, most = self._driver, self._driver.start.options.max_nonzeros
+        epochs_left = driver.updates_left / driver.form.blocks - sum(
+            f.passes for f in self._open.values()
+        )
+        if epochs_left < len(self._open) or (epochs_left < 1 and self._waiting and not self._open):
+            driver.restart(updates=driver.start.updates + int(driver.updates_left))
+            raise Halt("max-epochs")
+        while self._waiting and (key := self._waiting[0]).step < len(series.lams):
+            sizes = (len(fit.best[0]) for other, fit in self._open.items() if other.step < key.step)
+            if len(self._open) + 1 > epochs_left / USUAL_PASSES and self._open:
+                break
+            if most is not None and max(sizes, default=0) > 2 * most:
+                break
+            if not self._method.has_room_for([*self._open.values(), fit := self._begin(key)]):
+                break
+            self._open[self._waiting.popleft()] = fit
+        self._keep_open_fits(series)
+
+    def _begin(self, key: Key) -> Iterate:
+        slabs, member = self._slabs, self._slabs.member(key.fold, key.label)
+        start = slabs.start_without_a_class(member, self._start_of(key, member))
+        return Iterate(
+            self._method.task, member, slabs.penalty(member, self._lams[key.step]), start
+        )
+
+    def _start_of(self, key: Key, member: Member) -> Piece:
+        """Return the best guess at hand: its own, that of all the rows, or the sample's."""
+        if (own := self._known.get(key)) and own.status != "init":
+            return self._slabs.point_of(own)
+        if self._lams[key.step] >= self._largest_lams.get(key.label, math.inf):
+            return self._empty_models[key.label]
+        if own:
+            return self._with_best_intercepts(member, own)
+        if key.fold is not None and (whole := self._finished(key.step, key.label)):
+            return whole
+        if key.label not in self._guessers:
+            self._guessers[key.label] = self._guesser(key)
+            self._guesses[key.label] = next(self._guessers[key.label])
+        while self._guesses[key.label][0] < key.step:
+            if not (guess := next(self._guessers[key.label], None)):
+                earlier = range(key.step - 1, self._guesses[key.label][0] - 1, -1)
+                found = filter(None, (self._finished(step, key.label) for step in earlier))
+                return next(found, self._guesses[key.label][1])
+            self._guesses[key.label] = guess
+        return self._guesses[key.label][1]
+
+    def _with_best_intercepts(self, member: Member, guess: Fit) -> Piece:
+        x = joined(guess.pieces())
+        return self._method.intercepts_alone([member], False, x)[0]
+
+    def _finished(self, step: int, label: float | None) -> Piece | None:
+        """Return the point of that fit to all the rows, if it has ended."""
+        series, key = self._driver.start.series, Key(step, None, label)
+        if self._has_ended(key):
+            return self._slabs.point_of(self._known[key])
+        for fit in series.fits if series else ():
+            if Key.of(fit) == key:
+                return self._slabs.point_of(dataclasses.replace(fit, pieces=self._feasible(fit)))
+        return None
+
+    def _guesser(self, first: Key) -> Iterator[tuple[int, Piece]]:
+        """Yield a start for the steps before that one, and then the sample's solution at each."""
+        member = self._slabs.member(None, first.label)
+        start = self._finished(first.step - 1, first.label) or self._empty_models.get(first.label)
+        start = start or self._with_best_intercepts(
+            member, Fit(self._feasible(Fit(tuple, 0.0)), 0.0)
+        )
+        yield first.step - 1, start
+        penalties = (self._slabs.penalty(member, lam) for lam in self._lams[first.step :])
+        yield from enumerate(self._method.guesses(member, start, penalties), first.step)
+
+    def _is_solved(self, fit: Iterate, standing: Standing) -> bool:
+        rounding = self._slabs.rounding_of_intercept(fit.member, fit.trial)
+        return standing.gap + rounding <= self._driver.rule.gap_wanted(standing.scale) < math.inf
+
+    def _status_of(self, fit: Iterate) -> str | None:
+        if fit.is_solved:
+            return "converged"
+        return (
+            ("stalled" if math.isfinite(fit.standing.objective) else "diverged")
+            if fit.has_stalled
+            else None
+        )
+
+    def _advance(self) -> None:
+        fits, journal = list(self._open.values()), self._driver.journal
+        to_come = sum(map(self._passes_to_come, fits)) + USUAL_PASSES * len(self._waiting)
+        before, total = self._evaluations, self._evaluations + to_come
+        journal.estimate = lambda: (before + len(fits) * self._method.source.share_done) / total
+        self._method.advance(fits, self._is_solved)
+        self._evaluations += len(fits)
+
+    def _passes_to_come(self, fit: Iterate) -> float:
+        gap, wanted = fit.standing.gap, self._driver.rule.gap_wanted(fit.standing.scale)
+        if not 0 < wanted < gap < math.inf:
+            return USUAL_PASSES
+        return math.ceil(math.log(gap / wanted, _USUAL_GAIN))
+
+    def _log(self, fit: Iterate, answer: Fit, epochs: int) -> None:
+        driver, (objective, gap, _) = self._driver, fit.standing
+        measures = objective, math.nan, gap, answer.nonzeros or 0
+        driver.log_elsewhere(
+            row := Row(0.0, epochs * driver.form.blocks, 0.0, 0.0, *measures), None
+        )
+        driver.journal.note(row, 0.0)
+        driver.restart(updates=driver.journal.history[-1].updates, method=self._method.name)
+
+    def _named(self, key: Key, fit: Iterate) -> Fit:
+        return dataclasses.replace(self._slabs.fit_at(fit.best), **key._asdict())
+
+    def _take_ended(self) -> None:
+        for key, fit in list(self._open.items()):
+            if (status := self._status_of(fit)) == "diverged":
+                raise Halt(status)
+            if status:
+                self._log(fit, answer := self._named(key, self._open.pop(key)), fit.passes)
+                self._known[key] = dataclasses.replace(
+                    answer,
+                    pieces=self._store.keep(answer.pieces()),
+                    status=status,
+                    objective=fit.standing.objective,
+                    duality_gap=fit.standing.gap,
+                    epochs=float(fit.passes),
+                )
+
+    def _keep_open_fits(self, series: Series) -> None:
+        self._known |= {key: self._named(key, fit) for key, fit in self._open.items()}
+        series.pending = [fit for fit in self._known.values() if fit.status != "init"]
+        done = self._total - len(self._open) - len(self._waiting)
+        self._driver.journal.stage = min(done, self._total - 1), self._total
+
+    def _record(self, series: Series) -> None:
+        """Add to the series the fits to all the rows that have ended and are due."""
+        start, counts = (
+            self._driver.start,
+            collections.Counter(f.label for f in series.fits if f.fold is None),
+        )
+        for key in (Key(step, None, k) for step in range(len(series.lams)) for k in self._labels):
+            if key.step < counts[key.label]:
+                continue
+            if not self._has_ended(key) or ends_path(
+                series, fit := self._known[key], start.options
+            ):
+                break
+            del self._known[key]
+            pieces = (
+                self._store.keep(start.in_users_order(fit.pieces)) if start.grouping else fit.pieces
+            )
+            series.fits.append(dataclasses.replace(fit, pieces=pieces))
+        self._open = {key: fit for key, fit in self._open.items() if key.step < len(series.lams)}
+        series.pending = [fit for fit in self._known.values() if fit.status != "init"]

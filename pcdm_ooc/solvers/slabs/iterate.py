@@ -1,0 +1,216 @@
+"""One fit's Newton iteration, which is told the outcome of each pass and proposes the next point."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.matrices.pieces import Piece, dense_from
+from pcdm_ooc.matrices.products import EPSILON, dot
+from pcdm_ooc.objectives.penalties import SparsePenalty, total_penalty, total_penalty_difference
+from pcdm_ooc.objectives.penalties.group import touched_blocks
+from pcdm_ooc.solvers.inner.gram_sampling import STALE
+from pcdm_ooc.solvers.slabs.evaluation import Found, winsorised_gap
+from pcdm_ooc.solvers.slabs.hessian import (
+    CorrectedHessian,
+    Damping,
+    Member,
+    SampledHessian,
+    Secant,
+    Task,
+)
+from pcdm_ooc.solvers.slabs.model import newton_step
+
+MOST_SECANTS = 10
+_FIRST_DAMPING, _LEAST_DAMPING = Damping(1e-4, 1e-8), 1e-16
+_FEWEST_COORDINATES = 128  # fewer cost no less
+_PLAIN_DIFFERENCE = 1e-9  # of the loss: a smaller change is lost in the rounding of its sum
+_PATIENCE = 15  # passes that lower neither F nor the gap
+
+
+class Room(NamedTuple):
+    """What one fit's model may take."""
+
+    gram_size: int
+    """The most coordinates of a Gram matrix."""
+    kept_size: int
+    """The most of one that is kept for the next pass."""
+
+
+class Standing(NamedTuple):
+    """The measures of a point."""
+
+    objective: float
+    gap: float
+    scale: float
+    """What the gap is measured against: F, or more than that where wild rows swell the gap too."""
+
+
+class Iterate:
+    """A point lists x's coordinates and then the intercepts'. Some of its values are 0."""
+
+    def __init__(
+        self, task: Task, member: Member, penalty: SparsePenalty | None, start: Piece
+    ) -> None:
+        """Without a penalty, x is held and only the intercepts move."""
+        self._task, self.member, self.penalty = task, member, penalty
+        self.best = self.trial = start
+        """The point with the least F so far, and the one for the next pass."""
+        self.standing = Standing(math.inf, math.inf, 0.0)
+        """That of the best point."""
+        self.gain = math.inf
+        """How much the model expects of the step to the trial point."""
+        self.passes, self._idle_passes, self._least_gap = 0, 0, math.inf
+        self.is_solved = False
+        self._loss, self._correlations = math.inf, np.empty(0)
+        self._secants: list[Secant] = []
+        self._hessian: SampledHessian | None = None
+        self._damping, self._drift, self._total_curvature = _FIRST_DAMPING, 0.0, 1.0
+
+    def turn_to(self, penalty: SparsePenalty) -> None:
+        """Go on from the trial point under another penalty, with what is known of the Hessian."""
+        self.penalty, self.best, self._loss = penalty, self.trial, math.inf
+        self.passes, self._idle_passes, self._least_gap, self._secants = 0, 0, math.inf, []
+
+    @property
+    def has_stalled(self) -> bool:
+        return self._idle_passes > _PATIENCE or not np.isfinite(self.trial[1]).all()
+
+    def _penalty_on(self, numbers: np.ndarray) -> tuple[SparsePenalty | None, int]:
+        """Return the penalty of those that are coordinates of x, if they may move; and their count."""
+        size = int(numbers.searchsorted(self._task.size))
+        return (self.penalty.for_columns(numbers[:size]) if size and self.penalty else None), size
+
+    def measure(self, found: Found) -> Standing:
+        """Return the measures of the trial point."""
+        if (penalty := self.penalty) is None:
+            return Standing(found.loss, math.inf, found.loss)
+        task, training = self._task, self.member.training
+        x = dense_from([self.trial], task.size + task.terms.outputs)[: task.size]
+        gap = winsorised_gap(task.terms, penalty, x, found, training, task.has_intercept)
+        clipped, rest = float(found.sums.value), total_penalty(penalty, x)
+        # Scaling the dual point down costs a share of the whole loss, not of the winsorised one.
+        factor = found.loss / clipped if found.loss > clipped > 0 else 1.0
+        objective = found.loss + found.constant + rest
+        return Standing(objective, factor * gap, min(factor * (clipped + rest), objective))
+
+    def accept(self, standing: Standing) -> None:
+        """Make the trial point the best."""
+        self.best, self.standing = self.trial, standing
+
+    def advance(self, found: Found, standing: Standing, room: Room) -> None:
+        """Take in what a pass has found at the trial point, and choose the next."""
+        (numbers, point), self._idle_passes = self.trial, self._idle_passes + 1
+        correlations, rise = found.correlations.ravel()[numbers], -math.inf
+        if self._loss < math.inf:
+            rise = self._note_step(point - self.best[1], found.loss, correlations)
+        if not math.isfinite(standing.objective) and self._loss == math.inf:
+            self.trial = numbers, np.full(len(numbers), np.nan)
+        elif not (rise <= 0 and math.isfinite(standing.objective)):
+            self._go_back(rise)
+        else:
+            if standing.gap < self._least_gap or rise < -16 * EPSILON * found.loss:
+                self._idle_passes, self._least_gap = 0, min(standing.gap, self._least_gap)
+            self._loss, self._damping = found.loss, self._damped(0.3)
+            self.accept(standing)
+            self._choose_coordinates(found, room)
+            self._correlations = found.correlations.ravel()[self.best[0]]
+            self._propose(room)
+
+    def _damped(self, factor: float) -> Damping:
+        return Damping(*(min(max(factor * share, _LEAST_DAMPING), 1.0) for share in self._damping))
+
+    def _penalty_rise(self, step: np.ndarray) -> float:
+        penalty, size = self._penalty_on(self.best[0])
+        return (
+            total_penalty_difference(penalty, self.best[1][:size], step[:size]) if penalty else 0.0
+        )
+
+    def _note_step(self, step: np.ndarray, loss: float, correlations: np.ndarray) -> float:
+        """Learn the curvature along the step to the trial point. Return how much F rose."""
+        fall, terms = self._correlations - correlations, self._task.terms
+        if math.isfinite(bend := dot(step, fall)):
+            self._secants = [*self._secants[1 - MOST_SECANTS :], Secant(self.best[0], step, fall)]
+            if not terms.loss.is_quadratic:
+                scale = getattr(terms.loss, "residual_scale", 1.0)
+                self._drift += math.sqrt(max(bend, 0.0) / self._total_curvature) / scale
+        rise = loss - self._loss
+        if abs(rise) <= _PLAIN_DIFFERENCE * self._loss:
+            rise = -dot(step, self._correlations + correlations) / 2
+        return rise + self._penalty_rise(step)
+
+    def _go_back(self, rise: float) -> None:
+        """Try a part of a step that raised F, where a parabola has its minimum."""
+        (numbers, best), step = self.best, self.trial[1] - self.best[1]
+        slope = self._penalty_rise(step) - dot(step, self._correlations)
+        fraction = -slope / (2 * (rise - slope)) if slope < 0 < rise < math.inf else 0.0
+        fraction = min(max(fraction, 0.1), 0.5)
+        if fraction == 0.1:  # so far off, the loss is not like its model
+            self._secants, self._hessian = self._secants[:-1], None
+        self.trial, self._damping = (numbers, best + fraction * step), self._damped(1 / fraction**2)
+        self._idle_passes -= rise > _PLAIN_DIFFERENCE * self._loss or math.isnan(rise)
+
+    def _choose_coordinates(self, found: Found, room: Room) -> None:
+        """Have the support, the columns that should leave zero, and some that nearly should."""
+        task, penalty, (numbers, values) = self._task, self.penalty, self.best
+        point = dense_from([self.best], task.size + task.terms.outputs)
+        is_held = np.zeros(len(point), bool)
+        is_held[numbers], is_held[task.size :] = True, task.has_intercept
+        if penalty and penalty.threshold:
+            is_held[: task.size] = self._sparse_choice(found, point, is_held[: task.size], room)
+        elif penalty:
+            is_held[: task.size] = True
+        if not np.array_equal(chosen := np.flatnonzero(is_held), numbers):
+            self.best, self._hessian = (chosen, point[chosen]), None
+            self._secants = [
+                Secant(*(array[is_kept] for array in secant))
+                for secant in self._secants
+                if not secant.step[~(is_kept := is_held[secant.numbers])].any()
+            ]
+
+    def _sparse_choice(
+        self, found: Found, point: np.ndarray, is_held: np.ndarray, room: Room
+    ) -> np.ndarray:
+        assert (penalty := self.penalty)
+        task, starts = self._task, penalty.group_starts
+        norms = penalty.dual_norms(found.centred(self.member.training, task.has_intercept))
+        norms[is_used := touched_blocks(starts, point[: task.size] != 0)] = np.inf
+        used, wanted = np.count_nonzero(is_used), np.count_nonzero(norms > penalty.threshold)
+        needed = min(wanted, 2 * used + _FEWEST_COORDINATES)
+        count = needed + needed // 4 + _FEWEST_COORDINATES
+        limit = room.gram_size - task.terms.outputs
+        if used + min(needed - used, used // 8 + 1) <= limit:
+            count = min(count, limit)
+        lacks_none = is_held[norms > penalty.threshold].all() and (is_held >= is_used).all()
+        is_modest = np.count_nonzero(is_held) <= (limit if count <= limit else math.inf)
+        if self.passes > 1 and lacks_none and is_modest:
+            return is_held
+        if (2 * count >= task.size and task.size <= limit) or count >= task.size:
+            return np.ones(task.size, bool)
+        is_chosen = np.zeros(task.size, bool)
+        is_chosen[np.argpartition(norms, -count)[-count:]] = True
+        if np.count_nonzero(is_chosen | is_held) <= (
+            min(limit, 2 * count) if count <= limit else 2 * count
+        ):
+            is_chosen |= is_held  # so that the secants still serve
+        return touched_blocks(starts, is_chosen)
+
+    def _propose(self, room: Room) -> None:
+        (numbers, point), task = self.best, self._task
+        if not len(numbers):
+            self.trial, self.gain = self.best, 0.0
+            return
+        if self._hessian is None or self._drift > STALE:
+            is_gram = len(numbers) <= room.gram_size
+            self._hessian = None
+            self._hessian = SampledHessian(task, self.member, self.best, self._damping, is_gram)
+            self._total_curvature = self._hessian.total or 1.0
+            self._secants = self._secants[-1:] if self._drift > 1 else self._secants
+            self._drift = 0.0
+        hessian = CorrectedHessian(self._hessian, numbers, self._secants)
+        if len(numbers) > room.kept_size:
+            self._hessian = None
+        penalty, size = self._penalty_on(numbers)
+        after = newton_step(hessian, penalty, point, self._correlations, size, task.heartbeat)
+        self.trial, step = (numbers, after), after - point
+        self.gain = (dot(step, self._correlations) - self._penalty_rise(step)) / 2

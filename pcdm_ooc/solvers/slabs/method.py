@@ -1,0 +1,190 @@
+"""Take many fits a pass further, on a problem's rows or on a sample of them."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdm_ooc.machine import pages
+from pcdm_ooc.machine.blas import blas_threads
+from pcdm_ooc.machine.threads import ThreadPool
+from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece, joined
+from pcdm_ooc.objectives.penalties import SparsePenalty
+from pcdm_ooc.objectives.winsorising import NO_LIMITS, Limits
+from pcdm_ooc.solvers.base import Traits
+from pcdm_ooc.solvers.inner.gram_sampling import MOST_COLS
+from pcdm_ooc.solvers.slabs.evaluation import Evaluation, Found
+from pcdm_ooc.solvers.slabs.hessian import Member, Task, lanes_of
+from pcdm_ooc.solvers.slabs.iterate import MOST_SECANTS, Iterate, Room, Standing
+from pcdm_ooc.solvers.slabs.reading import Slab, SlabsInMemory, Source
+
+MOST_LANES = 256
+"""With more, a pass would be all arithmetic, and its tables would leave the cache."""
+USUAL_PASSES = 5
+"""For a fit, from its start to its proof."""
+_BYTES_A_PAIR = 24  # of a model's coordinates: the sampled Gram matrix, the corrected, the factor
+_ROWS_A_NONZERO = 8  # a sample with fewer says little about x
+_MOST_ROUGH_STEPS = 200
+_LEAST_GAIN = 1e-12  # of the loss: the error after such a step of the intercepts is only rounding
+_ROWS_FOR_LIMITS = 1 << 11
+
+IsSolved = Callable[[Iterate, Standing], bool]
+
+
+class Point(NamedTuple):
+    """A fit's x and intercepts."""
+
+    member: Member
+    piece: Piece
+
+
+def fit_bytes(size: int, coordinates: int, threads: int) -> int:
+    """Return what an open fit holds: its lanes of each thread's table, and its secants."""
+    return 8 * size * (threads + 1) + 8 * coordinates * (4 + 2 * MOST_SECANTS)
+
+
+def least_bytes(size: int, cols: int, folds: int) -> int:
+    """Return about what one fit needs, with the columns' moments, where x has `size` items."""
+    return 96 * size + (64 + 48 * (folds + 1)) * cols
+
+
+class Slabs(Traits):
+    """The passes of one job."""
+
+    name = "slabs"
+    takes_joint_losses = True
+
+    def __init__(self, task: Task, source: Source, thread_pool: ThreadPool, room: int) -> None:
+        """`room` is the memory for the open fits, their Gram matrices included."""
+        self.task, self.source, self._thread_pool, self.room = task, source, thread_pool, room
+        self._sample = SlabsInMemory(task.sample, thread_pool, task.heartbeat)
+        self._sample_rows = sum(slab.rows for slab in task.sample)
+        self.thin_sample = functools.cache(self._thin_sample)
+
+    def _thin_sample(self, rows: int) -> Slab | None:
+        """Return about so many of the sample's rows, unless it has none."""
+        thin = [
+            s.take(np.arange(0, s.rows, self._sample_rows // rows + 1)) for s in self.task.sample
+        ]
+        return thin[0].joined(thin[1:]) if thin else None
+
+    def _bytes_of(self, fit: Iterate) -> int:
+        size = self.task.size
+        is_sparse = fit.penalty is None or fit.penalty.threshold
+        coordinates = min(2 * len(fit.trial[0]), size) if is_sparse else size
+        return fit_bytes(size, coordinates, self._thread_pool.size)
+
+    def has_room_for(self, fits: Sequence[Iterate]) -> bool:
+        """Return True if these fits can share a pass, and leave memory for their models."""
+        lanes = len(fits) * self.task.terms.outputs
+        return len(fits) == 1 or (
+            lanes <= MOST_LANES and 2 * sum(map(self._bytes_of, fits)) <= self.room
+        )
+
+    def table_of(self, points: Sequence[Point]) -> np.ndarray:
+        """Return the table that has the points' lanes side by side."""
+        outputs, table = self.task.terms.outputs, None
+        for place, (member, piece) in enumerate(points):
+            lanes = member.table_of(piece, outputs)
+            if table is None:
+                table = pages.on_cache_lines((len(lanes), len(points) * outputs))
+            table[:, place * outputs : (place + 1) * outputs] = lanes
+        assert table is not None
+        return table
+
+    def _limits(self, member: Member, table: np.ndarray) -> Limits:
+        if not (self.task.terms.may_be_wild and (slab := self.thin_sample(_ROWS_FOR_LIMITS))):
+            return NO_LIMITS
+        scores, lanes = slab.scores(table.copy()), lanes_of([member], table, [NO_LIMITS])
+        return self.task.terms.limits(slab.facts, scores, lanes)
+
+    def _evaluate(
+        self, points: Sequence[Point], source: Source | SlabsInMemory, needs_tiles: bool = True
+    ) -> Evaluation:
+        task, table, members = self.task, self.table_of(points), [point.member for point in points]
+        limits = list(map(self._limits, members, np.split(table, len(points), axis=1)))
+        lanes = lanes_of(members, table, limits)
+        begin = functools.partial(Evaluation, task.terms, table, lanes, task.has_intercept)
+        return source.gather(begin, needs_tiles)
+
+    def evaluate(self, points: Sequence[Point]) -> Iterator[Found]:
+        """Yield what one pass finds at each point."""
+        evaluation = self._evaluate(points, self.source)
+        return (evaluation.of_fit(k, point.member.training) for k, point in enumerate(points))
+
+    def advance(
+        self,
+        fits: Sequence[Iterate],
+        is_solved: IsSolved = lambda *_: False,
+        source: Source | SlabsInMemory | None = None,
+    ) -> None:
+        """Make a pass. Each fit is then solved, or has a new trial point."""
+        points = [Point(fit.member, fit.trial) for fit in fits]
+        has_x = any(fit.penalty or fit.trial[0][0] < self.task.size for fit in fits)
+        evaluation = self._evaluate(points, source or self.source, has_x)
+        room, threads = self._divide_room(fits)
+
+        def advance(place: int) -> None:
+            fit = fits[place]
+            found, fit.passes = evaluation.of_fit(place, fit.member.training), fit.passes + 1
+            fit.is_solved = is_solved(fit, standing := fit.measure(found))
+            if fit.is_solved:
+                fit.accept(standing)
+            else:
+                fit.advance(found, standing, room)
+            self.task.heartbeat()
+
+        with blas_threads(1 if len(fits) > 1 and threads > 1 else self._thread_pool.size):
+            self._thread_pool.map(advance, range(len(fits)), threads)
+
+    def _divide_room(self, fits: Sequence[Iterate]) -> tuple[Room, int]:
+        """Return what each model may take, and how many can be made at once."""
+        pairs = max(self.room - sum(map(self._bytes_of, fits)), self.room // 2) // _BYTES_A_PAIR
+        widest = min(max(len(fit.trial[0]) for fit in fits) + 1, MOST_COLS)
+        threads = int(np.clip(pairs // (2 * widest**2), 1, min(self._thread_pool.size, len(fits))))
+        in_use = threads * min(4 * widest**2, pairs // threads)
+        most = min(math.isqrt(in_use // threads), MOST_COLS)
+        most = max(most, min(math.isqrt(pairs // (2 * threads)), MOST_COLS))
+        spare = max(pairs - threads * most**2, 0) * _BYTES_A_PAIR // 8
+        return Room(
+            most, most if len(fits) == 1 else min(math.isqrt(spare // len(fits)), most)
+        ), threads
+
+    def intercepts_alone(
+        self, members: Sequence[Member], is_exact: bool, x: Piece = NO_NONZEROS
+    ) -> list[Piece]:
+        """Return each one's best point with that x: on the sample, or if it `is_exact` on all."""
+        task = self.task
+        places = task.size + np.arange(task.terms.outputs * task.has_intercept)
+        points = [joined([x, (places, np.zeros(len(places)))])] * len(members)
+        sources = [self._sample] * bool(self._sample_rows) + [self.source] * is_exact
+        for source in sources * task.has_intercept:
+            busy = fits = [Iterate(task, m, None, p) for m, p in zip(members, points, strict=True)]
+            for _ in range(_MOST_ROUGH_STEPS):
+                self.advance(busy, source=source)
+                busy = [fit for fit in busy if fit.gain > _LEAST_GAIN * fit.standing.scale]
+                if not (busy := [fit for fit in busy if not fit.has_stalled]):
+                    break
+            points = [fit.best if fit.has_stalled else fit.trial for fit in fits]
+        return points
+
+    def guesses(
+        self, member: Member, start: Piece, penalties: Iterable[SparsePenalty]
+    ) -> Iterator[Piece]:
+        """Yield the sample's solution under each penalty in turn, for as long as it is of use."""
+        fit, most = Iterate(self.task, member, None, start), self._sample_rows / _ROWS_A_NONZERO
+        for penalty in penalties:
+            if most < (1 if penalty.threshold else self.task.size):
+                return
+            fit.turn_to(penalty)
+            for _ in range(_MOST_ROUGH_STEPS):
+                self.advance([fit], source=self._sample)
+                if fit.has_stalled or (nonzeros := np.count_nonzero(fit.trial[1])) > most:
+                    return
+                # A smaller gain is lost in the sample's own error.
+                if fit.gain <= fit.standing.scale * min(nonzeros / self._sample_rows, 0.01) / 10:
+                    break
+            is_kept = (fit.trial[1] != 0) | (fit.trial[0] >= self.task.size)
+            yield fit.trial[0][is_kept], fit.trial[1][is_kept]

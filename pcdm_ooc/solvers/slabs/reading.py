@@ -1,0 +1,230 @@
+"""Passes over slabs of rows, each of which comes with its targets, weights, offsets and folds."""
+
+import abc
+import dataclasses
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+
+from pcdm_ooc.machine.blas import blas_threads
+from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, spans
+from pcdm_ooc.matrices.tiles import Tile
+from pcdm_ooc.storage.array_file import ArrayInMemory, ScratchArray
+from pcdm_ooc.storage.blocks import timed_batches
+from pcdm_ooc.storage.folds import Draw
+from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.rows import Rows
+from pcdm_ooc.storage.tiling import ROW_ENTRIES, TileReader, Tiling
+
+ITEMS_A_PART = 1 << 16
+"""Of a table with a line for each row, so that it stays near the core."""
+NO_FOLD = -2
+"""The fold of a fit to all the rows. No row has it."""
+
+SomeTally = TypeVar("SomeTally", bound="Tally")
+
+
+class Facts(NamedTuple):
+    """What is known of some rows. Each array has a line or an item for each."""
+
+    targets: np.ndarray
+    weights: np.ndarray
+    offset: np.ndarray
+    folds: np.ndarray
+
+    def take(self, chosen: np.ndarray | slice) -> Self:
+        return type(self)(*(array[chosen] for array in self))
+
+    def weights_without(self, fold: int) -> np.ndarray:
+        """Return the weights that a fold trains with."""
+        return self.weights if fold == NO_FOLD else self.weights * (self.folds != fold)
+
+
+class Slab(NamedTuple):
+    """Some rows. They have no tile in a pass that needs only their facts."""
+
+    tile: Any
+    facts: Facts
+
+    @property
+    def rows(self) -> int:
+        return len(self.facts.weights)
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.tile.nbytes) + sum(array.nbytes for array in self.facts)
+
+    def take(self, chosen: np.ndarray) -> Self:
+        return type(self)(self.tile and self.tile.take(chosen), self.facts.take(chosen))
+
+    def parts(self, rows: int) -> Iterator[Self]:
+        """Yield views of so many rows at a time."""
+        for span in spans(self.rows, rows):
+            yield type(self)(self.tile and self.tile.part(span), self.facts.take(span))
+
+    def joined(self, others: Sequence[Self]) -> Self:
+        """Return these rows, and then those of the other slabs."""
+        arrays = zip(self.facts, *(slab.facts for slab in others), strict=True)
+        tile = self.tile.joined([slab.tile for slab in others])
+        return type(self)(tile, Facts(*map(np.concatenate, arrays)))
+
+    def scores(self, table: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Return A @ table, without the table's last line, which holds the intercepts."""
+        out = np.empty((self.rows, table.shape[1])) if out is None else out
+        if self.tile:
+            self.tile.multiply(table[:-1], out)
+        else:
+            out[:] = 0.0
+        return out
+
+
+class Tally(abc.ABC):
+    """What one thread adds up over the slabs that it is given."""
+
+    @abc.abstractmethod
+    def add(self, slab: Slab) -> None:
+        """Take in a slab, whose memory will be used again."""
+
+    @abc.abstractmethod
+    def merge(self, other: Self) -> None:
+        """Take in what another thread has added up."""
+
+
+def merged(tallies: Iterable[SomeTally]) -> SomeTally:
+    first, *others = tallies
+    for other in others:
+        first.merge(other)
+    return first
+
+
+class Source(Protocol):
+    """A problem's rows, which can be read again and again."""
+
+    processes: int
+    """How many share them."""
+
+    @property
+    def bytes_read(self) -> int: ...
+
+    @property
+    def share_done(self) -> float:
+        """How far the latest pass has got."""
+
+    def gather(self, begin: Callable[[], SomeTally], needs_tiles: bool = True) -> SomeTally:
+        """Make a pass. `begin` makes each thread's tally, and must be fit to send to a rank."""
+
+
+class _ThreadTallies:
+    """Gives each thread's slabs to a tally of its own."""
+
+    def __init__(self, begin: Callable[[], Any]) -> None:
+        self._begin, self._tallies = begin, {threading.get_ident(): begin()}
+
+    def add(self, slab: Slab) -> None:
+        if (thread := threading.get_ident()) not in self._tallies:
+            self._tallies[thread] = self._begin()
+        self._tallies[thread].add(slab)
+
+    def total(self, sweep: Iterable[Any], heartbeat: Heartbeat) -> Any:
+        with blas_threads(1):
+            for _ in sweep:
+                heartbeat()
+        return merged(self._tallies.values())
+
+
+class SlabsInMemory:
+    """A sample, whose passes are made as those of a `Source` are."""
+
+    def __init__(self, slabs: list[Slab], thread_pool: ThreadPool, heartbeat: Heartbeat) -> None:
+        self.slabs, self._thread_pool, self._heartbeat = slabs, thread_pool, heartbeat
+
+    def gather(self, begin: Callable[[], SomeTally], needs_tiles: bool = True) -> SomeTally:
+        tallies, pool = _ThreadTallies(begin), self._thread_pool
+        slabs = [slab if needs_tiles else slab._replace(tile=None) for slab in self.slabs]
+        batches = timed_batches(len(slabs), pool.size)
+        return tallies.total((pool.map(tallies.add, slabs[s]) for s in batches), self._heartbeat)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """All that a process needs to read a job's slabs."""
+
+    tiling: Tiling
+    problem: Problem
+    rows_of: Callable[[Problem], Rows]
+    """Gives the problem's rows their weights and offsets."""
+    folds: Draw | np.ndarray | None
+    """How they are drawn, or each row's."""
+    shifts: np.ndarray | None
+    """What is taken off each column."""
+    gap_cols: int
+    """For so many columns, from the first, a tile has one more that marks the filled gaps."""
+
+
+class SlabsOnDisk:
+    """The `Source` of a problem's rows, or of one of several equal shares of them."""
+
+    processes = 1
+
+    def __init__(
+        self,
+        reading: Reading,
+        thread_pool: ThreadPool,
+        heartbeat: Heartbeat,
+        near: Path | None,
+        share: tuple[int, int] = (0, 1),
+    ) -> None:
+        """Any drawn folds go to a scratch file, `near` that folder if possible."""
+        self._reading, self._thread_pool, self._heartbeat = reading, thread_pool, heartbeat
+        self._tiles, self._lock = TileReader(reading.tiling, thread_pool, *share), threading.Lock()
+        self.rows, self._facts = self._tiles.rows, reading.rows_of(reading.problem)
+        self._fact_bytes = self._rows_done = 0
+        self._folds: ArrayInMemory | ScratchArray | None = None
+        if isinstance(folds := reading.folds, Draw):
+            self._folds = ScratchArray("the folds", np.min_scalar_type(-folds.count), near)
+            for numbers in folds.pieces(self._facts):
+                self._folds.append(numbers)
+                heartbeat()
+            self._fact_bytes += self._facts.count * self._facts.bytes_a_row
+        elif folds is not None:
+            self._folds = ArrayInMemory("the folds", folds)
+
+    @property
+    def bytes_read(self) -> int:
+        return self._fact_bytes + self._tiles.blocks.bytes_read
+
+    @property
+    def share_done(self) -> float:
+        return self._rows_done / max(len(self._tiles.rows), 1)
+
+    def _slab(self, span: slice, tile: Tile | None) -> Slab:
+        rows, shifts, count = self._facts, self._reading.shifts, span.stop - span.start
+        seen, offset = rows.read(span), rows.read_offset(span)
+        folds = self._folds.read(span) if self._folds else np.zeros(count, np.int8)
+        size = count * rows.bytes_a_row + folds.nbytes * isinstance(self._folds, ScratchArray)
+        if tile and shifts is not None:
+            tile = tile.shifted(shifts)
+        if tile and (gap_cols := self._reading.gap_cols):
+            size += (bits := rows.read_gaps(span)).nbytes
+            tile = tile.beside(np.unpackbits(bits, 1, gap_cols, "little"))
+        with self._lock:
+            self._fact_bytes, self._rows_done = self._fact_bytes + size, self._rows_done + count
+        offset = np.zeros(count) if offset is None else offset[:, 0]
+        arrays = (np.require(a, np.float64, "CW") for a in (seen.targets, seen.weights, offset))
+        return Slab(tile, Facts(*arrays, folds.astype(np.int16)))
+
+    def _sweep_facts(self, visit: Callable[[slice, None], None]) -> Iterator[None]:
+        rows, pool, length = self._tiles.rows, self._thread_pool, self._reading.tiling.size
+        parts = [rows[s] for s in spans(len(rows), length // (4 * ROW_ENTRIES) + 1)]
+        for batch in timed_batches(len(parts), pool.size):
+            pool.map(lambda part: visit(slice(part.start, part.stop), None), parts[batch])
+            yield
+
+    def gather(self, begin: Callable[[], SomeTally], needs_tiles: bool = True) -> SomeTally:
+        tallies, self._rows_done = _ThreadTallies(begin), 0
+        sweep = self._tiles.sweep if needs_tiles else self._sweep_facts
+        visits = sweep(lambda span, tile: tallies.add(self._slab(span, tile)))
+        return tallies.total(visits, self._heartbeat)
