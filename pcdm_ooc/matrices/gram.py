@@ -123,18 +123,26 @@ class _Lane:
 
 def slab_rows(cols: int) -> int:
     """Return how many rows of so many columns to spread into a table at once."""
-    return max(_CELLS_A_SLAB // cols, _FEWEST_SLAB_ROWS)
+    return max(_CELLS_A_SLAB // max(cols, 1), _FEWEST_SLAB_ROWS)
 
 
-def add_rows(rows: Sparse, gram: np.ndarray) -> None:
-    """Add the square of each row to at least the lower triangle. A's rows are `rows`' columns."""
+def add_square(table: np.ndarray, gram: np.ndarray, sign: float) -> None:
+    """Add sign * table.T @ table."""
+    (np.add if sign > 0 else np.subtract)(gram, table.T @ table, out=gram)
+
+
+def add_rows(rows: Sparse, gram: np.ndarray, sign: float) -> None:
+    """Add each row's square, times the sign, to at least the lower triangle.
+
+    A's rows are `rows`' columns.
+    """
     as_table, by_rows = _costs(rows.cols, cols := len(gram), rows.size)
     if by_rows < as_table:
-        _add_outer_products(rows, np.ones(rows.cols), np.empty(0, np.int64), gram, np.zeros(cols))
+        signs = np.full(rows.cols, sign)
+        _add_outer_products(rows, signs, np.empty(0, np.int64), gram, np.zeros(cols))
         return
     for span in spans(rows.cols, slab_rows(cols)):
-        table = rows.part(span).to_scipy(cols).T.toarray()
-        gram += table.T @ table
+        add_square(rows.part(span).to_scipy(cols).T.toarray(), gram, sign)
 
 
 def lane_bytes(cols: int) -> int:

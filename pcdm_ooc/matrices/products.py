@@ -19,6 +19,7 @@ SHARED_ROWS = 1 << 17
 
 ENTRIES_AHEAD = np.uint64(160)
 """About as many entries as take one wait for memory, once those waits overlap."""
+_NEAR_ITEMS = 1 << 17  # such a table is in the cache already
 _ITEMS_A_CACHE_LINE = np.uint64(8)
 _ROWS_AHEAD = np.uint64(16)  # fewer, where each row has a cache line of vectors
 ONE: Any = np.uint64(1)
@@ -196,8 +197,9 @@ def fill_dots(
 
 @helper
 def _prefetch_line(flat: np.ndarray, width: Any, row: Any) -> None:
-    for j in range(np.uint64(0), width, _ITEMS_A_CACHE_LINE):
-        prefetch_far(flat, width * row + j)
+    if len(flat) > _NEAR_ITEMS:
+        for j in range(np.uint64(0), width, _ITEMS_A_CACHE_LINE):
+            prefetch_far(flat, width * row + j)
 
 
 @kernel

@@ -14,7 +14,7 @@ from pcdm_ooc.machine.threads import ALONE, no_heartbeat, spans
 from pcdm_ooc.matrices import products
 from pcdm_ooc.matrices.base import Matrix
 from pcdm_ooc.matrices.by_rows import transposed
-from pcdm_ooc.matrices.gram import add_rows, slab_rows
+from pcdm_ooc.matrices.gram import add_rows, add_square, slab_rows
 from pcdm_ooc.matrices.sparse import Sparse
 
 
@@ -77,8 +77,10 @@ class Tile(abc.ABC):
         """Take A.T @ vectors off the table."""
 
     @abc.abstractmethod
-    def add_gram(self, pairs: Coordinates, factors: np.ndarray, gram: np.ndarray) -> None:
-        """Add B.T @ B to at least the lower triangle of `gram`.
+    def add_gram(
+        self, pairs: Coordinates, factors: np.ndarray, gram: np.ndarray, sign: float
+    ) -> None:
+        """Add sign * B.T @ B to at least the lower triangle of `gram`.
 
         A pair's column of B is that of A, times its output's column of `factors`.
         """
@@ -124,12 +126,14 @@ class DenseTile(Tile):
     def subtract_products(self, vectors: np.ndarray, table: np.ndarray) -> None:
         table -= self._cells.T @ vectors
 
-    def add_gram(self, pairs: Coordinates, factors: np.ndarray, gram: np.ndarray) -> None:
+    def add_gram(
+        self, pairs: Coordinates, factors: np.ndarray, gram: np.ndarray, sign: float
+    ) -> None:
         stored = pairs.columns[pairs.columns < self.cols]
         for span in spans(self.rows, slab_rows(len(gram))):
             cells = factors[span][:, pairs.outputs]
             cells[:, : len(stored)] *= self._cells[span][:, stored]
-            gram += cells.T @ cells
+            add_square(cells, gram, sign)
 
     def joined(self, others: Sequence[Tile]) -> Tile:
         return DenseTile(np.vstack([tile.array() for tile in (self, *others)]))
@@ -212,9 +216,11 @@ class SparseTile(Tile):
             _copy_pairs(rows, pairs, factors[span], out)
             yield out
 
-    def add_gram(self, pairs: Coordinates, factors: np.ndarray, gram: np.ndarray) -> None:
+    def add_gram(
+        self, pairs: Coordinates, factors: np.ndarray, gram: np.ndarray, sign: float
+    ) -> None:
         for piece in self._pieces_of_pairs(pairs, factors):
-            add_rows(piece, gram)
+            add_rows(piece, gram, sign)
 
     def joined(self, others: Sequence[Tile]) -> Tile:
         from scipy import sparse  # slow to import

@@ -190,7 +190,7 @@ def report_on(
             name = data if is_place(data) else "the data"
             raise InputError(f"{name} has no targets to compare with: give --out FILE, or --target")
         if file:
-            predictions.write(file, scored, progress)
+            predictions.write(file, scored, thread_pool, progress)
         report |= {"rows_left_out": len(left_out)} if len(left_out) else {}
         report |= facts | ({"left_out": left_out} if keeps_arrays and len(left_out) else {})
         arrays = predictions.arrays(scored) if keeps_arrays else {}

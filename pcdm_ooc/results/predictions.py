@@ -5,7 +5,7 @@ import csv
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.recipe import Recipe
 from pcdm_ooc.formats.spreadsheets import cell_of
 from pcdm_ooc.machine.files import make_folder, written_aside
+from pcdm_ooc.machine.threads import ThreadPool, spans
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.results.quality import ScoredRows, winners
 from pcdm_ooc.storage.manifest import MANIFEST
@@ -55,7 +56,7 @@ class Predictions:
         return {"predictions": np.array(self._labels)[winners(scores)], **chances}
 
     @contextlib.contextmanager
-    def writing(self, path: Path, inputs: Iterable[Any], force: bool) -> Iterator[TextIO]:
+    def writing(self, path: Path, inputs: Iterable[Any], force: bool) -> Iterator[BinaryIO]:
         """Open the file for `write`, unless that would replace an input or a file of the user's."""
         if path.exists() and any(_reads(given, path) for given in inputs):
             raise InputError(f"{path} is part of the input: give --out another name")
@@ -64,7 +65,7 @@ class Predictions:
         with (
             make_folder(path.parent),
             written_aside(path) as aside,
-            open(aside, "w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+            open(aside, "wb") as file,
         ):
             yield file
 
@@ -77,22 +78,43 @@ class Predictions:
         first, *others = next(csv.reader([heading.removesuffix("\n").replace("\r", "?")]))
         return first == _HEADING and all(name.startswith(_PROBABILITY) for name in others)
 
-    def write(self, file: TextIO, scored: ScoredRows, progress: Progress) -> None:
+    def write(
+        self, file: BinaryIO, scored: ScoredRows, thread_pool: ThreadPool, progress: Progress
+    ) -> None:
         """Write a line for each of the data's rows. One that was dropped gets empty cells."""
-        file.write(self._heading)
-        cells = np.array([cell_of(label) for label in self._labels], object)
-        blank, count = ",".join(['""'] * self._width), scored.rows.count
-        left_out = scored.rows.read_left_out()
+        file.write(_encoded(self._heading))
+        left_out, slabs = scored.rows.read_left_out(), scored.slabs()
         before = left_out - np.arange(len(left_out))  # how many rows were kept before each
-        for span in scored.slabs():
-            scores = scored.read(span)
-            columns: list[Any] = [cells[winners(scores)]] if self._labels else []
-            columns += [map(repr, column) for column in self._numbers(scores).T.tolist()]
-            lines = np.array([*map(",".join, zip(*columns, strict=True))], object)
-            stop = span.stop + (span.stop == count)
+
+        def text_of(span: slice) -> Any:
+            stop = span.stop + (span.stop == scored.rows.count)
             gaps = before[slice(*before.searchsorted([span.start, stop]))] - span.start
-            file.write("\n".join([*np.insert(lines, gaps, blank), ""]))
-            progress.show(span.stop / count, "writing")
+            return self._text(scored.read(span), gaps)
+
+        for batch in spans(len(slabs), thread_pool.size):
+            file.writelines(thread_pool.map(text_of, slabs[batch]))
+            progress.show(batch.stop / len(slabs), "writing")
+
+    def _text(self, scores: np.ndarray, gaps: np.ndarray) -> Any:
+        """Return the bytes of these rows' lines, with a blank one before each row in `gaps`."""
+        import pyarrow as pa  # slow to import
+        from pyarrow import compute
+
+        columns = [pa.array(c).cast("string").cast("binary") for c in self._numbers(scores).T]
+        if self._labels:
+            cells = pa.array([_encoded(cell_of(label)) for label in self._labels])
+            columns.insert(0, cells.take(winners(scores)))
+        lines = compute.binary_join_element_wise(*columns, b",")
+        if len(gaps):
+            lines = pa.concat_arrays([lines, pa.array([b",".join([b'""'] * self._width)])])
+            lines = lines.take(np.insert(np.arange(len(scores)), gaps, len(scores)))
+        lines = pa.concat_arrays([lines, pa.array([b""])])
+        whole = pa.ListArray.from_arrays([0, len(lines)], lines)
+        return compute.binary_join(whole, b"\n")[0].as_buffer()
+
+
+def _encoded(text: str) -> bytes:
+    return text.encode(errors="backslashreplace")
 
 
 def _reads(given: Any, path: Path) -> bool:

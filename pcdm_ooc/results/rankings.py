@@ -39,8 +39,9 @@ class BinnedAuc:
         self._edges, self._weights = edges, np.zeros((len(edges) + 1, 2))
 
     def add(self, risks: np.ndarray, is_second: np.ndarray, weights: np.ndarray) -> None:
-        arrays = map(read_only, (risks, is_second.view(np.uint8), np.ascontiguousarray(weights)))
-        _add_to_bins(self._edges, *arrays, self._weights)
+        marks, weights = is_second.view(np.uint8), np.ascontiguousarray(weights)
+        risks, marks, weights = map(read_only, (risks, marks, weights))
+        _add_to_bins(self._edges, risks, marks, weights, self._weights)
 
     def merge(self, other: Self) -> None:
         self._weights += other._weights

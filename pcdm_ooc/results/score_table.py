@@ -21,7 +21,7 @@ class ScoreTable:
     """
 
     def __init__(self, width: int, add: Add, room: int, near: Path | None) -> None:
-        self._add, self._width = add, width
+        self._add, self.width = add, width
         self._most_rows = max(room // (2 * 8 * width), 1)
         self._most_cells = room // (2 * _BYTES_A_CELL)
         self._window, self._first = np.zeros((0, width)), 0
@@ -36,10 +36,10 @@ class ScoreTable:
 
     def reserve(self, rows: int) -> None:
         """Make room for `rows` rows."""
-        self._is_paged |= rows > self._most_rows
+        self._is_paged |= self.is_outgrown_by(rows)
         if len(self._window) < min(rows, self._most_rows):
             length = min(max(rows, 2 * len(self._window)), self._most_rows)
-            longer = np.zeros((length, self._width))
+            longer = np.zeros((length, self.width))
             longer[: len(self._window)] = self._window
             self._window = longer
 
@@ -57,20 +57,29 @@ class ScoreTable:
         if self._waiting_cells >= self._most_cells:
             self._flush()
 
+    def is_outgrown_by(self, rows: int) -> bool:
+        """Return True if so many rows would not fit in memory."""
+        return rows > self._most_rows
+
+    def store(self, first: int, lines: np.ndarray) -> None:
+        """Put finished rows on disk, in the place of `add` and `finish`. Any thread may call it."""
+        self._is_paged = True
+        self._file.write(lines.data, 8 * self.width * first)
+
     def _flush(self) -> None:
         reached = {number for _, top, bottom in self._waiting for number in range(top, bottom + 1)}
         for number in sorted(reached):
             if (first := number * self._most_rows) != self._first:
                 self._store_window()
                 self._window[:], self._first = 0.0, first
-                self._file.read(self._window.data, 8 * self._width * first)
+                self._file.read(self._window.data, 8 * self.width * first)
             for cells, top, bottom in self._waiting:
                 if top <= number <= bottom:
                     self._add(cells, self._first, self._window)
         self._waiting, self._waiting_cells = [], 0
 
     def _store_window(self) -> None:
-        self._file.write(self._window.data, 8 * self._width * self._first)
+        self._file.write(self._window.data, 8 * self.width * self._first)
 
     def finish(self, rows: int, spill: bool = False) -> None:
         """Complete a table of `rows` rows. With `spill`, move it to disk even if it fits."""
@@ -78,12 +87,12 @@ class ScoreTable:
         self._flush()
         if self._is_paged or spill:
             self._store_window()
-            self._window, self._is_paged = np.zeros((0, self._width)), True
+            self._window, self._is_paged = np.zeros((0, self.width)), True
 
     def read(self, span: slice) -> np.ndarray:
         """Return some rows of a finished table."""
         if not self._is_paged:
             return self._window[span]
-        lines = np.zeros((span.stop - span.start, self._width))
-        self._file.read(lines.data, 8 * self._width * span.start)
+        lines = np.zeros((span.stop - span.start, self.width))
+        self._file.read(lines.data, 8 * self.width * span.start)
         return lines

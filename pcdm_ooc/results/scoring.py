@@ -1,7 +1,7 @@
 """Compute A x + intercept for new rows, whose entries may come in any order."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -11,12 +11,14 @@ from pcdm_ooc.checkpointing.fits import Fit
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.incoming import Incoming
 from pcdm_ooc.formats.recipe import Recipe
+from pcdm_ooc.machine.blas import blas_threads
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_count
 from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, no_heartbeat, spans
 from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.entries import nonzeros_by_column
 from pcdm_ooc.matrices.pieces import joined
+from pcdm_ooc.matrices.tiles import Tile
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.quantities import format_size
 from pcdm_ooc.results.new_rows import changes_of_fills, renumbering
@@ -26,6 +28,7 @@ from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.cells import Cells, extent
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.rows import Rows
+from pcdm_ooc.storage.tiling import TileReader, TileSize, checking_reader, stretched_tiling
 
 _BYTES_A_BLOCK, _CELLS_A_PIECE = 1 << 22, 1 << 18
 _BYTES_A_THREAD = 64 << 20  # for parsing, as in an import
@@ -102,7 +105,7 @@ def _add_under_each_shift(
 
 
 def reading_bytes(problem: Problem) -> int:
-    """Return the memory that reading a problem for its scores takes: that of its longest column."""
+    """Return the memory that reading a problem for its scores takes."""
     if problem.path is None:
         return 0
     with ThreadPool(1) as thread_pool:
@@ -112,7 +115,7 @@ def reading_bytes(problem: Problem) -> int:
 
 def _reader(problem: Problem, thread_pool: ThreadPool) -> BlockReader:
     entries = problem.entries_in(_BYTES_A_BLOCK)
-    return BlockReader(problem, thread_pool, mapped=False, entries=entries)
+    return BlockReader(problem, thread_pool, mapped=False, entries=entries, splits=True)
 
 
 class Scores:
@@ -185,10 +188,15 @@ class Scores:
     ) -> None:
         """Score a problem's rows, with the training data's means in any gaps."""
         renumbered = renumbering(self._recipe, problem, progress.warn)
-        reader = _reader(problem, thread_pool)
         needed = np.append(self.needed_columns, np.iinfo(np.int64).max)
         # The cells are numbered by their places among the needed columns, which fit in 32 bits.
         self._begin(_renumbered(self._table, needed), reading_bytes(problem))
+        size = TileSize.of(problem, thread_pool.size, self._budget.spare_bytes // 2)
+        is_narrow = not size.needs_copy and 16 * problem.cols * self._sums.width <= size.nbytes
+        if is_narrow and self._sums.is_outgrown_by(problem.rows):
+            self._add_slabs(problem, renumbered, thread_pool, size, progress, heartbeat)
+            return
+        reader = _reader(problem, thread_pool)
         self._sums.reserve(problem.rows)
         for block in reader.blocks(range(reader.count)):
             numbers = renumbered(np.arange(block.first, block.span.stop))
@@ -205,6 +213,39 @@ class Scores:
                 rows, columns = np.nonzero(bits[:, : len(changes)])
                 self._sums.add(Cells.of(span.start + rows, places[columns], changes[columns]))
         self._finish(problem.rows)
+
+    def _add_slabs(
+        self,
+        problem: Problem,
+        renumbered: Callable[[np.ndarray], np.ndarray],
+        thread_pool: ThreadPool,
+        size: TileSize,
+        progress: Progress,
+        heartbeat: Heartbeat,
+    ) -> None:
+        """Finish some rows at a time, so that each score goes to disk once."""
+        needed, ours = self.needed_columns, self._table
+        lines = np.zeros((len(needed) + 1, self._sums.width))
+        lines[needed.searchsorted(ours.numbers), ours.vectors] = ours.values
+        numbers = renumbered(np.arange(problem.cols))
+        table = lines[np.where(np.isin(numbers, needed), needed.searchsorted(numbers), -1)]
+        rows, changes = Rows.of(problem), changes_of_fills(self._recipe, problem)
+
+        def visit(span: slice, tile: Tile) -> None:
+            for part in spans(tile.rows, _CELLS_A_PIECE // table.shape[1] + 1):
+                own = slice(span.start + part.start, span.start + part.stop)
+                sums = np.empty((own.stop - own.start, table.shape[1]))
+                tile.part(part).multiply(table, sums)
+                if changes is not None:
+                    bits = np.unpackbits(rows.read_gaps(own), 1, len(changes), "little")
+                    sums += bits @ (changes[:, None] * table[: len(changes)])
+                self._sums.store(own.start, sums)
+
+        tiling = stretched_tiling(checking_reader(problem, thread_pool, size), size, heartbeat)
+        with blas_threads(1), np.errstate(all="ignore"):
+            for _ in (tiles := TileReader(tiling, thread_pool)).sweep(visit):
+                progress.show(tiles.blocks.bytes_read / problem.nbytes)
+                heartbeat()
 
     def paired_with(self, rows: Rows, fits: slice = slice(None)) -> ScoredRows:
         """Return the rows that were scored, with the scores of some of the fits."""

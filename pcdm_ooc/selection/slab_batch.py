@@ -6,6 +6,7 @@ that has ended but is not yet due, waits in the series, where a checkpoint finds
 
 import collections
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple, cast
@@ -23,6 +24,7 @@ from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.journal import Halt
 from pcdm_ooc.solving.starts import feasible_x
 
+_NEAR = 0.5  # a relative gap: the step from there finds most of the support
 _USUAL_GAIN = 20.0  # in the gap, for each pass
 
 
@@ -77,7 +79,7 @@ class SlabBatch:
             self._known[key] = Fit(
                 start.pieces, start.intercept, status=None if start.updates else "init"
             )
-        self._open[key] = fit = self._begin(key)
+        self._open[key] = fit = cast(Iterate, self._begin(key))
         while True:
             answer = self._slabs.fit_at(fit.best)
             driver.restart(pieces=answer.pieces, intercept=answer.intercept)
@@ -97,15 +99,10 @@ class SlabBatch:
         series.ahead, series.leg = [], None  # another method's fits that were half way are lost
         self._known = {Key.of(fit): fit for fit in series.pending}
         if driver.start.options.init:
-            guesses = zip(self._labels, series.guesses, strict=False)
-            for label, pieces in (
-                {None: driver.start.pieces}.items()
-                if not series.guesses
-                else ((k, self._feasible(g)) for k, g in guesses)
-            ):
-                self._known.setdefault(
-                    Key(0, None, label), Fit(pieces, 0.0, label=label, status="init")
-                )
+            guesses = series.guesses or [Fit(driver.start.pieces, 0.0)]
+            for label, guess in zip(self._labels, guesses, strict=True):
+                given = dataclasses.replace(self._feasible(guess), label=label, status="init")
+                self._known.setdefault(Key(0, None, label), given)
         done = set(map(Key.of, series.fits))
         folds = [None, *range(driver.start.fold_count)]
         keys = (Key(s, f, k) for s in range(len(series.lams)) for f in folds for k in self._labels)
@@ -124,8 +121,10 @@ class SlabBatch:
         series.fits += measured_folds(driver, sorted(ended, key=lambda fit: fit.step))
         series.pending = []
 
-    def _feasible(self, guess: Fit):  # type: ignore[no-untyped-def]
-        return lambda: feasible_x(self._driver.start, self._driver.problem.cols, guess.pieces)
+    def _feasible(self, fit: Fit) -> Fit:
+        """Return it with x in the order of the groups, and within any bounds."""
+        start, cols = self._driver.start, self._driver.problem.cols
+        return dataclasses.replace(fit, pieces=lambda: feasible_x(start, cols, fit.pieces))
 
     def _has_ended(self, key: Key) -> bool:
         return key in self._known and self._known[key].status in ("converged", "stalled")
@@ -145,19 +144,24 @@ class SlabBatch:
                 break
             if most is not None and max(sizes, default=0) > 2 * most:
                 break
-            if not self._method.has_room_for([*self._open.values(), fit := self._begin(key)]):
+            if not (fit := self._begin(key)):
+                break
+            if not self._method.has_room_for([*self._open.values(), fit]):
                 break
             self._open[self._waiting.popleft()] = fit
         self._keep_open_fits(series)
 
-    def _begin(self, key: Key) -> Iterate:
+    def _begin(self, key: Key) -> Iterate | None:
+        """Return the fit, unless it should wait for a better start."""
         slabs, member = self._slabs, self._slabs.member(key.fold, key.label)
-        start = slabs.start_without_a_class(member, self._start_of(key, member))
+        if not (start := self._start_of(key, member)):
+            return None
+        penalty = slabs.penalty(member, self._lams[key.step])
         return Iterate(
-            self._method.task, member, slabs.penalty(member, self._lams[key.step]), start
+            self._method.task, member, penalty, slabs.start_without_a_class(member, start)
         )
 
-    def _start_of(self, key: Key, member: Member) -> Piece:
+    def _start_of(self, key: Key, member: Member) -> Piece | None:
         """Return the best guess at hand: its own, that of all the rows, or the sample's."""
         if (own := self._known.get(key)) and own.status != "init":
             return self._slabs.point_of(own)
@@ -165,18 +169,30 @@ class SlabBatch:
             return self._empty_models[key.label]
         if own:
             return self._with_best_intercepts(member, own)
-        if key.fold is not None and (whole := self._finished(key.step, key.label)):
+        if key.fold is not None and (whole := self._nearly_solved(key.step, key.label)):
             return whole
         if key.label not in self._guessers:
             self._guessers[key.label] = self._guesser(key)
             self._guesses[key.label] = next(self._guessers[key.label])
         while self._guesses[key.label][0] < key.step:
             if not (guess := next(self._guessers[key.label], None)):
-                earlier = range(key.step - 1, self._guesses[key.label][0] - 1, -1)
-                found = filter(None, (self._finished(step, key.label) for step in earlier))
-                return next(found, self._guesses[key.label][1])
+                return self._start_beyond_sample(key)
             self._guesses[key.label] = guess
         return self._guesses[key.label][1]
+
+    def _start_beyond_sample(self, key: Key) -> Piece | None:
+        """From far off, a sparse fit would take in many columns that it does not need."""
+        previous = self._nearly_solved(key.step - 1, key.label)
+        must_wait = Key(key.step - 1, None, key.label) in self._open
+        if previous or (must_wait and self._driver.start.options.is_sparse):
+            return previous
+        return self._guesses[key.label][1]
+
+    def _nearly_solved(self, step: int, label: float | None) -> Piece | None:
+        if not (fit := self._open.get(Key(step, None, label))):
+            return self._finished(step, label)
+        is_near = fit.standing.gap <= _NEAR * fit.standing.scale
+        return self._slabs.point_of(self._slabs.fit_at(fit.trial)) if is_near else None
 
     def _with_best_intercepts(self, member: Member, guess: Fit) -> Piece:
         x = joined(guess.pieces())
@@ -189,19 +205,17 @@ class SlabBatch:
             return self._slabs.point_of(self._known[key])
         for fit in series.fits if series else ():
             if Key.of(fit) == key:
-                return self._slabs.point_of(dataclasses.replace(fit, pieces=self._feasible(fit)))
+                return self._slabs.point_of(self._feasible(fit))
         return None
 
     def _guesser(self, first: Key) -> Iterator[tuple[int, Piece]]:
-        """Yield a start for the steps before that one, and then the sample's solution at each."""
-        member = self._slabs.member(None, first.label)
+        """Return a start for the steps before that one, and then the sample's solution at each."""
+        slabs, member = self._slabs, self._slabs.member(None, first.label)
         start = self._finished(first.step - 1, first.label) or self._empty_models.get(first.label)
-        start = start or self._with_best_intercepts(
-            member, Fit(self._feasible(Fit(tuple, 0.0)), 0.0)
-        )
-        yield first.step - 1, start
-        penalties = (self._slabs.penalty(member, lam) for lam in self._lams[first.step :])
-        yield from enumerate(self._method.guesses(member, start, penalties), first.step)
+        start = start or self._with_best_intercepts(member, self._feasible(Fit(tuple, 0.0)))
+        penalties = (slabs.penalty(member, lam) for lam in self._lams[first.step :])
+        guesses = itertools.chain([start], self._method.guesses(member, start, penalties))
+        return enumerate(guesses, first.step - 1)
 
     def _is_solved(self, fit: Iterate, standing: Standing) -> bool:
         rounding = self._slabs.rounding_of_intercept(fit.member, fit.trial)
@@ -219,8 +233,8 @@ class SlabBatch:
     def _advance(self) -> None:
         fits, journal = list(self._open.values()), self._driver.journal
         to_come = sum(map(self._passes_to_come, fits)) + USUAL_PASSES * len(self._waiting)
-        before, total = self._evaluations, self._evaluations + to_come
-        journal.estimate = lambda: (before + len(fits) * self._method.source.share_done) / total
+        before, count, source = self._evaluations, len(fits), self._method.source
+        journal.estimate = lambda: (before + count * source.share_done) / (before + to_come)
         self._method.advance(fits, self._is_solved)
         self._evaluations += len(fits)
 

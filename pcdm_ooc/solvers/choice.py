@@ -264,8 +264,11 @@ def _slab_plan(sizes: Sizes, reason: str, threads: int | None, memory: int | Non
     budget = memory_budget(memory, workers := thread_count(threads))
     least, held, warnings = memory_needs(sizes)[Slabs.name], sizes.by_slabs.held_bytes, []
     spare = max(budget, least) - PROCESS_BYTES - held
-    needs = f"the coefficients, with all that was given for the rows, take {format_size(least - PROCESS_BYTES - _LEAST_SPARE)}"
-    needs += f", and the solver at least {format_size(least, True)} in all"
+    models = least - PROCESS_BYTES - _LEAST_SPARE - held
+    needs = (
+        f"the coefficients, with any files that were given for the rows, take "
+        f"{format_size(models + held)}, and the solver at least {format_size(least, True)} in all"
+    )
     if least - PROCESS_BYTES > usable_memory():
         raise ResourceError(
             f"too little memory: {needs}, but {format_size(usable_memory())} is free"
@@ -273,11 +276,8 @@ def _slab_plan(sizes: Sizes, reason: str, threads: int | None, memory: int | Non
     if memory is not None and budget < least:
         if budget > PROCESS_BYTES + 2 * _LEAST_SPARE or held >= budget:
             raise InputError(f"--memory {format_size(budget)} is too small: {needs}")
-        models = least - PROCESS_BYTES - _LEAST_SPARE - held
-        spare = (
-            min(budget - held, budget if budget <= PROCESS_BYTES else _LEAST_SPARE)
-            + LEAST_MODEL_BYTES
-        )
+        for_rows = min(budget - held, budget if budget <= PROCESS_BYTES else _LEAST_SPARE)
+        spare = for_rows + LEAST_MODEL_BYTES
         warnings.append(
             f"--memory {format_size(budget)} is held for the data only: Python and its libraries "
             f"take up to {format_size(PROCESS_BYTES)} more, and the models {format_size(models)}"
@@ -289,8 +289,11 @@ def _slabs_are_quickest(sizes: Sizes, plan: Plan, is_sparse: bool) -> bool:
     """Return True if they would take fewer passes than that plan, which is another method's."""
     assert sizes.by_slabs
     is_tall = sizes.rows >= _LEAST_ROWS_A_COLUMN * sizes.by_slabs.stored_cols
-    if (plan.mapped and sizes.needed_by(plan.method) <= plan.budget) or not is_tall:
+    if plan.mapped and sizes.needed_by(plan.method) <= plan.budget:
         return False
+    if not is_tall:  # then only where the rows leave no room for x
+        is_streamed = (plan.fallback or plan).method is Stream
+        return is_streamed and sizes.rows >= sizes.cols
     if plan.method is Gram:
         return sizes.by_slabs.fits > 1 and not sizes.fits_a_gram
     is_many = sizes.by_slabs.fits > 1 or plan.method is not WorkingSet or bool(sizes.table_bytes)

@@ -82,8 +82,9 @@ class BySlabs:
             (resources.heartbeat if is_leader else resources.thread_pool.check)()
 
         doubts = self._ordered(_doubts(sample, ranges.nonzeros))
-        task = Task(self._terms(), bool(start.options.intercept), sample, doubts, heartbeat)
-        self.method = Slabs(task, source, resources.thread_pool, memory.model_bytes)
+        is_all, has_intercept = not doubts.any(), bool(start.options.intercept)
+        task = Task(self._terms(), has_intercept, source, sample, is_all, doubts, heartbeat)
+        self.method = Slabs(task, resources.thread_pool, memory.model_bytes)
 
     def _ordered(self, values: np.ndarray) -> np.ndarray:
         return values if self._order is None else values[self._order]
@@ -175,7 +176,8 @@ class BySlabs:
         task, (numbers, values) = self.method.task, point
         size = int(numbers.searchsorted(task.size))
         places, nonzeros = nonzeros_of(values[:size])
-        pieces = functools.partial(list, [x := (numbers[places], nonzeros)])
+        x = numbers[places], nonzeros
+        pieces = [x].copy
         if not task.has_intercept:
             return Fit(pieces, 0.0, nonzeros=len(places))
         intercepts = self._moved(values[size:], x, -1.0)
@@ -188,7 +190,7 @@ class BySlabs:
         )
 
     def start_without_a_class(self, member: Member, point: Piece) -> Piece:
-        """Return the point, unless the fold lacks a class, whose best intercept is then infinite."""
+        """Return the point, unless the fold lacks a class, whose best intercept is infinite."""
         classes, task, totals = self._form.classes, self.method.task, member.training.class_totals
         if not (classes and task.has_intercept) or totals.all():
             return point

@@ -108,7 +108,7 @@ class Driver:
                 yield self._end(status)
             finally:
                 # They refer back to us, so their memory would otherwise wait for a collection.
-                self.method = self.loop = None
+                self.method = self.loop = self.journal.estimate = None
                 self._close()
 
     def _close(self) -> None:

@@ -51,7 +51,7 @@ class Observations(NamedTuple):
 
 
 def factors_of(targets: np.ndarray, class_factors: list[list[float]]) -> np.ndarray:
-    """Return each target's factor, from a list of labels and one of factors; or 1 if it has none."""
+    """Return each target's factor, from a list of labels and one of factors, or else 1."""
     labels, factors = np.array(class_factors)
     places = labels.searchsorted(targets).clip(max=len(labels) - 1)
     return np.where(labels[places] == targets, factors[places], 1.0)

@@ -121,7 +121,7 @@ class SlabReader:
         return rows, problem.stored.kind.of(indptr, indices, values)  # type: ignore[attr-defined]
 
     def _read(self, name: str, starts: np.ndarray, ends: np.ndarray, room: Room) -> np.ndarray:
-        """Return an array whose items from ends[k] to ends[k + 1] are a file's from starts[k] on."""
+        """Return an array whose items from ends[k] to ends[k + 1] are a file's from starts[k]."""
         file, thread_pool = self._reader.problem.arrays[name], self._reader.thread_pool
         array = room(name, ends[-1], file.dtype)
         shares = np.linspace(ends[0], ends[-1], _PARTS_A_THREAD * (thread_pool.idle - 1) + 2)[:-1]

@@ -21,6 +21,7 @@ from benchmarks import (
     scaling,
     serial,
     small,
+    tall,
     text,
     versions,
 )
@@ -35,6 +36,7 @@ BENCHMARKS = {
     "hard": hard,
     "huge": huge,
     "passes": passes,
+    "tall": tall,
     "budgets": budgets,
     "text": text,
     "versions": versions,

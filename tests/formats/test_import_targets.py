@@ -12,6 +12,7 @@ from scipy import special
 import pcdm_ooc
 from families import family_data
 from pcdm_ooc import Problem
+from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR
 from support import flip
 
 A, Y, _ = family_data("targets", density=1)
@@ -25,7 +26,10 @@ def table_of(name):
 
 
 def held(problem):
-    return [np.asarray(array.mapped).tolist() for _, array in sorted(problem.arrays.items())]
+    arrays = sorted((k, v) for k, v in problem.arrays.items() if k not in (DATA, INDICES, INDPTR))
+    matrix = problem.columns.to_scipy(problem.rows)
+    cells = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+    return [cells.tolist(), *(np.asarray(array.mapped).tolist() for _, array in arrays)]
 
 
 def test_several_targets_come_from_columns_arrays_or_a_matrix(pcdm):

@@ -22,6 +22,7 @@ PAGE = (ROOT / "docs/combinations.md").read_text()
 SEVERAL, DISTRIBUTED = "several targets", "--distributed"
 MODELS, ALL_METHODS = [*LOSSES, SEVERAL], ["auto", *METHODS]
 STORED = ["sparse", "pattern", "sparse + pattern", "genotypes", "dense + genotypes"]
+STORED += ["dense", "dense + sparse", "dense + pattern"]
 LAYOUTS = [*STORED, "array"]
 ROWS, COLS = 40, 8
 
@@ -73,8 +74,11 @@ def make_problem(folder, layout, kind):
             covariates=f"{traits}:age" if "dense" in layout else None,
             quiet=True,
         )
-    A = rng.normal(size=(ROWS, COLS)) * (rng.random((ROWS, COLS)) < 0.5)
-    ones = slice({"pattern": 0, "sparse + pattern": COLS // 2}.get(layout, COLS), None)
+    shares = np.repeat(
+        [1 if "dense" in layout else 0.3, 1 if layout == "dense" else 0.3], COLS // 2
+    )
+    A = rng.normal(size=(ROWS, COLS)) * (rng.random((ROWS, COLS)) < shares)
+    ones = slice(COLS // 2 * ("+" in layout) if "pattern" in layout else COLS, None)
     A[:, ones] = A[:, ones] != 0
     targets = {"b": np.column_stack([b, other]) if kind == SEVERAL else b}
     targets |= {"event": np.ones(ROWS)} if kind == "cox" else {}
@@ -154,7 +158,9 @@ def test_ranks_take_what_the_table_says(loss, problem_for, is_accepted):
     leader = SimpleNamespace(size=2, cores=1, neighbours=2)
     methods = names_after("takes only the methods")
     for penalty, method, layout in cases(STORED):
-        said = TABLE[loss, penalty, DISTRIBUTED] and TABLE[loss, penalty, method]
+        said = TABLE[loss, penalty, method] and (
+            TABLE[loss, penalty, DISTRIBUTED] or method == "slabs"
+        )
         found = is_accepted(problem_for(loss, layout), options_for(loss, penalty, method), leader)
         assert found == (said and method in methods), (penalty, method, layout)
 

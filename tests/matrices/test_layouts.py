@@ -104,6 +104,8 @@ def imported(folder, kind, rows=203, cols=60):
     """With its matrix, and targets that serve as classes too."""
     rng = np.random.default_rng(1)
     plain = rng.standard_normal((rows, 3 * ("+" in kind))) + 1
+    if kind.startswith("sparse"):
+        plain *= rng.random(plain.shape) < 0.3
     if "pattern" in kind:
         A = np.hstack([plain, rng.random((rows, cols)) < 0.2])
         b = 1.0 + (A[:, :8] @ rng.standard_normal(8) + rng.standard_normal(rows) > 0)
@@ -119,7 +121,7 @@ def imported(folder, kind, rows=203, cols=60):
     return import_file(bed, folder / "stored", covariates=covariates, quiet=True), A, b
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "dense + pattern"])
 def test_import_picks_the_layout_and_every_export_is_plain(pcdm, tmp_path, kind):
     problem, A, b = imported(tmp_path, kind)
     facts = pcdm("info", problem.path, "--json").json

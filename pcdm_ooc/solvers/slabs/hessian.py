@@ -1,8 +1,9 @@
 """A fit's Hessian in some of its coordinates, as a sample of the rows shows it."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices.gram import mirror
 from pcdm_ooc.matrices.pieces import Piece, dense_from
 from pcdm_ooc.matrices.products import ROUNDING_OF_SUMS, dot
-from pcdm_ooc.matrices.tiles import Coordinates
+from pcdm_ooc.matrices.tiles import Coordinates, Tile
 from pcdm_ooc.objectives.winsorising import NO_LIMITS, Limits
-from pcdm_ooc.solvers.slabs.reading import Slab
+from pcdm_ooc.solvers.slabs.reading import Slab, Source, Tally
 from pcdm_ooc.solvers.slabs.survey import Training
 from pcdm_ooc.solvers.slabs.terms import Lanes, Terms
 
+ROWS_A_NONZERO = 8
+"""A sample with fewer says little about x."""
 _LEAST_AGREEMENT = 1e-8  # of a step's true curvature with the model's: less may be rounding
 
 
@@ -25,7 +28,10 @@ class Task:
 
     terms: Terms
     has_intercept: bool
+    source: Source
     sample: list[Slab]
+    is_sample_all: bool
+    """Whether the sample is taken for all the rows."""
     doubts: np.ndarray
     """For each column of x: the share of its curvature that the sample may have missed."""
     heartbeat: Heartbeat
@@ -35,6 +41,15 @@ class Task:
     def size(self) -> int:
         """The number of items of x. The intercepts' coordinates follow them."""
         return len(self.doubts) * self.terms.outputs
+
+    @functools.cached_property
+    def sample_rows(self) -> int:
+        return sum(slab.rows for slab in self.sample)
+
+    def outgrows_sample(self, point: Piece) -> bool:
+        """Return True if the sample has too few of the rows to say much about such a point."""
+        nonzeros = max(int(np.count_nonzero(point[1])), len(point[0]) // 4)
+        return not self.is_sample_all and ROWS_A_NONZERO * nonzeros > self.sample_rows
 
 
 class Member(NamedTuple):
@@ -66,62 +81,82 @@ class Damping(NamedTuple):
     """The share of a column's usual curvature that is added to the diagonal."""
 
 
+class _Curvature(Tally):
+    """A fit's second derivatives in some rows, as a Gram matrix if it is given its coordinates."""
+
+    def __init__(
+        self, terms: Terms, table: np.ndarray, lanes: Lanes, floor: float, items: np.ndarray | None
+    ) -> None:
+        """`items` are those of the table. No row's weight is less than `floor` of its bound."""
+        self._terms, self._table, self._lanes, self._floor = terms, table, lanes, floor
+        self.bends, self.weight = np.zeros(terms.outputs), 0.0
+        self.rows: list[tuple[Tile, np.ndarray, np.ndarray | None]] = []
+        self.gram, self._items = None if items is None else np.zeros((len(items),) * 2), items
+
+    def add(self, slab: Slab) -> None:
+        scores = slab.scores(self._table)
+        diagonal, tie = self._terms.hessians(slab.facts, scores, self._lanes, self._floor)
+        self.bends += np.ones(slab.rows) @ (diagonal if tie is None else diagonal - tie * tie)
+        self.weight += slab.facts.weights_without(self._lanes.folds[0]).sum()
+        if self.gram is None or self._items is None:
+            self.rows.append((slab.tile, diagonal, tie))
+            return
+        gram, items, (lines, outputs) = self.gram, self._items, self._table.shape
+        if tie is not None:
+            slab.tile.add_gram(Coordinates.of(items, lines - 1, outputs), tie, gram, -1.0)
+        for output in np.unique(items % outputs):
+            places = np.flatnonzero(items % outputs == output)
+            block = gram if outputs == 1 else np.zeros((len(places), len(places)))
+            pairs = Coordinates.of(items[places] // outputs, lines - 1, 1)
+            slab.tile.add_gram(pairs, np.sqrt(diagonal[:, output, None]), block, 1.0)
+            if block is not gram:
+                gram[np.ix_(places, places)] += block
+
+    def merge(self, other: Self) -> None:
+        self.bends, self.weight = self.bends + other.bends, self.weight + other.weight
+        self.gram += other.gram  # type: ignore[operator]
+
+
 class SampledHessian:
     """It is a Gram matrix, or else is known by its products, each of which reads the sample."""
 
     def __init__(
         self, task: Task, member: Member, point: Piece, damping: Damping, is_gram: bool
     ) -> None:
-        """Its coordinates are those that the point lists, whose values may be 0."""
+        """Its coordinates are those that the point lists, whose values may be 0.
+
+        If the sample is too small for a Gram matrix, a pass gathers one from all the rows.
+        """
         self._task, self._member, self._numbers = task, member, point[0]
         outputs, training = task.terms.outputs, member.training
-        table = member.table_of(point, outputs)
-        lanes, self._rows = lanes_of([member], table, [NO_LIMITS]), []
-        bends, weight = np.zeros(outputs), 0.0
-        for slab in task.sample:
-            diagonal, tie = task.terms.hessians(slab.facts, slab.scores(table), lanes, damping.rows)
-            self._rows.append((slab.tile, diagonal, tie))
-            bends += np.ones(slab.rows) @ (diagonal if tie is None else diagonal - tie * tie)
-            weight += slab.facts.weights_without(training.fold).sum()
+        table, (items, embedding) = member.table_of(point, outputs), self._in_tiles()
+        fit = task.terms, table, lanes_of([member], table, [NO_LIMITS]), damping.rows
+        begin = functools.partial(_Curvature, *fit, items if is_gram else None)
+        if is_exact := is_gram and task.outgrows_sample(point):
+            found = task.source.gather(begin)
+        else:
+            found = begin()
+            for slab in task.sample:
+                found.add(slab)
+                task.heartbeat()
         columns, own = np.divmod(self._numbers, outputs)
         is_x, columns = self._numbers < task.size, columns.clip(max=len(task.doubts) - 1)
         norms = training.norms[columns]
         norms += 0.0 if task.has_intercept else training.total * training.means[columns] ** 2
-        usual = bends / weight if weight else np.ones(outputs)
+        usual = found.bends / found.weight if found.weight else np.ones(outputs)
         self.total = float(usual.sum()) * training.total
         """The curvature of a change of 1 in every score."""
         self.diagonal = usual[own] * np.where(is_x, norms, training.total)
         """About the true one, once any intercepts have been eliminated."""
-        doubts = np.where(is_x, task.doubts[columns] + damping.columns, 0.0) if weight else 1.0
-        self._ridges = self.diagonal * doubts
-        self.gram = self._gather(len(table) - 1) if is_gram else None
-
-    def _gather(self, cols: int) -> np.ndarray:
-        outputs, (numbers, embedding) = self._task.terms.outputs, self._in_tiles()
-        gram = np.zeros((len(numbers), len(numbers)))
-        if any(tie is not None for _, _, tie in self._rows):
-            self._add(gram, Coordinates.of(numbers, cols, outputs), lambda _, tie: tie)
-            np.negative(gram, out=gram)
-        for output in range(outputs):
-            places = np.flatnonzero(numbers % outputs == output)
-            block = gram if outputs == 1 else np.zeros((len(places), len(places)))
-            if len(places):
-                pairs = Coordinates.of(numbers[places] // outputs, cols, 1)
-                self._add(block, pairs, lambda u, _, k=output: np.sqrt(u[:, k : k + 1]))  # type: ignore[misc]
-            if block is not gram:
-                gram[np.ix_(places, places)] += block
-        self._rows = []
-        mirror(gram)
-        if embedding is not None:
-            gram = np.ascontiguousarray(embedding.T @ (embedding.T @ gram).T)
-        diagonal = np.einsum("ii->i", gram)
-        diagonal += self._ridges + 10 * ROUNDING_OF_SUMS * diagonal
-        return gram
-
-    def _add(self, gram: np.ndarray, pairs: Coordinates, factors_of: Callable[..., Any]) -> None:
-        for tile, *tables in self._rows:
-            tile.add_gram(pairs, factors_of(*tables), gram)
-            self._task.heartbeat()
+        doubts = np.where(is_x, task.doubts[columns] * (not is_exact) + damping.columns, 0.0)
+        self._ridges = self.diagonal * (doubts if found.weight else 1.0)
+        self._rows, self.gram = found.rows, found.gram
+        if self.gram is not None:
+            mirror(self.gram)
+            if embedding is not None:
+                self.gram = np.ascontiguousarray(embedding.T @ (embedding.T @ self.gram).T)
+            diagonal = np.einsum("ii->i", self.gram)
+            diagonal += self._ridges + 10 * ROUNDING_OF_SUMS * diagonal
 
     def _in_tiles(self) -> tuple[np.ndarray, Any]:
         """Return the items of a tile's table that the coordinates reach, and any map to them."""

@@ -1,7 +1,7 @@
-"""One fit's Newton iteration, which is told the outcome of each pass and proposes the next point."""
+"""One fit's Newton iteration, which is told what each pass finds and proposes the next point."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -61,7 +61,7 @@ class Iterate:
         self.gain = math.inf
         """How much the model expects of the step to the trial point."""
         self.passes, self._idle_passes, self._least_gap = 0, 0, math.inf
-        self.is_solved = False
+        self.is_solved = self._is_due = False
         self._loss, self._correlations = math.inf, np.empty(0)
         self._secants: list[Secant] = []
         self._hessian: SampledHessian | None = None
@@ -77,7 +77,7 @@ class Iterate:
         return self._idle_passes > _PATIENCE or not np.isfinite(self.trial[1]).all()
 
     def _penalty_on(self, numbers: np.ndarray) -> tuple[SparsePenalty | None, int]:
-        """Return the penalty of those that are coordinates of x, if they may move; and their count."""
+        """Return the penalty of those that belong to x, if they may move; and their count."""
         size = int(numbers.searchsorted(self._task.size))
         return (self.penalty.for_columns(numbers[:size]) if size and self.penalty else None), size
 
@@ -99,7 +99,7 @@ class Iterate:
         self.best, self.standing = self.trial, standing
 
     def advance(self, found: Found, standing: Standing, room: Room) -> None:
-        """Take in what a pass has found at the trial point, and choose the next."""
+        """Take in what a pass has found at the trial point. `propose` must follow."""
         (numbers, point), self._idle_passes = self.trial, self._idle_passes + 1
         correlations, rise = found.correlations.ravel()[numbers], -math.inf
         if self._loss < math.inf:
@@ -115,7 +115,7 @@ class Iterate:
             self.accept(standing)
             self._choose_coordinates(found, room)
             self._correlations = found.correlations.ravel()[self.best[0]]
-            self._propose(room)
+            self._is_due = True
 
     def _damped(self, factor: float) -> Damping:
         return Damping(*(min(max(factor * share, _LEAST_DAMPING), 1.0) for share in self._damping))
@@ -152,7 +152,7 @@ class Iterate:
 
     def _choose_coordinates(self, found: Found, room: Room) -> None:
         """Have the support, the columns that should leave zero, and some that nearly should."""
-        task, penalty, (numbers, values) = self._task, self.penalty, self.best
+        task, penalty, numbers = self._task, self.penalty, self.best[0]
         point = dense_from([self.best], task.size + task.terms.outputs)
         is_held = np.zeros(len(point), bool)
         is_held[numbers], is_held[task.size :] = True, task.has_intercept
@@ -171,11 +171,11 @@ class Iterate:
     def _sparse_choice(
         self, found: Found, point: np.ndarray, is_held: np.ndarray, room: Room
     ) -> np.ndarray:
-        assert (penalty := self.penalty)
+        penalty = cast(SparsePenalty, self.penalty)
         task, starts = self._task, penalty.group_starts
         norms = penalty.dual_norms(found.centred(self.member.training, task.has_intercept))
         norms[is_used := touched_blocks(starts, point[: task.size] != 0)] = np.inf
-        used, wanted = np.count_nonzero(is_used), np.count_nonzero(norms > penalty.threshold)
+        used, wanted = int(is_used.sum()), int((norms > penalty.threshold).sum())
         needed = min(wanted, 2 * used + _FEWEST_COORDINATES)
         count = needed + needed // 4 + _FEWEST_COORDINATES
         limit = room.gram_size - task.terms.outputs
@@ -195,12 +195,24 @@ class Iterate:
             is_chosen |= is_held  # so that the secants still serve
         return touched_blocks(starts, is_chosen)
 
-    def _propose(self, room: Room) -> None:
-        (numbers, point), task = self.best, self._task
+    @property
+    def _lacks_hessian(self) -> bool:
+        return self._hessian is None or self._drift > STALE
+
+    def needs_a_pass(self, room: Room) -> bool:
+        """Return True if `propose` would make one, which only the leading thread may."""
+        is_gram = len(self.best[0]) <= room.gram_size
+        return self._lacks_hessian and is_gram and self._task.outgrows_sample(self.best)
+
+    def propose(self, room: Room) -> None:
+        """Choose the next trial point, unless there is one."""
+        (numbers, point), task, is_due, self._is_due = self.best, self._task, self._is_due, False
+        if not is_due:
+            return
         if not len(numbers):
             self.trial, self.gain = self.best, 0.0
             return
-        if self._hessian is None or self._drift > STALE:
+        if self._lacks_hessian:
             is_gram = len(numbers) <= room.gram_size
             self._hessian = None
             self._hessian = SampledHessian(task, self.member, self.best, self._damping, is_gram)

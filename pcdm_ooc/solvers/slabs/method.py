@@ -1,5 +1,6 @@
 """Take many fits a pass further, on a problem's rows or on a sample of them."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,7 +17,7 @@ from pcdm_ooc.objectives.winsorising import NO_LIMITS, Limits
 from pcdm_ooc.solvers.base import Traits
 from pcdm_ooc.solvers.inner.gram_sampling import MOST_COLS
 from pcdm_ooc.solvers.slabs.evaluation import Evaluation, Found
-from pcdm_ooc.solvers.slabs.hessian import Member, Task, lanes_of
+from pcdm_ooc.solvers.slabs.hessian import ROWS_A_NONZERO, Member, Task, lanes_of
 from pcdm_ooc.solvers.slabs.iterate import MOST_SECANTS, Iterate, Room, Standing
 from pcdm_ooc.solvers.slabs.reading import Slab, SlabsInMemory, Source
 
@@ -24,8 +25,8 @@ MOST_LANES = 256
 """With more, a pass would be all arithmetic, and its tables would leave the cache."""
 USUAL_PASSES = 5
 """For a fit, from its start to its proof."""
-_BYTES_A_PAIR = 24  # of a model's coordinates: the sampled Gram matrix, the corrected, the factor
-_ROWS_A_NONZERO = 8  # a sample with fewer says little about x
+BYTES_A_PAIR = 24
+"""Of a model's coordinates: the sampled Gram matrix, the corrected one, and its factor."""
 _MOST_ROUGH_STEPS = 200
 _LEAST_GAIN = 1e-12  # of the loss: the error after such a step of the intercepts is only rounding
 _ROWS_FOR_LIMITS = 1 << 11
@@ -50,25 +51,25 @@ def least_bytes(size: int, cols: int, folds: int) -> int:
     return 96 * size + (64 + 48 * (folds + 1)) * cols
 
 
+def _thinned(sample: list[Slab], rows: int) -> Slab | None:
+    """Return about so many of the sample's rows, unless it has none."""
+    stride = sum(slab.rows for slab in sample) // rows + 1
+    thin = [slab.take(np.arange(0, slab.rows, stride)) for slab in sample]
+    return thin[0].joined(thin[1:]) if thin else None
+
+
 class Slabs(Traits):
     """The passes of one job."""
 
     name = "slabs"
     takes_joint_losses = True
 
-    def __init__(self, task: Task, source: Source, thread_pool: ThreadPool, room: int) -> None:
+    def __init__(self, task: Task, thread_pool: ThreadPool, room: int) -> None:
         """`room` is the memory for the open fits, their Gram matrices included."""
-        self.task, self.source, self._thread_pool, self.room = task, source, thread_pool, room
+        self.task, self.source, self._thread_pool, self.room = task, task.source, thread_pool, room
         self._sample = SlabsInMemory(task.sample, thread_pool, task.heartbeat)
-        self._sample_rows = sum(slab.rows for slab in task.sample)
-        self.thin_sample = functools.cache(self._thin_sample)
-
-    def _thin_sample(self, rows: int) -> Slab | None:
-        """Return about so many of the sample's rows, unless it has none."""
-        thin = [
-            s.take(np.arange(0, s.rows, self._sample_rows // rows + 1)) for s in self.task.sample
-        ]
-        return thin[0].joined(thin[1:]) if thin else None
+        self._on_sample = dataclasses.replace(task, is_sample_all=True)
+        self.thin_sample = functools.cache(functools.partial(_thinned, task.sample))
 
     def _bytes_of(self, fit: Iterate) -> int:
         size = self.task.size
@@ -134,23 +135,28 @@ class Slabs(Traits):
                 fit.accept(standing)
             else:
                 fit.advance(found, standing, room)
+            if not fit.needs_a_pass(room):
+                fit.propose(room)
             self.task.heartbeat()
 
         with blas_threads(1 if len(fits) > 1 and threads > 1 else self._thread_pool.size):
             self._thread_pool.map(advance, range(len(fits)), threads)
+        for fit in fits:
+            fit.propose(room)
 
     def _divide_room(self, fits: Sequence[Iterate]) -> tuple[Room, int]:
         """Return what each model may take, and how many can be made at once."""
-        pairs = max(self.room - sum(map(self._bytes_of, fits)), self.room // 2) // _BYTES_A_PAIR
-        widest = min(max(len(fit.trial[0]) for fit in fits) + 1, MOST_COLS)
-        threads = int(np.clip(pairs // (2 * widest**2), 1, min(self._thread_pool.size, len(fits))))
-        in_use = threads * min(4 * widest**2, pairs // threads)
-        most = min(math.isqrt(in_use // threads), MOST_COLS)
-        most = max(most, min(math.isqrt(pairs // (2 * threads)), MOST_COLS))
-        spare = max(pairs - threads * most**2, 0) * _BYTES_A_PAIR // 8
-        return Room(
-            most, most if len(fits) == 1 else min(math.isqrt(spare // len(fits)), most)
-        ), threads
+        spare = max(self.room - sum(map(self._bytes_of, fits)), self.room // 2)
+        pairs, widest = spare // BYTES_A_PAIR, max(len(fit.trial[0]) for fit in fits) + 1
+        threads = pairs // (2 * min(widest, MOST_COLS) ** 2)
+        threads = max(min(threads, self._thread_pool.size, len(fits)), 1)
+        # The models that are being made have room to double, or else have half of the memory.
+        size = max(
+            min(2 * widest, math.isqrt(pairs // threads)), math.isqrt(pairs // (2 * threads))
+        )
+        size = min(size, MOST_COLS)
+        kept = math.isqrt((spare - BYTES_A_PAIR * threads * size**2) // (8 * len(fits)))
+        return Room(size, size if len(fits) == 1 else min(kept, size)), threads
 
     def intercepts_alone(
         self, members: Sequence[Member], is_exact: bool, x: Piece = NO_NONZEROS
@@ -159,9 +165,10 @@ class Slabs(Traits):
         task = self.task
         places = task.size + np.arange(task.terms.outputs * task.has_intercept)
         points = [joined([x, (places, np.zeros(len(places)))])] * len(members)
-        sources = [self._sample] * bool(self._sample_rows) + [self.source] * is_exact
+        sources = [self._sample] * bool(self.task.sample_rows) + [self.source] * is_exact
         for source in sources * task.has_intercept:
-            busy = fits = [Iterate(task, m, None, p) for m, p in zip(members, points, strict=True)]
+            pairs = zip(members, points, strict=True)
+            busy = fits = [Iterate(self._on_sample, m, None, p) for m, p in pairs]
             for _ in range(_MOST_ROUGH_STEPS):
                 self.advance(busy, source=source)
                 busy = [fit for fit in busy if fit.gain > _LEAST_GAIN * fit.standing.scale]
@@ -174,7 +181,8 @@ class Slabs(Traits):
         self, member: Member, start: Piece, penalties: Iterable[SparsePenalty]
     ) -> Iterator[Piece]:
         """Yield the sample's solution under each penalty in turn, for as long as it is of use."""
-        fit, most = Iterate(self.task, member, None, start), self._sample_rows / _ROWS_A_NONZERO
+        fit = Iterate(self._on_sample, member, None, start)
+        most = self.task.sample_rows / ROWS_A_NONZERO
         for penalty in penalties:
             if most < (1 if penalty.threshold else self.task.size):
                 return
@@ -184,7 +192,10 @@ class Slabs(Traits):
                 if fit.has_stalled or (nonzeros := np.count_nonzero(fit.trial[1])) > most:
                     return
                 # A smaller gain is lost in the sample's own error.
-                if fit.gain <= fit.standing.scale * min(nonzeros / self._sample_rows, 0.01) / 10:
+                if (
+                    fit.gain
+                    <= fit.standing.scale * min(nonzeros / self.task.sample_rows, 0.01) / 10
+                ):
                     break
             is_kept = (fit.trial[1] != 0) | (fit.trial[0] >= self.task.size)
             yield fit.trial[0][is_kept], fit.trial[1][is_kept]

@@ -1,4 +1,4 @@
-"""Share the slabs among MPI ranks. Each reads its own rows, and sends the leader what it adds up."""
+"""Share the slabs among MPI ranks. Each reads its own rows, and sends the leader its sums."""
 
 import weakref
 from collections.abc import Callable

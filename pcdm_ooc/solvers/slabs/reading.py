@@ -213,8 +213,10 @@ class SlabsOnDisk:
         with self._lock:
             self._fact_bytes, self._rows_done = self._fact_bytes + size, self._rows_done + count
         offset = np.zeros(count) if offset is None else offset[:, 0]
-        arrays = (np.require(a, np.float64, "CW") for a in (seen.targets, seen.weights, offset))
-        return Slab(tile, Facts(*arrays, folds.astype(np.int16)))
+        targets, weights, offset = (
+            np.require(a, np.float64, ["C", "W"]) for a in (seen.targets, seen.weights, offset)
+        )
+        return Slab(tile, Facts(targets, weights, offset, folds.astype(np.int16)))
 
     def _sweep_facts(self, visit: Callable[[slice, None], None]) -> Iterator[None]:
         rows, pool, length = self._tiles.rows, self._thread_pool, self._reading.tiling.size

@@ -32,7 +32,7 @@ class Sampling:
     def chances(self, slab: Slab) -> np.ndarray:
         third, inverses = self.rows / 3, self.inverse_norms[:, None]
         slab.tile.squared().multiply(inverses, shares := np.empty((slab.rows, 1)))
-        chances = third * (shares[:, 0] / max(np.count_nonzero(inverses), 1) + 1 / self.all_rows)
+        chances = third * (shares[:, 0] / (np.count_nonzero(inverses) or 1) + 1 / self.all_rows)
         if not self.classes:
             return np.fmin(chances + third / self.all_rows, 1.0)
         places = class_places(slab.facts.targets, self.classes)
@@ -41,8 +41,18 @@ class Sampling:
         return np.fmin(chances + (wanted / counts)[places], 1.0)
 
 
+def _drawn(slab: Slab, chances: np.ndarray, random: np.random.Generator) -> list[Slab]:
+    """Return a slab of any rows that are drawn, whose weights make up for the others."""
+    is_kept = (random.random(slab.rows) < chances) & (slab.facts.weights > 0)
+    if not len(chosen := np.flatnonzero(is_kept)):
+        return []
+    kept = slab.take(chosen)
+    kept.facts.weights[:] /= chances[chosen]
+    return [kept]
+
+
 class Sample(Tally):
-    """Rows whose weights make up for those that were not drawn."""
+    """Drawn rows that are kept in memory."""
 
     def __init__(self, sampling: Sampling) -> None:
         self._sampling, self._kept_share = sampling, 1.0
@@ -52,18 +62,9 @@ class Sample(Tally):
 
     def add(self, slab: Slab) -> None:
         chances = self._kept_share * self._sampling.chances(slab)
-        self._pieces += self._drawn(slab, chances)
+        self._pieces += _drawn(slab, chances, self._random)
         if sum(piece.nbytes for piece in self._pieces) > self._sampling.room // 8:
             self.close()
-
-    def _drawn(self, slab: Slab, chances: np.ndarray) -> list[Slab]:
-        is_kept = (self._random.random(slab.rows) < chances) & (slab.facts.weights > 0)
-        if not len(chosen := np.flatnonzero(is_kept)):
-            return []
-        np.divide(
-            (kept := slab.take(chosen)).facts.weights, chances[chosen], out=kept.facts.weights
-        )
-        return [kept]
 
     def close(self) -> None:
         """Make one slab of the latest pieces, and thin the sample if it is too large."""
@@ -73,7 +74,7 @@ class Sample(Tally):
         while sum(slab.nbytes for slab in self.slabs) > self._sampling.room and self.slabs[1:]:
             self._kept_share *= _THINNING
             for slab in (self.slabs.pop(0) for _ in range(len(self.slabs))):
-                self.slabs += self._drawn(slab, np.full(slab.rows, _THINNING))
+                self.slabs += _drawn(slab, np.full(slab.rows, _THINNING), self._random)
 
     def merge(self, other: Self) -> None:
         other.close()

@@ -98,9 +98,10 @@ class Survey(Tally):
         norms = squares - sums * (means := sums / total)
         norms[norms <= ROUNDING_OF_SUMS * squares] = 0.0
         is_trained = np.arange(-1, len(self._cells) - 1) != fold
-        moments = (array if order is None else array[order] for array in (means, norms))
+        if order is not None:
+            means, norms = means[order], norms[order]
         embedding = _embedding(cols, order, wanted - fills.stored)
-        return Training(fold, total, self._cells[is_trained].sum(axis=0), *moments, embedding)
+        return Training(fold, total, self._cells[is_trained].sum(axis=0), means, norms, embedding)
 
     def _means_of_known(self, lane: int, fills: Fills) -> np.ndarray:
         sums, gaps = self._sums[:, lane - len(self._folds)], len(fills.stored)

@@ -95,7 +95,7 @@ def _differentiate(
     work: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """The loss's weights are room for those of one run. `rows` has the weights that it builds on."""
+    """The loss's weights are room for those of one run, which are made from those of `rows`."""
     count, width = unsigned(len(rows.weights)), unsigned(len(lanes.folds))
     residuals, reciprocals, least, most = work[0], work[1], work[2], work[3]
     for first in range(unsigned(0), count, unsigned(len(residuals)) // width):
@@ -148,7 +148,7 @@ class ScalarTerms(Terms):
         kind, targets = self._kind, facts.targets.copy()
         weights = kind.weights_for(facts.weights, lambda: facts.targets, self._options)
         kind.apply_link(targets[:, 0])
-        return facts._replace(targets=targets, weights=weights)
+        return facts._replace(targets=targets, weights=cast(np.ndarray, weights))
 
     def differentiate(self, facts: Facts, scores: np.ndarray, lanes: Lanes, sums: Sums) -> None:
         fits = len(lanes.folds)
@@ -176,7 +176,7 @@ class ScalarTerms(Terms):
         self, facts: Facts, scores: np.ndarray, lanes: Lanes, damping: float
     ) -> tuple[np.ndarray, None]:
         (loss, residual), out = self._of_one_fit(facts, scores, lanes), np.empty((2, len(scores)))
-        fill_model(loss, residual, damping, 0.0, *out, 0)
+        fill_model(loss, residual, damping, 0.0, out[0], out[1], 0)
         return out[0][:, None], None
 
     def limits(self, facts: Facts, scores: np.ndarray, lanes: Lanes) -> Limits:

@@ -1,0 +1,52 @@
+"""Whole jobs on more rows than memory holds: import, a cross-validated path, and predictions."""
+
+import argparse
+import shutil
+from pathlib import Path
+
+from benchmarks import clicks
+from benchmarks.harness import Finished, print_table, problem_files, run_pcdm
+from benchmarks.yardsticks import plain_read
+from pcdm_ooc.quantities import format_size, parse_count
+
+MODEL = ("--loss", "logistic", "--intercept")
+_LEVELS = ("--categorical", "auto")
+_PATH = (*MODEL, "--n-lams", "20", "--folds", "5")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("rows", nargs="*", default=["3e7", "3e8"], help="200 bytes of disk each")
+    parser.add_argument("--memory", default="1G")
+
+
+def _job(rows: int, memory: str, scratch: Path) -> None:
+    parts, problem, run = clicks.write_parts(scratch / "parts", rows), scratch / "p", scratch / "r"
+    budget, steps = ("--memory", memory), dict[str, Finished]()
+    steps["import"] = run_pcdm(
+        "import", parts, problem, "--target", clicks.TARGET, *_LEVELS, *budget
+    )
+    foretold = run_pcdm("info", problem, *_PATH, *budget).report["forecast"]
+    reading = plain_read(problem_files(problem))
+    steps["path"] = run_pcdm("path", problem, "--out", run, *_PATH, *budget)
+    steps["predict: the measures, from the problem"] = run_pcdm("predict", run, problem, *budget)
+    shutil.rmtree(problem)
+    words = "predict", run, parts, "--target", clicks.TARGET, "--out", scratch / "out.csv"
+    steps["predict: a CSV file too, from the parts"] = run_pcdm(*words, *budget)
+    print_table(
+        (f"{rows:,} rows", "seconds", "peak memory"),
+        ((n, f"{step.seconds:.1f}", format_size(step.peak_bytes)) for n, step in steps.items()),
+    )
+    stored, path, *predicted = (step.report for step in steps.values())
+    print(
+        f"\n{stored['cols']} columns in {format_size(stored['bytes'])}, whose plain read takes "
+        f"{reading:.2f} s. The path: {path['status']} by {path['method']} in {path['passes']:.1f} "
+        f"passes. Foretold: {foretold}. AUC: {[report['auc'] for report in predicted]}",
+        flush=True,
+    )
+
+
+def run(arguments: argparse.Namespace, scratch: Path) -> None:
+    for rows in arguments.rows:
+        (folder := scratch / rows).mkdir()
+        _job(parse_count("rows", rows), arguments.memory, folder)
+        shutil.rmtree(folder)
