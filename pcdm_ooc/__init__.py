@@ -11,10 +11,10 @@ if TYPE_CHECKING:
     from pcdm_ooc.api import path, resume, solve
     from pcdm_ooc.experiments.convergence import plot
     from pcdm_ooc.formats.importing import import_file
-    from pcdm_ooc.results.describe import info
     from pcdm_ooc.results.predicting import predict
     from pcdm_ooc.results.published import export_file
     from pcdm_ooc.results.result import Result
+    from pcdm_ooc.runs.inspecting import info
     from pcdm_ooc.runs.scoring import score
     from pcdm_ooc.storage.problem import Problem
     from pcdm_ooc.storage.verification import verify
@@ -44,7 +44,7 @@ _HOMES = {
     "Result": "results.result",
     "export_file": "results.published",
     "import_file": "formats.importing",
-    "info": "results.describe",
+    "info": "runs.inspecting",
     "plot": "experiments.convergence",
     "path": "api",
     "predict": "results.predicting",

@@ -87,12 +87,18 @@ def add_reading_flags(parser: Parser) -> None:
     add("--covariates", metavar="FILE[:A,B]", help=text)
 
 
-def add_options(parser: Parser, command: str) -> None:
-    """The flags of `solve`, `path` or `resume`."""
-    for option in options_of(command):
+def add_option_flags(parser: Parser, *commands: str) -> None:
+    """A flag for each option that any of these commands takes."""
+    takers = {option.name: (option, each) for each in commands for option in options_of(each)}
+    for option, command in takers.values():
         takes: Any = (
             {"metavar": option.kind.metavar} if option.kind.metavar else {"action": "store_true"}
         )
         parser.add_argument(flag(option.name), help=help_for(option, command), **takes)
+
+
+def add_options(parser: Parser, command: str) -> None:
+    """The flags of `solve`, `path` or `resume`."""
+    add_option_flags(parser, command)
     add_distributed_flag(parser)
     add_quiet_flag(parser)

@@ -60,6 +60,9 @@ _NAME_WIDTH = 20
 
 
 def _text(name: str, value: Any) -> str:
+    if name == "forecast":
+        passes = value["passes"] and "{:,} to {:,}".format(*value["passes"])
+        return _lines(value | {"passes": passes}).replace("\n", "\n" + " " * _NAME_WIDTH)
     if isinstance(value, Mapping) and "became" in value:
         return f"{_text('', value['column'])}: {value['became']}"
     if isinstance(value, Mapping):
@@ -105,15 +108,16 @@ def _table(rows: list[dict[str, Any]], layouts: dict[str, str]) -> str:
     )
 
 
+def _lines(report: Mapping[str, Any]) -> str:
+    return "\n".join(
+        f"{name.removesuffix('_bytes').replace('_', ' '):<{_NAME_WIDTH}}{_text(name, value)}"
+        for name, value in report.items()
+        if value is not None and name not in _ONLY_IN_JSON
+    )
+
+
 def show(report: Mapping[str, Any], as_json: bool) -> None:
-    if as_json:
-        text = json.dumps(report, indent=2)
-    else:
-        text = "\n".join(
-            f"{name.removesuffix('_bytes').replace('_', ' '):<{_NAME_WIDTH}}{_text(name, value)}"
-            for name, value in report.items()
-            if value is not None and name not in _ONLY_IN_JSON
-        )
+    text = json.dumps(report, indent=2) if as_json else _lines(report)
     if sys.stdout is None:
         return
     encoding = sys.stdout.encoding or "utf-8"

@@ -265,6 +265,11 @@ class Options:
         return self.penalty in (GROUP, SPARSE_GROUP)
 
     @property
+    def lam_count(self) -> int:
+        """How many lambdas were asked for."""
+        return len(self.lams or ()) or self.n_lams or 1
+
+    @property
     def has_folds(self) -> bool:
         return bool(self.folds or self.fold_ids)
 

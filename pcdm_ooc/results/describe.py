@@ -2,20 +2,16 @@
 
 import contextlib
 import math
-import os
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from pcdm_ooc.checkpointing.history import read_log
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.locks import has_writer
 from pcdm_ooc.progress import tell
-from pcdm_ooc.results.folder import LOG, RunFolder, is_run
-from pcdm_ooc.results.labels import labels_of
-from pcdm_ooc.solvers.choice import Sizes, memory_needs
-from pcdm_ooc.storage.manifest import DATA, DIFFICULTY, INDICES, MANIFEST, OFFSET, WEIGHTS
+from pcdm_ooc.results.folder import LOG, RunFolder
+from pcdm_ooc.solvers.choice import Sizes, SlabSizes, memory_needs
+from pcdm_ooc.storage.manifest import DATA, DIFFICULTY, INDICES, OFFSET, WEIGHTS
 from pcdm_ooc.storage.optimum import known_optimum
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.theory.samplings import nice_beta
@@ -23,44 +19,10 @@ from pcdm_ooc.theory.samplings import nice_beta
 _CORES = (2, 4, 8, 16, 32, 64)
 
 
-def info(path: Place | Iterable[Place]) -> dict[str, Any]:
-    """Describe a stored problem, or the state of runs, even while they run.
-
-    Parameters
-    ----------
-    path : path or iterable of paths
-        The folder of a problem or of a run, or the folders of several runs.
-
-    Returns
-    -------
-    dict
-        What `pcdm info` prints. Its "kind" is "problem" or "run". A problem has its shape, its
-        size, the memory that each method needs and the predicted speedup. A run has its "status"
-        and its latest measures, and once it has ended, all that result.json holds. For several,
-        the "kind" is "runs", and "runs" lists them, each with a "label" that gives the options in
-        which they differ.
-
-    Examples
-    --------
-    >>> import pcdm_generator, pcdm_ooc
-    >>> _ = pcdm_generator.generate("problem", 1000, quiet=True)
-    >>> facts = pcdm_ooc.info("problem")
-    >>> facts["kind"], facts["nnz"]
-    ('problem', 20000)
-    """
-    if not isinstance(path, str | os.PathLike):
-        folders = [Path(run) for run in path]
-        pairs = zip(labels_of(folders), folders, strict=True)
-        return {"kind": "runs", "runs": [{"label": n} | _describe_run(run) for n, run in pairs]}
-    folder = Path(path)
-    if is_run(folder) and not (folder / MANIFEST).exists():
-        return _describe_run(folder)
-    return describe_problem(Problem.open(folder))
-
-
 def describe_problem(problem: Problem) -> dict[str, Any]:
     assert problem.manifest is not None
     optimum = known_optimum(problem)
+    sizes = Sizes.of(problem)._replace(by_slabs=SlabSizes(0, problem.cols, 0, 1))
     return {
         "kind": "problem",
         "path": str(problem.path),
@@ -85,19 +47,19 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "support": optimum and optimum.support.count,
         "optimum_error": (optimum and optimum.error) or None,
         **{name: problem.manifest.origin.get(name) for name in DIFFICULTY},
-        "memory_bytes": memory_needs(Sizes.of(problem)),
-        "parallel": [_forecast(problem, cores) for cores in _CORES],
+        "memory_bytes": memory_needs(sizes),
+        "parallel": [_speedup(problem, cores) for cores in _CORES],
         "origin": problem.manifest.origin,
     }
 
 
-def _forecast(problem: Problem, cores: int) -> dict[str, float]:
+def _speedup(problem: Problem, cores: int) -> dict[str, float]:
     """What the theory predicts for the paper's method, with a coordinate on each core."""
     beta = nice_beta(problem.omega, cores, problem.cols)
     return {"cores": cores, "beta": beta, "predicted_speedup": min(cores, problem.cols) / beta}
 
 
-def _describe_run(folder: Path) -> dict[str, Any]:
+def describe_run(folder: Path) -> dict[str, Any]:
     is_live = has_writer(folder)
     with RunFolder(folder, tell).newest_checkpoint() as saved:
         known = {"kind": "run", "path": str(folder.absolute())}

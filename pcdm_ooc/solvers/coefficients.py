@@ -7,13 +7,17 @@ import numpy as np
 
 from pcdm_ooc.machine.scratch import ScratchFile
 from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece, count_nonzeros, nonzeros_of
+from pcdm_ooc.storage.blocks import BlockReader
 
 
 class BlockCoefficients:
     """Threads may use different blocks at once."""
 
-    def __init__(self, firsts: list[int], spare_bytes: int, near: Path | None) -> None:
-        self._firsts, self._spare_bytes = firsts, spare_bytes
+    def __init__(
+        self, firsts: list[int], spare_bytes: int, near: Path | None, reader: BlockReader
+    ) -> None:
+        """What is read back from disk counts among the reader's `scratch_bytes_read`."""
+        self._firsts, self._spare_bytes, self._reader = firsts, spare_bytes, reader
         self._blocks: list[Piece | np.ndarray | None] = [NO_NONZEROS] * (len(firsts) - 1)
         """Its nonzeros, or all its values, or None for a block on disk."""
         self._lock = threading.Lock()
@@ -33,6 +37,8 @@ class BlockCoefficients:
         kept = self._blocks[number]
         if kept is None:
             self._file.read(out.data, 8 * self._firsts[number])
+            with self._lock:
+                self._reader.scratch_bytes_read += out.nbytes
         elif isinstance(kept, tuple):
             out[:] = 0.0
             out[kept[0]] = kept[1]

@@ -60,7 +60,7 @@ class Stream(Method):
         )
         self._row_shares: np.ndarray | None = None
         spare_bytes = setup.spare_bytes - room * self._steps_by_rows
-        self._x = BlockCoefficients(self._firsts, spare_bytes, setup.run_folder)
+        self._x = BlockCoefficients(self._firsts, spare_bytes, setup.run_folder, workspace.reader)
         for indices, values in start.pieces:
             self.load(indices, values)
 

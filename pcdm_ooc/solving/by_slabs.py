@@ -30,6 +30,7 @@ from pcdm_ooc.solving.formulations.primal import Primal
 from pcdm_ooc.storage import rearranging
 from pcdm_ooc.storage.folds import Draw
 from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.rows import Rows
 from pcdm_ooc.storage.shifts import moved_intercept
 from pcdm_ooc.storage.tiling import ColumnRanges, Tiling, checking_reader, stretched_tiling
 from pcdm_ooc.storage.writer import ProblemWriter
@@ -94,6 +95,9 @@ class BySlabs:
     ) -> tuple[Tiling, ColumnRanges]:
         problem, size, ranges = self._problem, memory.tiles, ColumnRanges(self._problem.cols)
         resources.readers.append(reader := checking_reader(problem, resources.thread_pool, size))
+        # The rows' facts have been read for their checksums, and for any classes.
+        readings = 1 + bool(self._form.classes) + bool(self._start.classes)
+        reader.bytes_read += readings * problem.rows * Rows.of(problem).bytes_a_row
         if not size.needs_copy:
             return stretched_tiling(reader, size, resources.heartbeat, ranges.add), ranges
         for _ in reader.sweep(ranges.add):
@@ -216,4 +220,4 @@ def _doubts(sample: list[Slab], nonzeros: np.ndarray) -> np.ndarray:
     drawn = np.zeros(len(nonzeros))
     for slab in sample:
         drawn += (slab.tile.array() != 0).sum(axis=0)[: len(drawn)]
-    return (1 - drawn / nonzeros.clip(1)).clip(0) / (1 + drawn) ** 2
+    return (1 - drawn / nonzeros.clip(1)).clip(0) / (1 + drawn)

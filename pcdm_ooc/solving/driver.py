@@ -22,6 +22,7 @@ from pcdm_ooc.solving.by_slabs import BySlabs
 from pcdm_ooc.solving.filling import Filling
 from pcdm_ooc.solving.finishing import STALLED
 from pcdm_ooc.solving.fit_loop import FitLoop, Supervision
+from pcdm_ooc.solving.forecast import forecast
 from pcdm_ooc.solving.formulations.copies import Resources
 from pcdm_ooc.solving.formulations.primal import Primal
 from pcdm_ooc.solving.journal import Halt, Journal, RunContext
@@ -44,7 +45,7 @@ class Driver:
         self, problem: Problem, start: Checkpoint, context: RunContext, may_use_slabs: bool = True
     ) -> None:
         asked, leader = start.options, context.leader
-        _, self.place, self._first_plan = planned(
+        self._sizes, self.place, self._first_plan = planned(
             problem, start, context.validation, leader, may_use_slabs
         )
         self.plan = self._first_plan.after_outgrowing(start.outgrown)
@@ -92,6 +93,8 @@ class Driver:
             self.context.progress.warn(f"warning: {warning}")
         if folder := self.context.folder:
             self._announce()
+            job = self.problem, self.start, self._sizes, self.plan, self.run_folder
+            self.context.progress.say(str(forecast(*job)))
             with self.journal.clock.bookkeeping("checkpoint"):
                 if not self.start.updates:
                     folder.save(self.start)
@@ -287,7 +290,8 @@ class Driver:
         self.journal.show(epoch, (self._earlier_bytes + read) / self.problem.nbytes, read)
 
     def _bytes_read(self) -> int:
-        return self._closed_bytes + sum(reader.bytes_read for reader in self._readers)
+        scratch = self._reader.scratch_bytes_read if self._reader else 0
+        return self._closed_bytes + scratch + sum(reader.bytes_read for reader in self._readers)
 
     def checkpoint(self) -> Checkpoint:
         seconds, wall_seconds = self.journal.clock.read()

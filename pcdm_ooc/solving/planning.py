@@ -85,6 +85,5 @@ def _slab_sizes(problem: Problem, start: Checkpoint, validation: Problem | None)
     held = sum(array.nbytes for name, array in given.items() if name not in start.read_by_slab)
     held += sum(array.nbytes for array in start.series.arrays.values()) if start.series else 0
     held += validation_bytes(start, validation) if validation else 0
-    lams = len(options.lams or ()) or options.n_lams or 1
-    fits = lams * (start.fold_count + 1) * len(start.labels_to_fit(start.classes))
+    fits = options.lam_count * (start.fold_count + 1) * len(start.labels_to_fit(start.classes))
     return SlabSizes(held, problem.cols, start.fold_count, fits)

@@ -30,8 +30,7 @@ def _fold_bytes(start: Checkpoint, rows: int) -> int:
     tested = -(-rows // (options.folds or 1)) if ids is None else int(np.bincount(ids).max())
     a_row = _BYTES_A_TEST_ROW + _BYTES_A_TEST_SCORE * start.outputs
     if len(start.labels_to_fit(start.classes)) > 1:
-        lams = len(options.lams or ()) or options.n_lams or 1
-        a_row += _BYTES_AGAINST_REST * lams
+        a_row += _BYTES_AGAINST_REST * options.lam_count
     a_row += BYTES_TO_RANK * (options.measure == "auc")
     # Cox's deviance is taken over all the rows.
     return a_row * tested + _to_measure(start, rows if options.loss_class.is_survival else tested)

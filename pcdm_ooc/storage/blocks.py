@@ -146,7 +146,7 @@ class BlockReader:
             self.firsts, self.offsets = _split(self.firsts, self.offsets, self.entries)
         self.count = len(self.firsts) - 1
         self.widest = int(np.diff(self.firsts).max(initial=0))
-        self.bytes_read = 0
+        self.bytes_read = self.scratch_bytes_read = 0
         self.checksums = {name: file.start_checksum() for name, file in self._files.items()}
         self._unchecked = set(range(self.count)) if self._files else set()
         self._awaits_verdict = share is None and bool(self._unchecked)

@@ -3,12 +3,16 @@
 import argparse
 import shutil
 import sys
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 import pcdm_ooc
+from benchmarks import real
 from benchmarks.harness import print_table, run_pcdm
+from pcdm_ooc.quantities import flag
 from pcdm_ooc.storage.manifest import TARGETS
 
 TEXT_MODELS = (
@@ -24,25 +28,58 @@ _MULTINOMIAL = "--loss multinomial --intercept --n-lams 10 --min-ratio 0.1"
 _FOLDS, _BYTES_A_ROW_A_FOLD, _BYTES_A_ROW_A_CLASS = 5, 24, 17
 
 
+class Figures(NamedTuple):
+    method: str
+    passes: float
+    seconds: float
+    foretold_passes: list[int] | None
+    peak_and_foretold_mib: str
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--text", nargs=2, action="append", default=[], metavar=("FILE", "MEMORY"))
     add("--tall", nargs=2, action="append", default=[], metavar=("FILE", "MEMORY"))
+    text = "a real set, as NAME:MODEL=FOLDER, with a size or 'quarter'"
+    add("--real", nargs=2, action="append", default=[], metavar=("CASE", "MEMORY"), help=text)
     add("--folds", metavar="FILE", help="a path of 50 lambdas, without folds and with them")
     add("--multinomial", nargs=2, metavar=("FILE", "MEMORY"), help="the same, for a path of 10")
     add("--classes", metavar="FILE", help="all classes at once, and each of them alone")
     add("--class-model", action="append", metavar="FLAGS", help="in the place of the usual two")
 
 
-def _passes(command: str, folder: Path, words: str, memory: object) -> tuple[str, float, float]:
-    """The method, its passes and its seconds. Any transposed copy is made afresh."""
-    run = folder.parent / "run"
-    report = run_pcdm(command, folder, "--out", run, *words.split(), "--memory", memory).report
+def _passes(command: str, folder: Path, words: str, memory: object) -> Figures:
+    """Any transposed copy is made afresh."""
+    run, flags = folder.parent / "run", (*words.split(), "--memory", memory)
+    foretold = run_pcdm("info", folder, *flags).report["forecast"]
+    report = (finished := run_pcdm(command, folder, "--out", run, *flags)).report
     for path in (run, folder / "derived"):
         shutil.rmtree(path, ignore_errors=True)
-    method = report["method"] + ", on the dual" * report["dual"]
-    print(words, method, f"{report['passes']:.1f} passes", file=sys.stderr)
-    return method, round(report["passes"], 1), round(report["seconds"], 1)
+    figures = Figures(
+        report["method"] + ", on the dual" * report["dual"],
+        round(report["passes"], 1),
+        round(report["seconds"], 1),
+        foretold["passes"],
+        f"{finished.peak_bytes >> 20} of {foretold['memory_bytes'] >> 20}",
+    )
+    print(words, figures, file=sys.stderr)
+    return figures
+
+
+def _real_rows(case: str, memory: str, scratch: Path) -> Iterator[tuple[object, ...]]:
+    """Under a quarter of the stored problem, its time is set beside that without a budget."""
+    words, _, source = case.partition("=")
+    (name, _, model), folder = words.partition(":"), scratch / "real"
+    stem, options = Path(source) / name, real.CASES[name][model][0]
+    matrix = next(file for end in (".npz", ".npy") if (file := stem.with_suffix(end)).exists())
+    problem = pcdm_ooc.import_file(matrix, folder, target=f"{stem}.target.npy", quiet=True)
+    if (offset := Path(f"{stem}.offset.npy")).exists():
+        options = options | {"offset": offset}
+    words = " ".join(flag(n) + f" {value}" * (value is not True) for n, value in options.items())
+    command = "path" if "n_lams" in options else "solve"
+    for budget in (problem.nbytes // 4, "16G") if memory == "quarter" else (memory,):
+        yield name, budget, model, *_passes(command, folder, words, budget)
+    shutil.rmtree(folder)
 
 
 def _one_class(problem: pcdm_ooc.Problem, label: float, folder: Path) -> Path:
@@ -68,6 +105,8 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
                 table.append(
                     (Path(file).name, memory, words, *_passes("solve", folder, words, memory))
                 )
+    for case, memory in arguments.real:
+        table += _real_rows(case, memory, scratch)
     if file := arguments.folds:
         problem = load(file)
         memory = problem.nbytes // 4 + (_FOLDS + 1) * _BYTES_A_ROW_A_FOLD * problem.rows
@@ -88,10 +127,11 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
                 _passes("solve", _one_class(problem, label, scratch / "one"), words, memory)
                 for label in labels
             ]
-            in_turn = np.sum([fit[1:] for fit in alone], axis=0).round(1)
+            in_turn = np.sum([fit[1:3] for fit in alone], axis=0).round(1)
             table += [
                 (Path(file).name, memory, words, *together),
                 ("its hardest class", memory, words, *max(alone, key=lambda fit: fit[1])),
-                ("its classes in turn", memory, words, "", *in_turn),
+                ("its classes in turn", memory, words, "", *in_turn, "", ""),
             ]
-    print_table(("data", "--memory", "model", "method", "passes", "seconds"), table)
+    names = (name.replace("_", " ") for name in Figures._fields)
+    print_table(("data", "--memory", "model", *names), table)

@@ -10,7 +10,7 @@ from benchmarks.yardsticks import plain_read
 from pcdm_ooc.quantities import format_size, parse_count
 
 MODEL = ("--loss", "logistic", "--intercept")
-_LEVELS = ("--categorical", "auto")
+IMPORT = ("--target", clicks.TARGET, "--categorical", "auto")
 _PATH = (*MODEL, "--n-lams", "20", "--folds", "5")
 
 
@@ -22,9 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _job(rows: int, memory: str, scratch: Path) -> None:
     parts, problem, run = clicks.write_parts(scratch / "parts", rows), scratch / "p", scratch / "r"
     budget, steps = ("--memory", memory), dict[str, Finished]()
-    steps["import"] = run_pcdm(
-        "import", parts, problem, "--target", clicks.TARGET, *_LEVELS, *budget
-    )
+    steps["import"] = run_pcdm("import", parts, problem, *IMPORT, *budget)
     foretold = run_pcdm("info", problem, *_PATH, *budget).report["forecast"]
     reading = plain_read(problem_files(problem))
     steps["path"] = run_pcdm("path", problem, "--out", run, *_PATH, *budget)

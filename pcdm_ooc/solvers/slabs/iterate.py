@@ -195,14 +195,11 @@ class Iterate:
             is_chosen |= is_held  # so that the secants still serve
         return touched_blocks(starts, is_chosen)
 
-    @property
-    def _lacks_hessian(self) -> bool:
-        return self._hessian is None or self._drift > STALE
-
     def needs_a_pass(self, room: Room) -> bool:
         """Return True if `propose` would make one, which only the leading thread may."""
         is_gram = len(self.best[0]) <= room.gram_size
-        return self._lacks_hessian and is_gram and self._task.outgrows_sample(self.best)
+        is_stale = self._hessian is None or self._drift > STALE
+        return is_stale and is_gram and self._task.outgrows_sample(self.best)
 
     def propose(self, room: Room) -> None:
         """Choose the next trial point, unless there is one."""
@@ -212,7 +209,7 @@ class Iterate:
         if not len(numbers):
             self.trial, self.gain = self.best, 0.0
             return
-        if self._lacks_hessian:
+        if self._hessian is None or self._drift > STALE:
             is_gram = len(numbers) <= room.gram_size
             self._hessian = None
             self._hessian = SampledHessian(task, self.member, self.best, self._damping, is_gram)

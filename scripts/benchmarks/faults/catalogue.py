@@ -73,6 +73,21 @@ JOBS: dict[str, Job] = {
     "path-shared-cache": Fit(
         _WIDE, "blockwise", penalty="l2", lams="400,200", folds=2, memory="600K"
     ),
+    "slabs-logistic": Fit(
+        _TALL_SIGNS, "slabs",
+        loss="logistic", penalty="l2", lam=1, intercept=True, method="slabs", memory="400K",
+    ),
+    "slabs-by-rows": Fit(_WIDE, "slabs", "by-rows", lam_ratio=0.3, method="slabs", memory="600K"),
+    "slabs-path-folds": Fit(
+        _TALL_SIGNS, "slabs",
+        loss="logistic", n_lams=4, min_ratio=0.1, folds=3, measure="deviance", memory="400K",
+    ),
+    "slabs-dense-multinomial": Fit(
+        stored("classes", 3000, 12, 1.0), "slabs",
+        loss="multinomial", n_lams=3, min_ratio=0.2, folds=2, measure="deviance", memory="200K",
+    ),
+    "dense-stored": Fit(stored("numbers", 300, 400, 1.0), "working-set", lam_ratio=0.05),
+    "import-dense": Import(inputs.dense_file, "--target b"),
     "import-table": Import(inputs.table_file, _TABLE_FLAGS),
     "import-parquet": Import(inputs.parquet_parts, _TABLE_FLAGS),
     "import-plink": Import(inputs.plink_file),

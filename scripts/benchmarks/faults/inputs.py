@@ -100,6 +100,12 @@ def libsvm_file(folder: Path) -> Path:
     return path
 
 
+def dense_file(folder: Path) -> Path:
+    A, b, _ = _drawn("numbers", 3000, 40, 1.0, "normal")
+    np.savez(path := folder / "train.npz", A=A.toarray(), b=b)
+    return path
+
+
 def _sales(seed: int) -> dict[str, list[Any]]:
     rng, rows = np.random.default_rng(seed), 2000
     return {
