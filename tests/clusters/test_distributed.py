@@ -355,3 +355,17 @@ def test_a_failure_ends_all_ranks_with_one_message(small_copy, tmp_path, fault, 
 def test_the_error_says_what_to_install(pcdm, small, monkeypatch):
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     pcdm("solve", small, "--out", "run", "--distributed").assert_refused("pcdm-ooc[mpi]", "mpich")
+
+
+def test_ranks_share_the_slabs_of_a_cross_validated_path(tmp_path):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(40_000, 8)) * (rng.random((40_000, 8)) < 0.4)
+    problem = stored(tmp_path, A, (A[:, :3] + rng.normal(size=(len(A), 3))).argmax(axis=1))
+    options = {"loss": "multinomial", "lams": "900,90", "folds": 3, "measure": "deviance"}
+    flags = [word for name, value in options.items() for word in (f"--{name}", value)]
+    report = report_on(3, "path", problem.path, "--out", tmp_path / "run", *flags, "--method=slabs")
+    found, known = pcdm_ooc.resume(tmp_path / "run"), pcdm_ooc.path(problem, **options)
+    np.testing.assert_allclose(found.path.objectives, known.path.objectives, rtol=2e-6)
+    np.testing.assert_allclose(found.path.validation_errors, known.path.validation_errors, 1e-4)
+    shares = [rank["rows"] for rank in report["ranks"]]
+    assert sum(shares) == len(A) < 5 * min(shares)

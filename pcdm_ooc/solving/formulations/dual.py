@@ -109,7 +109,7 @@ class Dual(Primal):
 
         def write(writer: ProblemWriter) -> dict[str, Any]:
             return rearranging.write_transposed(
-                self._reader, writer, spare, resources.heartbeat, shifts
+                self._reader, writer, spare, resources.heartbeat, shifts, may_be_pattern=True
             )
 
         kind = "" if shifts is None else "-shifted" if shifts.any() else "-with-ones"

@@ -1,0 +1,248 @@
+"""The method `slabs`, against CVXPY and against the methods that hold the rows in memory."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import pcdm_ooc
+from oracle import least_value, value_at
+from pcdm_ooc.solvers.slabs import memory, method
+from support import stored
+
+ROWS, COLS = 1500, 12
+BY_SLABS = {"method": "slabs", "quiet": True}
+
+
+def tall(loss, rows=ROWS, cols=COLS, density=0.4, seed=0):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(rows, cols)) * (rng.random((rows, cols)) < density)
+    scores = A[:, :6] @ rng.normal(size=(6, 3)) + rng.normal(size=(rows, 3)) + 0.5
+    targets = {
+        "logistic": np.sign(scores[:, 0]),
+        "squared-hinge": np.sign(scores[:, 0]),
+        "multinomial": scores.argmax(axis=1),
+        "poisson": rng.poisson(np.exp(np.tanh(scores[:, 0]))),
+        "tweedie": rng.poisson(np.exp(np.tanh(scores[:, 0]))) * rng.exponential(size=rows),
+        "several": scores,
+    }
+    return A, targets.get(loss, scores[:, 0]).astype(float)
+
+
+@pytest.fixture
+def sample_rows(monkeypatch):
+    """Set the size of the sample, which would otherwise be all of so few rows."""
+
+    def set_to(rows):
+        monkeypatch.setattr(memory, "_FEWEST_ROWS", rows)
+        monkeypatch.setattr(memory, "_ROWS_AN_ITEM", (0, 0))
+
+    set_to(400)
+    return set_to
+
+
+def assert_certified(result, A, b, objective):
+    least = least_value(sparse.csc_array(A), b, **objective)
+    value = value_at(sparse.csc_array(A), b, result.x.toarray(), result.intercept, **objective)
+    assert (result.status, result.method) == ("converged", "slabs")
+    assert result.objective == pytest.approx(value, rel=1e-9)
+    assert value - least <= result.duality_gap + 2e-8 * least
+    assert result.duality_gap <= 1e-6 * value
+
+
+FACTORS = np.random.default_rng(1).uniform(0, 2, (2, ROWS)) * (np.arange(ROWS) % 7 > 0)
+OBJECTIVES = [
+    {"loss": "square", "lam": 20},
+    {"loss": "square", "penalty": "box", "lower": -0.1, "upper": 0.3, "intercept": True},
+    {"loss": "huber", "penalty": "elastic-net", "lam": 9, "intercept": True, "offset": FACTORS[0]},
+    {"loss": "logistic", "lam": 5, "intercept": True, "sample_weights": FACTORS[1]},
+    {"loss": "logistic", "penalty": "l2", "lam": 0.1, "standardize": True, "intercept": True},
+    {"loss": "squared-hinge", "penalty": "group", "groups": np.arange(COLS) % 4, "lam": 30},
+    {"loss": "squared-epsilon-insensitive", "lam": 10, "lower": 0},
+    {"loss": "poisson", "lam": 10, "intercept": True, "offset": FACTORS[0] - 1},
+    {"loss": "tweedie", "penalty": "l2", "lam": 3, "intercept": True},
+    {"loss": "multinomial", "lam": 8, "intercept": True, "sample_weights": FACTORS[1]},
+    {"loss": "several", "penalty": "group", "lam": 60, "intercept": True},
+]
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES, ids=lambda objective: objective["loss"])
+def test_the_gap_is_a_true_bound(tmp_path, sample_rows, objective):
+    A, b = tall(objective["loss"])
+    objective = objective | {"loss": objective["loss"].replace("several", "square")}
+    result = pcdm_ooc.solve(stored(tmp_path, A, b), **objective, **BY_SLABS, memory="300K")
+    assert_certified(result, A, b, objective)
+
+
+@pytest.mark.parametrize("epochs", [1, 2, 3])
+@pytest.mark.parametrize("loss", ["logistic", "multinomial", "poisson"])
+def test_the_gap_is_a_true_bound_far_from_the_solution_too(tmp_path, sample_rows, loss, epochs):
+    (A, b), objective = tall(loss, 600), {"loss": loss, "lam": 4, "intercept": True}
+    sample_rows(100)
+    result = pcdm_ooc.solve(stored(tmp_path, A, b), **objective, **BY_SLABS, max_epochs=epochs)
+    least = least_value(sparse.csc_array(A), b, **objective)
+    assert (result.status, result.epochs) == ("max-epochs", epochs)
+    assert 0 < result.objective - least <= result.duality_gap
+
+
+@pytest.mark.parametrize(
+    ("cols", "density", "rows", "layout"),
+    [
+        (COLS, 1.0, 400, "dense"),
+        (COLS, 0.4, 0, "sparse"),  # every Gram matrix takes a pass
+        (400, 0.03, 400, "sparse"),  # the tiles come from a copy
+    ],
+)
+def test_any_layout_and_any_sample_give_the_solution(
+    tmp_path, sample_rows, cols, density, rows, layout
+):
+    (A, b), objective = tall("logistic", cols=cols, density=density), OBJECTIVES[3]
+    sample_rows(rows)
+    problem = stored(tmp_path, A, b)
+    assert pcdm_ooc.info(problem.path)["layout"] == layout
+    result = pcdm_ooc.solve(problem, **objective, **BY_SLABS, memory="300K")
+    assert_certified(result, A, b, objective)
+    assert (problem.path / "derived" / "by-rows").exists() == (cols > COLS)
+
+
+def test_a_model_too_large_for_a_gram_matrix_is_minimised_by_products(
+    tmp_path, sample_rows, monkeypatch
+):
+    (A, b), objective = tall("logistic"), OBJECTIVES[3]
+    monkeypatch.setattr(method, "MOST_COLS", 3)
+    result = pcdm_ooc.solve(stored(tmp_path, A, b), **objective, **BY_SLABS)
+    assert_certified(result, A, b, objective)
+
+
+def test_large_means_and_wild_targets_do_no_harm(tmp_path, sample_rows):
+    (A, b), objective = tall("huber", density=1.0), {"loss": "huber", "lam": 9, "intercept": True}
+    b[0] = 1e4
+    plain = pcdm_ooc.solve(pcdm_ooc.Problem.from_arrays(A, b), **objective, tol=1e-11, quiet=True)
+    A[:, 0] += 1e6
+    b[0] = 1e13
+    result = pcdm_ooc.solve(stored(tmp_path, A, b), **objective, **BY_SLABS)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.x.toarray(), plain.x.toarray(), atol=1e-3)
+
+
+def assert_same_path(found, known, rtol=1e-4):
+    assert (found.status, found.method) == ("converged", "slabs")
+    np.testing.assert_allclose(found.path.lams, known.path.lams, rtol=1e-7)
+    np.testing.assert_allclose(found.path.objectives, known.path.objectives, rtol=2e-6)
+    np.testing.assert_allclose(found.path.validation_errors, known.path.validation_errors, rtol)
+    assert found.lam == pytest.approx(known.lam)
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        ("square", {"standardize": True, "fold_ids": np.arange(ROWS) % 3}),
+        ("logistic", {"loss": "logistic", "measure": "deviance", "class_weights": "balanced"}),
+        ("logistic", {"loss": "logistic", "measure": "auc"}),
+        ("multinomial", {"loss": "logistic", "measure": "deviance"}),
+        ("multinomial", {"loss": "multinomial", "measure": "deviance", "penalty": "group"}),
+        ("poisson", {"loss": "poisson", "offset": FACTORS[0] - 1, "sample_weights": FACTORS[1]}),
+    ],
+)
+def test_a_path_with_folds_is_that_of_the_other_methods(tmp_path, sample_rows, data, options):
+    problem = stored(tmp_path, *tall(data))
+    options = {"n_lams": 5, "min_ratio": 0.02, "intercept": True} | options
+    options |= {} if "fold_ids" in options else {"folds": 3}
+    known = pcdm_ooc.path(problem, **options, tol=1e-9, quiet=True)
+    assert_same_path(pcdm_ooc.path(problem, **options, **BY_SLABS, memory="300K"), known, 1e-3)
+
+
+def table_with_gaps(folder, rows=ROWS):
+    A, b = tall("square", rows, density=1.0)
+    rng = np.random.default_rng(2)
+    cells = np.where(rng.random((rows, 3)) < 0.2, "", (A[:, :3] + 3).astype(str))
+    lines = zip(*cells.T, rng.choice(list("uvw"), rows), rng.integers(3, size=rows), b, strict=True)
+    text = "p,q,r,kind,w,y\n" + "".join(",".join(map(str, line)) + "\n" for line in lines)
+    (folder / "table.csv").write_text(text)
+    reading = {"target": "y", "categorical": "kind", "sample_weights": "w", "missing": "mean"}
+    return pcdm_ooc.import_file(folder / "table.csv", folder / "table", **reading, quiet=True)
+
+
+def test_each_fold_fills_its_gaps_from_its_own_rows(tmp_path, sample_rows):
+    problem, options = table_with_gaps(tmp_path), {"lams": [90, 9], "folds": 3, "intercept": True}
+    known = pcdm_ooc.path(problem, **options, tol=1e-11, quiet=True)
+    assert_same_path(pcdm_ooc.path(problem, **options, **BY_SLABS, tol=1e-11), known, 1e-7)
+
+
+PATH = {"loss": "logistic", "intercept": True, "lams": np.geomspace(90, 2, 12), "folds": 4}
+PATH |= {"measure": "deviance"}
+
+
+def test_rows_beyond_the_budget_are_read_by_slab_and_all_fits_share_the_passes(tmp_path):
+    problem = stored(tmp_path, *tall("logistic", 60_000, density=0.2))
+    foretold = pcdm_ooc.info(problem.path, **PATH, memory="450K")["forecast"]
+    found = pcdm_ooc.path(problem, **PATH, memory="450K", quiet=True)
+    assert_same_path(found, pcdm_ooc.path(problem, **PATH, quiet=True))
+    (least, most), passes = foretold["passes"], found.summary["passes"]
+    assert foretold["method"] == "slabs"
+    assert least <= passes <= most <= 3 * passes
+    assert passes < 20 < 100 < found.epochs
+
+
+def test_fits_that_have_no_room_wait_their_turn(tmp_path, sample_rows, monkeypatch):
+    problem = stored(tmp_path, *tall("logistic"))
+    monkeypatch.setattr(method, "MOST_LANES", 7)
+    known = pcdm_ooc.path(problem, **PATH, quiet=True)
+    assert_same_path(pcdm_ooc.path(problem, **PATH, **BY_SLABS), known)
+
+
+@pytest.mark.parametrize("methods", [("slabs", "slabs"), ("slabs", "auto"), ("auto", "slabs")])
+def test_a_stopped_path_goes_on_under_any_method(tmp_path, sample_rows, methods):
+    problem, rows = stored(tmp_path, *tall("logistic")), []
+
+    def stop_half_way(row):
+        rows.append(row)
+        return len(rows) == 25
+
+    how = {"method": methods[0], "callback": stop_half_way, "quiet": True}
+    assert pcdm_ooc.path(problem, tmp_path / "run", **PATH, **how).status == "stopped"
+    found = pcdm_ooc.resume(tmp_path / "run", method=methods[1], quiet=True)
+    known = pcdm_ooc.path(problem, **PATH, quiet=True)
+    assert (found.status, found.method == "slabs") == ("converged", methods[1] == "slabs")
+    np.testing.assert_allclose(found.path.objectives, known.path.objectives, rtol=2e-6)
+    np.testing.assert_allclose(found.path.validation_errors, known.path.validation_errors, 1e-3)
+
+
+def test_imported_weights_are_not_copied_into_the_checkpoint(tmp_path):
+    problem, run = table_with_gaps(tmp_path, 20_000), tmp_path / "run"
+    first = pcdm_ooc.solve(problem, run, lam=9, **BY_SLABS, tol=1e-2)
+    assert (run / "checkpoint.h5").stat().st_size < 4 * problem.rows
+    then = pcdm_ooc.resume(run, method="auto", tol=1e-10, quiet=True)
+    assert then.objective == pytest.approx(pcdm_ooc.solve(problem, lam=9, quiet=True).objective)
+    assert first.objective - then.objective <= first.duality_gap + 1e-9 * then.objective
+
+
+def test_a_path_ends_at_its_most_nonzeros_and_takes_a_validation_problem(tmp_path, sample_rows):
+    problem = stored(tmp_path, *tall("square"))
+    validation = pcdm_ooc.Problem.from_arrays(*(array[:300] for array in tall("square")))
+    options = {"n_lams": 12, "max_nonzeros": 4, "validation": validation}
+    known = pcdm_ooc.path(problem, **options, quiet=True)
+    assert len(known.path.lams) < 12
+    assert_same_path(pcdm_ooc.path(problem, **options, **BY_SLABS), known, 1e-3)
+
+
+def test_a_path_keeps_to_its_epochs_and_a_fit_starts_where_it_is_told(tmp_path, sample_rows):
+    problem, run = stored(tmp_path, *tall("logistic")), tmp_path / "run"
+    stopped = pcdm_ooc.path(problem, run, **PATH, **BY_SLABS, max_epochs=40)
+    assert (stopped.status, stopped.epochs) == ("max-epochs", 40)
+    assert (whole := pcdm_ooc.resume(run, quiet=True)).status == "converged"
+    options = {"loss": "logistic", "lam": 9, **BY_SLABS}
+    cold = pcdm_ooc.solve(problem, **options, tol=1e-12)
+    assert pcdm_ooc.solve(problem, **options, init=cold.x).epochs == 1 < cold.epochs < whole.epochs
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"loss": "hinge", "lam": 1}, "dual"),
+        ({"penalty": "none"}, "nothing penalises"),
+        ({"lam": 1, "penalty_weights": np.arange(COLS)}, "nothing penalises"),
+    ],
+)
+def test_what_it_cannot_prove_is_refused(options, cause):
+    with pytest.raises(pcdm_ooc.InputError, match=cause):
+        pcdm_ooc.solve(pcdm_ooc.Problem.from_arrays(*tall("logistic")), **options, **BY_SLABS)
