@@ -79,6 +79,10 @@ def solution_of(run):
         return _dense(file["indices"][()], file["values"][()], file.attrs["cols"])
 
 
+def objectives_of(result):
+    return [line["objective"] for line in result.summary["path"]]
+
+
 def objective(A, b, lam, x):
     return ((A @ x - b) ** 2).sum() / 2 + lam * np.abs(x).sum()
 

@@ -191,7 +191,9 @@ class Scores:
         needed = np.append(self.needed_columns, np.iinfo(np.int64).max)
         # The cells are numbered by their places among the needed columns, which fit in 32 bits.
         self._begin(_renumbered(self._table, needed), reading_bytes(problem))
-        size = TileSize.of(problem, thread_pool.size, self._budget.spare_bytes // 2)
+        size = TileSize.of(
+            problem, thread_pool.size, max(self._budget.spare_bytes, LEAST_ROOM) // 2
+        )
         is_narrow = not size.needs_copy and 16 * problem.cols * self._sums.width <= size.nbytes
         if is_narrow and self._sums.is_outgrown_by(problem.rows):
             self._add_slabs(problem, renumbered, thread_pool, size, progress, heartbeat)

@@ -143,6 +143,19 @@ def test_a_stored_path_fills_the_gaps_of_each_fold_as_a_new_one_does(tmp_path):
     assert resumed.path.validation_errors == pytest.approx(new.path.validation_errors, rel=1e-4)
 
 
+def test_stored_dense_columns_open_and_a_path_by_slabs_goes_on(tmp_path):
+    sample = shutil.copytree(SAMPLES / "v3", tmp_path / "sample")
+    table = np.loadtxt(sample / "clicks.csv", delimiter=",", skiprows=1)
+    levels = table[:, 2:3] == np.arange(3)
+    for name, wanted in ("dense", table[:, :2]), ("mixed", np.hstack([table[:, :2], levels])):
+        assert pcdm_ooc.verify(sample / name)["status"] == "ok"
+        assert np.array_equal(load(sample / name)[0].toarray(), wanted)
+    new = pcdm_ooc.path(sample / "mixed", folds=2, lams=[4, 1, 0.25])
+    resumed = pcdm_ooc.resume(sample / "slabs")
+    assert (resumed.status, resumed.method) == ("converged", "slabs")
+    assert resumed.path.validation_errors == pytest.approx(new.path.validation_errors, rel=1e-3)
+
+
 def test_a_stored_recipe_reads_new_rows_and_stored_rows_keep_their_lines(tmp_path):
     sample = shutil.copytree(SAMPLES / "v3", tmp_path / "sample")
     assert pcdm_ooc.verify(sample / "dropped")["status"] == "ok"

@@ -20,6 +20,7 @@ from support import (
     contents,
     flip,
     log_of,
+    objectives_of,
     random_calls,
     random_problem,
     solution_of,
@@ -365,7 +366,7 @@ def test_ranks_share_the_slabs_of_a_cross_validated_path(tmp_path):
     flags = [word for name, value in options.items() for word in (f"--{name}", value)]
     report = report_on(3, "path", problem.path, "--out", tmp_path / "run", *flags, "--method=slabs")
     found, known = pcdm_ooc.resume(tmp_path / "run"), pcdm_ooc.path(problem, **options)
-    np.testing.assert_allclose(found.path.objectives, known.path.objectives, rtol=2e-6)
+    np.testing.assert_allclose(objectives_of(found), objectives_of(known), rtol=2e-6)
     np.testing.assert_allclose(found.path.validation_errors, known.path.validation_errors, 1e-4)
     shares = [rank["rows"] for rank in report["ranks"]]
     assert sum(shares) == len(A) < 5 * min(shares)

@@ -22,7 +22,7 @@ def test_scores_beyond_memory_are_made_a_slab_at_a_time(tmp_path, monkeypatch, d
     monkeypatch.setattr(scoring.ScoreTable, "store", lambda *a: slabs.append(store(*a)))
     monkeypatch.setattr(scoring, "LEAST_ROOM", 1 << 16)
     found = pcdm_ooc.predict(run, problem, memory="1M", quiet=True)
-    odds = np.exp(A @ model.x.toarray() + model.intercept)
+    odds = np.exp(A @ model.x.toarray().T + model.intercept)
     np.testing.assert_allclose(found["probabilities"], odds / odds.sum(axis=1, keepdims=True))
     assert len(slabs) > 5
 

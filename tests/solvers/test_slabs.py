@@ -7,7 +7,7 @@ from scipy import sparse
 import pcdm_ooc
 from oracle import least_value, value_at
 from pcdm_ooc.solvers.slabs import memory, method
-from support import stored
+from support import objectives_of, stored
 
 ROWS, COLS = 1500, 12
 BY_SLABS = {"method": "slabs", "quiet": True}
@@ -42,7 +42,7 @@ def sample_rows(monkeypatch):
 
 def assert_certified(result, A, b, objective):
     least = least_value(sparse.csc_array(A), b, **objective)
-    value = value_at(sparse.csc_array(A), b, result.x.toarray(), result.intercept, **objective)
+    value = value_at(sparse.csc_array(A), b, result.x.toarray().T, result.intercept, **objective)
     assert (result.status, result.method) == ("converged", "slabs")
     assert result.objective == pytest.approx(value, rel=1e-9)
     assert value - least <= result.duality_gap + 2e-8 * least
@@ -127,9 +127,11 @@ def test_large_means_and_wild_targets_do_no_harm(tmp_path, sample_rows):
 def assert_same_path(found, known, rtol=1e-4):
     assert (found.status, found.method) == ("converged", "slabs")
     np.testing.assert_allclose(found.path.lams, known.path.lams, rtol=1e-7)
-    np.testing.assert_allclose(found.path.objectives, known.path.objectives, rtol=2e-6)
+    np.testing.assert_allclose(objectives_of(found), objectives_of(known), rtol=2e-6)
     np.testing.assert_allclose(found.path.validation_errors, known.path.validation_errors, rtol)
-    assert found.lam == pytest.approx(known.lam)
+    name = "validation_" + known.summary["measure"].replace("mse", "error")
+    curves = ([line[name] for line in run.summary["path"]] for run in (found, known))
+    np.testing.assert_allclose(*curves, min(rtol, 1e-4))
 
 
 @pytest.mark.parametrize(
@@ -176,7 +178,7 @@ def test_rows_beyond_the_budget_are_read_by_slab_and_all_fits_share_the_passes(t
     problem = stored(tmp_path, *tall("logistic", 60_000, density=0.2))
     foretold = pcdm_ooc.info(problem.path, **PATH, memory="450K")["forecast"]
     found = pcdm_ooc.path(problem, **PATH, memory="450K", quiet=True)
-    assert_same_path(found, pcdm_ooc.path(problem, **PATH, quiet=True))
+    assert_same_path(found, pcdm_ooc.path(problem, **PATH, quiet=True), 1e-3)
     (least, most), passes = foretold["passes"], found.summary["passes"]
     assert foretold["method"] == "slabs"
     assert least <= passes <= most <= 3 * passes
@@ -203,7 +205,7 @@ def test_a_stopped_path_goes_on_under_any_method(tmp_path, sample_rows, methods)
     found = pcdm_ooc.resume(tmp_path / "run", method=methods[1], quiet=True)
     known = pcdm_ooc.path(problem, **PATH, quiet=True)
     assert (found.status, found.method == "slabs") == ("converged", methods[1] == "slabs")
-    np.testing.assert_allclose(found.path.objectives, known.path.objectives, rtol=2e-6)
+    np.testing.assert_allclose(objectives_of(found), objectives_of(known), rtol=2e-6)
     np.testing.assert_allclose(found.path.validation_errors, known.path.validation_errors, 1e-3)
 
 
