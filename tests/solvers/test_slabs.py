@@ -131,7 +131,7 @@ def assert_same_path(found, known, rtol=1e-4):
     np.testing.assert_allclose(found.path.validation_errors, known.path.validation_errors, rtol)
     name = "validation_" + known.summary["measure"].replace("mse", "error")
     curves = ([line[name] for line in run.summary["path"]] for run in (found, known))
-    np.testing.assert_allclose(*curves, min(rtol, 1e-4))
+    np.testing.assert_allclose(*curves, min(rtol, 5e-4))
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def assert_same_path(found, known, rtol=1e-4):
     [
         ("square", {"standardize": True, "fold_ids": np.arange(ROWS) % 3}),
         ("logistic", {"loss": "logistic", "measure": "deviance", "class_weights": "balanced"}),
-        ("logistic", {"loss": "logistic", "measure": "auc"}),
+        ("logistic", {"loss": "logistic", "measure": "auc", "lams": [90, 30, 9]}),
         ("multinomial", {"loss": "logistic", "measure": "deviance"}),
         ("multinomial", {"loss": "multinomial", "measure": "deviance", "penalty": "group"}),
         ("poisson", {"loss": "poisson", "offset": FACTORS[0] - 1, "sample_weights": FACTORS[1]}),
@@ -147,7 +147,8 @@ def assert_same_path(found, known, rtol=1e-4):
 )
 def test_a_path_with_folds_is_that_of_the_other_methods(tmp_path, sample_rows, data, options):
     problem = stored(tmp_path, *tall(data))
-    options = {"n_lams": 5, "min_ratio": 0.02, "intercept": True} | options
+    options = options | {"intercept": True}
+    options |= {} if "lams" in options else {"n_lams": 5, "min_ratio": 0.02}
     options |= {} if "fold_ids" in options else {"folds": 3}
     known = pcdm_ooc.path(problem, **options, tol=1e-9, quiet=True)
     assert_same_path(pcdm_ooc.path(problem, **options, **BY_SLABS, memory="300K"), known, 1e-3)

@@ -83,7 +83,7 @@ JOBS: dict[str, Job] = {
         loss="logistic", n_lams=4, min_ratio=0.1, folds=3, measure="deviance", memory="400K",
     ),
     "slabs-dense-multinomial": Fit(
-        stored("classes", 3000, 12, 1.0), "slabs",
+        stored("classes", 3000, 12, 1.0), "slabs", intercept=True,
         loss="multinomial", n_lams=3, min_ratio=0.2, folds=2, measure="deviance", memory="200K",
     ),
     "dense-stored": Fit(stored("numbers", 300, 400, 1.0), "working-set", lam_ratio=0.05),
