@@ -16,8 +16,12 @@ def risks_of(scores: np.ndarray) -> np.ndarray:
 
 
 def bin_edges(risks: np.ndarray, bins: int) -> np.ndarray:
-    """Return the edges of at most so many bins, each with about as many of a sample's risks."""
-    return np.unique(np.sort(risks)[:: len(risks) // bins + 1])
+    """Return the edges of at most so many bins, each with about as many of a sample's risks.
+
+    A risk that many rows share gets a bin of its own.
+    """
+    edges = np.sort(risks)[:: len(risks) // bins + 1]
+    return np.union1d(edges, np.nextafter(edges[1:][edges[1:] == edges[:-1]], np.inf))
 
 
 @kernel

@@ -60,7 +60,8 @@ class BySlabs:
         shifts = ranges.shifts(problem.rows) * bool(start.options.intercept)
         self._shifts, self._fills = self._ordered(shifts), self._fills_of(shifts, rows.has_gaps)
         gap_cols, taken = len(self._fills.stored), shifts if shifts.any() else None
-        reading = Reading(tiling, problem, start.rows_only(), self._folds(), taken, gap_cols)
+        facts = start.rows_only(), self._folds()
+        reading = Reading(tiling, problem, *facts, taken, gap_cols, memory.model_bytes)
         resources.readers.append(source := source_of(reading, resources))
         inverses = np.divide(1, ranges.squares, np.zeros(problem.cols), where=ranges.squares > 0)
         sampling = Sampling(

@@ -23,6 +23,7 @@ from pcdm_ooc.quantities import parse_count
 Curve = list[tuple[float, float]]
 """Seconds, and the held-out loss by then."""
 _HELD_OUT, _ROWS_A_CALL, _OURS = 3_000_000, 100_000, "pcdm"
+_PREPARED = ", from its own format"
 _SGD: dict[str, dict[str, Any]] = {
     "SGDClassifier": {},
     "SGDClassifier, averaged": {
@@ -52,19 +53,19 @@ def _loss(scores: np.ndarray, table: pa.Table) -> float:
     return float(np.logaddexp(0, (1 - 2.0 * table[clicks.TARGET].to_numpy()) * scores).mean())
 
 
-def _ours(parts: Path, held_out: Path, scratch: Path) -> Curve:
-    """Each point is a whole job: the import, and a run that may make so many steps."""
+def _ours(parts: Path, held_out: Path, scratch: Path) -> dict[str, Curve]:
+    """Each point is a whole command, which may make so many steps."""
     problem, run, budget, curve = scratch / "problem", scratch / "run", ("--memory", "1G"), Curve()
     importing = run_pcdm("import", parts, problem, *IMPORT, *budget).seconds
     for limit in ("--max-epochs", 1), ("--max-epochs", 2), ("--max-epochs", 3), ():
         words = *MODEL, "--penalty", "l2", "--lam", 1, *budget, *limit
         solving = run_pcdm("solve", problem, "--out", run, *words, expect=(0, 3)).seconds
         report = run_pcdm("predict", run, held_out, "--target", clicks.TARGET).report
-        curve.append((importing + solving, report["deviance"] / 2))
+        curve.append((solving, report["deviance"] / 2))
         shutil.rmtree(run)
     shutil.rmtree(problem)
-    print(f"The import takes {importing:.1f} s of {curve}", flush=True)
-    return curve
+    whole = [(importing + seconds, loss) for seconds, loss in curve]
+    return {_OURS: whole, _OURS + _PREPARED: curve}
 
 
 def _encoded(table: Any) -> Any:
@@ -96,11 +97,11 @@ def _sgd(parts: Path, held_out: pa.Table, options: dict[str, Any]) -> Iterator[t
 
 
 class _Wabbit:
-    """One pass from its own binary caches. Making those from the parts is not timed."""
+    """One pass, over text that is written from the parts, or over its own binary caches."""
 
     def __init__(self, environment: Path, parts: list[Path], scratch: Path) -> None:
         """The last of the parts is held out."""
-        self._python, self._scratch = environment / "bin" / "python", scratch
+        self._python, self._parts, self._scratch = environment / "bin" / "python", parts, scratch
         if not environment.exists():
             subprocess.run([sys.executable, "-m", "venv", environment], check=True)
             subprocess.run([self._python, "-m", "pip", "install", "-q", "vowpalwabbit"], check=True)
@@ -124,10 +125,15 @@ class _Wabbit:
     def _run(self, *words: object) -> float:
         return float(subprocess.check_output([self._python, "-c", _RUN_WABBIT, *map(str, words)]))
 
-    def curve(self, held_out: pa.Table) -> Iterator[tuple[float, float]]:
+    def curve(self, held_out: pa.Table, is_cached: bool) -> Iterator[tuple[float, float]]:
         seconds, model, scores = 0.0, self._scratch / "model", self._scratch / "scores"
         for place, source in enumerate(self._sources[:-1]):
-            seconds += self._run(*source, *("-i", model) * bool(place), "-f", model)
+            if not is_cached:
+                began = time.perf_counter()
+                self._write_text(pq.read_table(self._parts[place]), source[1])
+                seconds += time.perf_counter() - began
+            words = source if is_cached else source[:2]
+            seconds += self._run(*words, *("-i", model) * bool(place), "-f", model)
             self._run(*self._sources[-1], "-t", "-i", model, "-p", scores)
             read = csv.read_csv(scores, csv.ReadOptions(column_names=["score"]))
             yield seconds, _loss(read["score"].to_numpy(), held_out)
@@ -152,13 +158,16 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
     environment, held_out = arguments.environment or scratch / "wabbit", pq.read_table(file)
     wabbit, rounds = _Wabbit(environment, [*sorted(parts.iterdir()), file], scratch), []
     for _ in range(arguments.repeats):
-        curves = {_OURS: _ours(parts, file, scratch), "Vowpal Wabbit": list(wabbit.curve(held_out))}
+        curves = _ours(parts, file, scratch)
+        for route in "", _PREPARED:
+            curves["Vowpal Wabbit" + route] = list(wabbit.curve(held_out, bool(route)))
         rounds.append(curves | {n: list(_sgd(parts, held_out, own)) for n, own in _SGD.items()})
     table = []
     for name in curves | _SGD:
         ends = [curves[name][-1] for curves in rounds]
+        rival = _OURS + _PREPARED * name.endswith(_PREPARED)
         ours = [
-            next((seconds for seconds, loss in curves[_OURS] if loss <= end[1]), np.inf)
+            next((seconds for seconds, loss in curves[rival] if loss <= end[1]), np.inf)
             for curves, end in zip(rounds, ends, strict=True)
         ]
         (seconds, losses), times = np.array(ends).T, spread(ours, ".1f")

@@ -50,6 +50,10 @@ class Evaluation(Tally):
         self._sums, self._constants = (terms.no_sums(len(lanes.folds)) for _ in range(2))
         self._gradients = pages.on_cache_lines(table.shape)
 
+    @property
+    def nbytes(self) -> int:
+        return self._gradients.nbytes
+
     def add(self, slab: Slab) -> None:
         if slab.tile and not self._has_intercept and (is_empty := slab.tile.is_empty()).any():
             self._add(slab.take(np.flatnonzero(is_empty)), self._constants)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -81,7 +81,7 @@ class Damping(NamedTuple):
     """The share of a column's usual curvature that is added to the diagonal."""
 
 
-class _Curvature(Tally):
+class Curvature(Tally):
     """A fit's second derivatives in some rows, as a Gram matrix if it is given its coordinates."""
 
     def __init__(
@@ -92,6 +92,11 @@ class _Curvature(Tally):
         self.bends, self.weight = np.zeros(terms.outputs), 0.0
         self.rows: list[tuple[Tile, np.ndarray, np.ndarray | None]] = []
         self.gram, self._items = None if items is None else np.zeros((len(items),) * 2), items
+
+    @property
+    def nbytes(self) -> int:
+        """With the product that is about to be added."""
+        return 0 if self.gram is None else 2 * self.gram.nbytes
 
     def add(self, slab: Slab) -> None:
         scores = slab.scores(self._table)
@@ -117,28 +122,41 @@ class _Curvature(Tally):
         self.gram += other.gram  # type: ignore[operator]
 
 
+def _in_tiles(member: Member, numbers: np.ndarray, outputs: int) -> tuple[np.ndarray, Any]:
+    """Return the items of a tile's table that the coordinates reach, and any map to them."""
+    if (embedding := member.training.embedding) is None:
+        return numbers, None
+    part = embedding[:, numbers // outputs].tocoo()
+    reached = part.row.astype(np.int64) * outputs + numbers[part.col] % outputs
+    items, places = np.unique(reached, return_inverse=True)
+    return items, type(embedding)((part.data, (places, part.col)))
+
+
+def curvature_at(
+    terms: Terms, member: Member, point: Piece, damping: Damping, is_gram: bool = True
+) -> Callable[[], Curvature]:
+    """Return what begins a tally of it, in the coordinates that the point lists."""
+    table = member.table_of(point, terms.outputs)
+    items = _in_tiles(member, point[0], terms.outputs)[0] if is_gram else None
+    lanes = lanes_of([member], table, [NO_LIMITS])
+    return functools.partial(Curvature, terms, table, lanes, damping.rows, items)
+
+
 class SampledHessian:
     """It is a Gram matrix, or else is known by its products, each of which reads the sample."""
 
     def __init__(
-        self, task: Task, member: Member, point: Piece, damping: Damping, is_gram: bool
+        self,
+        task: Task,
+        member: Member,
+        numbers: np.ndarray,
+        damping: Damping,
+        found: Curvature,
+        is_exact: bool,
     ) -> None:
-        """Its coordinates are those that the point lists, whose values may be 0.
-
-        If the sample is too small for a Gram matrix, a pass gathers one from all the rows.
-        """
-        self._task, self._member, self._numbers = task, member, point[0]
+        """`found` is that of the sample or, if it `is_exact`, of all the rows."""
+        self._task, self._member, self._numbers = task, member, numbers
         outputs, training = task.terms.outputs, member.training
-        table, (items, embedding) = member.table_of(point, outputs), self._in_tiles()
-        fit = task.terms, table, lanes_of([member], table, [NO_LIMITS]), damping.rows
-        begin = functools.partial(_Curvature, *fit, items if is_gram else None)
-        if is_exact := is_gram and task.outgrows_sample(point):
-            found = task.source.gather(begin)
-        else:
-            found = begin()
-            for slab in task.sample:
-                found.add(slab)
-                task.heartbeat()
         columns, own = np.divmod(self._numbers, outputs)
         is_x, columns = self._numbers < task.size, columns.clip(max=len(task.doubts) - 1)
         norms = training.norms[columns]
@@ -153,20 +171,10 @@ class SampledHessian:
         self._rows, self.gram = found.rows, found.gram
         if self.gram is not None:
             mirror(self.gram)
-            if embedding is not None:
+            if (embedding := _in_tiles(member, numbers, outputs)[1]) is not None:
                 self.gram = np.ascontiguousarray(embedding.T @ (embedding.T @ self.gram).T)
             diagonal = np.einsum("ii->i", self.gram)
             diagonal += self._ridges + 10 * ROUNDING_OF_SUMS * diagonal
-
-    def _in_tiles(self) -> tuple[np.ndarray, Any]:
-        """Return the items of a tile's table that the coordinates reach, and any map to them."""
-        if (embedding := self._member.training.embedding) is None:
-            return self._numbers, None
-        outputs = self._task.terms.outputs
-        part = embedding[:, self._numbers // outputs].tocoo()
-        items = part.row.astype(np.int64) * outputs + self._numbers[part.col] % outputs
-        numbers, places = np.unique(items, return_inverse=True)
-        return numbers, type(embedding)((part.data, (places, part.col)))
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         if self.gram is not None:

@@ -1,6 +1,7 @@
 """One fit's Newton iteration, which is told what each pass finds and proposes the next point."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,11 +14,13 @@ from pcdm_ooc.solvers.inner.gram_sampling import STALE
 from pcdm_ooc.solvers.slabs.evaluation import Found, winsorised_gap
 from pcdm_ooc.solvers.slabs.hessian import (
     CorrectedHessian,
+    Curvature,
     Damping,
     Member,
     SampledHessian,
     Secant,
     Task,
+    curvature_at,
 )
 from pcdm_ooc.solvers.slabs.model import newton_step
 
@@ -196,12 +199,29 @@ class Iterate:
         return touched_blocks(starts, is_chosen)
 
     def needs_a_pass(self, room: Room) -> bool:
-        """Return True if `propose` would make one, which only the leading thread may."""
+        """Return True if `propose` should be given its `curvature` in all the rows."""
+        is_stale = self._is_due and (self._hessian is None or self._drift > STALE)
         is_gram = len(self.best[0]) <= room.gram_size
-        is_stale = self._hessian is None or self._drift > STALE
         return is_stale and is_gram and self._task.outgrows_sample(self.best)
 
-    def propose(self, room: Room) -> None:
+    def curvature(self, is_gram: bool = True) -> Callable[[], Curvature]:
+        """Return what begins a tally for a new Hessian. The old one goes."""
+        self._hessian = None
+        return curvature_at(self._task.terms, self.member, self.best, self._damping, is_gram)
+
+    def _renewed_hessian(self, room: Room, found: Curvature | None) -> SampledHessian:
+        task, numbers, is_exact = self._task, self.best[0], found is not None
+        if found is None:
+            found = self.curvature(len(numbers) <= room.gram_size)()
+            for slab in task.sample:
+                found.add(slab)
+                task.heartbeat()
+        hessian = SampledHessian(task, self.member, numbers, self._damping, found, is_exact)
+        self._secants = self._secants[-1:] if self._drift > 1 else self._secants
+        self._total_curvature, self._drift = hessian.total or 1.0, 0.0
+        return hessian
+
+    def propose(self, room: Room, found: Curvature | None = None) -> None:
         """Choose the next trial point, unless there is one."""
         (numbers, point), task, is_due, self._is_due = self.best, self._task, self._is_due, False
         if not is_due:
@@ -210,12 +230,7 @@ class Iterate:
             self.trial, self.gain = self.best, 0.0
             return
         if self._hessian is None or self._drift > STALE:
-            is_gram = len(numbers) <= room.gram_size
-            self._hessian = None
-            self._hessian = SampledHessian(task, self.member, self.best, self._damping, is_gram)
-            self._total_curvature = self._hessian.total or 1.0
-            self._secants = self._secants[-1:] if self._drift > 1 else self._secants
-            self._drift = 0.0
+            self._hessian = self._renewed_hessian(room, found)
         hessian = CorrectedHessian(self._hessian, numbers, self._secants)
         if len(numbers) > room.kept_size:
             self._hessian = None

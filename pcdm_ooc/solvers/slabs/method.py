@@ -10,7 +10,7 @@ import numpy as np
 
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.blas import blas_threads
-from pcdm_ooc.machine.threads import ThreadPool
+from pcdm_ooc.machine.threads import ThreadPool, spans
 from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece, joined
 from pcdm_ooc.objectives.penalties import SparsePenalty
 from pcdm_ooc.objectives.winsorising import NO_LIMITS, Limits
@@ -19,7 +19,7 @@ from pcdm_ooc.solvers.inner.gram_sampling import MOST_COLS
 from pcdm_ooc.solvers.slabs.evaluation import Evaluation, Found
 from pcdm_ooc.solvers.slabs.hessian import ROWS_A_NONZERO, Member, Task, lanes_of
 from pcdm_ooc.solvers.slabs.iterate import MOST_SECANTS, Iterate, Room, Standing
-from pcdm_ooc.solvers.slabs.reading import Slab, SlabsInMemory, Source
+from pcdm_ooc.solvers.slabs.reading import Several, Slab, SlabsInMemory, Source
 
 MOST_LANES = 256
 """With more, a pass would be all arithmetic, and its tables would leave the cache."""
@@ -67,7 +67,7 @@ class Slabs(Traits):
     def __init__(self, task: Task, thread_pool: ThreadPool, room: int) -> None:
         """`room` is the memory for the open fits, their Gram matrices included."""
         self.task, self.source, self._thread_pool, self.room = task, task.source, thread_pool, room
-        self._sample = SlabsInMemory(task.sample, thread_pool, task.heartbeat)
+        self._sample = SlabsInMemory(task.sample, thread_pool, task.heartbeat, room)
         self._on_sample = dataclasses.replace(task, is_sample_all=True)
         self.thin_sample = functools.cache(functools.partial(_thinned, task.sample))
 
@@ -141,8 +141,17 @@ class Slabs(Traits):
 
         with blas_threads(1 if len(fits) > 1 and threads > 1 else self._thread_pool.size):
             self._thread_pool.map(advance, range(len(fits)), threads)
-        for fit in fits:
-            fit.propose(room)
+        self._propose_from_all_rows([fit for fit in fits if fit.needs_a_pass(room)], room)
+
+    def _propose_from_all_rows(self, fits: list[Iterate], room: Room) -> None:
+        """Gather their Gram matrices, in each pass as many as have room."""
+        a_fit = 16 * (self.task.size + max((len(fit.best[0]) ** 2 for fit in fits), default=0))
+        for span in spans(len(fits), max(self.room // (2 * self._thread_pool.size * a_fit), 1)):
+            begins = [fit.curvature() for fit in fits[span]]
+            found = self.source.gather(functools.partial(Several, begins)).tallies
+            for fit in fits[span]:
+                fit.propose(room, found.pop(0))
+                self.task.heartbeat()
 
     def _divide_room(self, fits: Sequence[Iterate]) -> tuple[Room, int]:
         """Return what each model may take, and how many can be made at once."""

@@ -84,6 +84,11 @@ class Slab(NamedTuple):
 class Tally(abc.ABC):
     """What one thread adds up over the slabs that it is given."""
 
+    @property
+    def nbytes(self) -> int:
+        """The memory that it takes, if that may be too much for each thread to have one."""
+        return 0
+
     @abc.abstractmethod
     def add(self, slab: Slab) -> None:
         """Take in a slab, whose memory will be used again."""
@@ -91,6 +96,25 @@ class Tally(abc.ABC):
     @abc.abstractmethod
     def merge(self, other: Self) -> None:
         """Take in what another thread has added up."""
+
+
+class Several(Tally):
+    """Tallies that share a pass."""
+
+    def __init__(self, begins: Sequence[Callable[[], Tally]]) -> None:
+        self.tallies: list[Any] = [begin() for begin in begins]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(tally.nbytes for tally in self.tallies)
+
+    def add(self, slab: Slab) -> None:
+        for tally in self.tallies:
+            tally.add(slab)
+
+    def merge(self, other: Self) -> None:
+        for ours, theirs in zip(self.tallies, other.tallies, strict=True):
+            ours.merge(theirs)
 
 
 def merged(tallies: Iterable[SomeTally]) -> SomeTally:
@@ -118,31 +142,39 @@ class Source(Protocol):
 
 
 class _ThreadTallies:
-    """Gives each thread's slabs to a tally of its own."""
+    """Lends a tally to each thread that has a slab. Where few have room, the threads take turns."""
 
-    def __init__(self, begin: Callable[[], Any]) -> None:
-        self._begin, self._tallies = begin, {threading.get_ident(): begin()}
+    def __init__(self, begin: Callable[[], Any], room: int) -> None:
+        self._begin, self._idle = begin, [first := begin()]
+        self._turns = threading.Semaphore(max(room // max(first.nbytes, 1), 1))
 
     def add(self, slab: Slab) -> None:
-        if (thread := threading.get_ident()) not in self._tallies:
-            self._tallies[thread] = self._begin()
-        self._tallies[thread].add(slab)
+        with self._turns:
+            try:
+                tally = self._idle.pop()
+            except IndexError:
+                tally = self._begin()
+            tally.add(slab)
+            self._idle.append(tally)
 
     def total(self, sweep: Iterable[Any], heartbeat: Heartbeat) -> Any:
         with blas_threads(1):
             for _ in sweep:
                 heartbeat()
-        return merged(self._tallies.values())
+        return merged(self._idle)
 
 
 class SlabsInMemory:
     """A sample, whose passes are made as those of a `Source` are."""
 
-    def __init__(self, slabs: list[Slab], thread_pool: ThreadPool, heartbeat: Heartbeat) -> None:
+    def __init__(
+        self, slabs: list[Slab], thread_pool: ThreadPool, heartbeat: Heartbeat, room: int
+    ) -> None:
         self.slabs, self._thread_pool, self._heartbeat = slabs, thread_pool, heartbeat
+        self._room = room
 
     def gather(self, begin: Callable[[], SomeTally], needs_tiles: bool = True) -> SomeTally:
-        tallies, pool = _ThreadTallies(begin), self._thread_pool
+        tallies, pool = _ThreadTallies(begin, self._room), self._thread_pool
         slabs = [slab if needs_tiles else slab._replace(tile=None) for slab in self.slabs]
         batches = timed_batches(len(slabs), pool.size)
         return tallies.total((pool.map(tallies.add, slabs[s]) for s in batches), self._heartbeat)
@@ -162,6 +194,8 @@ class Reading:
     """What is taken off each column."""
     gap_cols: int
     """For so many columns, from the first, a tile has one more that marks the filled gaps."""
+    room: int
+    """The memory for the tallies of a pass."""
 
 
 class SlabsOnDisk:
@@ -226,7 +260,7 @@ class SlabsOnDisk:
             yield
 
     def gather(self, begin: Callable[[], SomeTally], needs_tiles: bool = True) -> SomeTally:
-        tallies, self._rows_done = _ThreadTallies(begin), 0
+        tallies, self._rows_done = _ThreadTallies(begin, self._reading.room), 0
         sweep = self._tiles.sweep if needs_tiles else self._sweep_facts
         visits = sweep(lambda span, tile: tallies.add(self._slab(span, tile)))
         return tallies.total(visits, self._heartbeat)

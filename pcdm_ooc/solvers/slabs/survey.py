@@ -63,6 +63,10 @@ class Survey(Tally):
         self._cells = np.zeros((folds + 2, len(sampling.classes or [0])))
         """The weight of each fold's own rows in each class. The first line is for those of none."""
 
+    @property
+    def nbytes(self) -> int:
+        return self._sums.nbytes + self._squares.nbytes
+
     def add(self, slab: Slab) -> None:
         self.sample.add(slab)
         for part in slab.parts(ITEMS_A_PART // self._sums.shape[1] + 1):
