@@ -8,11 +8,24 @@ from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.pages import read_only
 
 AUC_BYTES_A_BIN = 24
+_ROUNDING = 1e-11  # of a residual that has been updated many times
 
 
 def risks_of(scores: np.ndarray) -> np.ndarray:
     """Return one score for each row. Of two classes, it is higher for the second."""
     return scores[:, -1] - (scores[:, 0] if scores.shape[1] > 1 else 0.0)
+
+
+def with_ties_restored(scores: np.ndarray) -> np.ndarray:
+    """Return scores that were recovered from residuals, with one value for those that should tie.
+
+    Their rounding depends on the row's label, so it would rank one class above the other.
+    """
+    rising = (flat := scores.ravel())[order := np.argsort(scores, axis=None)]
+    is_new = np.append(True, np.diff(rising) > _ROUNDING * (1 + np.abs(rising[1:])))
+    restored = np.empty(len(flat))
+    restored[order] = rising[is_new][np.cumsum(is_new) - 1]
+    return restored.reshape(scores.shape)
 
 
 def bin_edges(risks: np.ndarray, bins: int) -> np.ndarray:

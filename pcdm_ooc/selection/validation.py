@@ -19,6 +19,7 @@ from pcdm_ooc.results.quality import (
     measures,
     validation_measures,
 )
+from pcdm_ooc.results.rankings import with_ties_restored
 from pcdm_ooc.storage.folds import Draw
 from pcdm_ooc.storage.problem import Problem
 
@@ -92,6 +93,7 @@ class Fold:
             found = measures(names - {"deviance"}, self._options, scored, None)
             found["deviance"] = self._added_deviance(ScoredRows.of(self._all, scores).read())
         elif fit.label is None:
+            scores = with_ties_restored(scores) if "auc" in names and len(scores) else scores
             found = measures(
                 names, self._options, ScoredRows.of(self._held_out, scores), self._classes
             )

@@ -69,3 +69,16 @@ def test_info_and_the_start_of_a_run_tell_the_cost(pcdm, tmp_path):
     pcdm("info", "run", "--folds", 3).assert_refused("--folds", "not for a run")
     with pytest.raises(TypeError, match="fold"):
         pcdm_ooc.info("stored", fold=3)
+
+
+@pytest.mark.parametrize("method", ["auto", "slabs"])
+def test_equal_scores_tie_in_the_auc_of_a_fold(method):
+    rng, folds = np.random.default_rng(0), np.arange(900) % 3
+    A = 1.0 * (rng.random((900, 2)) < 0.3)
+    b = A @ [2, 1] + rng.logistic(size=900) > 0.3
+    options = {"loss": "logistic", "intercept": True, "measure": "auc", "method": method}
+    problem = pcdm_ooc.Problem.from_arrays(A, b)
+    path = pcdm_ooc.path(problem, lams=[900, 300, 1], fold_ids=folds, **options, quiet=True)
+    ranked = np.mean([roc_auc_score(b[folds == k], A[folds == k] @ [2, 1]) for k in range(3)])
+    found = [line["validation_auc"] for line in path.summary["path"]]
+    assert found == pytest.approx([0.5, 0.5, ranked], abs=1e-12)
