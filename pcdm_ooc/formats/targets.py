@@ -11,6 +11,7 @@ import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.spelling import level_of, spelled_alike
+from pcdm_ooc.machine.files import reserve
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.storage.cells import Cells
 
@@ -156,6 +157,7 @@ class Targets:
 
     def make_zeros(self, count: int) -> None:
         self._spill.truncate(8 * count)
+        reserve(self._spill.fileno(), 8 * count)  # on a full disk, a mapped hole kills the process
         self.count = count
 
     def add_at(self, places: np.ndarray, values: np.ndarray) -> None:

@@ -1,5 +1,7 @@
 """Columns that are stored without their row numbers."""
 
+import os
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -80,3 +82,19 @@ def test_the_methods_solve_it_as_they_solve_plain_columns(tmp_path, shares, memo
     known = pcdm_ooc.solve(pcdm_ooc.Problem.from_arrays(sparse.csc_array(A), b), **options)
     found = pcdm_ooc.solve(problem, **options, memory=memory)
     assert found.objective == pytest.approx(known.objective, rel=2e-6)
+
+
+def test_targets_get_their_disk_before_they_are_mapped(tmp_path, monkeypatch):
+    memmap, has_blocks = np.memmap.__new__, []
+
+    def mapped(kind, file, *words, **options):
+        if hasattr(file, "fileno"):
+            found = os.fstat(file.fileno())
+            has_blocks.append(512 * found.st_blocks >= found.st_size)
+        return memmap(kind, file, *words, **options)
+
+    monkeypatch.setattr(np.memmap, "__new__", mapped)
+    np.savez(tmp_path / "data.npz", A=table([1, 1]), b=np.arange(3000.0))
+    pcdm_ooc.import_file(tmp_path / "data.npz", tmp_path / "problem", target="b", quiet=True)
+    assert has_blocks
+    assert all(has_blocks)
