@@ -201,10 +201,16 @@ class SparseTile(Tile):
         return cast(np.ndarray, norms == 0)
 
     def multiply(self, table: np.ndarray, out: np.ndarray) -> None:
-        self._by_rows.correlate_many(table, out)
+        if table.shape[1] == 1:
+            self._by_rows.correlate(table.ravel(), out.ravel())
+        else:
+            self._by_rows.correlate_many(table, out)
 
     def subtract_products(self, vectors: np.ndarray, table: np.ndarray) -> None:
-        products.subtract_many(self._by_rows, vectors, table.ravel(), 0, self.cols)
+        if table.shape[1] == 1:
+            self._by_rows.subtract(np.arange(self.rows), vectors.ravel(), table.ravel())
+        else:
+            products.subtract_many(self._by_rows, vectors, table.ravel(), 0, self.cols)
 
     def _pieces_of_pairs(self, pairs: Coordinates, factors: np.ndarray) -> Iterator[Sparse]:
         most = int(np.diff(pairs.firsts).max())

@@ -37,6 +37,7 @@ from pcdm_ooc.storage.writer import ProblemWriter
 
 BY_ROWS = "by-rows"
 """The name of the copy that a problem with many columns is read from."""
+_WELL_DRAWN = 50  # rows of a column: with more, doubt would only hide the flat directions
 
 
 class BySlabs:
@@ -217,8 +218,8 @@ class BySlabs:
 
 
 def _doubts(sample: list[Slab], nonzeros: np.ndarray) -> np.ndarray:
-    """Return a share of each column's curvature: near 1 if few of its rows were drawn, else 0."""
+    """Return about twice the relative variance of each column's curvature in the sample."""
     drawn = np.zeros(len(nonzeros))
     for slab in sample:
         drawn += (slab.tile.array() != 0).sum(axis=0)[: len(drawn)]
-    return (1 - drawn / nonzeros.clip(1)).clip(0) / (1 + drawn)
+    return 2 * (1 - drawn / nonzeros.clip(1)).clip(0) / ((1 + drawn) * (1 + drawn / _WELL_DRAWN))

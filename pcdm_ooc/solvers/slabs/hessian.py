@@ -33,7 +33,7 @@ class Task:
     is_sample_all: bool
     """Whether the sample is taken for all the rows."""
     doubts: np.ndarray
-    """For each column of x: the share of its curvature that the sample may have missed."""
+    """For each column of x: the share of its curvature that is added, for what the sample lacks."""
     heartbeat: Heartbeat
     """Any thread may call it."""
 
