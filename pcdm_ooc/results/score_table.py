@@ -16,14 +16,14 @@ _BYTES_A_CELL = 16
 class ScoreTable:
     """A table of sums, whose terms may be added in any order.
 
-    Half of the memory holds a window of rows. Where that is not all of them, the other half gathers
-    cells, so that each window is read and written once for many.
+    A third of the memory holds a window of rows, which is copied as it grows. Cells outside it wait
+    in a quarter, so that each window is read and written once for many. The heap keeps the rest.
     """
 
     def __init__(self, width: int, add: Add, room: int, near: Path | None) -> None:
         self._add, self.width = add, width
-        self._most_rows = max(room // (2 * 8 * width), 1)
-        self._most_cells = room // (2 * _BYTES_A_CELL)
+        self._most_rows = max(room // (3 * 8 * width), 1)
+        self._most_cells = room // (4 * _BYTES_A_CELL)
         self._window, self._first = np.zeros((0, width)), 0
         self._file, self._is_paged = ScratchFile(near, "the predictions so far"), False
         self._waiting: list[tuple[Cells, int, int]] = []
@@ -49,8 +49,8 @@ class ScoreTable:
             return
         top, bottom, _, _ = extent(cells.places)
         self.reserve(bottom + 1)
-        if not self._is_paged:
-            self._add(cells, 0, self._window)
+        if self._first <= top and bottom < self._first + len(self._window):
+            self._add(cells, self._first, self._window)
             return
         self._waiting.append((cells, top // self._most_rows, bottom // self._most_rows))
         self._waiting_cells += len(cells.values)

@@ -6,38 +6,21 @@ that has ended but is not yet due, waits in the series, where a checkpoint finds
 
 import collections
 import dataclasses
-import itertools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple, cast
+from typing import cast
 
 from pcdm_ooc.checkpointing.fits import Fit, Series, SolutionStore
 from pcdm_ooc.checkpointing.history import Row
-from pcdm_ooc.matrices.pieces import Piece, joined
 from pcdm_ooc.selection.limits import ends_path
+from pcdm_ooc.selection.slab_starts import ENDED, GUESSED, Key, SlabStarts
 from pcdm_ooc.selection.slab_validation import measured_folds
-from pcdm_ooc.solvers.slabs.hessian import Member
 from pcdm_ooc.solvers.slabs.iterate import Iterate, Standing
-from pcdm_ooc.solvers.slabs.method import USUAL_PASSES, Point
+from pcdm_ooc.solvers.slabs.method import USUAL_PASSES
 from pcdm_ooc.solving.by_slabs import BySlabs
 from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.journal import Halt
-from pcdm_ooc.solving.starts import feasible_x
 
-_NEAR = 0.5  # a relative gap: the step from there finds most of the support
 _USUAL_GAIN = 20.0  # in the gap, for each pass
-
-
-class Key(NamedTuple):
-    """Names a fit."""
-
-    step: int
-    fold: int | None
-    label: float | None
-
-    @classmethod
-    def of(cls, fit: Fit) -> "Key":
-        return cls(fit.step, fit.fold, fit.label)
 
 
 class SlabBatch:
@@ -48,24 +31,13 @@ class SlabBatch:
         self._method, self._store = self._slabs.method, SolutionStore(driver.run_folder)
         self._labels = driver.start.labels_to_fit(driver.form.classes)
         self._open: dict[Key, Iterate] = {}
+        self._known: dict[Key, Fit] = {}
         self._waiting, self._evaluations = collections.deque[Key](), 0
-        self._empty_models: dict[float | None, Piece] = {}
-        self._guessers: dict[float | None, Iterator[tuple[int, Piece]]] = {}
-        self._guesses: dict[float | None, tuple[int, Piece]] = {}
-        self._largest_lams: dict[float | None, float] = {}
+        self._starts = SlabStarts(driver, self._open, self._known)
 
     def largest_lam(self) -> float:
         """Return the least lambda that leaves every class's x at zero."""
-        members = [self._slabs.member(None, label) for label in self._labels]
-        empty = self._method.intercepts_alone(members, is_exact=True)
-        findings = self._method.evaluate(list(map(Point, members, empty)))
-        for label, member, found in zip(self._labels, members, findings, strict=True):
-            unit = self._slabs.penalty(member, 1.0)
-            norms = unit.dual_norms(found.centred(member.training, self._method.task.has_intercept))
-            largest = float(norms.max()) / unit.threshold
-            self._largest_lams[label] = math.inf if math.isnan(largest) else largest
-        self._empty_models = dict(zip(self._labels, empty, strict=True))
-        return max(self._largest_lams.values())
+        return self._starts.largest_lam(self._labels)
 
     def solve_one(self) -> str:
         """Make the run's only fit, with a row of the log for each pass. Return its status."""
@@ -74,12 +46,12 @@ class SlabBatch:
             driver.restart(
                 lam=(driver.start.options.lam_ratio or 1.0) * (self.largest_lam() or 1.0)
             )
-        start, self._lams, self._known = driver.start, [cast(float, driver.start.lam)], {}
+        self._starts.turn_to([cast(float, (start := driver.start).lam)])
         if start.updates or start.options.init:
             self._known[key] = Fit(
-                start.pieces, start.intercept, status=None if start.updates else "init"
+                start.pieces, start.intercept, status=None if start.updates else GUESSED
             )
-        self._open[key] = fit = cast(Iterate, self._begin(key))
+        self._open[key] = fit = cast(Iterate, self._starts.begin(key))
         while True:
             answer = self._slabs.fit_at(fit.best)
             driver.restart(pieces=answer.pieces, intercept=answer.intercept)
@@ -93,15 +65,19 @@ class SlabBatch:
 
     def solve_jobs(self, series: Series) -> None:
         """Take each fold and each class down to the series' last lambda."""
-        driver, self._lams, self._guessers = self._driver, series.lams, {}
+        driver = self._driver
+        self._starts.turn_to(series.lams)
         measured = {(f.step, f.fold) for f in series.fits if f.validation_error is not None}
         series.fits = [f for f in series.fits if f.fold is None or (f.step, f.fold) in measured]
         series.ahead, series.leg = [], None  # another method's fits that were half way are lost
-        self._known = {Key.of(fit): fit for fit in series.pending}
+        self._known.clear()
+        self._known |= {Key.of(fit): fit for fit in series.pending}
         if driver.start.options.init:
             guesses = series.guesses or [Fit(driver.start.pieces, 0.0)]
             for label, guess in zip(self._labels, guesses, strict=True):
-                given = dataclasses.replace(self._feasible(guess), label=label, status="init")
+                given = dataclasses.replace(
+                    self._starts.feasible(guess), label=label, status=GUESSED
+                )
                 self._known.setdefault(Key(0, None, label), given)
         done = set(map(Key.of, series.fits))
         folds = [None, *range(driver.start.fold_count)]
@@ -121,13 +97,8 @@ class SlabBatch:
         series.fits += measured_folds(driver, sorted(ended, key=lambda fit: fit.step))
         series.pending = []
 
-    def _feasible(self, fit: Fit) -> Fit:
-        """Return it with x in the order of the groups, and within any bounds."""
-        start, cols = self._driver.start, self._driver.problem.cols
-        return dataclasses.replace(fit, pieces=lambda: feasible_x(start, cols, fit.pieces))
-
     def _has_ended(self, key: Key) -> bool:
-        return key in self._known and self._known[key].status in ("converged", "stalled")
+        return key in self._known and self._known[key].status in ENDED
 
     def _admit(self, series: Series) -> None:
         """Open the next fits, for as long as they have room and are likely to be wanted."""
@@ -144,78 +115,12 @@ class SlabBatch:
                 break
             if most is not None and max(sizes, default=0) > 2 * most:
                 break
-            if not (fit := self._begin(key)):
+            if not (fit := self._starts.begin(key)):
                 break
             if not self._method.has_room_for([*self._open.values(), fit]):
                 break
             self._open[self._waiting.popleft()] = fit
         self._keep_open_fits(series)
-
-    def _begin(self, key: Key) -> Iterate | None:
-        """Return the fit, unless it should wait for a better start."""
-        slabs, member = self._slabs, self._slabs.member(key.fold, key.label)
-        if not (start := self._start_of(key, member)):
-            return None
-        penalty = slabs.penalty(member, self._lams[key.step])
-        return Iterate(
-            self._method.task, member, penalty, slabs.start_without_a_class(member, start)
-        )
-
-    def _start_of(self, key: Key, member: Member) -> Piece | None:
-        """Return the best guess at hand: its own, that of all the rows, or the sample's."""
-        if (own := self._known.get(key)) and own.status != "init":
-            return self._slabs.point_of(own)
-        if self._lams[key.step] >= self._largest_lams.get(key.label, math.inf):
-            return self._empty_models[key.label]
-        if own:
-            return self._with_best_intercepts(member, own)
-        if key.fold is not None and (whole := self._nearly_solved(key.step, key.label)):
-            return whole
-        if key.label not in self._guessers:
-            self._guessers[key.label] = self._guesser(key)
-            self._guesses[key.label] = next(self._guessers[key.label])
-        while self._guesses[key.label][0] < key.step:
-            if not (guess := next(self._guessers[key.label], None)):
-                return self._start_beyond_sample(key)
-            self._guesses[key.label] = guess
-        return self._guesses[key.label][1]
-
-    def _start_beyond_sample(self, key: Key) -> Piece | None:
-        """From far off, a sparse fit would take in many columns that it does not need."""
-        previous = self._nearly_solved(key.step - 1, key.label)
-        must_wait = Key(key.step - 1, None, key.label) in self._open
-        if previous or (must_wait and self._driver.start.options.is_sparse):
-            return previous
-        return self._guesses[key.label][1]
-
-    def _nearly_solved(self, step: int, label: float | None) -> Piece | None:
-        if not (fit := self._open.get(Key(step, None, label))):
-            return self._finished(step, label)
-        is_near = fit.standing.gap <= _NEAR * fit.standing.scale
-        return self._slabs.point_of(self._slabs.fit_at(fit.trial)) if is_near else None
-
-    def _with_best_intercepts(self, member: Member, guess: Fit) -> Piece:
-        x = joined(guess.pieces())
-        return self._method.intercepts_alone([member], False, x)[0]
-
-    def _finished(self, step: int, label: float | None) -> Piece | None:
-        """Return the point of that fit to all the rows, if it has ended."""
-        series, key = self._driver.start.series, Key(step, None, label)
-        if self._has_ended(key):
-            return self._slabs.point_of(self._known[key])
-        for fit in series.fits if series else ():
-            if Key.of(fit) == key:
-                return self._slabs.point_of(self._feasible(fit))
-        return None
-
-    def _guesser(self, first: Key) -> Iterator[tuple[int, Piece]]:
-        """Return a start for the steps before that one, and then the sample's solution at each."""
-        slabs, member = self._slabs, self._slabs.member(None, first.label)
-        start = self._finished(first.step - 1, first.label) or self._empty_models.get(first.label)
-        start = start or self._with_best_intercepts(member, self._feasible(Fit(tuple, 0.0)))
-        penalties = (slabs.penalty(member, lam) for lam in self._lams[first.step :])
-        guesses = itertools.chain([start], self._method.guesses(member, start, penalties))
-        return enumerate(guesses, first.step - 1)
 
     def _is_solved(self, fit: Iterate, standing: Standing) -> bool:
         rounding = self._slabs.rounding_of_intercept(fit.member, fit.trial)
@@ -273,7 +178,7 @@ class SlabBatch:
 
     def _keep_open_fits(self, series: Series) -> None:
         self._known |= {key: self._named(key, fit) for key, fit in self._open.items()}
-        series.pending = [fit for fit in self._known.values() if fit.status != "init"]
+        series.pending = [fit for fit in self._known.values() if fit.status != GUESSED]
         done = self._total - len(self._open) - len(self._waiting)
         self._driver.journal.stage = min(done, self._total - 1), self._total
 
@@ -295,5 +200,6 @@ class SlabBatch:
                 self._store.keep(start.in_users_order(fit.pieces)) if start.grouping else fit.pieces
             )
             series.fits.append(dataclasses.replace(fit, pieces=pieces))
-        self._open = {key: fit for key, fit in self._open.items() if key.step < len(series.lams)}
-        series.pending = [fit for fit in self._known.values() if fit.status != "init"]
+        for key in [key for key in self._open if key.step >= len(series.lams)]:
+            del self._open[key]
+        series.pending = [fit for fit in self._known.values() if fit.status != GUESSED]

@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tall", nargs=2, action="append", default=[], metavar=("FILE", "MEMORY"))
     text = "a real set, as NAME:MODEL=FOLDER, with a size or 'quarter'"
     add("--real", nargs=2, action="append", default=[], metavar=("CASE", "MEMORY"), help=text)
+    add("--path", nargs=2, metavar=("FILE", "FLAGS"), help="under a quarter of the problem's size")
     add("--folds", metavar="FILE", help="a path of 50 lambdas, without folds and with them")
     add("--multinomial", nargs=2, metavar=("FILE", "MEMORY"), help="the same, for a path of 10")
     add("--classes", metavar="FILE", help="all classes at once, and each of them alone")
@@ -112,6 +113,10 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
         memory = problem.nbytes // 4 + (_FOLDS + 1) * _BYTES_A_ROW_A_FOLD * problem.rows
         for words in ("--n-lams 50", f"--n-lams 50 --folds {_FOLDS}"):
             table.append((Path(file).name, memory, words, *_passes("path", folder, words, memory)))
+    if arguments.path:
+        file, words = arguments.path
+        memory = load(file).nbytes // 4
+        table.append((Path(file).name, memory, words, *_passes("path", folder, words, memory)))
     if arguments.multinomial:
         file, memory = arguments.multinomial
         load(file)
