@@ -25,7 +25,8 @@ from pcdm_ooc.storage.rows import Rows
 # The fewest and the most passes that fits to 1e-6 have been seen to take.
 _BY_SLABS, _BY_GRAM, _BY_WORKING_SET = (3, 14), (2, 15), (2, 12)
 _BY_BLOCKS, _BY_STREAM = (6, 60), (20, 1000)
-_WARM_SHARE = 0.75  # of the most, for a fit that starts from the lambda before
+_WARM_SHARE = 1 / 3  # of the most, for a fit that starts from the lambda before
+_WITH_RIDERS = 1.5  # times the passes, where other fits share those of `blockwise`
 _PASSES_TO_SET_UP, _PASSES_TO_COPY = 4, 3
 _PASSES_BEYOND_SAMPLE = 4  # for each lambda, which then waits for the one before
 _STRETCHES = 3  # a path that chooses its smallest lambda goes further, perhaps twice
@@ -63,14 +64,13 @@ class _Job(NamedTuple):
     fits_a_lam: int
     stretches: int
     """How many lists of lambdas it may go through."""
-    is_joint: bool
 
     @classmethod
     def of(cls, start: Checkpoint) -> "_Job":
         options = start.options
         fits = (start.fold_count + 1) * len(start.labels_to_fit(start.classes))
         may_extend = options.n_lams and (options.has_folds or options.validation)
-        return cls(options.lam_count, fits, _STRETCHES if may_extend else 1, start.is_joint)
+        return cls(options.lam_count, fits, _STRETCHES if may_extend else 1)
 
 
 def forecast(
@@ -130,6 +130,6 @@ def _by_columns(job: _Job, plan: Plan) -> tuple[int, int]:
     ranges = {WorkingSet: _BY_WORKING_SET, Gram: _BY_GRAM, Blockwise: _BY_BLOCKS}
     last = (plan.fallback or plan).method
     least, most = ranges.get(plan.method, _BY_STREAM)[0], ranges.get(last, _BY_STREAM)[1]
-    in_turn = 1 if last is Blockwise else job.fits_a_lam  # its other fits ride along
-    fits = (1 + _WARM_SHARE * (job.lams - 1)) * in_turn * (1 + job.is_joint)
+    in_turn = min(job.fits_a_lam, _WITH_RIDERS if last is Blockwise else math.inf)
+    fits = (1 + _WARM_SHARE * (job.lams - 1)) * in_turn
     return least, math.ceil(most * fits)
