@@ -75,7 +75,7 @@ def make_problem(folder, layout, kind):
             quiet=True,
         )
     shares = np.repeat(
-        [1 if "dense" in layout else 0.3, 1 if layout == "dense" else 0.3], COLS // 2
+        [1 if "dense" in layout else 0.3, 1 if layout == "dense" else 0.45], COLS // 2
     )
     A = rng.normal(size=(ROWS, COLS)) * (rng.random((ROWS, COLS)) < shares)
     ones = slice(COLS // 2 * ("+" in layout) if "pattern" in layout else COLS, None)
