@@ -74,9 +74,8 @@ def make_problem(folder, layout, kind):
             covariates=f"{traits}:age" if "dense" in layout else None,
             quiet=True,
         )
-    shares = np.repeat(
-        [1 if "dense" in layout else 0.3, 1 if layout == "dense" else 0.45], COLS // 2
-    )
+    last_share = {"dense": 1, "dense + pattern": 0.45}.get(layout, 0.3)
+    shares = np.repeat([1 if "dense" in layout else 0.3, last_share], COLS // 2)
     A = rng.normal(size=(ROWS, COLS)) * (rng.random((ROWS, COLS)) < shares)
     ones = slice(COLS // 2 * ("+" in layout) if "pattern" in layout else COLS, None)
     A[:, ones] = A[:, ones] != 0
