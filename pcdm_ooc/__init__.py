@@ -8,7 +8,7 @@ from pcdm_ooc.version import VERSION
 
 if TYPE_CHECKING:
     from pcdm_ooc import theory
-    from pcdm_ooc.api import path, resume, solve
+    from pcdm_ooc.api import fit, path, resume, solve
     from pcdm_ooc.experiments.convergence import plot
     from pcdm_ooc.formats.importing import import_file
     from pcdm_ooc.results.predicting import predict
@@ -26,6 +26,7 @@ __all__ = [
     "ResourceError",
     "Result",
     "export_file",
+    "fit",
     "import_file",
     "info",
     "path",
@@ -43,6 +44,7 @@ _HOMES = {
     "Problem": "storage.problem",
     "Result": "results.result",
     "export_file": "results.published",
+    "fit": "api",
     "import_file": "formats.importing",
     "info": "runs.inspecting",
     "plot": "experiments.convergence",

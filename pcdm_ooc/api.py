@@ -1,9 +1,11 @@
-"""The functions `solve`, `path` and `resume`, for Python callers."""
+"""The functions `fit`, `solve`, `path` and `resume`, for Python callers."""
 
 import contextlib
+import dataclasses
 import functools
 import signal
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
@@ -13,6 +15,7 @@ from pcdm_ooc.machine.ranks import Leader, together
 from pcdm_ooc.machine.signals import StopRequest, handling_stops
 from pcdm_ooc.options.declared import with_grid
 from pcdm_ooc.options.keywords import takes_options
+from pcdm_ooc.progress import tell
 from pcdm_ooc.quantities import parse_switch
 from pcdm_ooc.results.models import FittedModel, models_of
 from pcdm_ooc.results.result import Result
@@ -23,6 +26,79 @@ from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.filling import Filling
 from pcdm_ooc.solving.journal import Callback
 from pcdm_ooc.storage.problem import Problem
+
+
+def fit(
+    file: Any,
+    out: Place,
+    *,
+    target: Place | None = None,
+    numeric: str | Sequence[str] | None = None,
+    distributed: bool = False,
+    callback: Callback | None = None,
+    quiet: bool = False,
+    **flags: Any,
+) -> Result:
+    """Fit a sound model to a table in one step, and write a report on it.
+
+    It takes words as categories, fills gaps, leaves out identifiers and rows without a target,
+    picks the loss from the target, fits an intercept, standardises, and chooses lambda by folds.
+    It prints each choice, and a keyword overrides any. The same call continues a stopped run.
+
+    Parameters
+    ----------
+    file : path, list of path, or frame
+        Anything that `import_file` reads, which may be larger than memory; or a pandas, Polars or
+        pyarrow table.
+    out : path
+        A folder for the model. `predict`, `export_file` and `info` take it, and it holds
+        report.html. Once the run has converged, it neither holds nor needs the training data.
+    target : str or path, optional
+        The column to predict, or several with commas between them. A LIBSVM file has its own.
+    numeric : str or list of str, optional
+        Columns to keep as numbers, though they look like identifiers or codes.
+    distributed : bool, optional
+        Share the work among the ranks of `mpiexec`. Every rank must make the same call.
+    callback : callable, optional
+        As for `path`.
+    quiet : bool, optional
+        Show no progress, and no choices.
+    **flags
+        Any keywords of `import_file` and of `path`, and `init`. `sample_weights`, `offset` and
+        `fold_ids` may each name a column, and `validation` may be a file.
+
+    Returns
+    -------
+    Result
+        That of the chosen lambda. Its `summary` has the "choices", and the "held_out" measures
+        beside those of a model with no features.
+
+    Examples
+    --------
+    >>> import pyarrow
+    >>> from pcdm_ooc import fit, predict
+    >>> sky, umbrella = ["rain", "sun", "rain", "fog"] * 10, ["yes", "no", "yes", "no"] * 10
+    >>> table = pyarrow.table({"sky": sky, "umbrella": umbrella})
+    >>> fit(table, "model", target="umbrella", quiet=True).summary["options"]["loss"]
+    'logistic'
+    >>> predict("model", pyarrow.table({"sky": ["rain"]}), quiet=True)["predictions"].tolist()
+    ['yes']
+    """
+
+    def lead(leader: Leader | None) -> Result:
+        from pcdm_ooc.fitting.training import prepared  # pyarrow is slow to import
+
+        given = flags | {"target": target, "numeric": numeric}
+        with prepared(file, Path(out), given, quiet) as job:
+            for choice in () if quiet else job.choices:
+                tell(str(choice))
+            job_of = job.problem, out, job.options
+            result = _lead(
+                functools.partial(solving, *job_of, quiet=quiet, callback=callback), leader
+            )
+        return dataclasses.replace(result, summary=job.account() | result.summary)
+
+    return together(parse_switch("distributed", distributed), lead)
 
 
 @takes_options

@@ -91,7 +91,8 @@ def _problems(loss: type[LossTraits], layouts: Sequence[str]) -> list[Problem]:
     table = rng.standard_normal((_ROWS, _COLS)) + 2 * rng.standard_normal((_ROWS, 1))
     scores = table[:, 0] - table[:, 1] + rng.standard_normal(_ROWS)
     # Two whole numbers serve as classes, counts and times alike.
-    targets, events = 1.0 + (scores > 0), np.ones(_ROWS) if loss.is_survival else None
+    least = 0.0 if loss.is_multilabel else 1.0
+    targets, events = least + (scores > 0), np.ones(_ROWS) if loss.is_survival else None
     companions = {} if events is None else {EVENTS: events.astype(np.int8)}
     matrices = [matrix for name in layouts for matrix in _matrices(name, table)]
     return [Problem._of_columns(matrix, targets, companions) for matrix in matrices]

@@ -41,6 +41,8 @@ class Fit:
     """That of --measure."""
     validation_weights: dict[str, float] | None = None
     """How much the fold counts beside the others in its error, deviance and measure. None is 1."""
+    validation_for_report: dict[str, Any] | None = None
+    """Further measures by their names, under --report."""
 
 
 def fits_of(x: Any, intercepts: Any = 0.0) -> list[Fit]:
@@ -103,6 +105,8 @@ class Series:
     """The first of the lambdas that were added last, where a path has gone on."""
     has_ended: bool = False
     """Whether lambdas were dropped, so that none may be added."""
+    findings: dict[str, Any] | None = None
+    """What a report says of the training data, once the series is finished."""
 
     def models(self, width: int) -> list[list[Fit]]:
         """Return the fits to all rows, grouped by lambda, where all `width` classes are fitted."""

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from pcdm_ooc.cli import (
     compile_,
     export,
+    fit,
     generate,
     import_,
     info,
@@ -31,6 +32,7 @@ from pcdm_ooc.machine.signals import Stopped, StopRequest, handling_stops
 from pcdm_ooc.progress import tell
 
 _COMMANDS = (
+    fit,
     generate,
     import_,
     export,
@@ -84,9 +86,12 @@ def _run(words: list[str], leader: object) -> int:
         handler, arguments["stop"] = stop.note, stop
     else:
         handler, sys.unraisablehook = stop.note_and_raise, stop.raise_again
+    if command is fit:  # it stops at once while it imports, and later as they do
+        arguments["stop"] = stop
     with handling_stops(handler):
         report = command.run(**arguments)
-        show(report, as_json)
+        shown = report if as_json else getattr(command, "SHOWN", report)
+        show({name: report.get(name) for name in shown}, as_json)
     status = report.get("status") if "stop" in arguments else None
     if status == "interrupted":
         return 128 + (stop.number or signal.SIGINT)

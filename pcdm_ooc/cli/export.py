@@ -1,8 +1,8 @@
-"""Write a problem as LIBSVM text, Matrix Market or .npz, or a run's coefficients as CSV."""
+"""Write a problem as LIBSVM text, Matrix Market or .npz, or a model as CSV, JSON or SQL."""
 
 from typing import Any
 
-from pcdm_ooc.cli.parsing import Parser, add_work_flags
+from pcdm_ooc.cli.parsing import Listed, Parser, add_work_flags
 
 EXAMPLE = "pcdm export train train.mtx.gz --target b.txt"
 
@@ -13,12 +13,13 @@ def add_arguments(parser: Parser) -> None:
     add(
         "file",
         metavar="FILE",
-        help=".svm, .mtx (both may add .gz), .npz; for a run, .csv or .score",
+        help=".svm, .mtx (both may add .gz), .npz; for a run, .csv, .json, .sql or .score",
     )
     add("--target", metavar="FILE", help="also write the targets there, one on each line")
     add("--sample-weights", metavar="FILE", help="write the weights there, unless FILE is .npz")
     add("--offset", metavar="FILE", help="write the offsets there, unless FILE is .npz")
     add("--lam", metavar="X", help="which model of a path (default: the one it chose)")
+    add("--carry", metavar="A,B", action=Listed, help="columns that the SQL gives too")
     add("--force", action="store_true", help="replace files that exist")
     add_work_flags(parser, memory=True)
 

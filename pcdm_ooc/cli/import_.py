@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pcdm_ooc.cli.parsing import Parser, add_reading_flags, add_work_flags
+from pcdm_ooc.cli.parsing import Parser, add_column_flags, add_reading_flags, add_work_flags
 
 EXAMPLE = "pcdm import train.svm.bz2 train"
 
@@ -12,14 +12,11 @@ def add_arguments(parser: Parser) -> None:
     add("file", metavar="FILE", nargs="+", help="or a folder of parts; - for standard input")
     add("path", metavar="DIR", help="a new folder")
     add_reading_flags(parser)
-    text = "columns that become one for each level; auto is all that hold words"
-    add("--categorical", metavar="A,B|auto", help=text)
-    add("--hash", metavar="N", help="hash all their levels into N columns")
-    add("--drop", metavar="A,B", help="columns to leave out")
+    add_column_flags(parser)
     add("--sample-weights", metavar="NAME", help="the column of the rows' weights")
     add("--offset", metavar="NAME", help="the column of the rows' offsets")
-    add("--format-version", metavar="1|2", help="store it so that earlier releases open it")
-    add("--like", metavar="DIR", help="line the columns and labels up with that problem's")
+    add("--fold-ids", metavar="NAME", help="rows that agree in this column stay in one fold")
+    add("--time-folds", metavar="NAME", help="folds validate on later rows, by this column")
     add_work_flags(parser, memory=True)
 
 

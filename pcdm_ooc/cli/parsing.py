@@ -22,6 +22,13 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See `{self.prog} --help`")
 
 
+class Listed(argparse.Action):
+    """A flag that may be given again, to add to its list of names."""
+
+    def __call__(self, parser: Any, found: Any, names: Any, option_string: Any = None) -> None:
+        setattr(found, self.dest, ",".join(filter(None, [getattr(found, self.dest, ""), names])))
+
+
 def build_parser(commands: Iterable[ModuleType]) -> Parser:
     """Each module has a docstring, EXAMPLE, `add_arguments(parser)` and `run(**arguments)`."""
     # An abbreviation that works today would break when a later flag shares it.
@@ -29,7 +36,8 @@ def build_parser(commands: Iterable[ModuleType]) -> Parser:
     parser = Parser(
         prog="pcdm",
         description="Parallel coordinate descent for huge sparse convex problems.",
-        epilog="example:\n  pcdm generate big --cols 1e6\n  pcdm solve big --out run",
+        epilog="example:\n  pcdm fit sales --target bought --out model\n"
+        "  pcdm generate big --cols 1e6\n  pcdm solve big --out run",
         **style,
     )
     parser.add_argument("--version", action="version", version=f"pcdm-ooc {VERSION}")
@@ -80,6 +88,7 @@ def add_reading_flags(parser: Parser) -> None:
     add("--encoding", metavar="NAME", help="of text that is not UTF-8, such as cp1252")
     text = "the words that a text table has for a missing value, in place of the usual ones"
     add("--na-values", metavar="A,B", help=text)
+    add("--date-format", metavar="FORMAT", help="for dates such as 01/02/2024: %%d/%%m/%%Y")
     add("--decimal", metavar="point|comma", help="for a table whose numbers could be either")
     add("--header", metavar="yes|no|auto", help="whether a table's first row names its columns")
     add("--missing", metavar="error|zero|mean|drop-rows", help="for a table's missing values")
@@ -87,10 +96,31 @@ def add_reading_flags(parser: Parser) -> None:
     add("--covariates", metavar="FILE[:A,B]", help=text)
 
 
+def add_column_flags(parser: Parser) -> None:
+    """The flags by which `import` and `fit` turn a table's columns into features."""
+    add = parser.add_argument
+    text = "columns that become one for each level; auto is all that hold words"
+    add("--categorical", metavar="A,B|auto", action=Listed, help=text)
+    add("--hash", metavar="N", help="hash all their levels into N columns")
+    add("--drop", metavar="A,B", action=Listed, help="columns to leave out")
+    add("--cross", metavar="A:B,C:D", action=Listed, help="interactions among columns")
+    add("--spline", metavar="A,B", action=Listed, help="numbers that each become a cubic spline")
+    add("--knots", metavar="N", help="how many knots each spline has (default: 5)")
+    text = "dates that each become a trend, a month, a weekday and an hour"
+    add("--dates", metavar="A,B", action=Listed, help=text)
+    add("--exposure", metavar="NAME", help="the column whose logarithm is the offset")
+    text = "for a row that lacks its target, weight, offset, exposure or time"
+    add("--missing-targets", metavar="error|drop-rows", help=text)
+    add("--format-version", metavar="1|2", help="store it so that earlier releases open it")
+    add("--like", metavar="DIR", help="line the columns and labels up with that problem's")
+
+
 def add_option_flags(parser: Parser, *commands: str) -> None:
     """A flag for each option that any of these commands takes."""
     takers = {option.name: (option, each) for each in commands for option in options_of(each)}
     for option, command in takers.values():
+        if flag(option.name) in parser._option_string_actions:  # the command has its own
+            continue
         takes: Any = (
             {"metavar": option.kind.metavar} if option.kind.metavar else {"action": "store_true"}
         )
@@ -98,7 +128,7 @@ def add_option_flags(parser: Parser, *commands: str) -> None:
 
 
 def add_options(parser: Parser, command: str) -> None:
-    """The flags of `solve`, `path` or `resume`."""
+    """The flags of `solve`, `path`, `fit` or `resume`."""
     add_option_flags(parser, command)
     add_distributed_flag(parser)
     add_quiet_flag(parser)

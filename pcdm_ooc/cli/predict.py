@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pcdm_ooc.cli.parsing import Parser, add_reading_flags, add_work_flags
+from pcdm_ooc.cli.parsing import Listed, Parser, add_reading_flags, add_work_flags
 
 EXAMPLE = "pcdm predict run test.svm --out predictions.csv"
 
@@ -16,9 +16,11 @@ def add_arguments(parser: Parser) -> None:
         nargs="+",
         help="a problem, or anything that `pcdm import` reads",
     )
-    add("--out", metavar="FILE", help="a CSV of predictions, and any probabilities")
+    add("--out", metavar="FILE", help="the predictions and any probabilities: CSV or .parquet")
+    add("--carry", metavar="A,B", action=Listed, help="columns to copy there, such as an id")
     add("--lam", metavar="X", help="which model of a path (default: the one it chose)")
     add("--offset", metavar="FILE|NAME", help="these rows' offsets, if the run had any")
+    add("--exposure", metavar="NAME", help="their exposures, if under another name")
     add("--sample-weights", metavar="FILE|NAME", help="their weights in the measures")
     add("--force", action="store_true", help="replace a FILE that holds something else")
     add_reading_flags(parser)

@@ -55,6 +55,7 @@ _RUN_COLUMNS = {
     "duality_gap": ".2e",
     "nonzeros": ",",
 }
+_HELD_OUT_COLUMNS = {"model": ".5g", "no_features": ".5g"}
 _TABLES = ("parallel", "ranks")
 _NAME_WIDTH = 20
 
@@ -65,6 +66,11 @@ def _text(name: str, value: Any) -> str:
         return _lines(value | {"passes": passes}).replace("\n", "\n" + " " * _NAME_WIDTH)
     if isinstance(value, Mapping) and "became" in value:
         return f"{_text('', value['column'])}: {value['became']}"
+    if isinstance(value, Mapping) and "choice" in value:
+        return _text("", f"{value['choice']}  [{value['flag']}]")
+    if name == "held_out":
+        rows = [figures | {"label": measure} for measure, figures in value.items()]
+        return _table(rows, _HELD_OUT_COLUMNS)
     if isinstance(value, Mapping):
         return ", ".join(
             f"{key.replace('_', ' ') if name in _TABLES else key} "

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.encoding import MISSING_POLICIES
+from pcdm_ooc.formats.encoding import DROP_ROWS, ERROR, MISSING_POLICIES
 from pcdm_ooc.formats.text import checked_encoding
 from pcdm_ooc.quantities import flag, parse_choice, parse_count
 
@@ -14,6 +14,7 @@ ColumnNames = str | Sequence[str]
 """A list, or text with commas between them."""
 AUTO = "auto"
 MOST_BUCKETS = 1 << 28
+USUAL_KNOTS, _MOST_KNOTS = 5, 100
 _PURPOSES = {"covariates": "PLINK files", "header": "tables of text", "index_base": "LIBSVM text"}
 
 
@@ -32,6 +33,23 @@ class Choices:
     encoding: str | None = None
     na_values: list[str] | None = None
     index_base: int | None = None
+    missing_targets: str | None = None
+    cross: ColumnNames | None = None
+    spline: ColumnNames | None = None
+    knots: int | None = None
+    dates: ColumnNames | None = None
+    date_format: str | None = None
+    exposure: str | None = None
+    fold_ids: str | None = None
+    time_folds: str | None = None
+    carry: ColumnNames | None = None
+
+    def __post_init__(self) -> None:
+        for first, second in ("offset", "exposure"), ("fold_ids", "time_folds"):
+            if getattr(self, first) and getattr(self, second):
+                raise InputError(f"give {flag(first)} or {flag(second)}, not both")
+        if self.knots and not self.spline:
+            raise InputError("--knots is for --spline")
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> Self:
@@ -51,6 +69,10 @@ class Choices:
 def _parsed(name: str, value: Any) -> Any:
     if name == "hash":
         return parse_count(name, value, 1, MOST_BUCKETS)
+    if name == "knots":
+        return parse_count(name, value, 2, _MOST_KNOTS)
+    if name == "missing_targets":
+        return parse_choice(name, value, (ERROR, DROP_ROWS))
     if name == "index_base":
         return parse_count(name, value, 0, 1)
     if name == "na_values":
@@ -65,6 +87,8 @@ def _parsed(name: str, value: Any) -> Any:
         return None if parse_choice(name, word, ("yes", "no", AUTO)) == AUTO else word
     if isinstance(value, str | os.PathLike | int):
         return str(value)
-    if name in ("categorical", "drop") and hasattr(value, "__iter__"):
+    if name in ("categorical", "drop", "cross", "spline", "dates", "carry") and hasattr(
+        value, "__iter__"
+    ):
         return [str(item) for item in value]
     raise InputError(f"{flag(name)} takes a name, not {type(value).__name__}")

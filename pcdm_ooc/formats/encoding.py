@@ -7,13 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from pcdm_ooc.formats.derivations import EXPOSURE, Derivation
 from pcdm_ooc.formats.spelling import FIRST_SPELLING, SPELLING
 from pcdm_ooc.storage.fields import misfit_of
 from pcdm_ooc.storage.manifest import ENCODING, NAMES, damaged
 from pcdm_ooc.storage.problem import Problem
 
 ERROR, ZERO, MEAN, DROP_ROWS = MISSING_POLICIES = "error", "zero", "mean", "drop-rows"
-VERSION_3_FIELDS = "spelling", "na_levels"
+_HASHING_FIELDS = "spelling", "na_levels"
+VERSION_3_FIELDS = *_HASHING_FIELDS, "derived"
 _MISSING_LEVEL = "(missing)"
 _MOST_NAMED_ITEMS = 1 << 16
 
@@ -41,6 +43,8 @@ class Encoding:
     """The version of the spellings that levels were hashed in."""
     na_levels: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     """The levels of each hashed column, such as NA, that text would have for a missing value."""
+    derived: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    """The fields of each `Derivation`. Its columns are among the numbers, levels or offset."""
 
     @classmethod
     def of(cls, fields: dict[str, Any] | None) -> Self | None:
@@ -50,14 +54,28 @@ class Encoding:
         """For JSON. None where the names of the columns tell it all."""
         if self == Encoding(self.numbers):
             return None
-        unknown = VERSION_3_FIELDS if self.spelling == FIRST_SPELLING else ()
+        unknown = _HASHING_FIELDS * (self.spelling == FIRST_SPELLING) + ("derived",) * (
+            not self.derived
+        )
         names = (field.name for field in dataclasses.fields(self) if field.name not in unknown)
         return {name: getattr(self, name) for name in names}
 
     @property
     def sources(self) -> list[str]:
-        """The columns that a table must have."""
+        """The columns that the features are made from, whether a table's own or derived."""
         return [*self.numbers, *self.vectors, *self.levels]
+
+    @functools.cached_property
+    def derivations(self) -> list[Derivation]:
+        return [Derivation(**fields) for fields in self.derived]
+
+    @property
+    def file_columns(self) -> list[str]:
+        """The columns that a table must have."""
+        rules = [rule for rule in self.derivations if rule.kind != EXPOSURE]
+        made = {name for rule in rules for name in rule.new_columns}
+        names = [*self.sources, *(name for rule in rules for name in rule.sources)]
+        return [name for name in dict.fromkeys(names) if name not in made]
 
     @property
     def first_level(self) -> int:
@@ -93,11 +111,15 @@ class Encoding:
         return f"hash={column}" if self.hash else self._level_names[column]
 
     def group_labels(self) -> np.ndarray | None:
-        """The levels of a categorical column are one group, and any other column is its own."""
-        if self.hash or not self.levels:
+        """A category's levels are one group, as a spline's columns are. Any other is its own."""
+        if self.hash or not (self.levels or self.derived):
             return None
         widths = [*itertools.repeat(1, self.first_level), *map(len, self.levels.values())]
-        return np.repeat(np.arange(len(widths)), widths)
+        labels = np.repeat(np.arange(len(widths)), widths)
+        for rule in self.derivations:
+            places = np.flatnonzero(np.isin(self.numbers, rule.new_numbers))
+            labels[places] = places[:1]
+        return labels
 
     def penalty_weights(self) -> np.ndarray | None:
         """Zero for the covariates of genotypes."""
@@ -128,6 +150,9 @@ def _contradiction_in(encoding: Encoding, problem: Problem) -> str | None:
         return "it has no means"
     if means is not None and len(means) != len(encoding.numbers if alleles is None else alleles):
         return "it has too few means, or too many"
+    for fields in encoding.derived:
+        if misfit_of(fields, Derivation) or not Derivation(**fields).is_well_formed():
+            return "one of its derived columns has no rule that this release knows"
     if any(len(set(levels)) < len(levels) for levels in encoding.levels.values()):
         return "it lists a level twice"
     if alleles is None:

@@ -51,6 +51,15 @@ def import_file(
     header: str | bool | None = None,
     sample_weights: str | None = None,
     offset: str | None = None,
+    exposure: str | None = None,
+    cross: ColumnNames | None = None,
+    spline: ColumnNames | None = None,
+    knots: int | str | None = None,
+    dates: ColumnNames | None = None,
+    date_format: str | None = None,
+    fold_ids: str | None = None,
+    time_folds: str | None = None,
+    missing_targets: str | None = None,
     covariates: Place | None = None,
     encoding: str | None = None,
     na_values: str | Sequence[str] | None = None,
@@ -103,6 +112,24 @@ def import_file(
         Whether the first row of a text table names its columns.
     sample_weights, offset : str, optional
         The column of a table that holds each row's weight, or its offset. Every fit uses them.
+    exposure : str, optional
+        The column of a table whose logarithm is each row's offset, such as a time at risk.
+    cross : str or list of str, optional
+        Interactions among a table's columns, each as in "a:b".
+    spline : str or list of str, optional
+        The columns of numbers that each become a cubic spline.
+    knots : int, default=5
+        How many knots each spline has, at quantiles from the least value to the greatest.
+    dates : str or list of str, optional
+        The columns of dates that each become a trend, a month, a weekday and an hour.
+    date_format : str, optional
+        How dates are spelt in text, as for `strptime`, if that is not ISO 8601 and is ambiguous.
+    fold_ids : str, optional
+        A column such as the customer. Rows that agree in it stay together in the folds of a path.
+    time_folds : str, optional
+        A column of dates or numbers. The folds of a path then validate on later rows.
+    missing_targets : {"error", "drop-rows"}, default="error"
+        What becomes of a table's row that lacks its target, weight, offset, exposure or time.
     covariates : path, optional
         For PLINK: a file of covariates, or FILE:a,b for some of them. They are not penalised.
     encoding : str, optional
@@ -149,6 +176,7 @@ def import_problem(
     threads: int | str | None = None,
     quiet: bool = False,
     tells_columns: bool = True,
+    more_origin: dict[str, Any] | None = None,
     **reading: Any,
 ) -> Problem:
     """`file` may be a frame too. A caller that prints the account needs no `tells_columns`."""
@@ -179,7 +207,8 @@ def import_problem(
         fields, origin = _write_arrays(incoming, request, writer, version, progress)
         origin |= {"target": request.found_target} if request.found_target else {}
         origin |= {"event": request.found_event} if request.found_event else {}
-        origin |= {"reading": (report := incoming.report())}
+        origin |= {"fold_column": name} if (name := incoming.matrix.fold_column) else {}
+        origin |= {"reading": (report := incoming.report())} | (more_origin or {})
         for column in report.get("columns", []) * tells_columns:
             progress.say(f"column {shown(column['column'])}: {column['became']}")
         writer.finish({NAMES: incoming.names, ENCODING: incoming.encoding}, **fields, origin=origin)
@@ -207,6 +236,8 @@ def _write_arrays(
     labels = write_row_facts(incoming, request, writer.array)
     if labels and request.known_labels and len(labels) > len(request.known_labels):
         raise InputError(f"the label {shown(labels[-1])} is not in the problem of --like")
+    if version < 3 and matrix.fold_column:
+        raise InputError(f"--format-version {version} cannot hold the column of the folds")
     if version == 1 and writer.arrays.keys() & COMPANIONS:
         raise InputError(
             "--format-version 1 cannot hold events, several targets, weights or offsets"
@@ -227,7 +258,12 @@ def _write_arrays(
     fields |= {"target_count": incoming.target_count} if incoming.target_count > 1 else {}
     if (incoming.encoding or {}).keys() & VERSION_3_FIELDS:
         if version < 3:
-            raise InputError(f"--format-version {version} cannot hold the hashing of --like")
+            what = (
+                "derived columns"
+                if "derived" in (incoming.encoding or {})
+                else "the hashing of --like"
+            )
+            raise InputError(f"--format-version {version} cannot hold {what}")
         fields["encoding_version"] = 3
     if version >= 3:
         lengths = write_row_notes(incoming, writer.scratch, writer.array)

@@ -3,10 +3,12 @@
 import re
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.label_lists import LabelLists, Lists, trained_labels, without_lists
 from pcdm_ooc.formats.numbers import BadText, byte_at, read_digits, read_real, settle
 from pcdm_ooc.formats.reading import FileMatrix, Request
 from pcdm_ooc.formats.text import Lines, count_of, shown
@@ -14,6 +16,7 @@ from pcdm_ooc.machine.jit import helper, kernel
 from pcdm_ooc.storage.cells import LARGEST_INDEX, Cells
 
 _SPACE, _TAB, _NEWLINE, _HASH, _COLON, _Q, _I, _D = b" \t\n#:qid"
+_SEVERAL = "a row has several labels or none, but each has one in the training data"
 _TOKEN = re.compile(rb"[^ \t\n#]*")
 
 
@@ -75,7 +78,7 @@ def _explain(text: bytes, place: int) -> str:
     if is_label and colon:
         return f"the line starts with {quoted}, not with a label"
     if is_label and re.fullmatch(r"[-+\d.]+(,[-+\d.]+)+", token):
-        return f"{quoted} is not one label: a row cannot have several, and decimals take a point"
+        return f"{quoted} is not a list of labels, which are whole numbers. Decimals take a point"
     if is_label:
         return f"the label {quoted} is not a number. Is this LIBSVM text?"
     if colon and index.isascii() and index.isdigit():
@@ -85,8 +88,21 @@ def _explain(text: bytes, place: int) -> str:
     return f"{quoted} is not of the form index:value, with a whole index that is not negative"
 
 
-def _parse(lines: Lines) -> tuple[Cells, np.ndarray, Lines, np.ndarray, int]:
-    """Return the cells, the labels, the lines, each label's place, and how many are not rows."""
+class _Piece(NamedTuple):
+    cells: Cells
+    labels: np.ndarray
+    lines: Lines
+    starts: np.ndarray
+    """Each label's place in the text."""
+    skipped: int
+    """How many of the lines are not rows."""
+    lists: Lists | None = None
+    """They stand for `labels`, if a row has several or none."""
+    fault: BadText | None = None
+    """What is then wrong, if the file is not multi-label."""
+
+
+def _parse_single(lines: Lines) -> _Piece:
     text = np.frombuffer(lines.text, np.uint8)
     cells, labels = Cells.empty(count_of(lines.text, b":")), np.empty(count_of(lines.text, b"\n"))
     places = np.empty(len(cells.values) + len(labels), np.int64)
@@ -96,7 +112,26 @@ def _parse(lines: Lines) -> tuple[Cells, np.ndarray, Lines, np.ndarray, int]:
     settle(lines.text, cells.values[:count], places)
     starts = places[len(cells.values) :][:rows].copy()
     settle(lines.text, labels[:rows], starts)
-    return cells.part(slice(count)), labels[:rows], lines, starts, len(labels) - rows
+    return _Piece(cells.part(slice(count)), labels[:rows], lines, starts, len(labels) - rows)
+
+
+def _parse(lines: Lines) -> _Piece:
+    try:
+        return _parse_single(lines)
+    except BadText as fault:
+        plain, lists = without_lists(lines)
+        try:
+            piece = _parse_single(plain)
+        except BadText as other:
+            if not lists.has_several:
+                raise fault from None
+            start = sum(
+                map(len, lines.text.splitlines(True)[: plain.text.count(b"\n", 0, other.place)])
+            )
+            raise BadText(start, other.cause) from None
+        if lists.count < len(piece.labels):  # some label is not a whole number
+            raise
+        return piece._replace(lines=lines, lists=lists, fault=fault)
 
 
 def _tokens_at(text: bytes, starts: np.ndarray) -> list[str]:
@@ -105,16 +140,27 @@ def _tokens_at(text: bytes, starts: np.ndarray) -> list[str]:
 
 def read(request: Request, text: Iterator[Lines]) -> FileMatrix:
     has_own_targets = not request.wants_target([])
+    is_multilabel = has_own_targets and bool(trained_labels(request))
 
     def parts() -> Iterator[Cells]:
-        has_entries = False
-        for cells, labels, lines, starts, skipped in request.parsed(_parse, text):
+        has_entries, gathered = False, LabelLists(request) if is_multilabel else None
+        for cells, labels, lines, starts, skipped, lists, fault in request.parsed(_parse, text):
+            if lists and fault and not gathered:
+                if not lists.has_several or (request.like and has_own_targets):
+                    line = lines.number_at(fault.place)
+                    cause = _SEVERAL if lists.has_several else fault.cause
+                    raise InputError(f"{request.path}, line {line}: {cause}")
+                gathered = LabelLists(request) if has_own_targets else None
             request.account.skip_comments(lines, b"#", skipped)
             cells.rows[:] += matrix.add_rows(len(labels))
-            if has_own_targets:
+            if has_own_targets and gathered:
+                gathered.add(lists or Lists(np.arange(len(labels)), labels, len(labels)))
+            elif has_own_targets:
                 request.targets.add_numbers(labels, partial(_tokens_at, lines.text, starts))
             has_entries |= len(cells.values) > 0
             yield cells
+        if has_own_targets and gathered:
+            gathered.finish()
         if not has_entries:
             raise InputError(
                 f"{request.path} is empty: no line from line 1 on has an index:value pair"

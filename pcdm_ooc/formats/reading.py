@@ -13,7 +13,7 @@ import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.account import Account
-from pcdm_ooc.formats.choices import Choices
+from pcdm_ooc.formats.choices import Choices, ColumnNames
 from pcdm_ooc.formats.encoding import Encoding
 from pcdm_ooc.formats.numbers import BadText
 from pcdm_ooc.formats.recipe import Recipe
@@ -29,7 +29,7 @@ from pcdm_ooc.storage.writer import ProblemWriter
 Outcome = TypeVar("Outcome")
 
 _PIECES_A_THREAD = 4
-SPILLS = "targets", "more_targets", "events", "sample_weights", "offsets"
+SPILLS = "targets", "more_targets", "events", "sample_weights", "offsets", "fold_keys"
 """The fields of a `Request` to which a reader adds what it knows of each row."""
 TABLE_FORMATS = ("table", "parquet", "arrow", "xlsx", "frame")
 
@@ -72,6 +72,10 @@ class FileMatrix:
     """Where means fill missing values: a file with the bits that `Rows.gaps` describes."""
     genotypes: dict[str, Any] | None = None
     """For the field of that name in `ReadingFlags`."""
+    carried: Any = None
+    """The `Carried` columns of a table, under --carry."""
+    fold_column: str | None = None
+    """The column of a table that the request's `fold_keys` are from."""
     by_columns: Callable[[Show], ColumnWriter | None] | None = None
     """May be tried before the cells, which are still there if it gives None."""
 
@@ -107,6 +111,8 @@ class Request:
     events: Targets
     sample_weights: Targets
     offsets: Targets
+    fold_keys: Targets
+    """A number for each row's group under --fold-ids, or its time under --time-folds."""
     warn: Callable[[str], None]
     spare_bytes: int
     choices: Choices = dataclasses.field(default_factory=Choices)
@@ -155,7 +161,7 @@ class Request:
     def known_columns(self) -> list[str]:
         """The names of the columns that the training data's features were made from."""
         encoding = self.known_encoding
-        return encoding.sources if encoding and encoding.sources else self.known_names or []
+        return encoding.file_columns if encoding and encoding.sources else self.known_names or []
 
     @property
     def known_labels(self) -> list[str]:
@@ -305,6 +311,15 @@ def find(wanted: str, names: Sequence[str]) -> int | None:
         if places:
             return places[0]
     return None
+
+
+def names_in(given: ColumnNames | None, names: Sequence[str]) -> list[str]:
+    """Return the words of a flag. Commas part them, unless all of it is one of these names."""
+    if not isinstance(given, str):
+        return list(given or ())
+    if find(given, names) is not None:
+        return [given]
+    return [word.strip() for word in given.split(",") if word.strip()]
 
 
 def _bare(name: str) -> str:

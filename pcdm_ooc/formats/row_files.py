@@ -17,11 +17,13 @@ from pcdm_ooc.storage.array_file import ArrayFile
 from pcdm_ooc.storage.manifest import (
     EVENTS,
     GAPS,
+    GROUPS,
     LEFT_OUT,
     MORE_TARGETS,
     OFFSET,
     ROW_NAMES,
     TARGETS,
+    TIMES,
     WEIGHTS,
 )
 from pcdm_ooc.storage.rows import Rows
@@ -34,7 +36,7 @@ _BYTES_A_PIECE = 1 << 22
 
 
 def write_row_facts(incoming: Incoming, request: Request, new: NewArray) -> list[str] | None:
-    """Write the targets, events, weights and offsets. Return the labels, if they are words."""
+    """Write the targets, events, weights, offsets and folds. Return any labels that are words."""
     more, events, labels = request.more_targets, request.events, None
     if incoming.has_targets:
         labels, pieces = request.targets.settled(request.known_labels or None)
@@ -50,6 +52,9 @@ def write_row_facts(incoming: Incoming, request: Request, new: NewArray) -> list
         _write(new(WEIGHTS, weights.count, np.float64), weights.numbers("a weight"), _as_weights)
     if (offsets := request.offsets).count:
         _write(new(OFFSET, offsets.count, np.float64), offsets.numbers("an offset"))
+    if (keys := request.fold_keys).count:
+        name = TIMES if request.choices.time_folds else GROUPS
+        _write(new(name, keys.count, np.float64), keys.numbers("a time"))
     return labels
 
 

@@ -2,10 +2,11 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import tempfile
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from pcdm_ooc.formats.parts import Part, parts_of
 from pcdm_ooc.formats.reading import SPILLS, Empty, FileMatrix, Request
 from pcdm_ooc.formats.recognition import open_file
 from pcdm_ooc.formats.row_names import is_count
+from pcdm_ooc.formats.streams import is_pipe
 from pcdm_ooc.formats.tables import table
 from pcdm_ooc.formats.tables.partitions import Partition
+from pcdm_ooc.formats.tables.sheet import Sheet
 from pcdm_ooc.formats.tables.text_layout import is_numeric
 from pcdm_ooc.formats.targets import Targets
 from pcdm_ooc.formats.text import listed
@@ -28,22 +31,37 @@ _PLINK = ".bed", ".bim", ".fam", ".log", ".nosex"
 
 def read_matrix(request: Request) -> tuple[FileMatrix, Callable[[], float]]:
     """With a way to tell how much of it has been read."""
+    reread = functools.partial(sheets_of, dataclasses.replace(request))
     matrix, stream = _read(request)
-    if not matrix.is_table and matrix.format != "plink":
+    if not isinstance(matrix, FileMatrix):
+        matrix, index = table.read(request, matrix, reread), getattr(request.frame, "index", None)
+        if index is not None and not is_count(map(str, index)):
+            matrix.row_names = lambda: map(str, index)
+    elif matrix.format != "plink":
         allowed = ["index_base"] if matrix.cols is None else []
         request.choices.require_only(request.path, f"in the {matrix.format} format", *allowed)
     return matrix, lambda: matrix.fraction_read or (stream.fraction_read if stream else 0.0)
 
 
-def _read(request: Request) -> tuple[FileMatrix, Any]:
+@contextlib.contextmanager
+def sheets_of(request: Request) -> Iterator[Iterator[Sheet]]:
+    """Open a table's sheets for a look that tells the user nothing. Any other format has none."""
+    if request.frame is None and any(map(is_pipe, request.sources or [request.path])):
+        raise InputError(
+            "--spline, and a --cross of numbers with categories, read the table twice, so it "
+            "cannot come through a pipe: save it as a file"
+        )
+    with contextlib.ExitStack() as stack:
+        look = dataclasses.replace(request.for_part(request.path, stack), warn=lambda _: None)
+        found = _read(look)[0]
+        yield iter(()) if isinstance(found, FileMatrix) else found
+
+
+def _read(request: Request) -> tuple[FileMatrix | Iterator[Sheet], Any]:
     if request.frame is not None:
         from pcdm_ooc.formats.tables.arrow_sheets import read_frame  # pyarrow is slow to import
 
-        matrix = table.read(request, read_frame(request))
-        index = getattr(request.frame, "index", None)
-        if index is not None and not is_count(map(str, index)):
-            matrix.row_names = lambda: map(str, index)
-        return matrix, None
+        return iter([read_frame(request)]), None
     if (
         not request.path.exists()
         and (bed := request.path.with_name(f"{request.path.name}.bed")).exists()
@@ -53,7 +71,7 @@ def _read(request: Request) -> tuple[FileMatrix, Any]:
         found, stream = open_file(request)
         if isinstance(found, FileMatrix):
             return found, stream
-        return table.read(request, Partition(request, found, stream)), None  # type: ignore[arg-type]
+        return iter([cast(Sheet, Partition(request, found, stream))]), None
     paths = [part.path for part in parts]
     if files := cell_ranger.files_among(paths, request.path):
         return cell_ranger.read(request, files), None
@@ -128,7 +146,7 @@ class _Parts:
     def _fraction_read(self, fraction_of_part: float) -> float:
         return (self._done + fraction_of_part) / len(self._parts)
 
-    def matrix(self) -> FileMatrix:
+    def matrix(self) -> FileMatrix | Iterator[Sheet]:
         opened = self._request.stack.enter_context(contextlib.closing(self._opened()))  # type: ignore[type-var]
         if (first := next(opened, None)) is None:
             raise Empty(f"{self._request.path} is empty: none of its parts has a row")
@@ -138,9 +156,7 @@ class _Parts:
         if keys := list(self._parts[0].keys):
             self._request.account.facts["folder_columns"] = listed(keys)
         self._names = first[0].names if first[0].has_names else []
-        return table.read(
-            self._request, self._sheet(*first), itertools.starmap(self._sheet, opened)
-        )
+        return itertools.starmap(self._sheet, itertools.chain([first], opened))
 
     def _sheet(self, found: Any, part_request: Request, stream: Any) -> Any:
         if isinstance(found, FileMatrix):
@@ -175,6 +191,10 @@ class _Parts:
                         f"{part_request.path} has {part.rows:,} rows, "
                         f"but {part_request.targets.count:,} targets"
                     )
+                if top and first.cols is None and part_request.found_target != request.found_target:
+                    cause = "it has other labels. Join the parts in one file"
+                    raise self.disagreement(part_request.path, self._first, cause)
+                request.found_target = part_request.found_target
                 for name in SPILLS:
                     getattr(request, name).extend(
                         getattr(part_request, name), str(part_request.path)

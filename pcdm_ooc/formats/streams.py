@@ -36,6 +36,11 @@ _FAULTS: tuple[Any, ...] = (
 _MOST_EXPANSION, _ANY_EXPANSION = 500, 128 << 20  # real tables of zeros reach about 300
 
 
+def is_pipe(path: Path) -> bool:
+    """Return True if what the path gives can be read only once."""
+    return str(path) == STANDARD_INPUT or (path.exists() and not (path.is_file() or path.is_dir()))
+
+
 def require_plausible(path: Path, packed: int, unpacked: int) -> None:
     """Refuse what a small file would expand to, if that could fill the disk for nothing."""
     if unpacked > max(_MOST_EXPANSION * packed, _ANY_EXPANSION):

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import re
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -20,6 +21,7 @@ from pcdm_ooc.quantities import flag
 from pcdm_ooc.storage.rows import Rows
 
 MOST_FOLDS = 10_000
+_FILE = re.compile(r"/|\.(txt|[ct]sv|npy)$")
 _NO_PLACES = np.empty(0, np.int64)
 
 
@@ -45,6 +47,11 @@ class Weights(NamedTuple):
 
 def is_vector(given: Any) -> bool:
     return isinstance(given, list | tuple) or np.ndim(given) > 0
+
+
+def is_column(given: Any) -> bool:
+    """Return True if it is given by a column's name, and not as a file or an array."""
+    return isinstance(given, str) and not (os.path.exists(given) or _FILE.search(given))
 
 
 class Axis(NamedTuple):

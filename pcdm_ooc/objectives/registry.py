@@ -19,6 +19,7 @@ LOSSES = {
     "epsilon-insensitive": "insensitive.EpsilonInsensitive",
     "squared-epsilon-insensitive": "insensitive.SquaredEpsilonInsensitive",
     "multinomial": "multinomial.Multinomial",
+    "multilabel": "multilabel.Multilabel",
     "cox": "cox.Cox",
 }
 """Each loss's class, within `pcdm_ooc.objectives.losses`."""

@@ -107,6 +107,8 @@ def _selection_fault(options: Options) -> str | None:
         return "--measure needs rows to measure on: give --folds, --fold-ids or --validation"
     if options.measure and options.measure not in (known := options.loss_class.measures):
         return f"--loss {options.loss} takes --measure {', '.join(known)}, not {options.measure}"
+    if options.report and not ways:
+        return "--report needs rows to measure on: give --folds, --fold-ids or --validation"
     if options.choose == "1se" and not options.has_folds:
         return "--choose 1se needs the spread among folds: give --folds or --fold-ids"
     return None

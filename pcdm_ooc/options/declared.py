@@ -111,8 +111,9 @@ class Options:
     )
     init: str | None = option(
         data("path, Result or array-like", "RUN"),
-        "Start from that run's solution. In Python, it may also be a Result, or x itself.",
-        "solve",
+        "Start from that run's solution, whose columns are paired by name. In Python, it may also "
+        "be a Result, or x itself.",
+        "solve fit",
     )
     n_lams: int | None = _term(
         count("N", kinds.MOST_LAMS), "How many lambdas, evenly spaced in logs.", "path", usual=20
@@ -131,7 +132,16 @@ class Options:
         "path",
     )
     fold_ids: str | None = option(
-        data("path or array-like", "FILE"), "Your own folds instead: a number for each row.", "path"
+        data("str, path or array-like", "FILE|NAME"),
+        "Your own folds instead: a number for each row. Or the column that the import was given "
+        "with this option, whose groups of rows then stay together.",
+        "path",
+    )
+    time_folds: str | None = option(
+        data("str", "NAME"),
+        "The column that the import was given with this option. Each fold then validates on later "
+        "rows than it trains on.",
+        "path",
     )
     validation: str | None = option(
         kinds.FOLDER, "Choose lambda on this problem's rows, instead of by folds.", "path"
@@ -149,6 +159,9 @@ class Options:
     )
     max_nonzeros: int | None = _term(
         count("N", 2**62, least=0), "End the path before its first model with more.", "path"
+    )
+    report: bool | None = option(
+        SWITCH, "Write report.html, which explains the model and how well it predicts.", "path"
     )
     method: str = option(
         choice("solvers.choice:METHODS", "auto"),
@@ -342,8 +355,9 @@ def as_typed(name: str, value: Any) -> str:
 
 
 def options_of(command: str) -> list[Declaration]:
-    """Return the declarations of the options that `solve`, `path` or `resume` takes."""
-    return [declared for declared in DECLARED.values() if command in declared.commands]
+    """Return the declarations of the options that a command takes. `fit` has those of `path`."""
+    takers = {command, "path"} if command == "fit" else {command}
+    return [declared for declared in DECLARED.values() if takers.intersection(declared.commands)]
 
 
 def help_for(declared: Declaration, command: str) -> str:

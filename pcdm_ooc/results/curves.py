@@ -1,14 +1,17 @@
 """Compute a path's validation curves, and find the model that they choose."""
 
 import math
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
+from pcdm_ooc.checkpointing.fits import Fit
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.options.declared import Options
 from pcdm_ooc.results.models import FittedModel, models_of
-from pcdm_ooc.results.quality import RANKINGS
+from pcdm_ooc.results.quality import RANKINGS, validation_measures
 
 _LAM_DIGITS = 1e-3  # a lambda copied from a table is rounded
 
@@ -71,6 +74,22 @@ def curves_of(checkpoint: Checkpoint) -> list[ValidationCurve]:
     return list(curves.values())
 
 
+def held_out_measures(options: Options, fits: list[Fit]) -> dict[str, float]:
+    """Return each measure's mean over these fits, which are of different folds at one lambda."""
+    terms = defaultdict[str, list[tuple[float, float]]](list)
+    for fit in fits:
+        says = fit.validation_weights or {}
+        for field, name in validation_measures(options).items():
+            if (value := getattr(fit, f"validation_{field}")) is not None and says.get(field):
+                is_turned = field == "error" and name in RANKINGS
+                terms[name].append((1 - value if is_turned else value, says[field]))
+        for name, value in (fit.validation_for_report or {}).items():
+            if isinstance(value, float) and says.get("error"):
+                terms[name].append((value, says["error"]))
+    tables = {name: np.array(pairs).T for name, pairs in terms.items()}
+    return {name: float(np.average(table[0], weights=table[1])) for name, table in tables.items()}
+
+
 def chosen_model(checkpoint: Checkpoint) -> FittedModel | None:
     """Return the model that validation chooses, or else the last model."""
     if not (models := models_of(checkpoint)):
@@ -79,13 +98,30 @@ def chosen_model(checkpoint: Checkpoint) -> FittedModel | None:
     return models[curves[-1].step_by(rule) if curves else -1]
 
 
+def chosen_folds(checkpoint: Checkpoint) -> list[Fit]:
+    """Return each finished fold's fit at the chosen lambda."""
+    if not (checkpoint.series and (curves := curves_of(checkpoint))):
+        return []
+    step = curves[-1].step_by(checkpoint.options.value_of("choose"))
+    return [fits[step] for fits in checkpoint.series.finished_folds()]
+
+
+def held_out_table(checkpoint: Checkpoint) -> dict[str, dict[str, float | None]]:
+    """Return the chosen model's held-out measures beside those of no features, for a report."""
+    if not (findings := checkpoint.series and checkpoint.series.findings):
+        return {}
+    ours = held_out_measures(checkpoint.options, chosen_folds(checkpoint))
+    return {n: {"model": v, "no_features": findings["baseline"].get(n)} for n, v in ours.items()}
+
+
 def lams_by_rule(checkpoint: Checkpoint) -> dict[str, Any]:
     """Return the name of the measure that chose lambda, and the lambda that each rule picks."""
     if not (checkpoint.series and (curves := curves_of(checkpoint))):
         return {}
     lams, rules = checkpoint.series.lams, ("min", "1se")[: 1 + (curves[-1].errors is not None)]
     chosen = {f"lam_{rule}": lams[curves[-1].step_by(rule)] for rule in rules}
-    return {"measure": curves[-1].name, **chosen}
+    held_out = held_out_table(checkpoint)
+    return {"measure": curves[-1].name, **chosen} | ({"held_out": held_out} if held_out else {})
 
 
 def require_model(checkpoint: Checkpoint, run: object, lam: float | None = None) -> FittedModel:

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import re
+import shutil
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,9 @@ from pcdm_ooc.storage.manifest import MANIFEST
 CHECKPOINT, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
 LOG, SOLUTION, RESULT = "log.csv", "solution.h5", "result.json"
 PATH_TABLE, PATH_MODELS, PATH_PLOT = "path.csv", "path.h5", "path.png"
+REPORT = "report.html"
+TRAINING = "_training-"
+"""With 16 digits after it, the folder in which `fit` keeps its imported data."""
 _FILES = (CHECKPOINT, PREVIOUS, LOG, SOLUTION, RESULT)
 _ROUNDING = 1e-13
 
@@ -69,9 +73,12 @@ class RunFolder:
         with make_folder(self.path), sole_writer(self.path):
             yield
 
-    def require_room_for_a_path(self) -> None:
+    def require_room_for_a_path(self, has_report: bool) -> None:
         """Refuse to start a path whose files would replace some that no run wrote."""
-        for path in (self.path / name for name in (PATH_TABLE, PATH_MODELS, PATH_PLOT)):
+        for path in (
+            self.path / name
+            for name in (PATH_TABLE, PATH_MODELS, PATH_PLOT, *[REPORT] * has_report)
+        ):
             if os.path.lexists(path):
                 raise InputError(f"{path} exists, and a path would replace it: use another folder")
 
@@ -133,6 +140,8 @@ class RunFolder:
             (self.path / SOLUTION).unlink(missing_ok=True)
         if model and checkpoint.options.is_path:
             self._write_path(checkpoint)
+        if checkpoint.options.report:
+            self._write_report(checkpoint)
         self._logged = None  # appended rows were never synced
         self.write_log(checkpoint.history)
         self.write_result(checkpoint.result)
@@ -160,6 +169,22 @@ class RunFolder:
         with written_aside(self.path / PATH_PLOT) as aside:
             draw_path(checkpoint).savefig(aside, format="png", dpi=130)
 
+    def _write_report(self, checkpoint: Checkpoint) -> None:
+        if not (checkpoint.series and checkpoint.series.findings):
+            (self.path / REPORT).unlink(missing_ok=True)  # it was of an earlier stopping rule
+            return
+        from pcdm_ooc.results.report.page import report_of  # Matplotlib is slow to import
+
+        with written_aside(self.path / REPORT) as aside:
+            aside.write_text(report_of(checkpoint), "utf-8", "backslashreplace")
+
+    def remove_training_data(self, checkpoint: Checkpoint, problem: Path | None) -> None:
+        """Remove what `fit` has imported here, apart from the problem of a run that may go on."""
+        is_done = checkpoint.result and checkpoint.result["status"] == "converged"
+        for folder in self.path.glob(TRAINING + "[0-9a-f]" * 16):
+            if is_done or not (problem and problem.resolve().is_relative_to(folder.resolve())):
+                shutil.rmtree(folder, ignore_errors=True)
+
     def write_result(self, result: dict[str, Any] | None) -> None:
         replace_text(self.path / RESULT, _as_json(result))
 
@@ -170,7 +195,8 @@ class RunFolder:
         if sealed and checkpoint.options.is_path:
             texts[PATH_TABLE] = _as_csv(path_table(checkpoint))
             sealed.append(PATH_MODELS)
-            faulty = [] if (self.path / PATH_PLOT).exists() else [PATH_PLOT]
+            drawn = [PATH_PLOT, *[REPORT] * bool(checkpoint.series and checkpoint.series.findings)]
+            faulty = [name for name in drawn if not (self.path / name).exists()]
         faulty += [name for name, text in texts.items() if not self._holds(name, text)]
         faulty += [name for name in sealed if not self._is_stamped(name, checkpoint)]
         if faulty:

@@ -11,6 +11,8 @@ from pcdm_ooc.formats.encoding import MEAN, Encoding
 from pcdm_ooc.formats.incoming import guessed_base
 from pcdm_ooc.formats.reading import TABLE_FORMATS
 from pcdm_ooc.formats.recipe import Recipe
+from pcdm_ooc.formats.text import shown
+from pcdm_ooc.results.terms import offset_of
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.rows import Rows
 
@@ -18,7 +20,9 @@ from pcdm_ooc.storage.rows import Rows
 def require_offsets(recipe: Recipe, rows: Rows, model: object) -> None:
     """Refuse rows without offsets, if the model was fitted with some."""
     if recipe.has_offset and not rows.offset:
-        raise InputError(f"{model} was fitted with --offset, so these rows need theirs too")
+        column, is_exposure = offset_of(recipe) or ("", False)
+        given = f"--exposure {shown(column)}" if is_exposure else "--offset"
+        raise InputError(f"{model} was fitted with {given}, so these rows need theirs too")
 
 
 def require_like_targets(rows: Rows, saved: Checkpoint) -> None:
@@ -52,10 +56,9 @@ def renumbering(
     """Return the map from the numbers of a problem's columns to those of the training data's."""
     theirs, source = Recipe.of(problem), problem.path or Path("the problem")
     known, found = (recipe.known_encoding or Encoding() for recipe in (ours, theirs))
-    is_alike = (known.levels, known.hash, known.alleles) == (
-        found.levels,
-        found.hash,
-        found.alleles,
+    is_alike = all(
+        getattr(known, name) == getattr(found, name)
+        for name in ("levels", "hash", "alleles", "derived")
     )
     if ours.encoding and theirs.encoding and not is_alike:
         raise InputError(

@@ -10,6 +10,7 @@ from pcdm_ooc.checkpointing.fits import Fit
 from pcdm_ooc.formats.recipe import Recipe
 from pcdm_ooc.results.curves import chosen_model, curves_of
 from pcdm_ooc.results.models import models_of
+from pcdm_ooc.results.quality import MEASURE_TITLES, validation_measures
 
 _NAMED, _DRAWN, _LONGEST_NAME = 10, 200, 24
 _LARGEST_LAM = 1e150  # the ticks of a logarithmic axis reach further, and must not overflow
@@ -29,7 +30,7 @@ def draw_path(checkpoint: Checkpoint) -> Figure:
     if is_validated and chosen:
         name, means, spreads = curves[-1]
         if name == "error":
-            name = "error rate" if checkpoint.classes else "mean squared error"
+            name = MEASURE_TITLES[validation_measures(checkpoint.options)["error"]].lower()
         label = "held-out rows" if spreads is None else "mean of the folds, ± its standard error"
         panels[1].errorbar(lams, means, spreads, marker="o", markersize=3.5, capsize=2, label=label)
         for panel in panels:

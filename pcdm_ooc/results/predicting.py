@@ -2,8 +2,6 @@
 
 import contextlib
 import math
-import os
-import re
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,8 +12,9 @@ import numpy as np
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.incoming import Incoming, is_place, requesting
+from pcdm_ooc.formats.reading import names_in
 from pcdm_ooc.formats.row_files import scratch_rows
-from pcdm_ooc.formats.weights import Axis, read_factors, read_offset
+from pcdm_ooc.formats.weights import Axis, is_column, read_factors, read_offset
 from pcdm_ooc.machine.files import Place
 from pcdm_ooc.machine.scratch import scratch_folder
 from pcdm_ooc.machine.threads import ThreadPool
@@ -32,7 +31,6 @@ from pcdm_ooc.storage.problem import Problem, opened
 from pcdm_ooc.storage.rows import Rows
 
 _FACTS = "unseen_levels", "flipped_variants"
-_FILE = re.compile(r"/|\.(txt|[ct]sv|npy)$")
 _REPORTED = {"mse": "mean_squared_error", "mae": "mean_absolute_error"}
 
 
@@ -46,9 +44,12 @@ def predict(
     event: Place | None = None,
     sample_weights: Any = None,
     offset: Any = None,
+    exposure: str | None = None,
+    carry: str | Sequence[str] | None = None,
     key: str | None = None,
     transpose: bool | None = None,
     decimal: str | None = None,
+    date_format: str | None = None,
     header: str | bool | None = None,
     missing: str | None = None,
     covariates: Place | None = None,
@@ -65,12 +66,13 @@ def predict(
     Parameters
     ----------
     run : path
-        The folder that was given to `solve` or `path` as `out`.
+        The folder that was given to `fit`, `solve` or `path` as `out`.
     data : Problem, path, list of path, or frame
         A problem, its folder, a frame, or anything that `import_file` reads. A file is read as a
         stream, and its columns are lined up with those of the training data, and encoded alike.
     out : path, optional
-        A CSV file for the predictions. Without it, they are returned.
+        A file for the predictions: Parquet if it ends in .parquet, and otherwise CSV. Without
+        it, they are returned.
     lam : float, optional
         Which model of a path to apply. The default is the one that the run chose.
     target : str or path, optional
@@ -83,6 +85,10 @@ def predict(
         problem's own, or the column that the training data took its weights from.
     offset : path or array-like, optional
         These rows' offsets, which a run that had offsets needs, or the name of their column.
+    exposure : str, optional
+        The column of these rows' exposures, if it is not named as the training data's was.
+    carry : str or list of str, optional
+        Columns of a table, such as an identifier, to copy to the output before the predictions.
     key : str, optional
         Which matrix to read, where the file has several. The default is the training data's.
     transpose : bool, optional
@@ -90,6 +96,8 @@ def predict(
         default is False, unless the training data was transposed from such a file.
     decimal : {"point", "comma"}, optional
         The decimal mark of a table, needed only where a cell such as 1,500 is ambiguous.
+    date_format : str, optional
+        How dates are spelt, as for `strptime`. The default is the training data's, or ISO 8601.
     header : {"auto", "yes", "no"}, default="auto"
         Whether the first row of a text table names its columns.
     missing : {"error", "zero", "mean", "drop-rows"}, optional
@@ -121,6 +129,7 @@ def predict(
         arrays "predictions" and, for the logistic and multinomial losses, "probabilities".
         Any "unseen_levels" counts, for each column, the rows whose level counted as zero. Any
         "rows_left_out" have empty lines in `out`; the arrays lack them, and "left_out" lists them.
+        Without `out`, "carried" is a pyarrow table of any `carry`, which pairs with the arrays.
 
     Examples
     --------
@@ -153,7 +162,14 @@ def report_on(
         progress = stack.enter_context(Progress("predict", quiet=quiet))
         predictions = Predictions(saved, recipe)
         inputs = [*(data if isinstance(data, list | tuple) else [data]), *reading.values()]
-        file = stack.enter_context(predictions.writing(Path(out), inputs, force)) if out else None
+        carry, carried = names_in(reading.get("carry"), []), None
+        if carry and not (out or keeps_arrays):
+            raise InputError("--carry copies columns to the file of predictions: give --out")
+        file = (
+            stack.enter_context(predictions.writing(Path(out), inputs, force, carry))
+            if out
+            else None
+        )
         budget = Budget.of(memory, threads)
         thread_pool = stack.enter_context(ThreadPool(budget.threads))
         folder = None if out is None else Path(out).parent
@@ -171,7 +187,7 @@ def report_on(
             temporary = tempfile.TemporaryDirectory(".pcdm", dir=scratch_folder(folder))
             scratch = Path(stack.enter_context(temporary))
             transpose = reading.pop("transpose", None)
-            reading |= {name: given.pop(name) for name in list(given) if _is_column(given[name])}
+            reading |= {name: given.pop(name) for name in list(given) if is_column(given[name])}
             reading |= {"like": recipe, "is_predicted": True, "spare_bytes": budget.spare_bytes}
             request = stack.enter_context(
                 requesting(data, thread_pool, scratch, progress, **reading)
@@ -180,6 +196,7 @@ def report_on(
             count = scores.add_file(incoming := Incoming(request, transpose), progress)
             rows = _with_given(scratch_rows(incoming, request, count), given, saved)
             _require_suitable(rows, saved, run)
+            carried = incoming.matrix.carried
             facts = {n: v for n, v in request.account.facts.items() if n in _FACTS}
         scored, left_out = scores.paired_with(rows), rows.read_left_out()
         lam = model.lam if saved.options.has_lam else None
@@ -190,10 +207,13 @@ def report_on(
             name = data if is_place(data) else "the data"
             raise InputError(f"{name} has no targets to compare with: give --out FILE, or --target")
         if file:
-            predictions.write(file, scored, thread_pool, progress)
+            predictions.write(file, scored, carried, thread_pool, progress)
         report |= {"rows_left_out": len(left_out)} if len(left_out) else {}
         report |= facts | ({"left_out": left_out} if keeps_arrays and len(left_out) else {})
         arrays = predictions.arrays(scored) if keeps_arrays else {}
+        if carried and keeps_arrays:
+            whole = next(carried.pieces([rows.count + len(left_out)]))
+            arrays["carried"] = whole.take(np.delete(np.arange(len(whole)), left_out))
         return report | {"out": out and str(out)} | arrays
 
 
@@ -203,11 +223,6 @@ def _is_problem(data: Any) -> bool:
         is_source = isinstance(data, list | tuple) or hasattr(type(data), "columns")
         return isinstance(data, Problem) or not is_source
     return any(Path(data, name).exists() for name in (MANIFEST, *ARRAYS))
-
-
-def _is_column(given: Any) -> bool:
-    """Whether weights or offsets are given by a column's name, and not as a file or an array."""
-    return isinstance(given, str) and not (os.path.exists(given) or _FILE.search(given))
 
 
 def _with_given(rows: Rows, given: dict[str, Any], saved: Checkpoint) -> Rows:
@@ -236,8 +251,8 @@ def _measures_to_report(saved: Checkpoint) -> list[str]:
     """Return those of the loss's measures that tell something of their own."""
     loss = saved.options.loss_class
     names = set(loss.measures)
-    if saved.classes:
-        names -= {"mse", "mae"} | ({"auc"} if len(saved.classes) > 2 else set())
+    if saved.classes or loss.is_multilabel:
+        names -= {"mse", "mae"} | ({"auc"} if len(saved.classes or ()) > 2 else set())
     elif loss.measures[0] != "deviance":
         names.remove("deviance")
     return [name for name in MEASURES if name in names]
@@ -263,6 +278,7 @@ def _quality(
     for name in names:
         value, weight = found[name]
         if name == "error" and value is not None:
+            weight *= saved.outputs if loss.is_multilabel else 1
             errors = value * weight
             is_whole = math.isclose(errors, round(errors), rel_tol=1e-12)
             errors = round(errors) if is_whole else errors

@@ -1,8 +1,8 @@
-"""Open a run's model for use outside the run, or write it as a table of coefficients."""
+"""Open a run's model for use outside the run, or write it to a file."""
 
 import contextlib
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats import exporting
+from pcdm_ooc.formats.reading import names_in
 from pcdm_ooc.formats.recipe import Recipe
 from pcdm_ooc.formats.spreadsheets import as_text, cell_of
 from pcdm_ooc.formats.text import shown
@@ -19,11 +20,13 @@ from pcdm_ooc.progress import tell
 from pcdm_ooc.quantities import parse_real
 from pcdm_ooc.results.curves import require_model
 from pcdm_ooc.results.folder import RunFolder, is_run, require_run
+from pcdm_ooc.results.model_json import as_json
 from pcdm_ooc.results.models import FittedModel
+from pcdm_ooc.results.sql.model import as_sql
 from pcdm_ooc.storage.manifest import MANIFEST
 from pcdm_ooc.storage.problem import Problem
 
-_SCORE = ".score"
+_JSON, _SQL, _SCORE = ".json", ".sql", ".score"
 _UNNAMED = "."
 
 
@@ -50,12 +53,13 @@ def export_file(
     sample_weights: Place | None = None,
     offset: Place | None = None,
     lam: float | str | None = None,
+    carry: str | Sequence[str] | None = None,
     force: bool = False,
     memory: int | str | None = None,
     threads: int | str | None = None,
     quiet: bool = False,
 ) -> None:
-    """Write a problem in another format, or a run's coefficients as CSV.
+    """Write a problem in another format, or a run's model as CSV, JSON or SQL.
 
     Parameters
     ----------
@@ -63,8 +67,9 @@ def export_file(
         A problem, its folder, or a run's folder.
     file : path
         The file to write. For a problem, the extension gives the format: .svm, .mtx or .npz, and
-        text may add .gz, .bz2 or .xz. For a run, it is .csv; or for a run on genotypes, .score,
-        which `plink --score` reads.
+        text may add .gz, .bz2 or .xz. For a run, it is .csv for the coefficients; .json for
+        those with the recipe; .sql for a query that predicts from a table named "data"; or for a
+        run on genotypes, .score, which `plink --score` reads.
     target : path, optional
         A text file for a problem's targets alone, one on each line.
     sample_weights, offset : path, optional
@@ -72,6 +77,8 @@ def export_file(
         unless it is written as .npz.
     lam : float, optional
         Which model of a path to write. The default is the one that the run chose.
+    carry : str or list of str, optional
+        Columns of the table, such as an identifier, that the SQL gives before its predictions.
     force : bool, default=False
         Replace files that exist.
     memory : int or str, optional
@@ -93,15 +100,19 @@ def export_file(
     0,0,2.0
     """
     vectors = {"target": target, "sample_weights": sample_weights, "offset": offset}
+    if carry and Path(file).suffix.lower() != _SQL:
+        raise InputError(f"--carry is for a model that is written as {_SQL}")
     if not isinstance(source, str | Path) or not _is_run_alone(Path(source)):
         if lam is not None:
             raise InputError("--lam is for a run's coefficients, not for a problem")
         exporting.export_problem(source, Path(file), vectors, force, memory, threads, quiet)
         return
-    if (path := Path(file)).suffix.lower() not in (".csv", _SCORE) or any(vectors.values()):
+    if (path := Path(file)).suffix.lower() not in (".csv", _JSON, _SQL, _SCORE) or any(
+        vectors.values()
+    ):
         raise InputError(
-            f"{source} is a run: its coefficients go to a .csv or a {_SCORE}, without --target, "
-            "--sample-weights or --offset"
+            f"{source} is a run: its model goes to a .csv, {_JSON}, {_SQL} or {_SCORE}, without "
+            "--target, --sample-weights or --offset"
         )
     exporting.require_free([path], force)
     with (
@@ -112,6 +123,10 @@ def export_file(
     ):
         if path.suffix.lower() == _SCORE:
             out.writelines(_score_lines(model, recipe, (lambda _: None) if quiet else tell))
+        elif path.suffix.lower() == _JSON:
+            out.write(as_json(saved, recipe, model))
+        elif path.suffix.lower() == _SQL:
+            out.write(as_sql(saved, recipe, model, names_in(carry, [])))
         else:
             out.writelines(_lines(model, recipe, bool(saved.options.intercept)))
 

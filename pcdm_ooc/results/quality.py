@@ -16,15 +16,25 @@ from pcdm_ooc.objectives.losses.cox import Cox
 from pcdm_ooc.objectives.losses.logistic import log_sigmoid
 from pcdm_ooc.objectives.losses.traits import LossTraits
 from pcdm_ooc.options.declared import Options
+from pcdm_ooc.results.calibration import CALIBRATION, calibration_sums, filled_bins
 from pcdm_ooc.results.rankings import BinnedAuc, bin_edges, concordance, risks_of
 from pcdm_ooc.storage.labels import class_places
 from pcdm_ooc.storage.rows import Observations, Rows
 
 RANKINGS = ("auc", "concordance")
 """The measures of which more is better."""
-_TIE = 1e-13
+TIE = 1e-13
+"""Scores that differ by less are taken as equal, since they may differ only by rounding."""
 LEAST_LOG_PROBABILITY = math.log(1e-5)
 """In choosing a model, as in glmnet, so that one surprising row cannot outweigh all the others."""
+MEASURE_TITLES = {
+    "deviance": "Deviance",
+    "error": "Error rate",
+    "auc": "Area under the ROC curve",
+    "mse": "Mean squared error",
+    "mae": "Mean absolute error",
+    "concordance": "Concordance",
+}
 _SCORES_A_SLAB = 1 << 17
 BYTES_TO_RANK, _BYTES_FOR_RISK_SETS = 56, 144  # for each row
 _BINS = 1 << 16
@@ -66,7 +76,8 @@ def finite_scores(scores: np.ndarray) -> np.ndarray:
 class Measure(NamedTuple):
     """A weighted mean and its total weight. The mean is None if there is nothing to average."""
 
-    value: float | None
+    value: Any
+    """A number; or for the calibration, its `filled_bins`."""
     weight: float
     """That of the rows, or of the events for Cox's deviance."""
 
@@ -77,8 +88,8 @@ def winners(scores: np.ndarray) -> np.ndarray:
     A model without features ties all classes if they weigh alike.
     """
     if scores.shape[1] == 1:
-        return (scores[:, 0] > _TIE).astype(np.intp)
-    return (scores >= scores.max(axis=1, keepdims=True) - _TIE).argmax(axis=1)
+        return (scores[:, 0] > TIE).astype(np.intp)
+    return (scores >= scores.max(axis=1, keepdims=True) - TIE).argmax(axis=1)
 
 
 class _Truth(NamedTuple):
@@ -106,7 +117,14 @@ def _row_measures(
     """Each row's error, deviance, mse or mae. The last three are sums over its outputs."""
     loss, (targets, classes, places, _) = options.loss_class, truth
     with np.errstate(over="ignore"):
-        if not classes:
+        if loss.is_multilabel:
+            if name == "deviance":
+                logs = log_sigmoid(np.where(targets > 0, scores, -scores))
+                return -2 * logs.clip(least_log, 0.0).sum(axis=1)
+            if name == "error":
+                return ((scores > TIE) != (targets > 0)).mean(axis=1)
+            misses = loss.predictions(scores) - (targets > 0)
+        elif not classes:
             if name == "deviance":
                 return loss.deviances(scores, targets, options)
             misses = loss.predictions(scores) - targets
@@ -130,12 +148,35 @@ def _row_measures(
 def validation_measures(options: Options) -> dict[str, str]:
     """Return the measure that a path keeps in each field of a fit: error, deviance and measure."""
     loss = options.loss_class
-    names = {
-        "error": "concordance" if loss.is_survival else "error" if loss.is_classifier else "mse"
+    names: dict[str, str] = {
+        "error": next(n for n in ("concordance", "error", "mse") if n in loss.measures)
     }
     if "deviance" in (options.measure, loss.measures[0]):
         names["deviance"] = "deviance"
     return names | ({"measure": options.measure} if options.measure else {})
+
+
+def measures_to_take(options: Options, classes: list[float] | None) -> set[str]:
+    """Return those that a path takes on held-out rows, with any more that its report shows."""
+    names, loss = set(validation_measures(options).values()), options.loss_class
+    if not options.report or loss.is_survival:
+        return names
+    names |= {CALIBRATION} if loss.is_log_likelihood or loss.is_multilabel else set()
+    if not classes:
+        return names | ({"mae"} if not loss.is_multilabel else set())
+    return names | ({"auc"} if len(classes) == 2 and "auc" in loss.measures else set())
+
+
+def _calibration(
+    options: Options, scores: np.ndarray, truth: _Truth, weights: np.ndarray
+) -> np.ndarray:
+    """Those of a yes, or of the second of two classes, or of the likeliest of several."""
+    if scores.shape[1] == 1 or not truth.classes:
+        is_yes = truth.places == 1 if truth.classes else truth.targets > 0
+        chances = np.exp(log_sigmoid(scores)).ravel()
+        return calibration_sums(chances, is_yes.ravel(), weights.repeat(scores.shape[1]))
+    chances = np.exp(options.loss_class.log_probabilities(scores).max(axis=1))
+    return calibration_sums(chances, winners(scores) == truth.places, weights)
 
 
 def bytes_to_measure(name: str, loss: type[LossTraits], rows: int) -> int:
@@ -158,7 +199,7 @@ class MeasureSums:
     ) -> None:
         """For each model, `edges` has those of the bins for its AUC, if that is among the names."""
         self._options, self._classes, self._least_log = options, classes, least_log
-        self._totals = {name: np.zeros(len(edges)) for name in names if name != "auc"}
+        self._totals: dict[str, list[Any]] = {n: [0.0] * len(edges) for n in names if n != "auc"}
         self._aucs = [None if each is None else BinnedAuc(each) for each in edges]
         self._weight = 0.0
 
@@ -169,6 +210,9 @@ class MeasureSums:
         is_each_weighed = has_weight.all()
         for model, (scores, auc) in enumerate(zip(tables, self._aucs, strict=True)):
             for name, totals in self._totals.items():
+                if name == CALIBRATION:
+                    totals[model] += _calibration(self._options, scores, truth, seen.weights)
+                    continue
                 values = _row_measures(name, self._options, scores, truth, self._least_log)
                 totals[model] += seen.weights @ (
                     values if is_each_weighed else np.where(has_weight, values, 0.0)
@@ -180,7 +224,7 @@ class MeasureSums:
         """Take in the same models' sums over other rows."""
         self._weight += other._weight
         for name, totals in self._totals.items():
-            totals += other._totals[name]
+            totals[:] = map(np.add, totals, other._totals[name])
         for ours, theirs in zip(self._aucs, other._aucs, strict=True):
             if ours and theirs:
                 ours.merge(theirs)
@@ -188,10 +232,10 @@ class MeasureSums:
     def measures(self) -> Iterator[dict[str, Measure]]:
         """Yield each model's."""
         for model, auc in enumerate(self._aucs):
-            weight, sums = self._weight, self._totals.items()
-            found = {
-                name: float(totals[model]) / weight if weight else None for name, totals in sums
-            }
+            weight, found = self._weight, dict[str, Any].fromkeys(self._totals)
+            for name, totals in self._totals.items() if weight else ():
+                total = totals[model]
+                found[name] = filled_bins(total) if name == CALIBRATION else float(total) / weight
             found |= {"auc": auc.value()} if auc else {}
             yield {name: Measure(value, weight) for name, value in found.items()}
 

@@ -109,11 +109,12 @@ def reading_bytes(problem: Problem) -> int:
     if problem.path is None:
         return 0
     with ThreadPool(1) as thread_pool:
-        reader = _reader(problem, thread_pool)
+        reader = small_block_reader(problem, thread_pool)
     return reader.buffer_bytes * (reader.usual_buffers + 1) + 8 * _BYTES_A_BLOCK
 
 
-def _reader(problem: Problem, thread_pool: ThreadPool) -> BlockReader:
+def small_block_reader(problem: Problem, thread_pool: ThreadPool) -> BlockReader:
+    """Return a reader that takes little memory, however long a column is."""
     entries = problem.entries_in(_BYTES_A_BLOCK)
     return BlockReader(problem, thread_pool, mapped=False, entries=entries, splits=True)
 
@@ -198,7 +199,7 @@ class Scores:
         if is_narrow and self._sums.is_outgrown_by(problem.rows):
             self._add_slabs(problem, renumbered, thread_pool, size, progress, heartbeat)
             return
-        reader = _reader(problem, thread_pool)
+        reader = small_block_reader(problem, thread_pool)
         self._sums.reserve(problem.rows)
         for block in reader.blocks(range(reader.count)):
             numbers = renumbered(np.arange(block.first, block.span.stop))

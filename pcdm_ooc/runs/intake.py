@@ -11,13 +11,16 @@ from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.encoding import Encoding, stored_encoding
 from pcdm_ooc.formats.groups import read_groups
+from pcdm_ooc.formats.reading import find
 from pcdm_ooc.formats.recipe import Recipe
-from pcdm_ooc.formats.text import listed
-from pcdm_ooc.formats.weights import Axis, read_offset, read_weights
+from pcdm_ooc.formats.text import listed, shown
+from pcdm_ooc.formats.weights import Axis, is_column, read_offset, read_weights
 from pcdm_ooc.options.conflicts import refuse_conflicts
 from pcdm_ooc.options.declared import Options
+from pcdm_ooc.quantities import flag
 from pcdm_ooc.solvers.choice import METHODS
 from pcdm_ooc.solvers.slabs.method import Slabs
+from pcdm_ooc.storage.folds import usual_fold_count
 from pcdm_ooc.storage.gaps import Gaps
 from pcdm_ooc.storage.labels import class_places, read_classes
 from pcdm_ooc.storage.problem import Problem
@@ -51,9 +54,34 @@ def imported_options(problem: Problem, options: Options) -> dict[str, Any]:
     return {n: v for n, v in imported.items() if v is not None and getattr(options, n) is None}
 
 
+def _with_folds_by_column(problem: Problem, given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return what is given, with --folds in the place of the name of the problem's own column."""
+    rows, column = Rows.of(problem), problem.manifest and problem.manifest.origin.get("fold_column")
+    own = "time_folds" if rows.times else "fold_ids"
+    for option in "time_folds", "fold_ids":
+        if (name := given.get(option)) is None:
+            continue
+        is_name = option == "time_folds" or is_column(name)
+        if column and option == own and isinstance(name, str) and find(name, [column]) is not None:
+            given = {**given, option: None, "folds": given.get("folds") or usual_fold_count(rows)}
+        elif is_name or rows.times:
+            has = (
+                f"its folds go by {flag(own)} {shown(column)}"
+                if column
+                else "it keeps no such column"
+            )
+            raise InputError(
+                f"{flag(option)} {shown(str(name))} does not suit the problem, since {has}: give "
+                "the flag to `pcdm import` too, or use `pcdm fit`"
+            )
+    return given
+
+
 def checked_job(problem: Problem, given: Mapping[str, Any]) -> tuple[Checkpoint, Mapping[str, Any]]:
     """Return the first checkpoint, and all that is given by the user or comes with the problem."""
-    options = Options().changed(given)
+    if given.get("loss") == "logistic" and problem.target_count > 1:
+        given = {**given, "loss": "multilabel"}
+    options = Options().changed(given := _with_folds_by_column(problem, given))
     if own := own_objective(problem, given):
         given, options = {**given, **own}, options.changed(own)
     refuse_conflicts(options)
@@ -75,7 +103,7 @@ def first_checkpoint(problem: Problem, options: Options, given: Mapping[str, Any
     scalars = {
         name: None for name in ("lower", "upper") if not isinstance(vars(options)[name], str)
     }
-    if options.sample_weights or options.offset or options.fold_ids:
+    if options.sample_weights or options.offset or options.fold_ids or rows.groups or rows.times:
         rows.checked()
     own = {"sample_weights": rows.weights, "offset": rows.offset}
     by_slab = [name for name, array in own.items() if given.get(name) is array]
@@ -152,7 +180,8 @@ def require_a_method(start: Checkpoint, is_distributed: bool) -> None:
     else:
         return
     if is_distributed and options.method_asked != Slabs.name:
-        other = "" if options.loss_class.is_survival else f", or give --method {Slabs.name}"
+        lacks_slabs = options.loss_class.is_survival or options.loss_class.is_multilabel
+        other = "" if lacks_slabs else f", or give --method {Slabs.name}"
         raise InputError(
             f"--distributed is not for {model}{unless}: run it as one process, whose --memory "
             f"may be far smaller than the data{other}"
@@ -190,7 +219,7 @@ def _require_suitable_targets(problem: Problem, recipe: Recipe, options: Options
     if problem.target_count > options.loss_class.most_targets:
         raise InputError(
             f"this problem has {problem.target_count:,} targets for each row, but {name} takes "
-            "one: use --loss square, or import each target on its own"
+            "one: use --loss square or multilabel, or import each target on its own"
         )
 
 

@@ -18,7 +18,7 @@ from pcdm_ooc.machine.signals import StopRequest
 from pcdm_ooc.options.conflicts import refuse_conflicts
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.progress import Progress
-from pcdm_ooc.results.folder import RunFolder, is_run, require_run
+from pcdm_ooc.results.folder import TRAINING, RunFolder, is_run, require_run
 from pcdm_ooc.runs.identity import digest_of_problem, require_same_job, require_same_problem
 from pcdm_ooc.runs.intake import checked_job, require_a_method
 from pcdm_ooc.selection.series import solve_all
@@ -59,15 +59,16 @@ def solving(
             require_same_job(saved, start, context.folder.path, is_finished)
             if is_finished:
                 context.folder.restore_outcome(saved)
+                context.folder.remove_training_data(saved, problem.path)
                 yield saved
                 return
             start = _continued(saved, options)
         else:
             if context.folder and options.is_path:
-                context.folder.require_room_for_a_path()
+                context.folder.require_room_for_a_path(bool(options.report))
             run = context.folder.path if context.folder else None
             start = with_formulation(problem, start, run, is_distributed=leader is not None)
-            start = stack.enter_context(started_from(given.get("init"), start, problem.cols))
+            start = stack.enter_context(started_from(given.get("init"), start, problem))
         yield stack.enter_context(_driven(problem, start, context, work))
 
 
@@ -99,6 +100,7 @@ def resuming(
             require_same_problem(saved, problem, Path(run))
         if _is_finished(saved, options):
             context.folder.restore_outcome(saved)
+            context.folder.remove_training_data(saved, Path(run, *saved.problem_paths[1:]))
             yield saved
             return
         problem = problem or _find_problem(saved, Path(run))
@@ -151,6 +153,8 @@ def _driven(
                 folder.discard()
             raise
         yield ending
+    if folder:
+        folder.remove_training_data(ending, problem.path)
 
 
 def _digests(
@@ -165,7 +169,7 @@ def _digests(
         digests[name] = digest_of(map(array.read, rows.slabs()))
     # A run that has begun does not need the run that it started from.
     if init is not None and (not isinstance(init, str | os.PathLike) or is_run(Path(init))):
-        digests["init"] = digest_of_init(init, problem.cols)
+        digests["init"] = digest_of_init(init, start.recipe or Recipe.of(problem))
     return digests
 
 
@@ -194,6 +198,10 @@ def _find_problem(saved: Checkpoint, run: Path) -> Problem:
     if not saved.problem_paths:
         raise InputError(f"{run} solves arrays held in memory: pass them again, as `problem`")
     gone = f"{saved.problem_paths[0]}, the problem of {run}, is gone: name it with --problem"
+    if saved.problem_paths[-1].startswith(TRAINING):
+        gone = (
+            f"{run} no longer holds its training data: give `pcdm fit` again, with these flags too"
+        )
     require = functools.partial(require_same_problem, saved, run=run)
     return _find(saved.problem_paths, run, require, gone)
 
@@ -228,7 +236,13 @@ def _continued(saved: Checkpoint, options: Options) -> Checkpoint:
         )
         pending = [dataclasses.replace(fit, status=None) for fit in series.pending]
         series = dataclasses.replace(
-            series, fits=[], guesses=guesses, pending=pending, leg=None, latest_stretch=0
+            series,
+            fits=[],
+            guesses=guesses,
+            pending=pending,
+            leg=None,
+            latest_stretch=0,
+            findings=None,
         )
     return dataclasses.replace(saved, options=options, series=series)
 

@@ -6,7 +6,7 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.results.models import models_of
 from pcdm_ooc.results.new_rows import renumbering, require_like_targets, require_offsets
-from pcdm_ooc.results.quality import measures, validation_measures
+from pcdm_ooc.results.quality import measures, measures_to_take
 from pcdm_ooc.results.scoring import Budget, Scores
 from pcdm_ooc.selection.validation import validation_fields
 from pcdm_ooc.solving.driver import Driver
@@ -46,11 +46,11 @@ def held_out_fits(driver: Driver, problem: Problem, first_step: int) -> list[Fit
     fits = [fit for model in models for fit in model.fits]
     scores = Scores(fits, end.recipe, budget, driver.run_folder)
     scores.add_problem(problem, driver.thread_pool, Progress("", quiet=True), driver.heartbeat)
-    names, width, measured = validation_measures(end.options), len(models[0].fits), []
+    names, width, measured = measures_to_take(end.options, end.classes), len(models[0].fits), []
     for place in range(len(models)):
         scored = scores.paired_with(rows, slice(place * width, (place + 1) * width))
         spare = scores.spare_bytes
-        found = measures(names.values(), end.options, scored, end.classes, spare_bytes=spare)
+        found = measures(names, end.options, scored, end.classes, spare_bytes=spare)
         fields = validation_fields(end.options, found, by_weight=False)
         measured.append(Fit(tuple, 0.0, first_step + place, fold=0, status="converged", **fields))
         driver.heartbeat()

@@ -11,6 +11,7 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.results.curves import curves_of
 from pcdm_ooc.selection.batch import SeriesBatch
 from pcdm_ooc.selection.extension import further_lams
+from pcdm_ooc.selection.findings import add_findings
 from pcdm_ooc.selection.held_out import held_out_fits, validation_rows
 from pcdm_ooc.selection.legs import Job
 from pcdm_ooc.selection.slab_batch import SlabBatch
@@ -64,7 +65,8 @@ def solve_all(
         series.latest_stretch, series.leg, notes = len(series.lams), None, {}
         series.lams = series.lams + further
     _note_another_measure(driver)
-    series.guesses, series.ahead, series.pending, series.arrays = [], [], [], {}
+    arrays = add_findings(driver, series) if options.report else {}
+    series.guesses, series.ahead, series.pending, series.arrays = [], [], [], arrays
     if any(fit.status == "max-epochs" for fit in series.fits):
         return "max-epochs"
     return "converged" if all(fit.status == "converged" for fit in series.fits) else "stalled"

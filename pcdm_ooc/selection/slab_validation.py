@@ -11,7 +11,7 @@ import numpy as np
 from pcdm_ooc.checkpointing.fits import Fit
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.options.declared import Options
-from pcdm_ooc.results.quality import MeasureSums, finite_scores, validation_measures
+from pcdm_ooc.results.quality import MeasureSums, finite_scores, measures_to_take
 from pcdm_ooc.results.rankings import AUC_BYTES_A_BIN, bin_edges, risks_of
 from pcdm_ooc.selection.validation import validation_fields
 from pcdm_ooc.solvers.slabs.method import Point
@@ -41,7 +41,7 @@ class _Models(NamedTuple):
 
 class _Validation(Tally):
     def __init__(self, folds: list[_Models], options: Options, classes: list[float] | None) -> None:
-        names, self._folds = set(validation_measures(options).values()), folds
+        names, self._folds = measures_to_take(options, classes), folds
         self.sums = [MeasureSums(names, options, classes, fold.edges) for fold in folds]
 
     def add(self, slab: Slab) -> None:
@@ -63,10 +63,11 @@ def measured_folds(driver: Driver, fits: Sequence[Fit]) -> list[Fit]:
     fits = sorted(fits, key=lambda fit: (fit.fold, fit.step, labels.index(fit.label)))
     models = [fits[span] for span in spans(len(fits), len(labels))]
     each = 8 * slabs.method.task.size * len(labels) + 8 * _ROWS_A_CALL * len(labels) * start.outputs
-    each += AUC_BYTES_A_BIN * _BINS * driver.plan.threads * (options.measure == "auc")
+    has_auc = "auc" in measures_to_take(options, driver.form.classes)
+    each += AUC_BYTES_A_BIN * _BINS * driver.plan.threads * has_auc
     measured = []
     for span in spans(len(models), slabs.method.room // (2 * each) + 1):
-        folds = list(_tables(slabs, models[span], options.measure == "auc"))
+        folds = list(_tables(slabs, models[span], has_auc))
         begin = functools.partial(_Validation, folds, options, driver.form.classes)
         found = (one for sums in slabs.method.source.gather(begin).sums for one in sums.measures())
         for model, values in zip(models[span], found, strict=True):

@@ -10,6 +10,7 @@ from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.checkpointing.fits import Fit, Series
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.options.declared import Options
+from pcdm_ooc.results.calibration import CALIBRATION, calibration_sums, filled_bins
 from pcdm_ooc.results.quality import (
     LEAST_LOG_PROBABILITY,
     RANKINGS,
@@ -17,11 +18,13 @@ from pcdm_ooc.results.quality import (
     ScoredRows,
     cox_deviance,
     measures,
+    measures_to_take,
     validation_measures,
 )
 from pcdm_ooc.results.rankings import with_ties_restored
-from pcdm_ooc.storage.folds import Draw
+from pcdm_ooc.storage.folds import Draw, first_left_out, is_trained_on
 from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.rows import Rows
 
 Split = tuple[np.ndarray, np.ndarray]
 """The rows to train on and the rows to test on, each as numbers or as a mask."""
@@ -41,7 +44,8 @@ def drawn_split(problem: Problem, start: Checkpoint, series: Series, number: int
         if "folds" not in series.arrays:
             series.arrays["folds"] = draw_folds(problem, start)
         folds = series.arrays["folds"]
-    return folds != number, folds == number
+    firsts = first_left_out(folds, bool(Rows.of(problem).times))
+    return is_trained_on(folds, firsts, number), folds == number
 
 
 def validation_fields(
@@ -61,6 +65,9 @@ def validation_fields(
         value = _NO_SKILL * (name in RANKINGS) if value is None else value
         is_turned = field == "error" and loss.is_survival
         fields[f"validation_{field}"] = 1 - value if is_turned else value
+    if options.report:
+        more = found.keys() - validation_measures(options).values()
+        fields["validation_for_report"] = {name: found[name].value for name in sorted(more)}
     return fields | {"validation_weights": says}
 
 
@@ -87,7 +94,7 @@ class Fold:
 
     def assessed(self, fit: Fit, scores: np.ndarray) -> Fit:
         """Return the fit with its measures. `scores` are those of `rows`, without offsets."""
-        names = set(validation_measures(self._options).values())
+        names = measures_to_take(self._options, self._classes)
         if self._loss.is_survival:
             scored = ScoredRows.of(self._held_out, scores[self._test])
             found = measures(names - {"deviance"}, self._options, scored, None)
@@ -115,7 +122,8 @@ class Fold:
         if not (events := float(held_out.weights[held_out.events].sum())):
             return Measure(None, 0.0)
         whole = self._all.read()
-        with_them = cox_deviance(risks, whole._replace(weights=whole.weights.copy()))
+        (together := self.weights.copy())[self._test] = held_out.weights
+        with_them = cox_deviance(risks, whole._replace(weights=together))
         without = cox_deviance(risks, whole._replace(weights=self.weights))
         return Measure((with_them - without) / events, events)
 
@@ -129,10 +137,15 @@ class Fold:
         elif "squared_hinges" in kept:
             values["deviance"] = kept["squared_hinges"]
         weight = float(seen.weights.sum())
-        return {
+        found = {
             name: Measure(float(seen.weights @ rows) / weight if weight else None, weight)
             for name, rows in values.items()
         }
+        if self._options.report and "log_totals" in kept:
+            chances = np.exp(-np.logaddexp(0, -kept["scores"]) - kept["log_totals"])
+            sums = calibration_sums(chances, ~values["error"], seen.weights)
+            found[CALIBRATION] = Measure(filled_bins(sums), weight)
+        return found
 
     def _accumulated(self, table: np.ndarray, step: int, label: float) -> dict[str, np.ndarray]:
         """Add one class's scores to what each row keeps of the classes so far, at this lambda."""

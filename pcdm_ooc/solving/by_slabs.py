@@ -75,7 +75,8 @@ class BySlabs:
         )
         has_factors = start.class_factors and gap_cols
         factors = start.factors_of(np.array(form.classes)) if has_factors else None
-        self._survey = source.gather(functools.partial(Survey, start.fold_count, sampling, factors))
+        folds = start.fold_count, bool(rows.times)
+        self._survey = source.gather(functools.partial(Survey, *folds, sampling, factors))
         self._survey.sample.close()
         self._trainings: dict[int, Training] = {}
         sample, leader = self._survey.sample.slabs, threading.get_ident()

@@ -289,6 +289,10 @@ class Driver:
         read = self._bytes_read()
         self.journal.show(epoch, (self._earlier_bytes + read) / self.problem.nbytes, read)
 
+    def count_reads_of(self, reader: BlockReader) -> None:
+        """Add what another reader of the problem reads to the run's passes."""
+        self._readers.append(reader)
+
     def _bytes_read(self) -> int:
         scratch = self._reader.scratch_bytes_read if self._reader else 0
         return self._closed_bytes + scratch + sum(reader.bytes_read for reader in self._readers)

@@ -71,6 +71,8 @@ def _slabs_fault(form: Primal, start: Checkpoint) -> str | None:
         return "is not for a run that solves a dual"
     if options.loss_class.is_survival:
         return f"needs a loss that is a sum over the rows, which --loss {options.loss} is not"
+    if options.loss_class.is_multilabel:
+        return f"is not for --loss {options.loss}"
     if start.is_joint and options.offset:
         return "takes no offset for several classes or targets"
     if options.target is not None:

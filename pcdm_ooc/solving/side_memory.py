@@ -4,7 +4,12 @@ import numpy as np
 
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.formats.recipe import Recipe
-from pcdm_ooc.results.quality import BYTES_TO_RANK, bytes_to_measure, validation_measures
+from pcdm_ooc.results.quality import (
+    BYTES_TO_RANK,
+    bytes_to_measure,
+    measures_to_take,
+    validation_measures,
+)
 from pcdm_ooc.results.scoring import LEAST_ROOM, reading_bytes
 from pcdm_ooc.storage import gaps
 from pcdm_ooc.storage.manifest import DATA
@@ -25,13 +30,14 @@ def _to_measure(start: Checkpoint, rows: int) -> int:
     return max(bytes_to_measure(name, loss, rows) for name in names)
 
 
-def _fold_bytes(start: Checkpoint, rows: int) -> int:
-    options, ids = start.options, start.weights.fold_ids
-    tested = -(-rows // (options.folds or 1)) if ids is None else int(np.bincount(ids).max())
+def _fold_bytes(start: Checkpoint, facts: Rows) -> int:
+    options, ids, rows = start.options, start.weights.fold_ids, facts.count
+    parts = 1 if facts.groups or facts.times else options.folds or 1  # one group may be most rows
+    tested = -(-rows // parts) if ids is None else int(np.bincount(ids).max())
     a_row = _BYTES_A_TEST_ROW + _BYTES_A_TEST_SCORE * start.outputs
     if len(start.labels_to_fit(start.classes)) > 1:
         a_row += _BYTES_AGAINST_REST * options.lam_count
-    a_row += BYTES_TO_RANK * (options.measure == "auc")
+    a_row += BYTES_TO_RANK * ("auc" in measures_to_take(options, start.classes))
     # Cox's deviance is taken over all the rows.
     return a_row * tested + _to_measure(start, rows if options.loss_class.is_survival else tested)
 
@@ -39,7 +45,7 @@ def _fold_bytes(start: Checkpoint, rows: int) -> int:
 def side_bytes(start: Checkpoint, problem: Problem, validation: Problem | None) -> int:
     """Return what the run must set aside for all of that."""
     total = validation_bytes(start, validation) if validation else 0
-    total += _fold_bytes(start, problem.rows) if start.options.has_folds else 0
+    total += _fold_bytes(start, Rows.of(problem)) if start.options.has_folds else 0
     if not (Rows.of(problem).has_gaps and start.recipe):
         return total
     if start.options.has_folds or start.recipe.encoding != Recipe.of(problem).encoding:

@@ -13,14 +13,19 @@ import numpy as np
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint, digest_of
 from pcdm_ooc.checkpointing.fits import Fit, Pieces, Series, fits_of, joint_pieces
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.recipe import Recipe
+from pcdm_ooc.formats.text import listed
 from pcdm_ooc.formats.weights import read_numbers
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.matrices.pieces import Piece, joined, nonzeros_of, renumbered
 from pcdm_ooc.progress import tell
 from pcdm_ooc.results.curves import require_model
 from pcdm_ooc.results.folder import RunFolder, require_run
+from pcdm_ooc.results.models import FittedModel
 from pcdm_ooc.results.result import Result
 from pcdm_ooc.solvers.base import ITEMS_A_PIECE
+from pcdm_ooc.storage.labels import read_classes
+from pcdm_ooc.storage.problem import Problem
 
 
 def feasible_x(start: Checkpoint, cols: int, guess: Pieces = tuple) -> Iterator[Piece]:
@@ -68,30 +73,74 @@ def rescaled_dual(
 
 
 @contextlib.contextmanager
-def _opened(init: Any, cols: int) -> Iterator[tuple[Checkpoint | None, list[Fit]]]:
-    """Yield the coefficients of --init, and the run that they are from, if they are."""
+def _opened(init: Any, recipe: Recipe) -> Iterator[tuple[Checkpoint | None, list[Fit]]]:
+    """Yield the coefficients of --init in the recipe's columns, and any run that they are from."""
     if not isinstance(init, str | os.PathLike):
         x = init.x if isinstance(init, Result) else init
-        yield None, [Fit(tuple, 0.0)] if init is None else _fits_in(x, cols)
+        yield None, [Fit(tuple, 0.0)] if init is None else _fits_in(x, recipe.cols)
         return
     require_run(Path(init))
     with RunFolder(Path(init), tell).newest_checkpoint() as earlier:
         fits = require_model(earlier, init).fits
-        _require_width(earlier.recipe.cols if earlier.recipe else cols, cols)
+        if (places := _places_by_name(earlier.recipe or recipe, recipe)) is None:
+            _require_width((earlier.recipe or recipe).cols, recipe.cols)
+        else:
+            fits = [dataclasses.replace(fit, pieces=[_moved(fit, places)].copy) for fit in fits]
         yield earlier, fits
 
 
-def digest_of_init(init: Any, cols: int) -> str:
+def _places_by_name(old: Recipe, new: Recipe) -> np.ndarray | None:
+    """Return each old column's new number, or -1. None means that they go by their places."""
+    if not (old.names and new.names) or old.names == new.names:
+        return None
+    numbers = {name: number for number, name in enumerate(new.names)}
+    places = np.array([numbers.get(name, -1) for name in old.names])
+    are_unique = len(numbers) == new.cols and len(set(old.names)) == old.cols
+    if are_unique and places.max() < 0 and old.cols != new.cols:
+        raise InputError(
+            f"--init has none of the problem's columns, such as {listed(new.names[:3])}"
+        )
+    return places if are_unique and places.max() >= 0 else None
+
+
+def _moved(fit: Fit, places: np.ndarray) -> Piece:
+    numbers, values = joined(fit.pieces())
+    is_kept = places[numbers] >= 0
+    return renumbered((numbers[is_kept], values[is_kept]), places)
+
+
+def _paired_outputs(
+    fits: list[Fit], earlier: Checkpoint, start: Checkpoint, problem: Problem
+) -> list[Fit]:
+    """Return a fit for each of several classes or named targets. A new one starts from zero."""
+    old, new = earlier.recipe, start.recipe
+    if (
+        not (old and new and fits[1:])
+        or bool(earlier.classes) != start.options.loss_class.is_classifier
+    ):
+        return fits
+    names = FittedModel(None, fits).output_names(old)
+    wanted: list[Any] = new.target_names(start.outputs)
+    if earlier.classes:
+        wanted = list(map(new.label_of, read_classes(start.rows_of(problem))))
+    if set(wanted).isdisjoint(names) or len(start.labels_to_fit(wanted)) * start.outputs == 1:
+        return fits
+    known = dict(zip(names, fits, strict=True))
+    return [known.get(name, Fit(tuple, 0.0)) for name in wanted]
+
+
+def digest_of_init(init: Any, recipe: Recipe) -> str:
     """Return a digest of the coefficients that a run starts from."""
-    with _opened(init, cols) as (_, fits):
+    with _opened(init, recipe) as (_, fits):
         pieces = (piece for fit in fits for piece in fit.pieces())
         return digest_of(np.column_stack(piece).astype(float) for piece in pieces)
 
 
 @contextlib.contextmanager
-def started_from(init: Any, start: Checkpoint, cols: int) -> Iterator[Checkpoint]:
+def started_from(init: Any, start: Checkpoint, problem: Problem) -> Iterator[Checkpoint]:
     """Yield the start from `init`: a run's folder, a `Result`, x, a row for each class, or None."""
-    with _opened(init, cols) as (earlier, fits):
+    with _opened(init, start.recipe or Recipe.of(problem)) as (earlier, fits):
+        fits = _paired_outputs(fits, earlier, start, problem) if earlier else fits
         if start.outputs > 1 and init is not None:
             require_guesses(len(fits), start.outputs)
             fits = [Fit(functools.partial(joint_pieces, fits), 0.0)]
@@ -102,7 +151,7 @@ def started_from(init: Any, start: Checkpoint, cols: int) -> Iterator[Checkpoint
             yield dataclasses.replace(start, series=Series(guesses=guesses))
         else:
             yield dataclasses.replace(
-                start, pieces=functools.partial(feasible_x, start, cols, fits[0].pieces)
+                start, pieces=functools.partial(feasible_x, start, problem.cols, fits[0].pieces)
             )
 
 

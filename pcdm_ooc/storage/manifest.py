@@ -20,7 +20,9 @@ ARRAYS = (INDPTR, INDICES, DATA, TARGETS)
 MORE_TARGETS, EVENTS = "more_targets.npy", "events.npy"
 """Each row's targets after the first, row by row; and 1 where its target is an event's time."""
 WEIGHTS, OFFSET = "sample_weights.npy", "offset.npy"
-COMPANIONS = (MORE_TARGETS, EVENTS, WEIGHTS, OFFSET)
+GROUPS, TIMES = FOLD_KEYS = "fold_groups.npy", "fold_times.npy"
+"""A number that rows share if they must stay in one fold; or each row's time."""
+COMPANIONS = (MORE_TARGETS, EVENTS, WEIGHTS, OFFSET, *FOLD_KEYS)
 LEFT_OUT, ROW_NAMES, GAPS = "left_out.npy", "row_names.npy", "gaps.npy"
 ROW_NOTES = {LEFT_OUT: "int64", ROW_NAMES: "uint8", GAPS: "uint8"}
 """The arrays that tie the rows to the user's file, with their types. No solver reads them."""
@@ -28,7 +30,7 @@ CALLS, MEANS = "genotypes.npy", "means.npy"
 DIFFICULTY = ("condition", "margin", "range")
 """The generator's controls, as `origin` names them."""
 _LARGEST_SIZE = 1 << 62
-_ORIGIN_TYPES = {"index_base": int, "target": str, "event": str, "format": str}
+_ORIGIN_TYPES = {"index_base": int, "target": str, "event": str, "format": str, "fold_column": str}
 _OBJECTIVE_TYPES = {"loss": str, "penalty": str, "huber_delta": float, "groups": int}
 
 
@@ -75,7 +77,7 @@ class Manifest:
     def version(self) -> int:
         is_hard_to_make = self.virtual and self.origin.keys() & DIFFICULTY
         has_notes = self.lengths or self.recipe or self.encoding_version or self.objective
-        if has_notes or self.dense_cols or is_hard_to_make:
+        if has_notes or self.dense_cols or is_hard_to_make or self.checksums.keys() & FOLD_KEYS:
             return 3
         has_layout = self.value_count is not None
         return 2 if has_layout or self.virtual or self.checksums.keys() & COMPANIONS else 1

@@ -24,6 +24,7 @@ from pcdm_ooc.storage.manifest import (
     COMPANIONS,
     DATA,
     EVENTS,
+    FOLD_KEYS,
     INDICES,
     INDPTR,
     MORE_TARGETS,
@@ -126,9 +127,9 @@ class Problem:
         folder = Path(path)
         manifest = read_manifest(folder)
         layout = layout_of(manifest.checksums).shapes(manifest)
-        for name, dtype in (TARGETS, float), (WEIGHTS, float), (OFFSET, float), (EVENTS, np.int8):
+        for name in TARGETS, WEIGHTS, OFFSET, EVENTS, *FOLD_KEYS:
             if name in manifest.checksums:
-                layout[name] = manifest.rows, [dtype]
+                layout[name] = manifest.rows, [np.int8 if name == EVENTS else float]
         if manifest.target_count:
             layout[MORE_TARGETS] = manifest.rows * (manifest.target_count - 1), [np.float64]
         layout |= {name: (n, [ROW_NOTES[name]]) for name, n in (manifest.lengths or {}).items()}
@@ -216,8 +217,7 @@ class Problem:
         quiet : bool, default=False
             Show no progress.
         **more
-            `hash`, `drop`, `na_values`, `event`, `sample_weights`, `offset`, `like`, `memory` and
-            `threads`, as for `import_file`.
+            The other keywords of `import_file` for tables, such as `drop`, `spline` or `like`.
 
         Returns
         -------

@@ -16,11 +16,13 @@ from pcdm_ooc.storage.array_file import ArrayInMemory, StoredArray
 from pcdm_ooc.storage.manifest import (
     EVENTS,
     GAPS,
+    GROUPS,
     LEFT_OUT,
     MORE_TARGETS,
     OFFSET,
     ROW_NAMES,
     TARGETS,
+    TIMES,
     WEIGHTS,
     damaged,
 )
@@ -35,6 +37,8 @@ _FILES = {
     "left_out": LEFT_OUT,
     "names": ROW_NAMES,
     "gaps": GAPS,
+    "groups": GROUPS,
+    "times": TIMES,
 }
 _IN_ROW_ORDER = "targets", "more_targets", "events", "weights", "offset"
 _BYTES_A_READ = 1 << 20
@@ -91,6 +95,10 @@ class Rows:
     """The names of all the file's rows, as lines that each hold a JSON list."""
     gaps: StoredArray | None = None
     """A bit for each row and column of numbers, set where a mean fills a missing value."""
+    groups: StoredArray | None = None
+    """A number that the rows which must stay in one fold share."""
+    times: StoredArray | None = None
+    """Each row's time, where folds must validate on later rows than they train on."""
     labels: list[str] | None = None
     """The words that the targets number, if they were words."""
     label_numbers: np.ndarray | None = None

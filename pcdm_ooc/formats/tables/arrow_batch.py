@@ -178,6 +178,12 @@ class ArrowBatch:
     def _as_stored(self, column: int) -> Any:
         return self.columns[column]
 
+    def cells(self, column: int) -> Any:
+        array = _whole(self._as_stored(column))
+        if pa.types.is_dictionary(array.type):
+            return _without_views(array.dictionary).take(array.indices)
+        return _without_views(array)
+
     def words(self, column: int) -> Words:
         array = _whole(self._as_stored(column))
         try:

@@ -4,12 +4,13 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcdm_ooc.errors import InputError
+from pcdm_ooc.formats.derivations import EXPOSURE, FOLD_KINDS, Derivation
 from pcdm_ooc.formats.encoding import ERROR, MEAN, ZERO, Encoding
 from pcdm_ooc.formats.reading import Request
 from pcdm_ooc.formats.spelling import TRUTH
@@ -64,8 +65,15 @@ def _add_up(numbers: np.ndarray, weights: np.ndarray, sums: np.ndarray, gaps: np
 
 class Encoder:
     def __init__(
-        self, request: Request, sheet: Sheet, roles: Roles, known: Encoding | None, missing: str
+        self,
+        request: Request,
+        sheet: Sheet,
+        roles: Roles,
+        known: Encoding | None,
+        missing: str,
+        rules: Sequence[Derivation],
     ) -> None:
+        self._rules = rules
         self._request, self._known, self._missing = request, known, missing
         self._names = {
             role: [sheet.names[k] for k in columns] for role, columns in vars(roles).items()
@@ -173,6 +181,7 @@ class Encoder:
             names["dropped"],
             next(iter(names["sample_weights"]), None),
             next(iter(names["offset"]), None),
+            derived=[dataclasses.asdict(r) for r in self._rules if r.kind not in FOLD_KINDS],
         )
         if self._hash and not self._known and self._request.hash_spelling != encoding.spelling:
             na_levels = {one.name: sorted(one.na_levels) for one in self._levels if one.na_levels}
@@ -191,13 +200,14 @@ class Encoder:
         lines = dict.fromkeys(self._names["row_names"], "left out, as the names of the rows")
         lines |= dict.fromkeys(self._names["dropped"], "left out")
         lines |= dict.fromkeys(self._names["sample_weights"], "the weights of the rows")
-        lines |= dict.fromkeys(self._names["offset"], "the offsets of the rows")
+        if not any(rule.kind == EXPOSURE for rule in self._rules):
+            lines |= dict.fromkeys(self._names["offset"], "the offsets of the rows")
         lines |= {name: f"a vector of {length:,} columns" for name, length in self.vectors.items()}
         for column in self._levels:
             text = (
                 f"hashed into {self._hash:,} shared columns"
                 if self._hash
-                else f"{len(column):,} levels"
+                else f"{len(column):,} level" + "s" * (len(column) != 1)
             )
             way = "as a level" if self._missing == MEAN else "as zeros"
             lines[column.name] = text + f"; {column.missing:,} missing, {way}" * bool(
@@ -209,6 +219,11 @@ class Encoder:
         for k in np.flatnonzero(self.gaps).tolist():
             gaps = f"{self.gaps[k]:,} missing, as {way}"
             numbers[names[k]] = f"{numbers[names[k]]}; {gaps}" if names[k] in numbers else gaps
+        for rule in self._rules:
+            filled = [numbers.pop(name, "") for name in rule.new_numbers][:1]
+            earlier = (lines.pop(rule.name, ""), numbers.pop(rule.name, ""))
+            parts = *(text for text in earlier if text != "left out"), rule.description, *filled
+            lines[rule.name] = "; ".join(filter(None, parts))
         lines |= dict(itertools.islice(numbers.items(), _MOST_LISTED))
         if (more := len(numbers) - _MOST_LISTED) > 0:
             lines[f"({more:,} more)"] = f"likewise, with {self.gaps.sum():,} missing in all"

@@ -54,6 +54,12 @@ class _WithConstants:
         codes, words = np.zeros(self.count, np.int32), [self.sheet.constants[column]]
         return Words(codes, words, np.array([self.count]), ONLY_EMPTY)
 
+    def cells(self, column: int) -> Any:
+        import pyarrow as pa  # slow to import
+
+        constant = self.sheet.constants.get(column)
+        return self.batch.cells(column) if constant is None else pa.repeat(constant, self.count)
+
     def take(self, rows: np.ndarray) -> Any:
         return _WithConstants(self.batch.take(rows), self.sheet)
 

@@ -4,12 +4,14 @@ import dataclasses
 import os
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import Self
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.choices import AUTO, ColumnNames
+from pcdm_ooc.formats.derivations import CROSS, EXPOSURE, FOLD_KINDS, TIME, Derivation
 from pcdm_ooc.formats.encoding import ERROR, Encoding
-from pcdm_ooc.formats.reading import Request, find
+from pcdm_ooc.formats.reading import Request, find, names_in
 from pcdm_ooc.formats.row_names import is_count
 from pcdm_ooc.formats.tables.decimals import FOR_GAPS
 from pcdm_ooc.formats.tables.sheet import NUMBERS, UNKNOWN, VECTORS, WORDS, Sheet
@@ -33,10 +35,13 @@ class Roles:
     events: list[int] = dataclasses.field(default_factory=list)
     sample_weights: list[int] = dataclasses.field(default_factory=list)
     offset: list[int] = dataclasses.field(default_factory=list)
+    fold_keys: list[int] = dataclasses.field(default_factory=list)
     numbers: list[int] = dataclasses.field(default_factory=list)
     vectors: list[int] = dataclasses.field(default_factory=list)
     categorical: list[int] = dataclasses.field(default_factory=list)
     dropped: list[int] = dataclasses.field(default_factory=list)
+    carried: list[int] = dataclasses.field(default_factory=list)
+    """These may have another role too."""
 
     def renumbered(self, places: dict[int, int]) -> Self:
         """For a part whose columns are in another order."""
@@ -45,12 +50,25 @@ class Roles:
         )
 
     @property
+    def outcomes(self) -> list[int]:
+        return [*self.target, *self.more_targets, *self.events]
+
+    @property
     def side_numbers(self) -> list[int]:
-        return [*self.more_targets, *self.events, *self.sample_weights, *self.offset]
+        return [
+            *self.more_targets,
+            *self.events,
+            *self.sample_weights,
+            *self.offset,
+            *self.fold_keys,
+        ]
 
 
 class _Chooser:
-    def __init__(self, request: Request, sheet: Sheet, known: Encoding | None) -> None:
+    def __init__(
+        self, request: Request, sheet: Sheet, known: Encoding | None, rules: Sequence[Derivation]
+    ) -> None:
+        self._rules = rules
         self._request, self._sheet, self._known, self.roles = request, sheet, known, Roles()
         self._free = [k for k in sheet.used if k not in sheet.index]
         self._wants_auto = False
@@ -67,52 +85,79 @@ class _Chooser:
         """Those that a flag names, which must have no other role yet."""
         sheet, found = self._sheet, list[int]()
         names = self._names(sheet.used)
-        if isinstance(given, str):
-            is_one = find(given, names) is not None
-            given = (
-                [given] if is_one else [word.strip() for word in given.split(",") if word.strip()]
-            )
-        for name in given or ():
+        for name in names_in(given, names):
             if option == "categorical" and name == AUTO and AUTO not in names:
                 self._wants_auto = True
             elif (place := find(name, names)) is None:
                 raise InputError(
                     f"{flag(option)} names {shown(name)}, but {sheet.path} has {listed(names)}"
                 )
-            elif sheet.used[place] not in (*self._free, *sheet.index):
+            elif option != "carry" and sheet.used[place] not in (*self._free, *sheet.index):
                 raise InputError(f"{flag(option)} names {shown(name)}, which has another role")
             else:
                 found.append(sheet.used[place])
-        return sorted(set(found))
+        return list(dict.fromkeys(found)) if option == "carry" else sorted(set(found))
 
     def _usual(self, names: list[str | None]) -> list[int]:
         """Those that the training data had, if they are here."""
         return [k for k in self._free if self._sheet.names[k] in names]
 
+    def choose_outcomes(self) -> None:
+        if not self._request.is_for_targets:
+            self._choose_targets()
+        place = self._request.take_event(self._names(self._free))
+        self.roles.events = self._take([] if place is None else [self._free[place]])
+
     def choose(self) -> None:
         request, roles, known = self._request, self.roles, self._known or Encoding()
         choices = request.choices
-        if not request.is_for_targets:
-            self._choose_targets()
-        place = request.take_event(self._names(self._free))
-        roles.events = self._take([] if place is None else [self._free[place]])
+        self.choose_outcomes()
+        roles.carried = self._named("carry", choices.carry)
+        self._require_no_target_as_source()
+        roles.fold_keys = self._take(self._made_by(*FOLD_KINDS))
         for option in ("sample_weights", "offset"):
             named = self._named(option, getattr(choices, option))
             if len(named) > 1:
                 raise InputError(f"{flag(option)} takes the name of one column")
+            named = named or self._made_by(EXPOSURE) * (option == "offset")
             setattr(roles, option, self._take(named or self._usual([getattr(known, option)])))
         roles.dropped = self._take(
             sorted({*self._named("drop", choices.drop), *self._usual([*known.dropped])})
         )
+        named = [] if self._known else self._named("categorical", choices.categorical)
+        made = self._usual([name for rule in self._rules for name in rule.new_categories])
+        roles.dropped += self._take([k for k in self._replaced() if k not in named + roles.dropped])
         if self._known:
             self._choose_as_known(self._known)
             return
-        roles.categorical = self._take(self._named("categorical", choices.categorical))
+        roles.categorical = self._take(sorted({*named, *made}))
         self._choose_row_names()
         if request.is_for_targets and len(self._free) == 1:
             roles.target = self._take(self._free)
         self._leave_out_strangers(request.known_names if self._sheet.has_names else None)
         self._choose_by_kind()
+
+    def _made_by(self, *kinds: str) -> list[int]:
+        return self._usual([n for r in self._rules if r.kind in kinds for n in r.new_columns])
+
+    def _replaced(self) -> list[int]:
+        """Return the columns that give way to those made from them.
+
+        A column that is crossed stays, and so does a number that tells the time.
+        """
+        known = self._known.sources if self._known else self._request.known_names or ()
+        stay = [r for r in self._rules if r.kind == CROSS or (r.kind == TIME and r.numbers)]
+        names = {rule.name for rule in self._rules if rule not in stay} - {*known}
+        return [k for k in (*self._free, *self._sheet.index) if self._sheet.names[k] in names]
+
+    def _require_no_target_as_source(self) -> None:
+        outcomes = self._names(self.roles.outcomes)
+        for rule in self._rules:
+            if used := [name for name in rule.sources if name in outcomes]:
+                raise InputError(
+                    f"{shown(used[0])} is what the model predicts, so no feature, offset or fold "
+                    "can be made from it"
+                )
 
     def _choose_targets(self) -> None:
         request, free, names = self._request, self._free, self._names(self._free)
@@ -194,6 +239,12 @@ class _Chooser:
         roles.numbers = self._free
 
 
+def outcome_columns(request: Request, sheet: Sheet) -> list[int]:
+    """Return the places of the targets and the events. The request no longer asks for them."""
+    (chooser := _Chooser(request, sheet, None, ())).choose_outcomes()
+    return chooser.roles.outcomes
+
+
 def guessed_row_names(request: Request, sheet: Sheet, roles: Roles) -> set[str]:
     """Return the first rows' names, if --categorical auto would take them had one recurred."""
     given = request.choices.categorical or ()
@@ -203,9 +254,15 @@ def guessed_row_names(request: Request, sheet: Sheet, roles: Roles) -> set[str]:
     return set(sheet.sample[roles.row_names[0]])
 
 
-def choose_roles(request: Request, sheet: Sheet, known: Encoding | None, missing: str) -> Roles:
+def choose_roles(
+    request: Request,
+    sheet: Sheet,
+    known: Encoding | None,
+    missing: str,
+    rules: Sequence[Derivation],
+) -> Roles:
     """And tell the user of any that may surprise."""
-    (chooser := _Chooser(request, sheet, known)).choose()
+    (chooser := _Chooser(request, sheet, known, rules)).choose()
     roles, names = chooser.roles, sheet.names
     request.account.facts["row_names"] = (
         "".join(f"column {k + 1}" for k in roles.row_names) or "none"

@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -75,6 +75,9 @@ class RowBatch(Protocol):
 
     def words(self, column: int) -> Words: ...
 
+    def cells(self, column: int) -> Any:
+        """Return an Arrow array of the cells as the file has them: typed, or else as text."""
+
     def words_in(self, row: int) -> list[str]:
         """Return at least the words of one row, which should be among the last."""
 
@@ -101,6 +104,7 @@ class Sheet(Protocol):
     sample: list[Sequence[str]]
     """Each column's first cells, as text."""
     fraction_read: float
+    decimals: Decimals
 
     def require_values(self, columns: list[int]) -> None:
         """Refuse the file if any of these columns has formulas that were never calculated."""

@@ -3,29 +3,37 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.choices import Choices
+from pcdm_ooc.formats.derivations import FOLD_KINDS, Derivation, uncrossed
 from pcdm_ooc.formats.encoding import DROP_ROWS, ERROR, MEAN
 from pcdm_ooc.formats.reading import ColumnWriter, FileMatrix, Request, Show
 from pcdm_ooc.formats.row_names import SpilledNames
 from pcdm_ooc.formats.tables.columns import TableColumns
 from pcdm_ooc.formats.tables.decimals import FOR_TARGET_GAPS
+from pcdm_ooc.formats.tables.derived import DerivedSheet
+from pcdm_ooc.formats.tables.deriving import Reread, derivations_for
 from pcdm_ooc.formats.tables.encoder import Chunk, Encoder, Settled
 from pcdm_ooc.formats.tables.gathered import Gathered, Survey
 from pcdm_ooc.formats.tables.roles import Roles, choose_roles, guessed_row_names
 from pcdm_ooc.formats.tables.sheet import NUMBERS, UNKNOWN, WORDS, EmptyRows, RowBatch, Sheet
-from pcdm_ooc.formats.tables.target_column import TargetColumn
+from pcdm_ooc.formats.tables.target_column import TargetColumn, holds_answers, read_answers
 from pcdm_ooc.formats.tables.totals import ColumnSums, with_foot_apart
 from pcdm_ooc.formats.text import listed, shown
 from pcdm_ooc.storage.cells import Cells
 
 _MOST_COLUMNS_APART = 1024  # a wider table has too few rows of a column in each chunk
+_MOST_NAMED = 5
 _BYTES_A_COLUMN = 256  # of the budget: each thread has cursors for all the hashed ones
-_TABLE_FLAGS = "categorical", "hash", "drop", "missing", "sample_weights", "offset", "na_values"
+_TABLE_FLAGS = (
+    *("categorical", "hash", "drop", "missing", "missing_targets", "na_values", "carry"),
+    *("sample_weights", "offset", "exposure", "fold_ids", "time_folds"),
+    *("cross", "spline", "knots", "dates", "date_format"),
+)
 
 
 class _Coming(NamedTuple):
@@ -41,24 +49,35 @@ class _Coming(NamedTuple):
 
 
 class _TableReader:
-    def __init__(self, request: Request, first: Sheet, later: Iterator[Sheet]) -> None:
-        choices, known = request.choices, request.known_encoding
+    def __init__(self, request: Request, sheets: Iterator[Sheet], reread: Reread) -> None:
+        choices, known, first = request.choices, request.known_encoding, next(sheets)
         choices.require_only(request.path, "a table", *_TABLE_FLAGS, "header")
         if first.is_typed:
             choices.require_only(request.path, "not text", *_TABLE_FLAGS)
             if choices.na_values is not None:
                 request.note("--na-values is only for text and workbooks, here and in new rows")
         known = known if known and known.alleles is None else None
-        self._request, self._first, self._later = request, first, later
+        self._width, rules = len(first.names), derivations_for(request, first, reread)
+        if rules:
+            first, sheets = _with_derived(request, first, sheets, rules)
+        self._request, self._first, self._later = request, first, sheets
         self._missing = choices.missing or (known.missing if known else ERROR)
         if request.is_transposed and (
             known
             or dataclasses.replace(choices, header=None, encoding=None, na_values=None) != Choices()
         ):
             raise InputError("--transpose is for a table of plain numbers, with no gaps or levels")
-        self._roles = roles = choose_roles(request, first, known, self._missing)
-        self._encoder = Encoder(request, first, roles, known, self._missing)
-        self._targets = [TargetColumn(request, first, k) for k in roles.target]
+        self._roles = roles = choose_roles(request, first, known, self._missing, rules)
+        self._encoder = Encoder(request, first, roles, known, self._missing, rules)
+        self._own_numbers = sum(k < self._width for k in roles.numbers)
+        """How many of the numbers, from the first, are not derived."""
+        self._has_answers = bool(roles.more_targets) and any(
+            holds_answers(first.sample[k]) for k in roles.target + roles.more_targets
+        )
+        """Whether several targets are all words for yes and no."""
+        self._targets = [
+            TargetColumn(request, first, k) for k in roles.target * (not self._has_answers)
+        ]
         request.targets.may_be_codes &= not roles.more_targets
         self._first_names = guessed_row_names(request, first, roles)
         self._gathered: Gathered | None = None
@@ -67,6 +86,13 @@ class _TableReader:
         self.matrix = FileMatrix(
             request.path, first.format, 0, 0, self._cells(), is_lined_up=bool(known)
         )
+        self.matrix.fold_column = next((r.name for r in rules if r.kind in FOLD_KINDS), None)
+        if roles.carried:
+            from pcdm_ooc.formats.tables.carried import Carried  # pyarrow is slow to import
+
+            if max(roles.carried) >= self._width:
+                raise InputError("--carry takes the table's own columns, not derived ones")
+            self.matrix.carried = Carried(request, [first.names[k] for k in roles.carried])
         self._settle()
         has_room = _BYTES_A_COLUMN * (self.matrix.cols or 0) <= max(request.spare_bytes, 1 << 24)
         if len(roles.numbers) <= _MOST_COLUMNS_APART and has_room and not roles.vectors:
@@ -131,15 +157,20 @@ class _TableReader:
         later = ((part, self._roles_in(part)) for part in self._later)
         for sheet, roles in itertools.chain([(self._first, self._roles)], later):
             numeric = [*roles.side_numbers, *roles.numbers]
-            wanted = [*roles.target, *numeric, *roles.vectors, *roles.categorical]
+            wanted = [*roles.target, *numeric, *roles.vectors, *roles.categorical, *roles.carried]
             wanted += roles.row_names if self._spilled or not sheet.is_typed else []
+            wanted = list(dict.fromkeys(wanted))
 
             def as_numbers(numeric: list[int] = numeric, roles: Roles = roles) -> list[int]:
+                if self._has_answers:
+                    return [k for k in numeric if k not in roles.more_targets]
                 return numeric + roles.target * all(
                     column.holds_numbers for column in self._targets
                 )
 
-            totals = ColumnSums(self._request, sheet, roles.numbers + roles.target)
+            totals = ColumnSums(
+                self._request, sheet, roles.numbers[: self._own_numbers] + roles.target
+            )
             batches = sheet.batches(wanted, as_numbers, self._empty_rows())
             for batch, is_foot in with_foot_apart(batches):
                 yield _Coming(batch, roles, totals, sheet.fraction_read, is_foot)
@@ -161,17 +192,16 @@ class _TableReader:
                 raise coming
             whole, roles, totals, matrix.fraction_read, is_foot = coming
             whole = totals.data_among(whole) if is_foot else whole
+            if matrix.carried and whole.count:
+                matrix.carried.add(whole, roles.carried)
             batch = self._complete_rows(whole, roles) if whole.count else whole
             totals.lacks_rows |= batch.count < whole.count
             if batch.count:
                 matrix.add_rows(batch.count)
-                targets = [
-                    column.add(batch, k)
-                    for column, k in zip(self._targets, roles.target, strict=True)
-                ]
+                targets = self._add_first_targets(batch, roles)
                 weights = self._add_row_facts(batch, roles)
                 chunk = self._encoder.chunk(batch, roles, weights, read_on)
-                totals.add(batch, chunk.numbers, targets)
+                totals.add(batch, chunk.numbers[: self._own_numbers], targets)
                 if self._gap_bits:
                     bits = np.packbits(np.isnan(chunk.numbers), axis=0, bitorder="little")
                     self._gap_bits.write(bits.T.tobytes())
@@ -202,40 +232,67 @@ class _TableReader:
                     f"{batch.where(row, k)}: {shown(names[row])} comes again, so the column does "
                     "not name the rows. Give its name to --categorical, or to --drop"
                 )
-        if self._missing != DROP_ROWS:
+        needs_features = self._missing == DROP_ROWS
+        if not (needs_features or self._request.choices.missing_targets == DROP_ROWS):
             return batch
         # A prediction needs neither a target nor a weight.
         is_predicted = self._request.targets.allows_gaps
-        numeric = [*(roles.offset if is_predicted else roles.side_numbers), *roles.numbers]
-        has_gap = self._encoder.lack_levels(batch, roles)
-        if numeric:
-            has_gap |= np.isnan(batch.numbers(numeric, None)).any(axis=0)
-        for column, k in () if is_predicted else zip(self._targets, roles.target, strict=True):
+        numeric = roles.offset if is_predicted else roles.side_numbers
+        numeric, has_gap = numeric + roles.numbers * needs_features, np.zeros(batch.count, bool)
+        if needs_features:
+            has_gap = self._encoder.lack_levels(batch, roles)
+            for k, length in zip(roles.vectors, self._encoder.vectors.values(), strict=True):
+                has_gap |= batch.vectors(k, length)[1]
+        answers = (roles.target + roles.more_targets) * (self._has_answers and not is_predicted)
+        for columns in filter(None, [answers, [k for k in numeric if k not in answers]]):
+            has_gap |= np.isnan(self._numbers(batch, columns, None, columns is answers)).any(axis=0)
+        for column, k in () if is_predicted else zip(self._targets, roles.target, strict=False):
             has_gap |= column.gaps(batch, k)
-        for k, length in zip(roles.vectors, self._encoder.vectors.values(), strict=True):
-            has_gap |= batch.vectors(k, length)[1]
         if not has_gap.any():
             return batch
         self._left_out.append(first + np.flatnonzero(has_gap))
         return batch.take(np.flatnonzero(~has_gap))
 
+    def _numbers(
+        self, batch: RowBatch, columns: list[int], advice: str | None, are_targets: bool
+    ) -> np.ndarray:
+        if are_targets and self._has_answers:
+            return np.array([read_answers(batch, k, advice) for k in columns])
+        return batch.numbers(columns, advice)
+
+    def _add_first_targets(self, batch: RowBatch, roles: Roles) -> list[np.ndarray | None]:
+        if not self._has_answers:
+            return [each.add(batch, k) for each, k in zip(self._targets, roles.target, strict=True)]
+        spill = self._request.targets
+        spill.add(
+            read_answers(batch, roles.target[0], None if spill.allows_gaps else FOR_TARGET_GAPS)
+        )
+        return [None]
+
     def _add_row_facts(self, batch: RowBatch, roles: Roles) -> np.ndarray:
-        """Keep the rows' further targets, events, weights and offsets, and return their weights."""
+        """Keep the rows' facts, apart from their first targets, and return their weights."""
         request, weights = self._request, np.ones(batch.count)
         for spill, columns in (
             (request.more_targets, roles.more_targets),
             (request.events, roles.events),
             (request.sample_weights, roles.sample_weights),
             (request.offsets, roles.offset),
+            (request.fold_keys, roles.fold_keys),
         ):
             if columns:
                 advice = None if spill.allows_gaps else FOR_TARGET_GAPS
-                spill.add(values := batch.numbers(columns, advice).T.ravel())
+                table = self._numbers(batch, columns, advice, spill is request.more_targets)
+                spill.add(values := table.T.ravel())
                 weights = values if spill is request.sample_weights else weights
         if (is_negative := weights < 0).any():
             where = batch.where(int(is_negative.argmax()), roles.sample_weights[0])
             raise InputError(f"{where}: a weight must not be negative")
         return weights
+
+    def _needed_facts(self) -> str:
+        roles = self._roles
+        columns = [*roles.target, *roles.side_numbers]
+        return " or ".join(shown(self._first.names[k]) for k in columns[:_MOST_NAMED])
 
     def _finish(self) -> None:
         request, facts = self._request, self._request.account.facts
@@ -247,10 +304,11 @@ class _TableReader:
         if self._left_out:
             self.matrix.left_out = np.concatenate(self._left_out)
             facts["rows_left_out"] = count = len(self.matrix.left_out)
+            what = "value" if self._missing == DROP_ROWS else self._needed_facts()
             if not self.matrix.rows:
-                raise InputError(f"{request.path}: every row has a missing value, so none is left")
+                raise InputError(f"{request.path}: every row has a missing {what}, so none is left")
             rows = f"{count:,} of its {self._rows_in_files:,} rows"
-            request.note(f"{rows} have a missing value, and are left out")
+            request.note(f"{rows} have a missing {what}, and are left out")
         if (treatments := self._encoder.treatments())[len(self._roles.row_names) :]:
             facts["columns"] = treatments
         if unseen := self._encoder.note_levels():
@@ -276,5 +334,17 @@ class _TableReader:
         return TableColumns(self._request, self._gathered, survey, settled, *counts)
 
 
-def read(request: Request, first: Sheet, later: Iterator[Sheet] | None = None) -> FileMatrix:
-    return _TableReader(request, first, later or iter(())).matrix
+def _with_derived(
+    request: Request, first: Sheet, later: Iterator[Sheet], rules: list[Derivation]
+) -> tuple[Any, Iterator[Any]]:
+    """Return the sheets with their derived columns. A word such as NA stays a trained level."""
+    names, known, trained = [first.names[k] for k in first.used], request.known_encoding, set[str]()
+    for rule in rules if known and request.choices.na_values is None else ():
+        levels = rule.levels or (known.levels if known else {}).get(rule.name, [])
+        trained.update(*map(uncrossed, filter(None, levels)))
+    sheets = (DerivedSheet(s, rules, names, trained) for s in itertools.chain([first], later))
+    return next(sheets), sheets
+
+
+def read(request: Request, sheets: Iterator[Sheet], reread: Reread) -> FileMatrix:
+    return _TableReader(request, sheets, reread).matrix

@@ -1,7 +1,7 @@
 """A table's column of targets: numbers, or labels, some of which may look like numbers."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,6 +15,28 @@ from pcdm_ooc.formats.tables.text_layout import is_numeric, is_text, is_word
 from pcdm_ooc.formats.text import listed, shown
 
 _MOST_NUMBERED_CLASSES = 50
+_ANSWERS = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
+
+
+def holds_answers(sample: Sequence[str]) -> bool:
+    """Return True if a column's first cells are words for yes and no."""
+    words = {word.lower() for word in filter(is_word, sample)}
+    return bool(words) and words <= _ANSWERS.keys()
+
+
+def read_answers(batch: RowBatch, column: int, advice: str | None) -> np.ndarray:
+    """Return 1 for yes and 0 for no. A missing one is NaN, or is refused with any `advice`."""
+    found = batch.words(column).in_use()
+    for place, word in enumerate(found.words):
+        is_missing = found.missing.is_missing_number(word)
+        if word.lower() not in _ANSWERS and (advice or not is_missing):
+            cause = (
+                f"the target is missing. {advice}"
+                if is_missing
+                else f"{shown(word)} is neither yes nor no"
+            )
+            raise InputError(f"{batch.where(found.first_row(place), column)}: {cause}")
+    return np.array([_ANSWERS.get(word.lower(), np.nan) for word in found.words])[found.codes]
 
 
 class TargetColumn:

@@ -109,6 +109,11 @@ class _TextBatch:
     def words(self, column: int) -> Words:
         return Words.of([cells[column] for _, cells in self.records], self.decimals.missing)
 
+    def cells(self, column: int) -> Any:
+        import pyarrow as pa  # slow to import
+
+        return pa.array([cells[column] for _, cells in self.records], pa.string())
+
     def words_in(self, row: int) -> list[str]:
         return self.records[row][1]
 

@@ -40,6 +40,7 @@ class LogLink(Loss, Protocol):
     """
 
     has_lipschitz: ClassVar[bool] = False
+    link: ClassVar[str] = "log"
     vanishes_at_infinity: ClassVar[bool] = True
     has_pearson_bound: ClassVar[bool] = True
     bytes_a_row: ClassVar[int] = 8

@@ -20,7 +20,7 @@ class Logistic(RowWeights, Loss):
     """The loss log(1 + exp(-margin)), where the margin is y * A x."""
 
     is_classifier = is_log_likelihood = vanishes_at_infinity = has_pearson_bound = True
-    curvature = 0.25
+    curvature, link = 0.25, "logit"
     measures = ("deviance", "error", "auc", "mse", "mae")
 
     def margin(self, residual: float, row: int) -> float:

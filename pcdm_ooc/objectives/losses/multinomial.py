@@ -14,13 +14,14 @@ from pcdm_ooc.storage.rows import Observations
 _ROWS_AT_ONCE = np.uint64(256)  # all their classes then stay in the nearest cache
 NO_CHANCE = -1000.0
 """The intercept of a class that no row has. Its exponential is exactly 0."""
-_LONGEST_RISE, _NEAR_SHIFT = 30.0, 0.5
+LONGEST_RISE, NEAR_SHIFT = 30.0, 0.5
 
 
 class Multinomial(JointLoss):
     """The loss -log(p), where p is exp(score) of the row's class over the sum for all classes."""
 
     is_classifier = is_log_likelihood = has_pearson_bound = True
+    link = "softmax"
     measures = ("deviance", "error", "mse", "mae")
 
     def __init__(self, seen: Observations, over_rows: OverRows) -> None:
@@ -94,8 +95,8 @@ class _Softmax(Expansion):
         wanted = self._loss._totals
         found = np.sum(self._loss._over_rows(lambda s: self.shares[:, s] @ weights[s]), axis=0)
         shifts = np.log(np.divide(wanted, found, out=np.ones(len(found)), where=wanted != found))
-        if not np.abs(shifts).max() < _NEAR_SHIFT:
-            return shifts.clip(NO_CHANCE, _LONGEST_RISE)
+        if not np.abs(shifts).max() < NEAR_SHIFT:
+            return shifts.clip(NO_CHANCE, LONGEST_RISE)
 
         def products(rows: slice) -> np.ndarray:
             parts = spans(rows.stop - rows.start, 8 * int(_ROWS_AT_ONCE))

@@ -19,6 +19,10 @@ class LossTraits(Protocol):
     is_classifier: ClassVar[bool] = False
     is_survival: ClassVar[bool] = False
     """Whether the targets are times, each of an event or of a censoring."""
+    is_multilabel: ClassVar[bool] = False
+    """Whether each of a row's targets is a yes or a no."""
+    link: ClassVar[str] = "identity"
+    """What a score is of a mean or a probability: "identity", "log", "logit" or "softmax"."""
     is_quadratic: ClassVar[bool] = False
     """Solvers minimise any other loss through Newton's quadratic models of it."""
     is_smooth: ClassVar[bool] = True

@@ -14,7 +14,7 @@ from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, spans
 from pcdm_ooc.matrices.tiles import Tile
 from pcdm_ooc.storage.array_file import ArrayInMemory, ScratchArray
 from pcdm_ooc.storage.blocks import timed_batches
-from pcdm_ooc.storage.folds import Draw
+from pcdm_ooc.storage.folds import Draw, first_left_out, is_trained_on
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.rows import Rows
 from pcdm_ooc.storage.tiling import ROW_ENTRIES, TileReader, Tiling
@@ -34,13 +34,17 @@ class Facts(NamedTuple):
     weights: np.ndarray
     offset: np.ndarray
     folds: np.ndarray
+    first_left_out: np.ndarray
+    """The folds from this one up to the row's own do not train on it."""
 
     def take(self, chosen: np.ndarray | slice) -> Self:
         return type(self)(*(array[chosen] for array in self))
 
     def weights_without(self, fold: int) -> np.ndarray:
         """Return the weights that a fold trains with."""
-        return self.weights if fold == NO_FOLD else self.weights * (self.folds != fold)
+        if fold == NO_FOLD:
+            return self.weights
+        return self.weights * is_trained_on(self.folds, self.first_left_out, fold)
 
 
 class Slab(NamedTuple):
@@ -250,7 +254,8 @@ class SlabsOnDisk:
         targets, weights, offset = (
             np.require(a, np.float64, ["C", "W"]) for a in (seen.targets, seen.weights, offset)
         )
-        return Slab(tile, Facts(targets, weights, offset, folds.astype(np.int16)))
+        firsts = first_left_out(folds := folds.astype(np.int16), bool(rows.times))
+        return Slab(tile, Facts(targets, weights, offset, folds, firsts))
 
     def _sweep_facts(self, visit: Callable[[slice, None], None]) -> Iterator[None]:
         rows, pool, length = self._tiles.rows, self._thread_pool, self._reading.tiling.size

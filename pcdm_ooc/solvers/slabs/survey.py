@@ -8,6 +8,7 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.matrices.products import ROUNDING_OF_SUMS
 from pcdm_ooc.solvers.slabs.reading import ITEMS_A_PART, NO_FOLD, Slab, Tally
 from pcdm_ooc.solvers.slabs.sampling import Sample, Sampling
+from pcdm_ooc.storage.folds import first_left_out, is_trained_on
 from pcdm_ooc.storage.labels import class_places
 
 
@@ -50,8 +51,11 @@ class Fills(NamedTuple):
 class Survey(Tally):
     """The columns' weighted sums and sums of squares, in a lane for each fold. It also samples."""
 
-    def __init__(self, folds: int, sampling: Sampling, class_factors: np.ndarray | None) -> None:
+    def __init__(
+        self, folds: int, is_forward: bool, sampling: Sampling, class_factors: np.ndarray | None
+    ) -> None:
         """Given `class_factors`, it has as many lanes again, for the weights without them."""
+        self._is_forward = is_forward
         self.sample, self._classes, self._factors = (
             Sample(sampling),
             sampling.classes,
@@ -70,11 +74,11 @@ class Survey(Tally):
     def add(self, slab: Slab) -> None:
         self.sample.add(slab)
         for part in slab.parts(ITEMS_A_PART // self._sums.shape[1] + 1):
-            targets, weights, _, folds = part.facts
+            targets, weights, _, folds, firsts = part.facts
             places = class_places(targets, self._classes) if self._classes else np.intp(0)
             cells = np.bincount((folds + 1) * np.intp(self._cells.shape[1]) + places, weights)
             self._cells.ravel()[: len(cells)] += cells
-            lanes = (folds[:, None] != self._folds) * -weights[:, None]
+            lanes = is_trained_on(folds[:, None], firsts[:, None], self._folds) * -weights[:, None]
             if self._factors is not None:
                 lanes = np.hstack([lanes, lanes / self._factors[places, None]])
             part.tile.subtract_products(lanes, self._sums[:-1])
@@ -101,7 +105,8 @@ class Survey(Tally):
             raise InputError("a column's variance overflows: scale values above 1e150 down")
         norms = squares - sums * (means := sums / total)
         norms[norms <= ROUNDING_OF_SUMS * squares] = 0.0
-        is_trained = np.arange(-1, len(self._cells) - 1) != fold
+        folds = np.arange(-1, len(self._cells) - 1)
+        is_trained = is_trained_on(folds, first_left_out(folds, self._is_forward), fold)
         if order is not None:
             means, norms = means[order], norms[order]
         embedding = _embedding(cols, order, wanted - fills.stored)

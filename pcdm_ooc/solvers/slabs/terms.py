@@ -104,10 +104,12 @@ def _differentiate(
         for j in range(first, stop):
             place, target, weight = (j - first) * width, rows.targets[j, 0], rows.weights[j]
             fold, offset, inverse = rows.folds[j], rows.offset[j], inverses[j]
+            earliest = rows.first_left_out[j]
             for k in range(width):
+                is_trained = (lanes.folds[k] < earliest) | (lanes.folds[k] > fold)
                 is_class = lanes.labels[k] == lanes.labels[k]
                 sign = -1.0 if is_class & (target != lanes.labels[k]) else 1.0
-                loss.weights[place + k] = sign * (weight if fold != lanes.folds[k] else 0.0)
+                loss.weights[place + k] = sign * (weight if is_trained else 0.0)
                 shift = offset + lanes.intercepts[k] + run[place + k]
                 residuals[place + k] = (sign if is_class else target) - shift
                 reciprocals[place + k] = inverse
