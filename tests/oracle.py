@@ -69,6 +69,7 @@ def fit(
         "tweedie": lambda: _tweedie(b, scores, power),
         "epsilon-insensitive": lambda: cp.pos(cp.abs(scores - b) - epsilon),
         "squared-epsilon-insensitive": lambda: cp.square(cp.pos(cp.abs(scores - b) - epsilon)) / 2,
+        "multilabel": lambda: cp.logistic(-cp.multiply(2 * (b > 0) - 1, scores)),
         "multinomial": lambda: cp.log_sum_exp(scores, axis=1) - true_scores(),
     }
     return cp.sum(rows @ losses[loss]())

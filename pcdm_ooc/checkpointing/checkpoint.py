@@ -106,6 +106,13 @@ class Checkpoint:
         ids = self.weights.fold_ids
         return self.options.folds or 0 if ids is None else int(ids.max()) + 1
 
+    def balances_each_fold(self, rows: Rows) -> bool:
+        """Return True if each fold must weigh the classes by its own training rows.
+
+        Drawn folds all have the same shares of them, but folds by group or by time do not.
+        """
+        return bool(self.class_factors and self.options.folds and (rows.groups or rows.times))
+
     def rows_of(self, problem: Problem) -> Rows:
         """Return the problem's rows, with the weights and offsets that this run gives them."""
         rows, given = Rows.of(problem), self.weights

@@ -6,6 +6,7 @@ import math
 import os
 import re
 import shutil
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -166,7 +167,8 @@ class RunFolder:
 
         self._write_models(PATH_MODELS, models_of(checkpoint), checkpoint)
         replace_text(self.path / PATH_TABLE, _as_csv(path_table(checkpoint)))
-        with written_aside(self.path / PATH_PLOT) as aside:
+        with written_aside(self.path / PATH_PLOT) as aside, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # a name in another script is no fault
             draw_path(checkpoint).savefig(aside, format="png", dpi=130)
 
     def _write_report(self, checkpoint: Checkpoint) -> None:

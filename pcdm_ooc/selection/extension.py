@@ -1,7 +1,7 @@
 """How far a path goes when it is choosing a model and was given no last lambda.
 
 It goes on a decade at a time while a better model may lie beyond its end: while its last lambda is
-the best and the last decade gained something, or while the penalty keeps out a column that would
+the best and the curve is still falling, or while the penalty keeps out a column that would
 plainly improve the fit. That happens to a column whose units are far smaller than the others'.
 """
 
@@ -45,11 +45,13 @@ def further_lams(driver: Driver, series: Series) -> list[float]:
     costs = curves[-1].costs
     best, nothing = float(costs.min()), _NOTHING * float(costs[0])
     gain = costs[: series.latest_stretch].min(initial=math.inf) - best
+    step = DECLARED["min_ratio"].usual ** (1 / max((options.n_lams or 1) - 1, 1))
+    count = math.ceil(math.log(0.1) / math.log(step) - 1e-9)
+    if series.latest_stretch:  # a curve that has flattened will gain no more than at its end
+        gain = min(gain, count * float(costs[-2] - costs[-1]))
     is_gaining = costs.argmin() == len(lams) - 1 and gain > max(_LEAST_GAIN * best, nothing)
     if not (is_gaining or (best > nothing and _keeps_out_a_column(driver, series))):
         return []
-    step = DECLARED["min_ratio"].usual ** (1 / max((options.n_lams or 1) - 1, 1))
-    count = math.ceil(math.log(0.1) / math.log(step) - 1e-9)
     return (lams[-1] * step ** np.arange(1.0, count + 1)).tolist()
 
 

@@ -23,6 +23,7 @@ from pcdm_ooc.results.quality import (
 )
 from pcdm_ooc.results.rankings import with_ties_restored
 from pcdm_ooc.storage.folds import Draw, first_left_out, is_trained_on
+from pcdm_ooc.storage.labels import class_places
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.rows import Rows
 
@@ -91,6 +92,27 @@ class Fold:
         """The loss is a sum, so lambda shrinks with it."""
         if not self.share:
             raise InputError(f"fold {number + 1} has no row with a weight to train on")
+        if start.balances_each_fold(self._all):
+            self._balance_classes(start, repeats)
+
+    def _balance_classes(self, start: Checkpoint, repeats: np.ndarray) -> None:
+        """Weigh the classes by the training rows alone, and those of the test rows by their own."""
+        seen, classes = self._all.read(), self._classes or []
+        plain = seen.weights / start.factors_of(seen.targets[:, 0])
+        places = class_places(seen.targets, classes)
+
+        def balanced(weights: np.ndarray, places: np.ndarray) -> np.ndarray:
+            totals = np.bincount(places, weights)
+            factors = np.divide(
+                totals.sum(), totals * np.count_nonzero(totals), where=totals > 0, out=0 * totals
+            )
+            return np.asarray(weights * factors[places])
+
+        self.weights = balanced(repeats * plain, places)
+        self.share = float(self.weights.sum() / plain.sum())
+        self._held_out = self._held_out.replaced(
+            weights=balanced(plain[self._test], places[self._test])
+        )
 
     def assessed(self, fit: Fit, scores: np.ndarray) -> Fit:
         """Return the fit with its measures. `scores` are those of `rows`, without offsets."""

@@ -40,6 +40,8 @@ class Filling:
         """Return the means for the fit that has these weights. Those of classes do not count."""
         if not self.has_gaps or weights is None or weights is self._start.weights.sample_weights:
             return self.run_means
+        if self._start.balances_each_fold(Rows.of(self._problem)):
+            weights = self._start.rows_of(self._problem).read().weights * (weights > 0)
         if self._start.class_factors:
             weights = weights / self._start.factors_of(self._problem.read_targets()[:, 0])
         return self._gaps.means(weights, heartbeat)

@@ -17,6 +17,7 @@ from pcdm_ooc.solving.formulations.primal import Primal
 from pcdm_ooc.solving.placement import Distributed, Local
 from pcdm_ooc.solving.side_memory import side_bytes, validation_bytes
 from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.rows import Rows
 
 
 class Planned(NamedTuple):
@@ -53,7 +54,9 @@ def planned(
     form = formulation_of(start)(problem, dataclasses.replace(start, weights=weights))
     sizes = form.sizes
     sizes = sizes._replace(held_bytes=sizes.held_bytes + side_bytes(start, problem, validation))
-    fault = _slabs_fault(form, start) if may_use_slabs else "is not for an estimator"
+    fault = (
+        _slabs_fault(form, start, Rows.of(problem)) if may_use_slabs else "is not for an estimator"
+    )
     if options.method_asked == Slabs.name and fault:
         raise InputError(f"--method {Slabs.name} {fault}: use --method auto")
     is_usual = problem.path and not (problem.manifest and problem.manifest.optimum)
@@ -65,7 +68,7 @@ def planned(
     return Planned(sizes, place, place.plan)
 
 
-def _slabs_fault(form: Primal, start: Checkpoint) -> str | None:
+def _slabs_fault(form: Primal, start: Checkpoint, rows: Rows) -> str | None:
     options = start.options
     if start.is_dual:
         return "is not for a run that solves a dual"
@@ -75,6 +78,8 @@ def _slabs_fault(form: Primal, start: Checkpoint) -> str | None:
         return f"is not for --loss {options.loss}"
     if start.is_joint and options.offset:
         return "takes no offset for several classes or targets"
+    if start.balances_each_fold(rows):
+        return "cannot balance the classes within folds that go by a group or by time"
     if options.target is not None:
         return "does not measure F - F*, and so takes no --target"
     if not form.users_penalty(1.0 if start.lam is None else start.lam, form.factors_for()).has_gap:

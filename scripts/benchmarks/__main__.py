@@ -25,6 +25,7 @@ from benchmarks import (
     tall,
     text,
     versions,
+    whole_fits,
 )
 from pcdm_ooc.machine.resources import describe_hardware
 
@@ -37,6 +38,7 @@ BENCHMARKS = {
     "hard": hard,
     "huge": huge,
     "passes": passes,
+    "fit": whole_fits,
     "tall": tall,
     "online": online,
     "budgets": budgets,

@@ -35,10 +35,11 @@ def run_pcdm(
     *words: object,
     expect: Sequence[int] = (0,),
     stop_after: float | None = None,
+    stop: int = signal.SIGTERM,
     ranks: int | None = None,
     source: Path | None = None,
 ) -> Finished:
-    """Run `pcdm WORDS --json`, sending SIGTERM after so many seconds if asked.
+    """Run `pcdm WORDS --json`, sending the signal `stop` after so many seconds if asked.
 
     `source` is a `checkout` to run in the place of this one.
     """
@@ -61,7 +62,7 @@ def run_pcdm(
             peak = max(peak, memory.rss - getattr(memory, "shared", 0))
             whole_peak = max(whole_peak, memory.rss, _high_water_mark(process.pid))
             if stop_after and not signalled and time.perf_counter() - began > stop_after:
-                process.send_signal(signal.SIGTERM)
+                process.send_signal(stop)
                 signalled = time.perf_counter()
             try:
                 output, errors = process.communicate(timeout=_SECONDS_BETWEEN_LOOKS)
@@ -72,7 +73,7 @@ def run_pcdm(
     if process.returncode not in expect:
         sys.exit(f"{' '.join(command)} exited with {process.returncode}:\n{errors}")
     late = signalled and ended - signalled
-    return Finished(json.loads(output), ended - began, peak, late, whole_peak)
+    return Finished(json.loads(output or "{}"), ended - began, peak, late, whole_peak)
 
 
 def _high_water_mark(pid: int) -> int:

@@ -2,6 +2,7 @@
 
 import argparse
 import shutil
+import signal
 from pathlib import Path
 
 from benchmarks import clicks
@@ -17,6 +18,22 @@ _PATH = (*MODEL, "--n-lams", "20", "--folds", "5")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("rows", nargs="*", default=["3e7", "3e8"], help="200 bytes of disk each")
     parser.add_argument("--memory", default="1G")
+    text = "run `pcdm fit` instead, kill it after so long, and run it again"
+    parser.add_argument("--kill-fit", type=float, metavar="SECONDS", help=text)
+
+
+def _killed_fit(rows: int, memory: str, seconds: float, scratch: Path) -> None:
+    parts, model = clicks.write_parts(scratch / "parts", rows), scratch / "model"
+    words = "fit", parts, "--target", clicks.TARGET, "--out", model, "--memory", memory
+    killed = run_pcdm(*words, expect=[-signal.SIGKILL], stop_after=seconds, stop=signal.SIGKILL)
+    state, again = run_pcdm("info", model).report, run_pcdm(*words)
+    starts = {f"killed at epoch {state['epochs']:.0f}": killed, "again": again}
+    print_table(
+        (f"{rows:,} rows", "seconds", "peak memory"),
+        ((n, f"{start.seconds:.1f}", format_size(start.peak_bytes)) for n, start in starts.items()),
+    )
+    shown = "status", "method", "passes", "epochs", "held_out"
+    print({name: again.report[name] for name in shown}, sorted(p.name for p in model.iterdir()))
 
 
 def _job(rows: int, memory: str, scratch: Path) -> None:
@@ -46,5 +63,8 @@ def _job(rows: int, memory: str, scratch: Path) -> None:
 def run(arguments: argparse.Namespace, scratch: Path) -> None:
     for rows in arguments.rows:
         (folder := scratch / rows).mkdir()
-        _job(parse_count("rows", rows), arguments.memory, folder)
+        if arguments.kill_fit:
+            _killed_fit(parse_count("rows", rows), arguments.memory, arguments.kill_fit, folder)
+        else:
+            _job(parse_count("rows", rows), arguments.memory, folder)
         shutil.rmtree(folder)

@@ -62,9 +62,11 @@ def make_problem(folder, layout, kind):
     """Two whole numbers serve as classes, counts, amounts and times alike."""
     rng = np.random.default_rng(0)
     b, other = rng.integers(1, 3, (2, ROWS)).astype(float)
+    b -= kind == "multilabel"
     if "genotypes" in layout:
         write_bed(folder / "cohort", random_calls(rng, ROWS, COLS))
-        lines = (f"f p{k} {b[k] + 2} {other[k] + 2} 1 {rng.normal()}\n" for k in range(ROWS))
+        b += 2 * (kind != "multilabel")
+        lines = (f"f p{k} {b[k]} {other[k] + 2} 1 {rng.normal()}\n" for k in range(ROWS))
         (traits := folder / "traits.txt").write_text("FID IID b c seen age\n" + "".join(lines))
         return pcdm_ooc.import_file(
             folder / "cohort.bed",
@@ -94,7 +96,7 @@ def problem_for(tmp_path_factory):
     made = {}
 
     def problem_for(loss, layout):
-        key = layout, loss if loss in ("cox", SEVERAL) else "one target"
+        key = layout, loss if loss in ("cox", "multilabel", SEVERAL) else "one target"
         if key not in made:
             made[key] = make_problem(tmp_path_factory.mktemp("combinations"), *key)
             assert layout == "array" or pcdm_ooc.info(made[key].path)["layout"] == layout

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize
+from scipy.special import softmax
 
 import pcdm_ooc
 from families import JOINT, family_data, fitted, with_intercept
@@ -172,3 +173,22 @@ def test_a_run_starts_from_another_runs_solution(tmp_path, family):
     for init in (tmp_path / "first", first):
         again = pcdm_ooc.solve(problem, **options, init=init, max_epochs=0)
         assert again.objective == pytest.approx(first.objective, rel=1e-3)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_tall_dependent_columns_take_few_epochs_by_the_whole_hessian(threads, intercept):
+    rng = np.random.default_rng(0)
+    numbers = 5 + rng.normal(size=(20_000, 1)) + 0.03 * rng.normal(size=(20_000, 5))
+    A = sparse.csc_array(np.hstack([numbers, np.eye(6)[rng.integers(0, 6, 20_000)]]))
+    scores = (A.toarray() - A.mean(axis=0)) @ rng.normal(0, 2, (11, 4))
+    b = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
+    model = {"loss": "multinomial", "lam": 0.5, "intercept": intercept, "tol": 1e-10}
+    result = pcdm_ooc.solve(
+        pcdm_ooc.Problem.from_arrays(A, b), threads=threads, quiet=True, **model
+    )
+    x = result.x.toarray().T
+    correlations = A.T @ (np.eye(4)[b] - softmax(A @ x + result.intercept, axis=1))
+    assert result.status == "converged" and result.epochs < 60
+    assert abs(correlations).max() < 0.5001
+    assert correlations[x != 0] == pytest.approx(0.5 * np.sign(x[x != 0]), abs=1e-3)

@@ -23,7 +23,6 @@ from pcdm_ooc.solvers.ranking import SAMPLE
 
 # Of the median residual. A light row's is vast in a model, and its rounding would swamp its change.
 _LOSSY = 1e3
-_IDLE = 1e-20  # of the loss: a smaller squared move is within the rounding of a Gram matrix
 
 
 class RowSubproblem(Subproblem):
@@ -70,11 +69,7 @@ class RowSubproblem(Subproblem):
                 # Damping the rows that pull on nothing would slow steps, and cost reads.
                 self._vectors.split(lambda w, d: np.putmask(w, d == 0, 0.0), weights, derivatives)
             step = self._gram.step(weights, derivatives, self.x, self._is_solved)
-        if step and not (
-            step.first_move > _IDLE * self._size or 4 * step.first_move < self._last_move
-        ):
-            self._state.idle_gram_steps += 1
-        self.is_at_rounding = False
+        self._note_gram_step(step)
         return step
 
     def _by_sweeps(self, weights: np.ndarray, derivatives: np.ndarray) -> ModelStep:

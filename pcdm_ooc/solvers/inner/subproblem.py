@@ -38,6 +38,7 @@ BYTES_A_ROW = 96
 GAP_MARGIN = 0.6
 """The share of the gap wanted that a subproblem aims for, to allow for the other columns."""
 _MOST_MODELS = 10  # for the same reason as the rounds, or else as many as cost a few rounds
+_IDLE = 1e-20  # of the loss: a smaller squared move is within the rounding of a Gram matrix
 _NEAR = 1e-4  # of the loss: after a longer squared move, the gap is not worth a pass
 
 Excess = Callable[[GapTerms, float], float]
@@ -198,6 +199,14 @@ class Subproblem(abc.ABC):
         """Judge the gap from correlations that are at hand, once a step has been taken."""
         self._excesses.append(self._excess(self.gap_terms(correlations), self._size))
         return self._last_move > 0 and self._excesses[-1] <= 1
+
+    def _note_gram_step(self, step: ModelStep | None) -> None:
+        """Count a step by a Gram matrix that has gained no more than its rounding."""
+        if step and not (
+            step.first_move > _IDLE * self._size or 4 * step.first_move < self._last_move
+        ):
+            self._state.idle_gram_steps += 1
+        self.is_at_rounding = False
 
     def _are_trials_costly(self) -> bool:
         """Return True if a few more trials along a line would cost as much as the last model."""

@@ -12,8 +12,6 @@ from typing import Any, cast
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
-from pcdm_ooc.matrices.gram import Moments
-from pcdm_ooc.matrices.products import ROUNDING_OF_SUMS
 from pcdm_ooc.objectives.losses import WeightedSquare
 from pcdm_ooc.objectives.losses.joint import Expansion
 from pcdm_ooc.objectives.penalties import Penalty
@@ -22,9 +20,9 @@ from pcdm_ooc.solvers.inner.gram_steps import ModelStep
 from pcdm_ooc.solvers.inner.least_squares_model import LeastSquaresModel, factor_of
 from pcdm_ooc.solvers.inner.matrix import CompactMatrix
 from pcdm_ooc.solvers.inner.model import InnerState, Move, Preconditioner, QuadraticModel
-from pcdm_ooc.solvers.inner.normal_equations import NormalEquations
 from pcdm_ooc.solvers.joint.group_sweeps import GroupSweeps
 from pcdm_ooc.solvers.joint.parts import Parts
+from pcdm_ooc.solvers.joint.whole_hessian import minimise_by_hessian
 from pcdm_ooc.solvers.joint.workspace import JointWorkspace
 
 
@@ -162,21 +160,14 @@ class JointModel(QuadraticModel):
         Return the squared length of the steps that a first sweep would have made.
         """
         descent, everything = self.correlate(None, self.derivatives()), np.arange(len(self.x))
-        hessian, count, before = np.eye(len(descent)), len(self.x), self.x.copy()
+        hessian, before = np.eye(len(descent)), self.x.copy()
         for line in hessian:
             line[:] = -self.correlate(None, self.bend(self.move_of(everything, line).residual))
-        hessian = np.nan_to_num(hessian + hessian.T) / 2
-        units = np.sqrt(inverse_of_diagonal(self._totals[: len(descent) - count]))
-        units, cross = np.outer(units, units), hessian[count:, :count]
-        inverse = units * np.linalg.pinv(units * hessian[count:, count:], 10 * ROUNDING_OF_SUMS)
-        moments = Moments(hessian[:count, :count] - cross.T @ inverse @ cross, 0 * before, 1.0)
-        correlations = descent[:count] - descent[count:] @ inverse @ cross
-        equations = NormalEquations(self.matrix.workspace, moments)
-        first_move = equations.minimise(correlations, self.penalty, self.x, self.state.setup)
+        hessian, rest = np.nan_to_num(hessian + hessian.T) / 2, (self.penalty, self.x, self.state)
+        first_move, shifts = minimise_by_hessian(self.matrix, hessian, descent, *rest)
         self._level_x()
-        shifts = inverse @ (descent[count:] - cross @ (self.x - before))
-        self.take(self.move_of(everything, np.append(self.x - before, shifts)))
-        self.state.count(self.penalty.block_count(count))
+        step = self.x - before
+        self.take(self.move_of(everything, np.append(step, shifts @ np.append(step, 1.0))))
         return first_move
 
     def magnitude(self) -> float:

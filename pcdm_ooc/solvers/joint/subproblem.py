@@ -14,6 +14,7 @@ from pcdm_ooc.solvers.inner.gram_steps import ModelStep
 from pcdm_ooc.solvers.inner.subproblem import Subproblem
 from pcdm_ooc.solvers.joint.model import JointModel
 from pcdm_ooc.solvers.joint.parts import Parts
+from pcdm_ooc.solvers.joint.whole_hessian import WholeHessianSteps
 from pcdm_ooc.solvers.joint.workspace import JointWorkspace
 
 
@@ -47,8 +48,21 @@ class JointSubproblem(Subproblem):
     def _curvatures(self) -> np.ndarray:
         return self._workspace.curvatures(self.matrix.columns)
 
+    @functools.cached_property
+    def _whole(self) -> WholeHessianSteps:
+        return WholeHessianSteps(self.matrix, self.objective.penalty, self._state, self._room)
+
+    def _whole_hessian_pays(self) -> bool:
+        is_working = self._state.idle_gram_steps < 2 and self._state.forcing == 1
+        return is_working and self._whole.cost < math.inf and self._gram_pays(self._whole.cost)
+
     def _minimise_model(self) -> ModelStep | None:
         expansion, x = self._workspace.expansion_at(self.residual), self._vectors.copy(self.x)
+        if self._whole_hessian_pays():
+            self._hold_blas()
+            self._note_gram_step(step := self._whole.step(expansion, self.x, self._is_solved))
+            self._passes = 1.0
+            return step
         if self._seems_solved(expansion.derivatives.ravel()):
             return None
         cost = sum(part.gram.cost for part in self._parts if len(part.members))
