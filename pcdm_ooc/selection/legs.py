@@ -63,7 +63,7 @@ class Leg:
             copy.copy(driver.rule),
             driver.form.copy_for(sharing[0]) if sharing else None,
         )
-        self._known: dict[int, Piece] = {}
+        self._known: dict[int, Pieces] = {}
         """The sparse x of its latest steps."""
         self.latest: tuple[float | None, Pieces] = None, tuple
         """Its latest lambda and x, where they are not among those."""
@@ -104,18 +104,19 @@ class Leg:
         if run.is_dual:
             return rescaled_dual(pieces, lam or self.lam(step), self.lam(step), self.weights)
         if step in known or step - 1 not in known:
-            return [known[step]] if step in known else pieces()
+            return known.get(step, pieces)()
         latest, lams = known[step - 1], [self.lam(max(step - back, 0)) for back in (2, 1, 0)]
         if step - 2 not in known or not lams[0] > lams[1] > lams[2]:
-            return [latest]
+            return latest()
         reach = min((lams[1] - lams[2]) / (lams[0] - lams[1]), 1.0)
-        return [extrapolated(known[step - 2], latest, reach, run.box_of(latest[0]))]
+        return extrapolated(known[step - 2](), latest(), reach, run.box_of)
 
-    def remember(self, step: int, pieces: Pieces, is_sparse: bool) -> None:
-        """Keep x as a guess for that step and the next."""
-        if is_sparse:
-            self._known[step] = piece = joined(pieces())
-            pieces = functools.partial(list, [piece])
+    def remember(self, step: int, pieces: Pieces, is_small: bool) -> None:
+        """Keep x as a guess for that step and the next: in memory, if it `is_small`."""
+        if is_small:
+            self._known[step] = pieces = functools.partial(list, [joined(pieces())])
+        elif self._driver.start.options.is_sparse and step + 1 < len(self._lams):
+            self._known[step] = pieces = self._store.keep(pieces())
         self.latest = self.lam(step), pieces
 
     def forget_before(self, step: int) -> None:

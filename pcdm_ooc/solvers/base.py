@@ -198,6 +198,11 @@ class Method(Traits, abc.ABC):
         """How many blocks of x it has visited. An epoch is as many as x has."""
         return self.tally.updates
 
+    @property
+    def pass_share(self) -> float:
+        """How much one call of `advance` reads, against a certificate."""
+        return 1.0
+
     @abc.abstractmethod
     def prepare(self) -> None:
         """Build the residual."""

@@ -62,6 +62,8 @@ class Workspace(Passes):
         """The `gram` method's model of least squares, which serves every lambda."""
         self.known_gram: Any = None
         """The `KnownGram` of the latest subproblem that had one."""
+        self.excerpt: Any = None
+        """The `Excerpt` that `blockwise` has left for the next lambda."""
         self.may_postpone = False
         """Whether its owner leaves b alone, and calls `catch_up` before it reads the residual."""
         self._derivatives: np.ndarray | None = None

@@ -89,7 +89,10 @@ class FitLoop:
         # A dual run knows the user's objective only with its gap.
         is_wanted = (any if self._form.is_dual else all)((is_last, self._run.passes_are_cheap))
         if method.gap is None and (
-            is_wanted or trend.gap_is_due(row, self._outliers.height(row), method.predicts_gap)
+            is_wanted
+            or trend.gap_is_due(
+                row, self._outliers.height(row), method.predicts_gap, method.pass_share
+            )
         ):
             try:
                 method.certify()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.machine.resources import PROCESS_BYTES
 from pcdm_ooc.quantities import format_size
+from pcdm_ooc.solvers.blockwise.excerpt import MOST_AT_ONCE
 from pcdm_ooc.solvers.blockwise.method import Blockwise
 from pcdm_ooc.solvers.choice import Plan, Sizes, least_budget, memory_needs
 from pcdm_ooc.solvers.gram import Gram
@@ -94,6 +95,8 @@ def forecast(
         passes = None if plan.mapped else _by_columns(job, plan)
         memory = need + PROCESS_BYTES + _BYTES_AN_ENTRY * (sizes.nnz + sizes.rows * job.fits_a_lam)
         scratch += 8 * sizes.cols * ((plan.fallback or plan).method is Stream)
+        if passes and start.options.is_sparse and (plan.fallback or plan).method is Blockwise:
+            scratch = 2 * scratch + MOST_AT_ONCE * problem.nbytes  # guesses, and excerpts
     copies *= problem.path is not None
     if passes:
         passes = passes[0] + copies, passes[1] + _PASSES_TO_COPY * copies

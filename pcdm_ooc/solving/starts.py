@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from pcdm_ooc.formats.recipe import Recipe
 from pcdm_ooc.formats.text import listed
 from pcdm_ooc.formats.weights import read_numbers
 from pcdm_ooc.machine.threads import spans
-from pcdm_ooc.matrices.pieces import Piece, joined, nonzeros_of, renumbered
+from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece, joined, nonzeros_of, renumbered
 from pcdm_ooc.progress import tell
 from pcdm_ooc.results.curves import require_model
 from pcdm_ooc.results.folder import RunFolder, require_run
@@ -48,19 +48,26 @@ def feasible_x(start: Checkpoint, cols: int, guess: Pieces = tuple) -> Iterator[
             yield numbers[places], values
 
 
-def extrapolated(older: Piece, latest: Piece, reach: float, bounds: tuple[Any, Any]) -> Piece:
-    """Go on by `reach` times the last move, as a path is nearly straight; but not across zero.
-
-    The bounds are those of the latest nonzeros.
-    """
-    numbers, values = latest
-    _, places, older_places = np.intersect1d(
-        numbers, older[0], assume_unique=True, return_indices=True
-    )
-    ahead = (1 + reach) * values
-    ahead[places] -= reach * older[1][older_places]
-    places, values = nonzeros_of(np.where(ahead * values > 0, ahead, 0.0).clip(*bounds))
-    return numbers[places], values
+def extrapolated(
+    older: Iterable[Piece],
+    latest: Iterable[Piece],
+    reach: float,
+    box_of: Callable[[np.ndarray], tuple[Any, Any]],
+) -> Iterator[Piece]:
+    """Go on by `reach` times the last move, as a path is nearly straight; but not across zero."""
+    older, held = iter(older), NO_NONZEROS
+    for numbers, values in (piece for piece in latest if len(piece[0])):
+        while not (len(held[0]) and held[0][-1] >= numbers[-1]) and (more := next(older, None)):
+            is_left = held[0] >= numbers[0]
+            held = joined([(held[0][is_left], held[1][is_left]), more])
+        _, places, older_places = np.intersect1d(
+            numbers, held[0], assume_unique=True, return_indices=True
+        )
+        ahead = (1 + reach) * values
+        ahead[places] -= reach * held[1][older_places]
+        ahead = np.where(ahead * values > 0, ahead, 0.0).clip(*box_of(numbers))
+        places, values = nonzeros_of(ahead)
+        yield numbers[places], values
 
 
 def rescaled_dual(

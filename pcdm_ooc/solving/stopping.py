@@ -9,6 +9,7 @@ from pcdm_ooc.options.declared import Options
 
 DEFAULT_TOL, DEFAULT_TARGET = 1e-6, 1e-13
 _MOST_ROUNDS_WITHOUT_GAP = 20
+_LEAST_PASS_SHARE = 0.5  # or a method could seem to stall for want of the columns that a gap finds
 _DIVERGED_GROWTH = 1e12
 _ROUNDS_FOR_SUPPORT = 20
 _FIRST_MILESTONE = 256  # epochs and rounds; each later one is at twice as many
@@ -105,15 +106,18 @@ class Trend:
         self.epochs_to_go = 0.0
         """A projection, from the pace between the last milestones."""
 
-    def gap_is_due(self, row: Row, height: float, is_predicted: bool) -> bool:
-        """Return True if a gap is worth its pass. If it `is_predicted`, the method finds it."""
+    def gap_is_due(self, row: Row, height: float, is_predicted: bool, pass_share: float) -> bool:
+        """Return True if a gap is worth its pass, of which a round reads that share.
+
+        If it `is_predicted`, the method finds it.
+        """
         if not self._rule.target_is_met(row):
             return False
         waited = self.rounds - self._gap_round
         if (
             self._rule.tol is None
             or self._rule.fits_exactly(row)
-            or waited >= _MOST_ROUNDS_WITHOUT_GAP
+            or waited * max(pass_share, _LEAST_PASS_SHARE) >= _MOST_ROUNDS_WITHOUT_GAP
         ):
             return True
         # The gap is at least what the next round will gain.

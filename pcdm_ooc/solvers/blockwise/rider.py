@@ -1,14 +1,18 @@
 """One fit's part in the passes of the blockwise method, which may serve several fits at once."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import cast
 
 import numpy as np
 
 from pcdm_ooc.machine import pages
 from pcdm_ooc.objectives.gap import GapTerms
+from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
+from pcdm_ooc.objectives.penalties.group import touched_blocks
 from pcdm_ooc.solvers.base import Setup, Start, Tally
 from pcdm_ooc.solvers.blockwise.acceleration import Acceleration
+from pcdm_ooc.solvers.blockwise.excerpt import Part
 from pcdm_ooc.solvers.column_cache import ColumnCache
 from pcdm_ooc.solvers.holding import HoldsX, loose_columns
 from pcdm_ooc.solvers.inner.model import MOST_ITERATIONS, InnerState, Stiffness
@@ -18,6 +22,17 @@ from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.storage.blocks import Block
 
 _REACH = 0.5  # in typical violations: how firmly a column must be held to be left out
+_STEEPEST = 3.0  # how fast a correlation may near the threshold. The strong rule's 2 misses some
+_LEAST_NEARNESS = 0.05
+
+
+def near_columns(
+    penalty: Penalty, x: np.ndarray, correlations: np.ndarray, nearness: float
+) -> np.ndarray:
+    """Mark the columns that are nonzero or free, or within that share of a sparse threshold."""
+    penalty = cast(SparsePenalty, penalty)
+    is_far = penalty.dual_norms(correlations.copy()) < (1 - nearness) * penalty.threshold
+    return touched_blocks(penalty.group_starts, ~is_far | (x != 0) | penalty.is_free())
 
 
 class Rider(HoldsX):
@@ -36,6 +51,8 @@ class Rider(HoldsX):
         self._estimate = self._best = math.inf
         self._first, self._correction, self._idle_passes = 0.0, 0.0, 0
         self.seems_solved = False
+        self._nearness = 1.0
+        """About the most that a correlation has yet to change, as a share of the threshold."""
 
     def advance(self, epoch_end: int, limit: float) -> None:
         """Do nothing, since it makes no passes."""
@@ -53,15 +70,38 @@ class Rider(HoldsX):
         if self.acceleration:
             self.acceleration.begin_pass()
 
-    def loose_columns(self, block: Block) -> np.ndarray:
-        """Return the block's columns that may move, and note its share of the gap on the way."""
-        workspace, columns, x = self.workspace, block.columns, self.x[block.span]
-        penalty = self.setup.objective.penalty.for_columns(block.span)
+    def mark_columns(self, part: Part, is_loose: np.ndarray, is_near: np.ndarray | None) -> None:
+        """Mark the columns that may move now, and those that may later at this lambda.
+
+        It notes the part's share of the gap on the way.
+        """
+        workspace, columns, x = self.workspace, part.columns, self.x[part.numbers]
+        penalty = self.setup.objective.penalty.for_columns(part.numbers)
         derivatives, out = workspace.derivatives(), workspace.scratch("correlations", len(x))
         workspace.over_columns(columns, lambda s: columns.part(s).correlate(derivatives, out[s]))
         if self._terms is not None:
             self._terms.append(GapTerms.of(penalty, x, out, lambda: workspace.curvatures(columns)))
-        return workspace.whole_columns(loose_columns(penalty, x, out, _REACH))
+        if is_near is not None:
+            is_near |= near_columns(penalty, x, out, self._nearness)
+        is_loose[workspace.whole_columns(loose_columns(penalty, x, out, _REACH))] = True
+
+    def gap_visitor(self, fall: float) -> Callable[[Block, np.ndarray | None], GapTerms]:
+        """Return a visit that gives a block's share of the gap.
+
+        It marks the columns that may move once lambda has fallen by that share, by the strong rule.
+        """
+        workspace, nearness = self.workspace, max(_STEEPEST * fall, self._nearness)
+        terms_of = workspace.gap_visitor(self.setup.objective, self.x_in)
+
+        def visit(block: Block, is_near: np.ndarray | None) -> GapTerms:
+            terms = terms_of(block)
+            if is_near is not None:
+                penalty = self.setup.objective.penalty.for_columns(block.span)
+                correlations = workspace.scratch("gap", block.columns.cols)
+                is_near |= near_columns(penalty, self.x_in(block.number), correlations, nearness)
+            return terms
+
+        return visit
 
     def minimise(self, cache: ColumnCache, entries_read: int) -> np.ndarray:
         """Minimise over the cache's columns, and return about how much each has gained.
@@ -83,8 +123,8 @@ class Rider(HoldsX):
             pages.release(self.x)
         return (sub.x - before) ** 2 * sub.matrix.squared_norms()
 
-    def end_pass(self) -> None:
-        """Accelerate, and judge whether a certificate would now succeed."""
+    def end_pass(self, caution: float) -> None:
+        """Accelerate, and judge if a certificate would now succeed, with that factor spare."""
         if self._terms is None:
             return
         if self.acceleration:
@@ -96,10 +136,11 @@ class Rider(HoldsX):
         self._best, self._first = min(self._best, gap), self._first or gap
         # The estimate is about a pass old, until a true gap has shown how far off it is.
         fall = min(gap / earlier, 1.0) if 0 < earlier < math.inf else 1.0
-        wanted = self.setup.gap_wanted(self.objective_size())
+        wanted = self.setup.gap_wanted(size := self.objective_size())
+        self._nearness = max(math.sqrt(gap / size), _LEAST_NEARNESS) if 0 <= gap < size else 1.0
         if 0 < wanted < self._first < math.inf and gap > 0:  # the gap falls about geometrically
             self.fraction_done = min(math.log(gap / self._first, wanted / self._first), 1)
-        self.seems_solved = gap * (self._correction or fall) <= wanted
+        self.seems_solved = gap * (self._correction or fall) * caution <= wanted
 
     def note_gap(self, terms: Iterable[GapTerms]) -> None:
         """Take the true gap from the terms of a pass."""
