@@ -70,7 +70,7 @@ class BySlabs:
             problem.rows,
             np.append(inverses * (shifts == 0), np.zeros(gap_cols)),
             form.classes,
-            memory.sample_bytes // (plan.threads * source.processes),
+            memory.sample_bytes // (memory.tiles.threads * source.processes),
             start.options.seed,
         )
         has_factors = start.class_factors and gap_cols
@@ -106,14 +106,14 @@ class BySlabs:
         for _ in reader.sweep(ranges.add):
             resources.heartbeat()
         if problem.path is None:
-            return Tiling(rearranging.transposed_in_memory(problem), size.entries), ranges
+            return Tiling(rearranging.transposed_in_memory(problem), size), ranges
 
         def write(writer: ProblemWriter) -> dict[str, Any]:
             spare, heartbeat = resources.plan.spare_bytes, resources.heartbeat
             return rearranging.write_transposed(reader, writer, spare, heartbeat, None, True)
 
         copy = stored_copy(problem, BY_ROWS, "arranging the matrix by rows in", write, resources)
-        return Tiling(stack.enter_context(copy), size.entries), ranges
+        return Tiling(stack.enter_context(copy), size), ranges
 
     def _fills_of(self, shifts: np.ndarray, has_gaps: bool) -> Fills:
         """Return what the gaps hold, if any fit must fill them otherwise than the import did."""

@@ -159,6 +159,8 @@ class BlockReader:
         if not (self.mapped or problem.is_virtual):  # one column may be far longer than a block
             room = max(usual * self.entries * _ROOM_AN_ENTRY, _LEAST_ROOM)
             self.usual_buffers = min(max(room // self.buffer_bytes, 1), usual)
+        self.most_threads = usual
+        """How many may visit blocks at once."""
         self.slabs: Any = None
         """A `SlabReader` of the same problem, once some method has needed one."""
 
@@ -233,9 +235,10 @@ class BlockReader:
                 with borrow(number) as arrays:
                     return visit(self._block(number, arrays))
 
+            threads = min(self.most_threads, self.usual_buffers)
             for span in timed_batches(len(numbers), self.thread_pool.size):
                 self.require_whole()
-                outcomes = self.thread_pool.map(visit_number, numbers[span], self.usual_buffers)
+                outcomes = self.thread_pool.map(visit_number, numbers[span], threads)
                 self._note_reading(numbers[span])
                 yield outcomes
 

@@ -16,6 +16,7 @@ from pcdm_ooc.machine.threads import Heartbeat, ThreadPool
 from pcdm_ooc.matrices import Matrix
 from pcdm_ooc.matrices.tiles import Tile, tile_of_columns, tile_of_rows
 from pcdm_ooc.storage.blocks import Block, BlockReader, timed_batches
+from pcdm_ooc.storage.manifest import DATA
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.read_ahead import READS_IN_FLIGHT
 from pcdm_ooc.storage.slabs import SlabPlan, SlabReader, plan_bytes, plan_slabs
@@ -25,6 +26,7 @@ BYTES_AN_ENTRY = 32
 ROW_ENTRIES = 4
 """What is known and worked out of a row takes as much memory as so many entries."""
 _USUAL_ENTRIES, _FEWEST_ENTRIES = 1 << 21, 1 << 13
+_ENTRIES_A_THREAD = 1 << 16  # smaller tiles are mostly Python, which only one thread can run
 _USUAL_STRETCH, _SHORTEST_STRETCH = 1 << 11, 1 << 7  # entries of one column in one tile
 
 Visit = Callable[[slice, Tile], None]
@@ -67,16 +69,6 @@ class ColumnRanges:
         return np.where((self.nonzeros == rows) & is_narrow, least, 0.0)
 
 
-@dataclasses.dataclass(frozen=True)
-class Tiling:
-    """How a checked problem is cut into tiles. It can be sent to another process."""
-
-    source: Problem
-    """The problem, or without a plan its transpose."""
-    size: int
-    plan: SlabPlan | None = None
-
-
 class TileSize(NamedTuple):
     """How large the tiles of a problem should be."""
 
@@ -84,19 +76,51 @@ class TileSize(NamedTuple):
     needs_copy: bool
     nbytes: int
     """The memory that reading them takes."""
+    threads: int
+    """How many may have a tile at once."""
 
     @classmethod
     def of(cls, problem: Problem, threads: int, room: int) -> "TileSize":
-        """Return the size for so many threads, which have that much memory between them."""
+        """Return the size for up to so many threads, which have that much memory between them."""
+        threads = max(min(threads, room // (BYTES_AN_ENTRY * _ENTRIES_A_THREAD)), 1)
         fitting = max(room // (BYTES_AN_ENTRY * threads), _FEWEST_ENTRIES)
         usual = min(_USUAL_ENTRIES, max(problem.entries // (8 * threads), _FEWEST_ENTRIES))
         entries = min(max(usual, _USUAL_STRETCH * problem.cols), fitting)
         marks = plan_bytes(problem, entries, ROW_ENTRIES)
         is_stretched = entries >= _SHORTEST_STRETCH * problem.cols and marks <= room
         if problem.path and is_stretched and not (problem.layout.is_packed or problem.is_virtual):
-            return cls(entries, False, BYTES_AN_ENTRY * threads * entries + marks // 4)
-        entries = min(usual, fitting)
-        return cls(entries // 2, True, (BYTES_AN_ENTRY * threads + READS_IN_FLIGHT) * entries)
+            return cls(entries, False, BYTES_AN_ENTRY * threads * entries + marks // 4, threads)
+        each = _bytes_an_entry_of_copy(problem, threads)
+        entries = min(usual // 2, max(int(room / each), _FEWEST_ENTRIES // 2))
+        return cls(entries, True, int(each * entries), threads)
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    """How a checked problem is cut into tiles. It can be sent to another process."""
+
+    source: Problem
+    """The problem, or without a plan its transpose."""
+    size: TileSize
+    plan: SlabPlan | None = None
+
+
+def _buffers_for(threads: int) -> int:
+    return threads + min(threads, READS_IN_FLIGHT)
+
+
+def _bytes_an_entry_of_copy(problem: Problem, threads: int) -> float:
+    """Return the memory of all the threads, for each entry of a block of the transposed copy."""
+    has_values = problem.layout.is_packed or problem.arrays[DATA].count > 0
+    rows = min(problem.rows / max(problem.nnz, 1), 1.0)
+    read = 1.5 * ((12 if has_values else 4) + 8 * rows)  # a block may be half as long again
+    worked_out = BYTES_AN_ENTRY * (0.75 * has_values + ROW_ENTRIES * rows)
+    return read * _buffers_for(threads) + threads * worked_out
+
+
+def _limit_threads(reader: BlockReader, threads: int) -> None:
+    reader.most_threads = threads = min(threads, reader.thread_pool.size)
+    reader.usual_buffers = min(reader.usual_buffers, _buffers_for(threads))
 
 
 def checking_reader(problem: Problem, thread_pool: ThreadPool, size: TileSize) -> BlockReader:
@@ -104,6 +128,7 @@ def checking_reader(problem: Problem, thread_pool: ThreadPool, size: TileSize) -
     entries = min(max(size.entries // 4, _FEWEST_ENTRIES), _USUAL_ENTRIES)
     reader = BlockReader(problem, thread_pool, mapped=False, entries=entries, splits=True)
     reader.keeps_buffers = False
+    _limit_threads(reader, size.threads)
     return reader
 
 
@@ -115,7 +140,7 @@ def stretched_tiling(
 ) -> Tiling:
     """Return the tiling that needs no copy, from a pass that shows each block to `visit`."""
     plan = plan_slabs(reader, size.entries, ROW_ENTRIES, heartbeat, visit)
-    return Tiling(reader.problem, size.entries, plan)
+    return Tiling(reader.problem, size, plan)
 
 
 class TileReader:
@@ -124,7 +149,9 @@ class TileReader:
     def __init__(
         self, tiling: Tiling, thread_pool: ThreadPool, share: int = 0, shares: int = 1
     ) -> None:
-        self.blocks = BlockReader(tiling.source, thread_pool, mapped=False, entries=tiling.size)
+        entries = tiling.size.entries
+        self.blocks = BlockReader(tiling.source, thread_pool, mapped=False, entries=entries)
+        _limit_threads(self.blocks, tiling.size.threads)
         self._slabs = SlabReader(self.blocks, tiling.plan) if tiling.plan else None
         cuts = tiling.plan.rows if tiling.plan else self.blocks.firsts
         self._numbers = range(*(k * (len(cuts) - 1) // shares for k in (share, share + 1)))
@@ -146,5 +173,5 @@ class TileReader:
             yield from (None for _ in self.blocks.sweep(visit_block, self._numbers))
             return
         for batch in timed_batches(len(self._numbers), thread_pool.size):
-            thread_pool.map(visit_slab, self._numbers[batch])
+            thread_pool.map(visit_slab, self._numbers[batch], self.blocks.most_threads)
             yield

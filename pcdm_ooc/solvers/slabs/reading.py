@@ -258,10 +258,11 @@ class SlabsOnDisk:
         return Slab(tile, Facts(targets, weights, offset, folds, firsts))
 
     def _sweep_facts(self, visit: Callable[[slice, None], None]) -> Iterator[None]:
-        rows, pool, length = self._tiles.rows, self._thread_pool, self._reading.tiling.size
+        rows, pool, size = self._tiles.rows, self._thread_pool, self._reading.tiling.size
+        length, threads = size.entries, size.threads
         parts = [rows[s] for s in spans(len(rows), length // (4 * ROW_ENTRIES) + 1)]
         for batch in timed_batches(len(parts), pool.size):
-            pool.map(lambda part: visit(slice(part.start, part.stop), None), parts[batch])
+            pool.map(lambda part: visit(slice(part.start, part.stop), None), parts[batch], threads)
             yield
 
     def gather(self, begin: Callable[[], SomeTally], needs_tiles: bool = True) -> SomeTally:
