@@ -11,6 +11,8 @@ nav:
   - Overview: index.md
   - User guide:
       - Tutorial: tutorial.md
+      - Go from a table to a model: fit.md
+      - Share a model: sharing.md
       - Import and export data: files.md
       - Import tables: tables.md
       - Import genotypes: genotypes.md

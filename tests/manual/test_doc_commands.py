@@ -117,7 +117,7 @@ def test_the_tutorial_prints_what_it_shows(pcdm):
             for line in block.replace("...\n", "").splitlines():
                 assert words_of(line, about) in printed, line
     assert Path("predictions.csv").read_text().count("\n") == 1 + 284
-    assert Path("run/path.png").exists()
+    assert Path("model/report.html").exists()
 
 
 def help_of(pcdm, capsys, *words):
