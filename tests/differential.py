@@ -21,6 +21,7 @@ import numpy as np
 
 import oracle
 from families import JOINT, fitted
+from hazards import terms_of
 
 TOL = 1e-6
 LOSSES = ["square", "logistic", "squared-hinge", "hinge", "huber"]
@@ -160,10 +161,13 @@ def _outputs(case):
 
 
 def _cox_terms(times, events, scores, rows):
-    at_risk = (times >= times[:, None]) & (rows > 0)
-    odds = (rows * np.exp(np.where(at_risk, scores - scores[:, None], -np.inf))).sum(axis=1)
-    counts = (times == times[:, None]) @ (rows * events)
-    return np.log(odds / np.maximum(counts, 1), where=rows * events > 0, out=0 * scores)
+    """Efron's rule. An event takes the mean of the terms at its time."""
+    out = np.zeros(len(times))
+    for _, when, weight, factors, least in terms_of(times, events, rows, None, None, "efron"):
+        tied = (times == when) & (rows * events > 0)
+        odds = factors[factors > 0] * np.exp(scores[factors > 0] - scores[tied, None])
+        out[tied] += weight / rows[tied].sum() * np.log(odds.sum(axis=1) / least)
+    return out
 
 
 def _multinomial_terms(is_true, scores):

@@ -30,15 +30,21 @@ class Errors(NamedTuple):
 
 
 def _cox(times, events, scores):
-    """Breslow's rule, less the least that the loss could be."""
+    """Efron's rule, less the least that the loss could be. Each event has one term."""
     stages = np.unique(times, return_inverse=True)[1]
     counts, order = np.bincount(stages, events), np.argsort(-stages, kind="stable")
     ends = np.cumsum(np.bincount(stages)[::-1])[::-1] - 1
     log_risks = np.logaddexp.accumulate(scores[order])[ends]
+    own = events * np.exp(scores - log_risks[stages])
+    terms = np.sort(stages[events > 0])
+    left_out = (np.arange(len(terms)) - terms.searchsorted(terms)) / counts[terms]
+    kept = 1 - left_out * np.bincount(stages, own)[terms]
+    rises, spared = (np.bincount(terms, part / kept, len(counts)) for part in (1, left_out))
     with np.errstate(divide="ignore"):
-        log_hazards = np.logaddexp.accumulate(np.log(counts) - log_risks)
-    value = counts @ log_risks - events @ scores - special.xlogy(counts, counts).sum()
-    return value, (np.exp(scores + log_hazards[stages]) - events)[:, None]
+        log_hazards = np.logaddexp.accumulate(np.log(rises) - log_risks)
+    value = (log_risks[terms] + np.log(kept / (1 - left_out) / counts[terms])).sum()
+    slopes = np.exp(scores + log_hazards[stages]) - own * spared[stages] - events
+    return value - events @ scores, slopes[:, None]
 
 
 def _loss_and_slopes(loss, b, events, scores):

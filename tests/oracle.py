@@ -8,6 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import xlogy
 
+from hazards import terms_of
+
 TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
 
@@ -22,11 +24,11 @@ def deviations(A, weights):
     return np.where(spreads > 1e-12 * np.abs(means), spreads, np.abs(means) + (means == 0))
 
 
-def _cox(times, event, rows, scores):
+def _cox(times, event, rows, scores, ties):
     total = -(rows * event) @ scores
-    for time in np.unique(times[rows * event > 0]):
-        count, at_risk = (rows * event)[times == time].sum(), (times >= time) & (rows > 0)
-        total += count * (cp.log_sum_exp(scores[at_risk] + np.log(rows[at_risk])) - np.log(count))
+    for *_, weight, factors, least in terms_of(times, event, rows, None, None, ties):
+        logs = scores[factors > 0] + np.log(factors[factors > 0] / least)
+        total += weight * cp.log_sum_exp(logs)
     return total
 
 
@@ -47,11 +49,12 @@ def fit(
     epsilon=0.1,
     power=1.5,
     event=None,
+    ties="efron",
     **_,
 ):
     rows = np.ones(len(b)) if sample_weights is None else sample_weights
     if loss == "cox":
-        return _cox(b, event, rows, scores)
+        return _cox(b, event, rows, scores, ties)
 
     def margins():
         return cp.multiply(np.where(b == b.max(), 1, -1), scores)

@@ -79,6 +79,8 @@ class Checkpoint:
     """What result.json holds, if the run ended here."""
     history: list[Row] = dataclasses.field(default_factory=list)
     notes: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    baseline: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """The fields of the chosen model's `Baseline`, once a Cox run has ended."""
     pieces: Pieces = tuple
     """The method's x: in the order of the groups, or the dual's."""
     solution: Pieces = tuple
@@ -184,6 +186,8 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
             file.create_group("groups").update(grouping.arrays())
         file["history"] = as_table(state.pop("history"))
         file.create_group("notes").update(state.pop("notes"))
+        if baseline := state.pop("baseline"):
+            file.create_group("baseline").update(baseline)
         file["state"] = json.dumps(state)
 
 
@@ -200,6 +204,8 @@ def open_checkpoint(path: Path) -> Iterator[Checkpoint]:
             raise InputError(f"{path} is not a checkpoint")
         state = json.loads(file["state"][()])
         state["read_by_slab"] = tuple(state.get("read_by_slab", ()))
+        if state["options"].get("loss") == "cox":  # earlier versions had only this rule
+            state["options"].setdefault("ties", "breslow")
         groups, weights = _arrays(file, "groups"), Weights(**_arrays(file, "weights"))
         recipe = None
         if (fields := file.get("recipe" if version >= 3 else "layout")) is not None:
@@ -208,6 +214,7 @@ def open_checkpoint(path: Path) -> Iterator[Checkpoint]:
             **state | {"options": Options(**state["options"])},
             history=as_rows(file["history"][()]),
             notes=_arrays(file, "notes"),
+            baseline=_arrays(file, "baseline"),
             weights=weights,
             recipe=recipe,
             series=_read_series(file["series"]) if "series" in file else None,

@@ -81,6 +81,9 @@ def add_reading_flags(parser: Parser) -> None:
     add("--target", metavar="FILE|NAME", help=text)
     text = "for survival times: 1 where the event was seen, and 0 where the row was censored"
     add("--event", metavar="FILE|NAME", help=text)
+    text = "for survival times: columns whose levels each have their own baseline hazard"
+    add("--strata", metavar="A,B", action=Listed, help=text)
+    add("--entry", metavar="NAME", help="for survival times: when each row came to be at risk")
     add("--key", metavar="NAME", help="which matrix or sheet, where FILE has several")
     text = "FILE has a column for each example (default: no, or as the training data had)"
     add("--transpose", action=argparse.BooleanOptionalAction, help=text)
@@ -94,6 +97,8 @@ def add_reading_flags(parser: Parser) -> None:
     add("--missing", metavar="error|zero|mean|drop-rows", help="for a table's missing values")
     text = "for PLINK: unpenalised columns, matched by identifier"
     add("--covariates", metavar="FILE[:A,B]", help=text)
+    add("--keep", metavar="FILE", help="for PLINK: the people to keep")
+    add("--remove", metavar="FILE", help="for PLINK: the people to leave out")
 
 
 def add_column_flags(parser: Parser) -> None:
@@ -111,6 +116,12 @@ def add_column_flags(parser: Parser) -> None:
     add("--exposure", metavar="NAME", help="the column whose logarithm is the offset")
     text = "for a row that lacks its target, weight, offset, exposure or time"
     add("--missing-targets", metavar="error|drop-rows", help=text)
+    add("--extract", metavar="FILE", help="for PLINK: the variants to keep")
+    add("--exclude", metavar="FILE", help="for PLINK: the variants to leave out")
+    text = "for PLINK: the least frequency of a variant's rarer allele (alone: 0.01)"
+    add("--maf", metavar="X", nargs="?", const="0.01", help=text)
+    text = "for PLINK: the largest share of a variant's calls that may be missing (alone: 0.1)"
+    add("--geno", metavar="X", nargs="?", const="0.1", help=text)
     add("--format-version", metavar="1|2", help="store it so that earlier releases open it")
     add("--like", metavar="DIR", help="line the columns and labels up with that problem's")
 

@@ -19,6 +19,7 @@ def add_arguments(parser: Parser) -> None:
     add("--out", metavar="FILE", help="the predictions and any probabilities: CSV or .parquet")
     add("--carry", metavar="A,B", action=Listed, help="columns to copy there, such as an id")
     add("--lam", metavar="X", help="which model of a path (default: the one it chose)")
+    add("--times", metavar="X,Y,...", help="for Cox: the probability of surviving to each")
     add("--offset", metavar="FILE|NAME", help="these rows' offsets, if the run had any")
     add("--exposure", metavar="NAME", help="their exposures, if under another name")
     add("--sample-weights", metavar="FILE|NAME", help="their weights in the measures")

@@ -212,8 +212,8 @@ class LinearModel(BaseEstimator):
             scores.add_problem(problem, thread_pool, Progress("", quiet=True))
         return scores.paired_with(rows).read()
 
-    def _scores(self, X: Any) -> np.ndarray:
-        """Return a table with a column for each row of `coef_`."""
+    def _scores(self, X: Any, adds_offsets: bool = False) -> np.ndarray:
+        """Return a table with a column for each row of `coef_`. The caller may add offsets."""
         check_is_fitted(self, "coef_")
         coef, recipe = self.coef_.reshape(-1, self.coef_.shape[-1]), self._recipe
         if is_problem(X):
@@ -221,7 +221,7 @@ class LinearModel(BaseEstimator):
                 recipe = dataclasses.replace(recipe, names=self.feature_names_in_.tolist())
             model = Coefficients(coef, self.intercept_, self._offset_factors)
             return self._scores_of(opened(X), model, recipe)
-        _require_offsets(recipe, False)
+        _require_offsets(recipe, adds_offsets)
         X = validate_data(self, in_training_order(X, recipe), accept_sparse=_SPARSE, reset=False)
         return np.asarray(dense(X @ coef.T) + self.intercept_)
 

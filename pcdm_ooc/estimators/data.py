@@ -87,12 +87,12 @@ class Dataset(NamedTuple):
         """The weight of all the rows, which stands for their number in a mean."""
         return float(self.weights.sum())
 
-    def as_problem(self, targets: np.ndarray) -> Self:
-        """Return the same data with X as a `Problem`. A matrix is given these targets."""
+    def as_problem(self, targets: np.ndarray, *survival: Any) -> Self:
+        """Return the same data with X as a `Problem`. A matrix is given these facts of its rows."""
         if isinstance(self.X, Problem):
             return self
         try:
-            return self._replace(X=Problem.from_arrays(self.X, targets, self.events))
+            return self._replace(X=Problem.from_arrays(self.X, targets, self.events, *survival))
         except InputError:
             assert_all_finite(self.X, input_name="X")  # for scikit-learn's own message
             raise

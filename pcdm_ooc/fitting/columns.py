@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.choices import AUTO
+from pcdm_ooc.formats.choices import AUTO, VARIANT_FILTERS
 from pcdm_ooc.formats.encoding import DROP_ROWS, ERROR, MEAN
 from pcdm_ooc.formats.incoming import requesting
 from pcdm_ooc.formats.reading import Request, find, names_in
@@ -21,6 +21,7 @@ from pcdm_ooc.formats.tables.guessing import (
     UNREADABLE,
     Guess,
     guesses,
+    names_a_key,
 )
 from pcdm_ooc.formats.tables.roles import outcome_columns
 from pcdm_ooc.formats.tables.sheet import Sheet
@@ -33,7 +34,17 @@ from pcdm_ooc.quantities import flag
 
 COLUMN_OR_FILE = "sample_weights", "offset", "fold_ids"
 """`import` takes each of these as a column, and `path` as a file or an array."""
-_ROLES = "categorical", "drop", "dates", "spline", "exposure", "numeric", *COLUMN_OR_FILE
+_ROLES = (
+    "categorical",
+    "drop",
+    "dates",
+    "spline",
+    "exposure",
+    "numeric",
+    "strata",
+    "entry",
+    *COLUMN_OR_FILE,
+)
 _ROLE_OF_KIND = {CATEGORIES: "categorical", DATES: "dates", IDENTIFIER: "drop", UNREADABLE: "drop"}
 _NOT_FOR_A_LOOK = "like", "format_version", "transpose", "numeric", *COLUMN_OR_FILE
 
@@ -59,7 +70,11 @@ def import_flags(
     flags = {
         name: value for name, value in given.items() if name not in ("numeric", *COLUMN_OR_FILE)
     }
-    reading = {name: value for name, value in given.items() if name not in _NOT_FOR_A_LOOK}
+    reading = {
+        name: value
+        for name, value in given.items()
+        if name not in (*_NOT_FOR_A_LOOK, *VARIANT_FILTERS)
+    }
     with (
         tempfile.TemporaryDirectory(dir=scratch) as folder,
         ThreadPool(1) as thread_pool,
@@ -86,7 +101,7 @@ def import_flags(
                 f"give --target, the column to predict: {first.path} has {listed(names)}"
             )
         pairs_rows = any(name in given and name not in flags for name in COLUMN_OR_FILE)
-        chooser = _Chooser(request, first, flags, given.get("numeric"))
+        chooser = _Chooser(request, first, flags, given)
         choices = chooser.choose(sheets, pairs_rows)
     if "missing" not in flags:
         text = "a missing number is the mean of its column, and a missing level is a level"
@@ -100,11 +115,14 @@ def import_flags(
 class _Chooser:
     """Adds to the flags that name columns."""
 
-    def __init__(self, request: Request, sheet: Sheet, flags: dict[str, Any], numeric: Any) -> None:
+    def __init__(
+        self, request: Request, sheet: Sheet, flags: dict[str, Any], given: dict[str, Any]
+    ) -> None:
+        self._has_folds = "fold_ids" in given
         self._request, self._sheet, self._flags = request, sheet, flags
         self._names = [sheet.names[k] for k in sheet.used]
         self._named = {role: self._words(flags.get(role)) for role in (*_ROLES, "time_folds")}
-        self._named["numeric"] = self._words(numeric)
+        self._named["numeric"] = self._words(given.get("numeric"))
         for name in self._named["numeric"]:
             if find(name, self._names) is None:
                 raise InputError(
@@ -138,10 +156,16 @@ class _Chooser:
             ).items()
             if guess.kind in _ROLE_OF_KIND and not (guess.kind == IDENTIFIER and k in needed)
         }
+        choices = []
+        keys = [name for name in found if found[name].kind == CATEGORIES and names_a_key(name)]
+        if named["entry"] and len(keys) == 1 and not (named["time_folds"] or self._has_folds):
+            self._flags["fold_ids"], text = keys[0], "so each one's rows stay in one fold"
+            choices.append(Choice(f"{shown(keys[0])} names the people, {text}", "--fold-ids NAME"))
+            del found[keys[0]]
         for name, guess in found.items():
             named[_ROLE_OF_KIND[guess.kind]].append(name)
         self._flags |= {role: named[role] or None for role in _ROLE_OF_KIND.values()}
-        return list(_choices_in(found))
+        return [*_choices_in(found), *choices]
 
 
 def _choices_in(found: dict[str, Guess]) -> Iterator[Choice]:

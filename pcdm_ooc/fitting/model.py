@@ -71,7 +71,9 @@ def path_options(problem: Problem, given: Mapping[str, Any]) -> tuple[dict[str, 
     choose("loss", loss, f"the loss is {loss}, since the targets are {what}", "--loss NAME")
     options = Options().changed(flags)
     choose("penalty", options.penalty, f"the penalty is {options.penalty}", "--penalty NAME")
-    if not options.loss_class.is_survival:
+    if options.loss_class.is_survival:
+        choose("ties", options.value_of("ties"), "tied times follow Efron's rule", "--ties breslow")
+    else:
         choose("intercept", True, "there is an intercept", "--no-intercept")
     choose("standardize", True, "the columns are standardised", "--no-standardize")
     if options.has_lam and not (options.is_sparse or options.n_lams or options.min_ratio):

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import glob
+import itertools
 import os
 import secrets
 import shutil
@@ -14,10 +15,11 @@ from pcdm_ooc.checkpointing.checkpoint import digest_of
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.fitting.columns import COLUMN_OR_FILE, Choice, import_flags
 from pcdm_ooc.fitting.model import path_options
-from pcdm_ooc.formats.choices import Choices
+from pcdm_ooc.formats.choices import FOR_PLINK, Choices
 from pcdm_ooc.formats.encoding import DROP_ROWS
 from pcdm_ooc.formats.importing import import_problem
 from pcdm_ooc.formats.incoming import is_place
+from pcdm_ooc.formats.plink import SUFFIXES
 from pcdm_ooc.formats.recipe import Recipe
 from pcdm_ooc.formats.streams import STANDARD_INPUT, is_pipe
 from pcdm_ooc.machine.files import make_folder, naming_failures
@@ -31,7 +33,7 @@ from pcdm_ooc.version import VERSION
 _READING = {field.name for field in dataclasses.fields(Choices)} - {"carry"}
 _READING |= {"target", "event", "key", "transpose", "like", "decimal", "format_version", "numeric"}
 _FOR_NEW_ROWS = "target", "event", "decimal", "header", "missing_targets", "memory", "threads"
-_MAY_BE_FILES = "target", "event", "covariates", "like"
+_MAY_BE_FILES = "target", "event", "strata", "entry", "like", *FOR_PLINK
 _STAMP_LENGTH = 16
 
 
@@ -63,7 +65,9 @@ def _stamp(sources: list[Any], reading: Mapping[str, Any]) -> str:
     others = (part for value in others for part in (value, str(value).rpartition(":")[0]) if part)
     facts: list[Any] = [VERSION, repr(sorted(reading.items()))]
     for place in map(Path, [*sources, *others]):
-        files = [place, *sorted(place.parent.glob(f"{glob.escape(place.stem)}.[bf][eia][dm]"))]
+        stems = (glob.escape(stem) for stem in (place.stem, place.name))
+        beside = (place.parent.glob(f"{stem}{suffix}*") for stem in stems for suffix in SUFFIXES)
+        files = [place, *sorted(itertools.chain(*beside))]
         for file in [*files, *sorted(place.rglob("*"))]:
             if file.is_file() and not any(
                 map(is_run, file.parents[: len(file.parts) - len(place.parts)])

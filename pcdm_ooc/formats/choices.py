@@ -8,14 +8,19 @@ from typing import Any, Self
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.encoding import DROP_ROWS, ERROR, MISSING_POLICIES
 from pcdm_ooc.formats.text import checked_encoding
-from pcdm_ooc.quantities import flag, parse_choice, parse_count
+from pcdm_ooc.quantities import flag, parse_choice, parse_count, parse_real
 
 ColumnNames = str | Sequence[str]
 """A list, or text with commas between them."""
 AUTO = "auto"
 MOST_BUCKETS = 1 << 28
 USUAL_KNOTS, _MOST_KNOTS = 5, 100
-_PURPOSES = {"covariates": "PLINK files", "header": "tables of text", "index_base": "LIBSVM text"}
+VARIANT_FILTERS = "extract", "exclude", "maf", "geno"
+FOR_PLINK = "covariates", "keep", "remove", *VARIANT_FILTERS
+_PURPOSES = dict.fromkeys(FOR_PLINK, "PLINK files")
+_PURPOSES |= dict.fromkeys(("strata", "entry"), "tables and PLINK files")
+_PURPOSES |= {"header": "tables of text", "index_base": "LIBSVM text"}
+_LISTS = "categorical", "drop", "cross", "spline", "dates", "carry", "strata"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +48,14 @@ class Choices:
     fold_ids: str | None = None
     time_folds: str | None = None
     carry: ColumnNames | None = None
+    strata: ColumnNames | None = None
+    entry: str | None = None
+    keep: str | None = None
+    remove: str | None = None
+    extract: str | None = None
+    exclude: str | None = None
+    maf: float | None = None
+    geno: float | None = None
 
     def __post_init__(self) -> None:
         for first, second in ("offset", "exposure"), ("fold_ids", "time_folds"):
@@ -71,6 +84,11 @@ def _parsed(name: str, value: Any) -> Any:
         return parse_count(name, value, 1, MOST_BUCKETS)
     if name == "knots":
         return parse_count(name, value, 2, _MOST_KNOTS)
+    if name in ("maf", "geno"):
+        most = 0.5 if name == "maf" else 1
+        if (share := parse_real(name, value, zero_allowed=True)) > most:
+            raise InputError(f"{flag(name)} must be from 0 to {most}, not {share:g}")
+        return share
     if name == "missing_targets":
         return parse_choice(name, value, (ERROR, DROP_ROWS))
     if name == "index_base":
@@ -87,8 +105,6 @@ def _parsed(name: str, value: Any) -> Any:
         return None if parse_choice(name, word, ("yes", "no", AUTO)) == AUTO else word
     if isinstance(value, str | os.PathLike | int):
         return str(value)
-    if name in ("categorical", "drop", "cross", "spline", "dates", "carry") and hasattr(
-        value, "__iter__"
-    ):
+    if name in _LISTS and hasattr(value, "__iter__"):
         return [str(item) for item in value]
     raise InputError(f"{flag(name)} takes a name, not {type(value).__name__}")

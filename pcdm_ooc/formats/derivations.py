@@ -10,6 +10,9 @@ import numpy as np
 CROSS, SPLINE, DATES, EXPOSURE = "cross", "spline", "dates", "exposure"
 GROUP, TIME = FOLD_KINDS = "group", "time"
 """These tell a training row's fold, so new rows need neither."""
+STRATA, ENTRY = "strata", "entry"
+ROW_FACTS = *FOLD_KINDS, STRATA, ENTRY
+"""No feature depends on these, so an `Encoding` does not keep them."""
 TREND, DATE_LEVELS = "trend", ("month", "weekday", "hour")
 DEGREE = 3
 _BETWEEN_LEVELS = " & "
@@ -77,6 +80,8 @@ class Derivation:
             DATES: f"dates{spelt}, as a trend, a month, a weekday and an hour",
             EXPOSURE: "the exposures, whose logarithms are the offsets",
             GROUP: "groups whose rows stay in one fold",
+            STRATA: "the strata, each with a baseline hazard of its own",
+            ENTRY: "the times after which the rows are at risk",
             TIME: "the times by which folds validate on later rows",
         }[self.kind]
 

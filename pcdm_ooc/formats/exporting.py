@@ -16,7 +16,14 @@ import numpy as np
 from numpy.lib import format as npy
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.numpy_files import EVENTS_NAME, OFFSET_NAME, TARGETS_NAME, WEIGHTS_NAME
+from pcdm_ooc.formats.numpy_files import (
+    ENTRY_NAME,
+    EVENTS_NAME,
+    OFFSET_NAME,
+    STRATA_NAME,
+    TARGETS_NAME,
+    WEIGHTS_NAME,
+)
 from pcdm_ooc.machine.files import Place, make_folder, written_aside
 from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_count
 from pcdm_ooc.machine.threads import ThreadPool, no_heartbeat, spans
@@ -135,6 +142,7 @@ def _write_arrays(job: ExportJob, stored: dict[str, StoredArray], out: IO[bytes]
     small = {"format": b"csc", "shape": (problem.rows, problem.cols), "_is_array": True}
     facts = {TARGETS_NAME: rows.targets, EVENTS_NAME: rows.events}
     facts |= {WEIGHTS_NAME: rows.weights, OFFSET_NAME: rows.offset}
+    facts |= {STRATA_NAME: rows.strata, ENTRY_NAME: rows.entries}
     stored |= {name: array for name, array in facts.items() if array}
     if rows.more_targets:
         small[TARGETS_NAME] = rows.read().targets

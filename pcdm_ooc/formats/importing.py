@@ -22,8 +22,10 @@ from pcdm_ooc.quantities import parse_count
 from pcdm_ooc.storage.manifest import (
     COMPANIONS,
     ENCODING,
+    ENTRIES,
     FORMAT_VERSION,
     NAMES,
+    STRATA,
 )
 from pcdm_ooc.storage.problem import Problem, opened
 from pcdm_ooc.storage.rearranging import write_zero_targets
@@ -40,6 +42,8 @@ def import_file(
     *,
     target: Place | None = None,
     event: Place | None = None,
+    strata: ColumnNames | None = None,
+    entry: str | None = None,
     key: str | None = None,
     transpose: bool | None = None,
     like: Problem | Place | None = None,
@@ -61,6 +65,12 @@ def import_file(
     time_folds: str | None = None,
     missing_targets: str | None = None,
     covariates: Place | None = None,
+    keep: Place | None = None,
+    remove: Place | None = None,
+    extract: Place | None = None,
+    exclude: Place | None = None,
+    maf: float | str | None = None,
+    geno: float | str | None = None,
     encoding: str | None = None,
     na_values: str | Sequence[str] | None = None,
     index_base: int | str | None = None,
@@ -89,6 +99,11 @@ def import_file(
     event : str or path, optional
         For survival data, whose targets are times: where the events are, given as `target` is.
         1 marks an event, and 0 a censored row.
+    strata : str or list of str, optional
+        For survival data: the columns whose levels each have a baseline hazard of their own. For
+        PLINK, it is FILE:NAME.
+    entry : str, optional
+        For survival data: the column of the times after which the rows are at risk.
     key : str, optional
         Which matrix or sheet to read, where the file has several.
     transpose : bool, optional
@@ -132,6 +147,14 @@ def import_file(
         What becomes of a table's row that lacks its target, weight, offset, exposure or time.
     covariates : path, optional
         For PLINK: a file of covariates, or FILE:a,b for some of them. They are not penalised.
+    keep, remove : path, optional
+        For PLINK: a list of the people to keep, or to leave out.
+    extract, exclude : path, optional
+        For PLINK: a list of the variants to keep, or to leave out.
+    maf : float, optional
+        For PLINK: leave out the variants whose rarer allele has a lower frequency.
+    geno : float, optional
+        For PLINK: leave out the variants that have a higher share of missing calls.
     encoding : str, optional
         The encoding of text that is not UTF-8 and has no byte-order mark, such as "cp1252".
     na_values : str or list of str, optional
@@ -238,6 +261,8 @@ def _write_arrays(
         raise InputError(f"the label {shown(labels[-1])} is not in the problem of --like")
     if version < 3 and matrix.fold_column:
         raise InputError(f"--format-version {version} cannot hold the column of the folds")
+    if version < 3 and writer.arrays.keys() & {STRATA, ENTRIES}:
+        raise InputError(f"--format-version {version} cannot hold strata or entry times")
     if version == 1 and writer.arrays.keys() & COMPANIONS:
         raise InputError(
             "--format-version 1 cannot hold events, several targets, weights or offsets"

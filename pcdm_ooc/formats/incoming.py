@@ -93,7 +93,7 @@ def requesting(
 
 def _require_repeatable(choices: Choices, known: Encoding) -> None:
     """New rows take their levels and means from the training data, never from themselves."""
-    if (choices.categorical or choices.hash) and not known.levels:
+    if (choices.categorical or choices.hash) and not known.levels and known.alleles is None:
         raise InputError("the training data has no categorical columns to repeat")
     if choices.missing == MEAN and (known.means is None or known.alleles is not None):
         raise InputError("--missing mean needs the training data's means: import that with it too")
@@ -167,6 +167,8 @@ class Incoming:
             request.text_encoding,
             request.na_values,
             self.matrix.genotypes,
+            self.matrix.strata,
+            self.matrix.entry,
         )
 
     @property
@@ -248,6 +250,10 @@ class Incoming:
             self._require_count(self._request.events, rows, len(columns))
         if self.has_events and not self.has_targets:
             raise InputError("--event needs --target too, for the times")
+        if (self._request.strata.count or self._request.entries.count) and not (
+            like or self.has_events
+        ):
+            raise InputError("--strata and --entry are for survival times: give --event too")
         require_few_targets(self.target_count, self.has_events)
         if lookalikes := targets.lookalikes():
             self._request.note(f"labels that differ only in case stay apart: {listed(lookalikes)}")

@@ -57,6 +57,8 @@ class LabelLists:
     def __init__(self, request: Request) -> None:
         """It takes over the single labels that the request has been given so far."""
         self._request, self._labels, self._rows, self._pieces = request, np.empty(0), 0, 0
+        self._lengths, self._may_fall = np.zeros(4, np.int64), False
+        """How many rows have 0, 1, 2 or more labels, and whether any lists them out of order."""
         self._spill = request.stack.enter_context(tempfile.TemporaryFile(dir=request.scratch))  # noqa: SIM115
         for labels in request.targets.numbers("each of several labels"):
             self.add(Lists(np.arange(len(labels)), labels, len(labels)))
@@ -68,6 +70,9 @@ class LabelLists:
                 f"{self._request.path} has rows with several labels, which must then all be whole "
                 f"numbers from 0, unlike {wrong[0]:g}. Decimals take a point"
             )
+        lengths = np.bincount(lists.rows, minlength=lists.count)
+        self._lengths += np.bincount(lengths.clip(max=3), minlength=4)
+        self._may_fall |= bool((np.diff(lists.labels)[np.diff(lists.rows) == 0] <= 0).any())
         self._labels = np.union1d(self._labels, lists.labels)
         require_few_targets(len(self._labels), False)
         np.save(self._spill, np.stack([self._rows + lists.rows, lists.labels]))
@@ -77,6 +82,12 @@ class LabelLists:
         """Give the request a target of 1 or 0 for each row and label."""
         request = self._request
         known = np.array(trained_labels(request) or self._labels)
+        none, one, two, more = self._lengths
+        if self._may_fall and two > one and not (none or more or trained_labels(request)):
+            raise InputError(
+                f"{request.path} starts its lines with pairs such as 2,1, which could be labels or "
+                "decimals: give decimals a point, or list each line's labels in rising order"
+            )
         if len(known) < 2:
             raise InputError(
                 f"{request.path} lists only the label {known[0]:g}. Decimals take a point"

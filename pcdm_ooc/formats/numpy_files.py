@@ -16,6 +16,7 @@ from pcdm_ooc.formats.arrays import Variable, blaming, read_chosen
 from pcdm_ooc.formats.reading import FileMatrix, Request
 
 TARGETS_NAME, EVENTS_NAME, WEIGHTS_NAME, OFFSET_NAME = "b", "event", "sample_weights", "offset"
+STRATA_NAME, ENTRY_NAME = "strata", "entry"
 _SPARSE = {
     "csr": (arrays.compressed_rows, ("indptr", "indices", "data")),
     "csc": (arrays.compressed_columns, ("indptr", "indices", "data")),
@@ -124,6 +125,7 @@ def variables_in(request: Request, file: Path) -> dict[str, Variable]:
 def read_npz(request: Request, file: Path) -> FileMatrix:
     variables = variables_in(request, file)
     spills = {WEIGHTS_NAME: request.sample_weights, OFFSET_NAME: request.offsets}
+    spills |= {STRATA_NAME: request.strata, ENTRY_NAME: request.entries}
     if variables.keys() - {TARGETS_NAME, EVENTS_NAME, *spills} == {""}:  # as we export it
         if request.target is None and TARGETS_NAME in variables:
             request.target, request.usual_event = TARGETS_NAME, EVENTS_NAME

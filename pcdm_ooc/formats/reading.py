@@ -29,7 +29,10 @@ from pcdm_ooc.storage.writer import ProblemWriter
 Outcome = TypeVar("Outcome")
 
 _PIECES_A_THREAD = 4
-SPILLS = "targets", "more_targets", "events", "sample_weights", "offsets", "fold_keys"
+SPILLS = (
+    *("targets", "more_targets", "events", "strata", "entries"),
+    *("sample_weights", "offsets", "fold_keys"),
+)
 """The fields of a `Request` to which a reader adds what it knows of each row."""
 TABLE_FORMATS = ("table", "parquet", "arrow", "xlsx", "frame")
 
@@ -76,6 +79,9 @@ class FileMatrix:
     """The `Carried` columns of a table, under --carry."""
     fold_column: str | None = None
     """The column of a table that the request's `fold_keys` are from."""
+    strata: list[str] | None = None
+    entry: str | None = None
+    """Like `strata`, for the field of that name in `ReadingFlags`."""
     by_columns: Callable[[Show], ColumnWriter | None] | None = None
     """May be tried before the cells, which are still there if it gives None."""
 
@@ -109,6 +115,8 @@ class Request:
     more_targets: Targets
     """Those after each row's first, row by row."""
     events: Targets
+    strata: Targets
+    entries: Targets
     sample_weights: Targets
     offsets: Targets
     fold_keys: Targets

@@ -11,7 +11,7 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.encoding import Encoding, stored_encoding
 from pcdm_ooc.formats.text import listed
 from pcdm_ooc.storage.fields import misfit_of
-from pcdm_ooc.storage.manifest import MANIFEST, NAMES, OFFSET, damaged
+from pcdm_ooc.storage.manifest import MANIFEST, NAMES, OFFSET, STRATA, damaged
 from pcdm_ooc.storage.problem import Problem
 
 
@@ -25,6 +25,9 @@ class ReadingFlags:
     na_values: list[str] | None = None
     genotypes: dict[str, Any] | None = None
     """What new people need of a PLINK cohort, beside its variants' names and alleles."""
+    strata: list[str] | None = None
+    entry: str | None = None
+    """The names of the columns that the strata and the entry times came from."""
 
     def stored(self) -> dict[str, Any] | None:
         """Return those that were given, for a manifest."""
@@ -56,12 +59,14 @@ class Recipe(ReadingFlags):
     """The fields of an `Encoding`."""
     has_offset: bool = False
     """Whether the scores had offsets, which new rows then need too."""
+    has_strata: bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
         """Return the recipe that a problem was made by."""
+        has_strata = STRATA in problem.arrays
         if (manifest := problem.manifest) is None:
-            return cls(cols=problem.cols, names=problem.note(NAMES))
+            return cls(cols=problem.cols, names=problem.note(NAMES), has_strata=has_strata)
         origin, flags = manifest.origin, manifest.recipe or {}
         if cause := misfit_of(flags, ReadingFlags):
             raise damaged(Path(problem.path or "", MANIFEST), f"in its recipe, {cause}")
@@ -80,6 +85,7 @@ class Recipe(ReadingFlags):
             event=origin.get("event"),
             encoding=stored_encoding(problem),
             has_offset=OFFSET in problem.arrays,
+            has_strata=has_strata,
         )
 
     @property

@@ -20,7 +20,7 @@ _BINARY = {  # each is imported when needed, for h5py and pyarrow are slow to
     rb"MATLAB 5\.0 MAT": "matlab.read",
     rb"PAR1(\x15|\Z)": "tables.arrow_sheets.read_parquet",
     rb"ARROW1(\0|\Z)|\xff{4}...\0": "tables.arrow_sheets.read_arrow",
-    rb"l\x1b([\0\x01]|\Z)": "plink.bed.read_one",
+    rb"l\x1b([\0-\x11]|\Z)": "plink.reading.read_one",
 }
 _ZIP, _TAR = rb"PK(\x03\x04|\x05\x06)", rb".{257}ustar(\0|  \0)"
 _ZIPPED = {"npz": "numpy_files.read_npz", "xlsx": "tables.workbooks.read_workbook"}
@@ -42,7 +42,6 @@ _UNREAD = {
     rb"\$FL[23]@": ("an SPSS file", _AS_CSV),
     rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": ("a SAS file", _AS_CSV),
     rb"CDF[\x01\x02\x05]": ("a classic NetCDF file", "save it as NetCDF-4"),
-    rb"l\x1b[\x02-\x11]": ("a PLINK 2 .pgen file", "convert it with plink2 --make-bed"),
     rb"(\xef\xbb\xbf)?(##fileformat=VCF|#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\t)": (
         "a VCF file",
         _BY_PLINK.format("vcf"),

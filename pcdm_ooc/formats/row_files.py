@@ -15,6 +15,7 @@ from pcdm_ooc.formats.text import shown
 from pcdm_ooc.machine.files import naming_failures
 from pcdm_ooc.storage.array_file import ArrayFile
 from pcdm_ooc.storage.manifest import (
+    ENTRIES,
     EVENTS,
     GAPS,
     GROUPS,
@@ -22,11 +23,13 @@ from pcdm_ooc.storage.manifest import (
     MORE_TARGETS,
     OFFSET,
     ROW_NAMES,
+    STRATA,
     TARGETS,
     TIMES,
     WEIGHTS,
 )
 from pcdm_ooc.storage.rows import Rows
+from pcdm_ooc.storage.survival import require_entries_first
 from pcdm_ooc.storage.target_checks import as_events
 from pcdm_ooc.storage.writer import ArrayWriter
 
@@ -36,7 +39,7 @@ _BYTES_A_PIECE = 1 << 22
 
 
 def write_row_facts(incoming: Incoming, request: Request, new: NewArray) -> list[str] | None:
-    """Write the targets, events, weights, offsets and folds. Return any labels that are words."""
+    """Write the targets and all the other facts of the rows. Return any labels that are words."""
     more, events, labels = request.more_targets, request.events, None
     if incoming.has_targets:
         labels, pieces = request.targets.settled(request.known_labels or None)
@@ -48,6 +51,16 @@ def write_row_facts(incoming: Incoming, request: Request, new: NewArray) -> list
         _write(new(MORE_TARGETS, more.count, np.float64), more.numbers("a target"))
     if events.count:
         _write(new(EVENTS, events.count, np.int8), events.numbers("an event"), as_events)
+    if (strata := request.strata).count:
+        _write(new(STRATA, strata.count, np.float64), strata.numbers("a stratum"))
+    if (entries := request.entries).count:
+        times, left_out = request.targets.numbers("a time"), incoming.matrix.left_out
+
+        def as_entries(values: np.ndarray, first_row: int) -> np.ndarray:
+            require_entries_first(values, next(times, values * np.nan), first_row, left_out)
+            return values
+
+        _write(new(ENTRIES, entries.count, np.float64), entries.numbers("an entry"), as_entries)
     if (weights := request.sample_weights).count:
         _write(new(WEIGHTS, weights.count, np.float64), weights.numbers("a weight"), _as_weights)
     if (offsets := request.offsets).count:

@@ -6,6 +6,7 @@ import functools
 import itertools
 import tempfile
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats import cell_ranger
 from pcdm_ooc.formats.parts import Part, parts_of
+from pcdm_ooc.formats.plink import GENOTYPES, SUFFIXES
 from pcdm_ooc.formats.reading import SPILLS, Empty, FileMatrix, Request
 from pcdm_ooc.formats.recognition import open_file
 from pcdm_ooc.formats.row_names import is_count
@@ -26,7 +28,7 @@ from pcdm_ooc.formats.text import listed
 from pcdm_ooc.storage.cells import Cells
 
 _NEVER_EMPTY = ".parquet", ".pq", ".feather", ".arrow", ".xlsx", ".npy", ".npz", ".gz", ".zst"
-_PLINK = ".bed", ".bim", ".fam", ".log", ".nosex"
+_PLINK = *SUFFIXES, ".log", ".nosex"
 
 
 def read_matrix(request: Request) -> tuple[FileMatrix, Callable[[], float]]:
@@ -62,11 +64,9 @@ def _read(request: Request) -> tuple[FileMatrix | Iterator[Sheet], Any]:
         from pcdm_ooc.formats.tables.arrow_sheets import read_frame  # pyarrow is slow to import
 
         return iter([read_frame(request)]), None
-    if (
-        not request.path.exists()
-        and (bed := request.path.with_name(f"{request.path.name}.bed")).exists()
-    ):
-        request.path = bed  # as PLINK's --bfile takes it
+    if not request.path.exists():  # as PLINK's --bfile and --pfile take it
+        wholes = (request.path.with_name(request.path.name + suffix) for suffix in GENOTYPES)
+        request.path = next(filter(Path.exists, wholes), request.path)
     if (parts := parts_of(request)) is None:
         found, stream = open_file(request)
         if isinstance(found, FileMatrix):
@@ -75,11 +75,15 @@ def _read(request: Request) -> tuple[FileMatrix | Iterator[Sheet], Any]:
     paths = [part.path for part in parts]
     if files := cell_ranger.files_among(paths, request.path):
         return cell_ranger.read(request, files), None
-    if beds := [path for path in paths if path.suffix == ".bed"]:
-        from pcdm_ooc.formats.plink.bed import read_several
+    if beds := [path for path in paths if path.suffix in GENOTYPES]:
+        from pcdm_ooc.formats.plink.reading import read_several
 
+        if len({path.with_suffix("") for path in beds}) < len(beds):
+            raise InputError(f"{request.path} has a .bed and a .pgen of one name: give one kind")
         if others := [
-            file for file in request.sources if file.is_file() and file.suffix not in _PLINK
+            file
+            for file in request.sources
+            if file.is_file() and not {*file.suffixes[-2:]} & {*_PLINK}
         ]:
             raise _Parts.disagreement(others[0], beds[0], "it is not a PLINK file")
         return read_several(request, [(path, path) for path in beds]), None

@@ -104,6 +104,14 @@ def transposed(
     return (Sparse if len(values) else Pattern).of(indptr, *entries)
 
 
+def compressed_rows(columns: Matrix, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return where each row starts, and its nonzeros' columns and values, from any layout."""
+    from scipy import sparse  # slow to import
+
+    copy = sparse.csr_array(columns.to_scipy(rows))
+    return copy.indptr, copy.indices, copy.data.astype(float, copy=False)
+
+
 def _lanes(columns: Matrix, threads: ThreadPool) -> int:
     return max(min(threads.size, columns.size // _ENTRIES_A_THREAD), 1)
 

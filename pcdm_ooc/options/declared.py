@@ -63,6 +63,11 @@ class Options:
         "The Tweedie loss's power: above 1, and at most 2, which is Gamma regression.",
         usual=1.5,
     )
+    ties: str | None = _term(
+        choice(["efron", "breslow"]),
+        "The rule by which Cox's loss treats events at the same time: efron or breslow.",
+        usual="efron",
+    )
     penalty: str = _term(
         choice(PENALTIES),
         f"One of {', '.join(PENALTIES)}. The default is l1, or l2 for the hinge and "

@@ -11,7 +11,7 @@ from pcdm_ooc.machine.locks import has_writer
 from pcdm_ooc.progress import tell
 from pcdm_ooc.results.folder import LOG, RunFolder
 from pcdm_ooc.solvers.choice import Sizes, SlabSizes, memory_needs
-from pcdm_ooc.storage.manifest import DATA, DIFFICULTY, INDICES, OFFSET, WEIGHTS
+from pcdm_ooc.storage.manifest import DATA, DIFFICULTY, ENTRIES, INDICES, OFFSET, STRATA, WEIGHTS
 from pcdm_ooc.storage.optimum import known_optimum
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.theory.samplings import nice_beta
@@ -38,6 +38,8 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "has_targets": not problem.manifest.lacks_targets,
         "targets": problem.target_count if problem.target_count > 1 else None,
         "has_events": problem.has_events or None,
+        "has_strata": STRATA in problem.arrays or None,
+        "has_entries": ENTRIES in problem.arrays or None,
         "has_sample_weights": WEIGHTS in problem.arrays or None,
         "has_offset": OFFSET in problem.arrays or None,
         "labels": problem.manifest.labels,

@@ -49,4 +49,6 @@ def as_json(saved: Checkpoint, recipe: Recipe, model: FittedModel) -> str:
     if recipe.has_offset:
         column, is_logarithm = offset or (None, False)
         fields["offset"] = {"column": column, "log": is_logarithm}
+    if saved.baseline:
+        fields["baseline"] = {name: array.tolist() for name, array in saved.baseline.items()}
     return json.dumps(fields, indent=1) + "\n"

@@ -1,7 +1,9 @@
 """Check that new rows suit a model, and line their columns up with the training data's."""
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +11,12 @@ from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.encoding import MEAN, Encoding
 from pcdm_ooc.formats.incoming import guessed_base
+from pcdm_ooc.formats.plink.record import Record, mask_of
 from pcdm_ooc.formats.reading import TABLE_FORMATS
 from pcdm_ooc.formats.recipe import Recipe
-from pcdm_ooc.formats.text import shown
+from pcdm_ooc.formats.text import listed, shown
+from pcdm_ooc.matrices.pieces import joined
+from pcdm_ooc.results.models import FittedModel
 from pcdm_ooc.results.terms import offset_of
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.rows import Rows
@@ -23,6 +28,13 @@ def require_offsets(recipe: Recipe, rows: Rows, model: object) -> None:
         column, is_exposure = offset_of(recipe) or ("", False)
         given = f"--exposure {shown(column)}" if is_exposure else "--offset"
         raise InputError(f"{model} was fitted with {given}, so these rows need theirs too")
+
+
+def require_strata(recipe: Recipe, rows: Rows) -> None:
+    """Refuse rows without strata, if the model was fitted with some."""
+    if recipe.has_strata and not rows.strata:
+        columns = f" by {listed(recipe.strata)}" if recipe.strata else ""
+        raise InputError(f"the model has strata{columns}, so these rows need their --strata")
 
 
 def require_like_targets(rows: Rows, saved: Checkpoint) -> None:
@@ -38,6 +50,32 @@ def require_like_targets(rows: Rows, saved: Checkpoint) -> None:
         )
     if loss.is_survival and not rows.events:
         raise InputError("the rows have times but no events: give --event")
+    require_strata(saved.recipe, rows)
+
+
+def require_most_variants(
+    recipe: Recipe, model: FittedModel, genotypes: dict[str, Any] | None, source: object
+) -> None:
+    """Refuse a cohort that lacks over half of a model's weight, given its `Record`'s fields.
+
+    A variant weighs its coefficient's size times the spread that its frequency implies.
+    """
+    if not (genotypes and genotypes.get("absent") and (known := recipe.known_encoding)):
+        return
+    record = Record.of(dataclasses.replace(recipe, genotypes=genotypes))
+    numbers, values = joined(piece for fit in model.fits for piece in fit.pieces())
+    variants = (numbers := numbers - len(known.numbers))[numbers >= 0]
+    means = np.take(known.means or [], variants)
+    weights = np.abs(values[numbers >= 0]) * np.sqrt(np.abs(means * (2 - means)))
+    is_absent = mask_of(record.absent, len(known.alleles or ()))[variants]
+    if 2 * (lost := weights[is_absent].sum()) > weights.sum():
+        heaviest = variants[is_absent][np.argsort(-weights[is_absent])] + len(known.numbers)
+        names = list(dict.fromkeys(str(recipe.namer()(k)) for k in heaviest.tolist()))
+        raise InputError(
+            f"{source} lacks variants that have {lost / weights.sum():.0%} of the model's weight, "
+            f"so its scores would mean little: {listed(names)}. Give all of its chromosomes, or "
+            "fit again with --extract and the variants that it has"
+        )
 
 
 def _is_filled_alike(ours: Encoding, theirs: Encoding, rows: Rows) -> bool:

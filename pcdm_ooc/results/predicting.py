@@ -13,6 +13,7 @@ from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.incoming import Incoming, is_place, requesting
 from pcdm_ooc.formats.reading import names_in
+from pcdm_ooc.formats.recipe import Recipe
 from pcdm_ooc.formats.row_files import scratch_rows
 from pcdm_ooc.formats.weights import Axis, is_column, read_factors, read_offset
 from pcdm_ooc.machine.files import Place
@@ -21,7 +22,15 @@ from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.objectives.registry import MEASURES
 from pcdm_ooc.progress import Progress
 from pcdm_ooc.quantities import flag, format_size
-from pcdm_ooc.results.new_rows import require_like_targets, require_offsets
+from pcdm_ooc.results.baseline import Baseline, Curves, parse_times
+from pcdm_ooc.results.curves import require_model
+from pcdm_ooc.results.models import FittedModel
+from pcdm_ooc.results.new_rows import (
+    require_like_targets,
+    require_most_variants,
+    require_offsets,
+    require_strata,
+)
 from pcdm_ooc.results.predictions import Predictions
 from pcdm_ooc.results.published import opened_model
 from pcdm_ooc.results.quality import ScoredRows, bytes_to_measure, measures
@@ -30,7 +39,7 @@ from pcdm_ooc.storage.manifest import ARRAYS, MANIFEST
 from pcdm_ooc.storage.problem import Problem, opened
 from pcdm_ooc.storage.rows import Rows
 
-_FACTS = "unseen_levels", "flipped_variants"
+_FACTS = "unseen_levels", "flipped_variants", "other_strand", "unknown_strand", "absent_variants"
 _REPORTED = {"mse": "mean_squared_error", "mae": "mean_absolute_error"}
 
 
@@ -40,8 +49,11 @@ def predict(
     out: Place | None = None,
     *,
     lam: float | str | None = None,
+    times: Any = None,
     target: Place | None = None,
     event: Place | None = None,
+    strata: str | Sequence[str] | None = None,
+    entry: str | None = None,
     sample_weights: Any = None,
     offset: Any = None,
     exposure: str | None = None,
@@ -53,6 +65,8 @@ def predict(
     header: str | bool | None = None,
     missing: str | None = None,
     covariates: Place | None = None,
+    keep: Place | None = None,
+    remove: Place | None = None,
     encoding: str | None = None,
     na_values: str | Sequence[str] | None = None,
     index_base: int | str | None = None,
@@ -75,11 +89,15 @@ def predict(
         it, they are returned.
     lam : float, optional
         Which model of a path to apply. The default is the one that the run chose.
+    times : float, list of float or str, optional
+        For a Cox model: give the probability of surviving to each of these times too.
     target : str or path, optional
         Where the targets are: a column or an array of the file, or another file that holds a
         vector. A LIBSVM file has its own.
     event : str or path, optional
         For survival data: where the events are, given as `target` is.
+    strata, entry : str, optional
+        For survival data: their columns, if these are not named as the training data's were.
     sample_weights : path or array-like, optional
         These rows' weights in the measures, or the name of their column. The default is a
         problem's own, or the column that the training data took its weights from.
@@ -104,6 +122,8 @@ def predict(
         What becomes of a table's missing values. The default is what the training data had.
     covariates : path, optional
         For PLINK: these people's covariates, if the training data had any.
+    keep, remove : path, optional
+        For PLINK: a list of the people to keep, or to leave out.
     encoding : str, optional
         The encoding of text that has no byte-order mark. The default is the training data's.
     na_values : str or list of str, optional
@@ -127,6 +147,7 @@ def predict(
         the measures that suit the loss, of "accuracy", "errors", "auc", "deviance",
         "mean_squared_error", "mean_absolute_error" and "concordance". Without `out`, also the
         arrays "predictions" and, for the logistic and multinomial losses, "probabilities".
+        With `times`, "survival" has a column for each.
         Any "unseen_levels" counts, for each column, the rows whose level counted as zero. Any
         "rows_left_out" have empty lines in `out`; the arrays lack them, and "left_out" lists them.
         Without `out`, "carried" is a pyarrow table of any `carry`, which pairs with the arrays.
@@ -148,6 +169,7 @@ def report_on(
     out: Place | None = None,
     *,
     lam: float | str | None = None,
+    times: Any = None,
     force: bool = False,
     memory: int | str | None = None,
     threads: int | str | None = None,
@@ -160,7 +182,10 @@ def report_on(
     with contextlib.ExitStack() as stack:
         saved, recipe, model = stack.enter_context(opened_model(run, lam))
         progress = stack.enter_context(Progress("predict", quiet=quiet))
-        predictions = Predictions(saved, recipe)
+        curves = None if times is None else _curves(saved, model, parse_times(times), run)
+        if curves and not (out or keeps_arrays):
+            raise InputError("--times adds columns to the file of predictions: give --out")
+        predictions = Predictions(saved, recipe, curves)
         inputs = [*(data if isinstance(data, list | tuple) else [data]), *reading.values()]
         carry, carried = names_in(reading.get("carry"), []), None
         if carry and not (out or keeps_arrays):
@@ -182,6 +207,7 @@ def report_on(
                 raise InputError(f"{flag(flags[0])} is for files, not for a problem's folder")
             rows = _with_given(Rows.of(problem := opened(data)).checked(), given, saved)
             _require_suitable(rows, saved, run)
+            require_most_variants(recipe, model, Recipe.of(problem).genotypes, problem.path)
             scores.add_problem(problem, thread_pool, progress)
         else:
             temporary = tempfile.TemporaryDirectory(".pcdm", dir=scratch_folder(folder))
@@ -193,11 +219,15 @@ def report_on(
                 requesting(data, thread_pool, scratch, progress, **reading)
             )
             request.needed_columns = scores.needed_columns
-            count = scores.add_file(incoming := Incoming(request, transpose), progress)
+            incoming = Incoming(request, transpose)
+            require_most_variants(recipe, model, incoming.matrix.genotypes, request.path)
+            count = scores.add_file(incoming, progress)
             rows = _with_given(scratch_rows(incoming, request, count), given, saved)
             _require_suitable(rows, saved, run)
             carried = incoming.matrix.carried
             facts = {n: v for n, v in request.account.facts.items() if n in _FACTS}
+        if curves:
+            require_strata(recipe, rows)
         scored, left_out = scores.paired_with(rows), rows.read_left_out()
         lam = model.lam if saved.options.has_lam else None
         report: dict[str, Any] = {"rows": rows.count, "lam": lam}
@@ -215,6 +245,24 @@ def report_on(
             whole = next(carried.pieces([rows.count + len(left_out)]))
             arrays["carried"] = whole.take(np.delete(np.arange(len(whole)), left_out))
         return report | {"out": out and str(out)} | arrays
+
+
+def _curves(saved: Checkpoint, model: FittedModel, times: np.ndarray, run: Place) -> Curves:
+    if not saved.options.loss_class.is_survival:
+        raise InputError(f"--times is for --loss cox, but {run} has --loss {saved.options.loss}")
+    if not saved.baseline:
+        raise InputError(
+            f"{run} has no baseline hazard for --times, since it is unfinished or an earlier "
+            "release finished it: give `pcdm resume`, with a new --tol if it has converged"
+        )
+    if model.lam != require_model(saved, run).lam:
+        raise InputError(
+            f"{run} keeps the baseline hazard of its chosen lambda alone: for --times at another, "
+            f"give `pcdm solve --lam {model.lam}`"
+        )
+    if len(np.unique(times)) < len(times):
+        raise InputError("--times lists a time twice")
+    return Baseline(**saved.baseline).at(times)
 
 
 def _is_problem(data: Any) -> bool:
@@ -263,7 +311,7 @@ def _quality(
 ) -> dict[str, Any]:
     loss, rows, names = saved.options.loss_class, scored.rows, []
     for name in _measures_to_report(saved):
-        if (shortage := bytes_to_measure(name, loss, rows.count) - spare_bytes) > 0:
+        if (shortage := bytes_to_measure(name, loss, rows.count, rows) - spare_bytes) > 0:
             progress.warn(
                 f"note: the {name} is left out, since it takes all the rows at once: give "
                 f"{format_size(shortage, True)} more --memory"

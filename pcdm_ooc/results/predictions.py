@@ -17,10 +17,11 @@ from pcdm_ooc.formats.text import listed
 from pcdm_ooc.machine.files import make_folder, written_aside
 from pcdm_ooc.machine.threads import ThreadPool, spans
 from pcdm_ooc.progress import Progress
+from pcdm_ooc.results.baseline import Curves
 from pcdm_ooc.results.quality import TIE, ScoredRows, winners
 from pcdm_ooc.storage.manifest import MANIFEST
 
-_HEADING, _PROBABILITY = "prediction", "probability_"
+_HEADING, _PROBABILITY, _SURVIVAL = "prediction", "probability_", "survival_"
 _LONGEST_HEADING = 1 << 20
 _PARQUET, _OUR_MARK = (".parquet", ".pq"), {b"pcdm": b"predictions"}
 
@@ -39,12 +40,20 @@ def prediction_names(saved: Checkpoint, recipe: Recipe) -> list[str]:
 class Predictions:
     """The predictions of one run's model for each row."""
 
-    def __init__(self, saved: Checkpoint, recipe: Recipe) -> None:
+    def __init__(self, saved: Checkpoint, recipe: Recipe, curves: Curves | None = None) -> None:
+        """With a Cox model's `curves`, the probabilities are those of surviving to their times."""
         self._loss, self._names = saved.options.loss_class, prediction_names(saved, recipe)
+        self._curves, self._has_strata = curves, recipe.has_strata
+        for time in curves.times.tolist() if curves else ():
+            self._names.append(f"{_SURVIVAL}{time}".removesuffix(".0"))
         self._labels = list(map(recipe.label_of, saved.classes or []))
 
-    def _parts(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    def _parts(self, scored: ScoredRows, span: slice) -> tuple[np.ndarray, np.ndarray | None]:
         """Return a table of predictions, with classes by their places, and any probabilities."""
+        scores = scored.read(span)
+        if self._curves:
+            strata = scored.rows.read_strata(span) if self._has_strata else None
+            return scores, self._curves.survival(scores, strata, span.start)
         if self._labels:
             logs = self._loss.log_probabilities(scores) if self._loss.is_log_likelihood else None
             return winners(scores)[:, None], None if logs is None else np.exp(logs)
@@ -60,10 +69,11 @@ class Predictions:
 
     def arrays(self, scored: ScoredRows) -> dict[str, np.ndarray]:
         """Return all the predictions, and any probabilities."""
-        table, chances = self._parts(scored.read())
+        table, chances = self._parts(scored, slice(0, scored.rows.count))
         table = np.array(self._labels)[table] if self._labels else table
         arrays = {"predictions": table if table.shape[1] > 1 else table[:, 0]}
-        return arrays | ({} if chances is None else {"probabilities": chances})
+        name = "survival" if self._curves else "probabilities"
+        return arrays | ({} if chances is None else {name: chances})
 
     @contextlib.contextmanager
     def writing(
@@ -95,7 +105,7 @@ class Predictions:
         if not heading.startswith(_HEADING):
             return False
         first, *others = next(csv.reader([heading.removesuffix("\n").replace("\r", "?")]))
-        return first == _HEADING and all(name.startswith(_PROBABILITY) for name in others)
+        return first == _HEADING and all(n.startswith((_PROBABILITY, _SURVIVAL)) for n in others)
 
     def write(
         self,
@@ -122,7 +132,7 @@ class Predictions:
             span, copied = task
             stop = span.stop + (span.stop == scored.rows.count)
             gaps = before[slice(*before.searchsorted([span.start, stop]))] - span.start
-            columns = self._columns(scored.read(span), gaps)
+            columns = self._columns(*self._parts(scored, span), gaps)
             if self._is_parquet:
                 return pa.table([*copied, *columns], names, metadata=_OUR_MARK)
             return _lines([*map(cells_of, copied)], columns)
@@ -140,11 +150,12 @@ class Predictions:
                     (writer or file).write(piece)
                 progress.show(batch.stop / len(slabs), "writing")
 
-    def _columns(self, scores: np.ndarray, gaps: np.ndarray) -> list[Any]:
+    def _columns(
+        self, table: np.ndarray, chances: np.ndarray | None, gaps: np.ndarray
+    ) -> list[Any]:
         """Return Arrow arrays, with a null before each row in `gaps`."""
         import pyarrow as pa  # slow to import
 
-        table, chances = self._parts(scores)
         columns = [
             pa.array(line) for part in (table, chances) if part is not None for line in part.T
         ]
@@ -156,7 +167,7 @@ class Predictions:
             )
         if not len(gaps):
             return columns
-        places = np.insert(np.arange(len(scores)), gaps, -1)
+        places = np.insert(np.arange(len(table)), gaps, -1)
         return [column.take(pa.array(places, mask=places < 0)) for column in columns]
 
 

@@ -14,10 +14,11 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.objectives.losses.cox import Cox
 from pcdm_ooc.objectives.losses.logistic import log_sigmoid
+from pcdm_ooc.objectives.losses.risk_sets import BYTES_FOR_AN_ENTRY
 from pcdm_ooc.objectives.losses.traits import LossTraits
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.results.calibration import CALIBRATION, calibration_sums, filled_bins
-from pcdm_ooc.results.rankings import BinnedAuc, bin_edges, concordance, risks_of
+from pcdm_ooc.results.rankings import BinnedAuc, bin_edges, concordance, on_one_clock, risks_of
 from pcdm_ooc.storage.labels import class_places
 from pcdm_ooc.storage.rows import Observations, Rows
 
@@ -36,7 +37,7 @@ MEASURE_TITLES = {
     "concordance": "Concordance",
 }
 _SCORES_A_SLAB = 1 << 17
-BYTES_TO_RANK, _BYTES_FOR_RISK_SETS = 56, 144  # for each row
+BYTES_TO_RANK, _BYTES_FOR_RISK_SETS = 56, 160  # for each row
 _BINS = 1 << 16
 
 
@@ -179,11 +180,13 @@ def _calibration(
     return calibration_sums(chances, winners(scores) == truth.places, weights)
 
 
-def bytes_to_measure(name: str, loss: type[LossTraits], rows: int) -> int:
+def bytes_to_measure(name: str, loss: type[LossTraits], rows: int, facts: Rows) -> int:
     """Return the memory that a measure takes, which is none if it can go slab by slab."""
     if name == "concordance":
-        return BYTES_TO_RANK * rows
-    return _BYTES_FOR_RISK_SETS * rows * loss.is_survival
+        return BYTES_TO_RANK * rows * (3 if facts.strata or facts.entries else 1)
+    return (
+        (_BYTES_FOR_RISK_SETS + BYTES_FOR_AN_ENTRY * bool(facts.entries)) * rows * loss.is_survival
+    )
 
 
 class MeasureSums:
@@ -254,7 +257,7 @@ def measures(
     ranked in `spare_bytes`, the AUC comes from bins.
     """
     names, count, edges = set(names), scored.rows.count, None
-    at_once = {name for name in names if bytes_to_measure(name, options.loss_class, 1)}
+    at_once = {name for name in names if bytes_to_measure(name, options.loss_class, 1, scored.rows)}
     if "auc" in names and BYTES_TO_RANK * count <= spare_bytes:
         at_once.add("auc")
     elif "auc" in names:
@@ -271,7 +274,7 @@ def measures(
             found[name] = Measure(_ranking(name, scored, seen), float(seen.weights.sum()))
         else:
             events = float(seen.weights[seen.events].sum())
-            value = cox_deviance(_risks(scored), seen) / events if events else None
+            value = cox_deviance(_risks(scored), seen, options) / events if events else None
             found[name] = Measure(value, events)
         del seen
     return found
@@ -284,10 +287,9 @@ def _risks(scored: ScoredRows) -> np.ndarray:
     return risks
 
 
-def cox_deviance(risks: np.ndarray, seen: Observations) -> float:
+def cox_deviance(risks: np.ndarray, seen: Observations, options: Options) -> float:
     """Return twice Cox's loss, over all the rows together."""
-    loss = Cox(seen, lambda work: [work(slice(0, len(risks)))])
-    return 2 * loss.expansion(risks.reshape(1, -1)).value
+    return 2 * Cox.of(seen, options).expansion(risks.reshape(1, -1)).value
 
 
 def _ranking(name: str, scored: ScoredRows, seen: Observations) -> float | None:
@@ -298,4 +300,5 @@ def _ranking(name: str, scored: ScoredRows, seen: Observations) -> float | None:
         events = times == seen.classes[1]
         times = ~events
     assert events is not None
-    return concordance(_risks(scored), times, events, seen.weights)
+    times, entries = on_one_clock(times, seen.strata, seen.entries)
+    return concordance(_risks(scored), times, events, seen.weights, entries)

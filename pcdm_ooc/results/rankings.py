@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from pcdm_ooc.machine.jit import kernel
+from pcdm_ooc.machine.jit import helper, kernel
 from pcdm_ooc.machine.pages import read_only
 
 AUC_BYTES_A_BIN = 24
@@ -70,15 +70,35 @@ class BinnedAuc:
         return float(second @ (np.cumsum(first) - first / 2) / pairs) if pairs else None
 
 
+def on_one_clock(
+    times: np.ndarray, strata: np.ndarray | None, entries: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return times and any entries that keep their order, with the strata one after another."""
+    if strata is None:
+        return times, np.empty(0) if entries is None else entries
+    clock, ranks = np.unique(times, return_inverse=True)
+    bases = np.unique(strata, return_inverse=True)[1] * (len(clock) + 1.0)
+    return bases + ranks + 1, bases + (
+        0 if entries is None else clock.searchsorted(entries, "right")
+    )
+
+
 def concordance(
-    risks: np.ndarray, times: np.ndarray, events: np.ndarray, weights: np.ndarray
+    risks: np.ndarray,
+    times: np.ndarray,
+    events: np.ndarray,
+    weights: np.ndarray,
+    entries: np.ndarray,
 ) -> float | None:
-    """Return how often a row with an event outranks one that outlasts it, or None if none does."""
+    """Return how often a row with an event outranks one that outlasts it, or None if none does.
+
+    Unless `entries` is empty, the other row must have entered before that event.
+    """
     order, ranks = np.argsort(risks), np.empty(len(risks), np.int64)
     tree = np.zeros(_fill_ranks(risks, order, ranks) + 1)
     del risks, order
-    arrays = ranks, read_only(times), events, read_only(weights)
-    agreeing, pairs = _count_pairs(np.argsort(times), *arrays, tree)
+    arrays = ranks, read_only(times), events, read_only(weights), read_only(entries)
+    agreeing, pairs = _count_pairs(np.argsort(times), np.argsort(entries), *arrays, tree)
     return agreeing / pairs if pairs else None
 
 
@@ -92,13 +112,22 @@ def _fill_ranks(values: np.ndarray, order: np.ndarray, ranks: np.ndarray) -> int
     return rank
 
 
+@helper
+def _add_to_tree(tree: np.ndarray, place: int, weight: float) -> None:
+    while place < len(tree):
+        tree[place] += weight
+        place += place & -place
+
+
 @kernel
 def _count_pairs(
     order: np.ndarray,
+    order_of_entries: np.ndarray,
     ranks: np.ndarray,
     times: np.ndarray,
     events: np.ndarray,
     weights: np.ndarray,
+    entries: np.ndarray,
     tree: np.ndarray,
 ) -> tuple[float, float]:
     """Return the weight of the pairs that the ranks order rightly, and of all that compare.
@@ -106,14 +135,18 @@ def _count_pairs(
     It goes from the latest time back. A Fenwick tree holds the later rows' weight at each rank.
     """
     agreeing = pairs = later = 0.0
-    stop = len(order)
+    stop, entered, count = len(order), len(entries), 0
     while stop > 0:
         start = stop - 1
         while start > 0 and times[order[start - 1]] == times[order[stop - 1]]:
             start -= 1
+        while entered and entries[order_of_entries[entered - 1]] >= times[order[start]]:
+            i, entered = order_of_entries[entered - 1], entered - 1
+            later, count = later - weights[i], count - (weights[i] > 0)
+            _add_to_tree(tree, ranks[i], -weights[i])
         for are_events in (False, True):  # a censored row outlasts an event at its own time
             for i in order[start:stop]:
-                if are_events and events[i]:
+                if are_events and events[i] and count:
                     pairs += weights[i] * later
                     for place in (ranks[i] - 1, ranks[i]):  # a tie counts half
                         while place > 0:
@@ -121,9 +154,7 @@ def _count_pairs(
                             place -= place & -place
             for i in order[start:stop]:
                 if events[i] == are_events:
-                    place, later = ranks[i], later + weights[i]
-                    while place < len(tree):
-                        tree[place] += weights[i]
-                        place += place & -place
+                    later, count = later + weights[i], count + (weights[i] > 0)
+                    _add_to_tree(tree, ranks[i], weights[i])
         stop = start
     return agreeing, pairs

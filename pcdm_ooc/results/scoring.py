@@ -122,6 +122,9 @@ def small_block_reader(problem: Problem, thread_pool: ThreadPool) -> BlockReader
 class Scores:
     """The scores of several fits on the rows of one problem or file."""
 
+    reader: BlockReader
+    """The one that has read a problem."""
+
     def __init__(
         self, fits: Sequence[Fit], recipe: Recipe, budget: Budget, near: Path | None = None
     ) -> None:
@@ -199,7 +202,7 @@ class Scores:
         if is_narrow and self._sums.is_outgrown_by(problem.rows):
             self._add_slabs(problem, renumbered, thread_pool, size, progress, heartbeat)
             return
-        reader = small_block_reader(problem, thread_pool)
+        reader = self.reader = small_block_reader(problem, thread_pool)
         self._sums.reserve(problem.rows)
         for block in reader.blocks(range(reader.count)):
             numbers = renumbered(np.arange(block.first, block.span.stop))
@@ -246,8 +249,9 @@ class Scores:
 
         tiling = stretched_tiling(checking_reader(problem, thread_pool, size), size, heartbeat)
         with blas_threads(1), np.errstate(all="ignore"):
-            for _ in (tiles := TileReader(tiling, thread_pool)).sweep(visit):
-                progress.show(tiles.blocks.bytes_read / problem.nbytes)
+            self.reader = (tiles := TileReader(tiling, thread_pool)).blocks
+            for _ in tiles.sweep(visit):
+                progress.show(self.reader.bytes_read / problem.nbytes)
                 heartbeat()
 
     def paired_with(self, rows: Rows, fits: slice = slice(None)) -> ScoredRows:

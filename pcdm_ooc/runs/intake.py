@@ -20,7 +20,7 @@ from pcdm_ooc.options.declared import Options
 from pcdm_ooc.quantities import flag
 from pcdm_ooc.solvers.choice import METHODS
 from pcdm_ooc.solvers.slabs.method import Slabs
-from pcdm_ooc.storage.folds import usual_fold_count
+from pcdm_ooc.storage.folds import are_episodes, usual_fold_count
 from pcdm_ooc.storage.gaps import Gaps
 from pcdm_ooc.storage.labels import class_places, read_classes
 from pcdm_ooc.storage.problem import Problem
@@ -273,10 +273,18 @@ def _bounds_fault(start: Checkpoint) -> str | None:
 
 
 def _events_fault(problem: Problem, start: Checkpoint) -> str | None:
-    weights = start.rows_of(problem).read_weights() if problem.has_events else None
-    rows, which = (slice(None), "") if weights is None else (weights > 0, " with a weight")
-    if (events := problem.read_events()) is not None and not events[rows].any():
+    if not problem.has_events:
+        return None
+    seen = (rows := start.rows_of(problem).checked()).read()
+    if not seen.weights[seen.events].any():
+        which = " with a weight" * bool(rows.weights)
         return (
             f"there are no events: every row{which} is censored, so any x fits as well as another"
+        )
+    if start.options.folds and not (rows.groups or rows.times) and are_episodes(seen):
+        return (
+            "the rows that enter late go on from censored ones, so they seem to be (start, stop] "
+            "rows of the same people, which drawn folds would part: give --fold-ids with the "
+            "column that names each person, to `pcdm fit` or `pcdm import`"
         )
     return None

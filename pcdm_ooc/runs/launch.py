@@ -54,6 +54,9 @@ def solving(
         start = dataclasses.replace(start, problem_identity=identity, digests=digests)
         if context.folder and is_run(context.folder.path):
             saved = stack.enter_context(context.folder.newest_checkpoint())
+            if saved.digests is None and options.loss == saved.options.loss and not options.ties:
+                options = dataclasses.replace(options, ties=saved.options.ties)  # its own default
+                start = dataclasses.replace(start, options=options)
             is_finished = _is_finished(saved, options)
             require_same_problem(saved, problem, context.folder.path)
             require_same_job(saved, start, context.folder.path, is_finished)
@@ -143,6 +146,7 @@ def _driven(
         validation_paths=_paths_of(context.validation, folder),
         recipe=recipe,
         result=None,
+        baseline={},
     )
     driver = Driver(problem, start, context, may_use_slabs=work is solve_all and not context.watch)
     with contextlib.ExitStack() as stack:

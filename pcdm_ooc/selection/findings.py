@@ -1,4 +1,4 @@
-"""Gather what a report needs of the training data, so that it can be written without that."""
+"""Gather what a report and survival curves need of the training data, so that it can go."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,10 +9,12 @@ from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.checkpointing.fits import Fit, Series
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.matrices.pieces import joined
+from pcdm_ooc.progress import Progress
+from pcdm_ooc.results.baseline import Baseline
 from pcdm_ooc.results.column_moments import column_moments
 from pcdm_ooc.results.curves import chosen_model, held_out_measures
 from pcdm_ooc.results.quality import LEAST_LOG_PROBABILITY, MeasureSums, validation_measures
-from pcdm_ooc.results.scoring import small_block_reader
+from pcdm_ooc.results.scoring import Budget, Scores, small_block_reader
 from pcdm_ooc.selection.held_out import validation_rows
 from pcdm_ooc.selection.validation import validation_fields
 from pcdm_ooc.solving.driver import Driver
@@ -43,6 +45,20 @@ def add_findings(driver: Driver, series: Series) -> dict[str, np.ndarray]:
         **{name: origin.get(name) for name in ("file", "reading", "choices", "fold_column")},
     }
     return {"moments": moments}
+
+
+def add_baseline(driver: Driver) -> None:
+    """Give a Cox run the baseline hazard of its chosen model."""
+    driver.release()
+    end, problem = driver.checkpoint(), driver.problem
+    if (model := chosen_model(end)) is None or end.recipe is None:
+        return
+    budget = Budget(driver.plan.spare_bytes, driver.plan.threads)
+    scores, rows = Scores(model.fits, end.recipe, budget, driver.run_folder), end.rows_of(problem)
+    scores.add_problem(problem, driver.thread_pool, Progress("", quiet=True), driver.heartbeat)
+    baseline = Baseline.of(rows.read(), scores.paired_with(rows).read(), end.options)
+    driver.count_reads_of(scores.reader)
+    driver.restart(baseline=baseline._asdict())
 
 
 def _pieces(rows: Rows, folds: Iterator[np.ndarray], outputs: int) -> Iterator[_Piece]:

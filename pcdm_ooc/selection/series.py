@@ -11,7 +11,7 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.results.curves import curves_of
 from pcdm_ooc.selection.batch import SeriesBatch
 from pcdm_ooc.selection.extension import further_lams
-from pcdm_ooc.selection.findings import add_findings
+from pcdm_ooc.selection.findings import add_baseline, add_findings
 from pcdm_ooc.selection.held_out import held_out_fits, validation_rows
 from pcdm_ooc.selection.legs import Job
 from pcdm_ooc.selection.slab_batch import SlabBatch
@@ -28,9 +28,16 @@ def solve_all(
     `splits` stand in for --folds. A fit that uses up `epochs_per_fit` is kept as it is, and the
     run goes on. No checkpoint holds either, so they are for runs without a folder.
     """
+    driver.epochs_per_fit = epochs_per_fit
+    status = _solve(driver, splits)
+    if driver.start.options.loss_class.is_survival and driver.run_folder and status != "diverged":
+        add_baseline(driver)
+    return status
+
+
+def _solve(driver: Driver, splits: Sequence[Split]) -> str:
     options, labels = driver.start.options, driver.start.labels_to_fit(driver.form.classes)
     weights, series = driver.start.weights.sample_weights, driver.start.series
-    driver.epochs_per_fit = epochs_per_fit
     if options.init and not driver.start.updates and not (series and series.lams):
         require_guesses(len(series.guesses) if series else 1, len(labels))
     together = SlabBatch(driver) if driver.slabs else None

@@ -145,8 +145,8 @@ class Fold:
             return Measure(None, 0.0)
         whole = self._all.read()
         (together := self.weights.copy())[self._test] = held_out.weights
-        with_them = cox_deviance(risks, whole._replace(weights=together))
-        without = cox_deviance(risks, whole._replace(weights=self.weights))
+        with_them = cox_deviance(risks, whole._replace(weights=together), self._options)
+        without = cox_deviance(risks, whole._replace(weights=self.weights), self._options)
         return Measure((with_them - without) / events, events)
 
     def _against_rest(self, kept: dict[str, np.ndarray]) -> dict[str, Measure]:

@@ -22,12 +22,12 @@ _BYTES_A_TEST_ROW, _BYTES_A_TEST_SCORE = 40, 24  # its number and facts; a score
 
 def validation_bytes(start: Checkpoint, validation: Problem) -> int:
     """Return the least memory in which a validation problem can be scored and measured."""
-    return LEAST_ROOM + max(reading_bytes(validation), _to_measure(start, validation.rows))
+    return LEAST_ROOM + max(reading_bytes(validation), _to_measure(start, Rows.of(validation)))
 
 
-def _to_measure(start: Checkpoint, rows: int) -> int:
+def _to_measure(start: Checkpoint, facts: Rows, count: int | None = None) -> int:
     loss, names = start.options.loss_class, validation_measures(start.options).values()
-    return max(bytes_to_measure(name, loss, rows) for name in names)
+    return max(bytes_to_measure(name, loss, count or facts.count, facts) for name in names)
 
 
 def _fold_bytes(start: Checkpoint, facts: Rows) -> int:
@@ -39,7 +39,9 @@ def _fold_bytes(start: Checkpoint, facts: Rows) -> int:
         a_row += _BYTES_AGAINST_REST * options.lam_count
     a_row += BYTES_TO_RANK * ("auc" in measures_to_take(options, start.classes))
     # Cox's deviance is taken over all the rows.
-    return a_row * tested + _to_measure(start, rows if options.loss_class.is_survival else tested)
+    return a_row * tested + _to_measure(
+        start, facts, None if options.loss_class.is_survival else tested
+    )
 
 
 def side_bytes(start: Checkpoint, problem: Problem, validation: Problem | None) -> int:

@@ -13,7 +13,8 @@ from pcdm_ooc.matrices.dense import Dense
 from pcdm_ooc.matrices.row_major import LARGEST_SIDE, RowMajor
 from pcdm_ooc.matrices.sparse import Sparse, float32_holds, index_type
 from pcdm_ooc.storage.checksums import Checksum, checksum_of
-from pcdm_ooc.storage.manifest import EVENTS, MORE_TARGETS
+from pcdm_ooc.storage.manifest import ENTRIES, EVENTS, MORE_TARGETS, STRATA
+from pcdm_ooc.storage.survival import require_entries_first, stratum_numbers
 from pcdm_ooc.storage.target_checks import as_events, require_few_targets
 
 _LEAST_DENSE_SHARE = 0.2  # a dense loop vectorises, and so takes about a fifth as long an entry
@@ -135,8 +136,10 @@ def checked_matrix(A: Any) -> tuple[Sparse | Dense, int, int]:
     return columns, A.shape[0], columns.size if is_sparse else nonzeros
 
 
-def checked_targets(b: Any, event: Any, rows: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Check the targets. Return the first, and the arrays for any others or for the events."""
+def checked_targets(
+    b: Any, event: Any, strata: Any, entry: Any, rows: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Check the targets. Return the first, and the arrays for any others or for survival."""
     targets, companions = _real_array("b", b.toarray() if sparse.issparse(b) else b), {}
     if targets.shape[:1] != (rows,) or targets.ndim > 2 or not targets.size:
         raise InputError(f"b must hold one value for each of A's {rows:,} rows: {targets.shape=}")
@@ -146,11 +149,22 @@ def checked_targets(b: Any, event: Any, rows: int) -> tuple[np.ndarray, dict[str
     if table.shape[1] > 1:
         companions[MORE_TARGETS] = table[:, 1:].ravel()
     if event is not None:
-        if (events := _real_array("event", event)).shape not in ((rows,), (rows, 1)):
-            raise InputError(f"event must hold one value for each of A's {rows:,} rows")
-        _finite_nonzeros("event", events := events.astype(np.float64).ravel())
-        companions[EVENTS] = as_events(events)
+        companions[EVENTS] = as_events(_vector("event", event, rows))
+    elif strata is not None or entry is not None:
+        raise InputError("strata and entry are for survival data: give event too")
+    if strata is not None:
+        companions[STRATA] = stratum_numbers(strata, rows)
+    if entry is not None:
+        companions[ENTRIES] = _vector("entry", entry, rows)
+        require_entries_first(companions[ENTRIES], table[:, 0])
     return np.ascontiguousarray(table[:, 0]), companions
+
+
+def _vector(name: str, given: Any, rows: int) -> np.ndarray:
+    if (values := _real_array(name, given)).shape not in ((rows,), (rows, 1)):
+        raise InputError(f"{name} must hold one value for each of A's {rows:,} rows")
+    _finite_nonzeros(name, values := values.astype(np.float64).ravel())
+    return values
 
 
 def sparse_checksums(A: np.ndarray) -> list[str]:

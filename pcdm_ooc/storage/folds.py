@@ -11,11 +11,12 @@ from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.storage.array_file import StoredArray
 from pcdm_ooc.storage.labels import class_places
 from pcdm_ooc.storage.quantiles import EvenSample
-from pcdm_ooc.storage.rows import Rows
+from pcdm_ooc.storage.rows import Observations, Rows
 
 _ROWS_A_PIECE = 1 << 18
 _USUAL_FOLDS, _MOST_OWN_FOLDS = 5, 10
 _MOST_DEALT_GROUPS = 1 << 12  # more are spread evenly enough by chance
+_SHARE_OF_EPISODES = 0.9
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -49,6 +50,16 @@ def usual_fold_count(rows: Rows) -> int:
     if (sizes := rows.groups and _few_groups(rows.groups, rows)) and len(sizes) <= _MOST_OWN_FOLDS:
         return max(len(sizes), 2)
     return max(min(_USUAL_FOLDS, rows.count), 2)
+
+
+def are_episodes(seen: Observations) -> bool:
+    """Return True if nearly every row that enters late has a censored row that ends just then."""
+    if seen.entries is None or seen.events is None:
+        return False
+    starts, counts = np.unique(seen.entries[seen.entries > seen.entries.min()], return_counts=True)
+    stops = np.sort(seen.targets[~seen.events, 0])
+    before = stops.searchsorted(starts, "right") - stops.searchsorted(starts)
+    return bool(np.minimum(counts, before).sum() > _SHARE_OF_EPISODES * counts.sum())
 
 
 def first_left_out(folds: np.ndarray, is_forward: bool) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pcdm_ooc.machine.threads import Heartbeat, ThreadPool, no_heartbeat, spans
 from pcdm_ooc.storage.blocks import BlockReader
-from pcdm_ooc.storage.manifest import DATA, EVENTS, INDICES, INDPTR, MORE_TARGETS, TARGETS
+from pcdm_ooc.storage.manifest import DATA, INDICES, INDPTR, MORE_TARGETS, SURVIVAL, TARGETS
 from pcdm_ooc.storage.packing import Packing
 from pcdm_ooc.storage.problem import Problem
 from pcdm_ooc.storage.rearranging import copy_array
@@ -109,7 +109,7 @@ class Gaps:
                 else:
                     out[name].write(first + span.start + gain, piece)
                 heartbeat()
-        for name in problem.arrays.keys() & {TARGETS, MORE_TARGETS, EVENTS}:
+        for name in problem.arrays.keys() & {TARGETS, MORE_TARGETS, *SURVIVAL}:
             copy_array(problem, name, writer, heartbeat)
         return packing.fields() | {
             "omega": min(problem.omega + longer, problem.cols),

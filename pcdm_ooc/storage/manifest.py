@@ -22,7 +22,10 @@ MORE_TARGETS, EVENTS = "more_targets.npy", "events.npy"
 WEIGHTS, OFFSET = "sample_weights.npy", "offset.npy"
 GROUPS, TIMES = FOLD_KEYS = "fold_groups.npy", "fold_times.npy"
 """A number that rows share if they must stay in one fold; or each row's time."""
-COMPANIONS = (MORE_TARGETS, EVENTS, WEIGHTS, OFFSET, *FOLD_KEYS)
+STRATA, ENTRIES = "strata.npy", "entries.npy"
+SURVIVAL = EVENTS, STRATA, ENTRIES
+_LATER_COMPANIONS = *FOLD_KEYS, STRATA, ENTRIES
+COMPANIONS = (MORE_TARGETS, EVENTS, WEIGHTS, OFFSET, *_LATER_COMPANIONS)
 LEFT_OUT, ROW_NAMES, GAPS = "left_out.npy", "row_names.npy", "gaps.npy"
 ROW_NOTES = {LEFT_OUT: "int64", ROW_NAMES: "uint8", GAPS: "uint8"}
 """The arrays that tie the rows to the user's file, with their types. No solver reads them."""
@@ -77,7 +80,8 @@ class Manifest:
     def version(self) -> int:
         is_hard_to_make = self.virtual and self.origin.keys() & DIFFICULTY
         has_notes = self.lengths or self.recipe or self.encoding_version or self.objective
-        if has_notes or self.dense_cols or is_hard_to_make or self.checksums.keys() & FOLD_KEYS:
+        has_later_arrays = self.dense_cols or self.checksums.keys() & _LATER_COMPANIONS
+        if has_notes or has_later_arrays or is_hard_to_make:
             return 3
         has_layout = self.value_count is not None
         return 2 if has_layout or self.virtual or self.checksums.keys() & COMPANIONS else 1

@@ -31,6 +31,7 @@ from pcdm_ooc.storage.manifest import (
     NAMES,
     OFFSET,
     ROW_NOTES,
+    SURVIVAL,
     TARGETS,
     WEIGHTS,
     Manifest,
@@ -127,7 +128,7 @@ class Problem:
         folder = Path(path)
         manifest = read_manifest(folder)
         layout = layout_of(manifest.checksums).shapes(manifest)
-        for name in TARGETS, WEIGHTS, OFFSET, EVENTS, *FOLD_KEYS:
+        for name in TARGETS, WEIGHTS, OFFSET, *SURVIVAL, *FOLD_KEYS:
             if name in manifest.checksums:
                 layout[name] = manifest.rows, [np.int8 if name == EVENTS else float]
         if manifest.target_count:
@@ -146,7 +147,9 @@ class Problem:
         return problem
 
     @classmethod
-    def from_arrays(cls, A: Any, b: Any, event: Any = None) -> Self:
+    def from_arrays(
+        cls, A: Any, b: Any, event: Any = None, strata: Any = None, entry: Any = None
+    ) -> Self:
         """Make a problem in memory, from a matrix and its targets. Neither is ever changed.
 
         A NumPy array that is at least a fifth nonzeros, judged from a sample, is kept dense,
@@ -164,6 +167,10 @@ class Problem:
             The targets: numbers to predict, or for a classifier the labels, as numbers.
         event : array-like of shape (rows,), optional
             For survival data, whose b holds times: 1 for an event, and 0 for a censored row.
+        strata : array-like of shape (rows,), optional
+            For survival data: a word or a number for each row. Each stratum has its own baseline.
+        entry : array-like of shape (rows,), optional
+            For survival data: the time after which each row is at risk.
 
         Returns
         -------
@@ -185,7 +192,7 @@ class Problem:
         from pcdm_ooc.storage.conversion import checked_matrix, checked_targets  # SciPy is slow
 
         columns, rows, nonzeros = checked_matrix(A)
-        problem = cls._of_columns(columns, *checked_targets(b, event, rows))
+        problem = cls._of_columns(columns, *checked_targets(b, event, strata, entry, rows))
         problem.nnz, names = nonzeros, list(getattr(A, "columns", ()))
         if names and all(isinstance(name, str) for name in names):
             problem._notes[NAMES] = names
@@ -253,7 +260,7 @@ class Problem:
         """A stored problem goes to another process as its path."""
         if self._table:
             table = self._table.to_scipy(self.rows)
-            arguments = table, self.read_targets(), self.read_events()
+            arguments = table, self.read_targets(), *self.read_survival()
             return Problem.from_arrays, arguments, {"_notes": self._notes}
         if self.path:
             return _reopened, (self.path, self.identity)
@@ -399,8 +406,9 @@ class Problem:
             return first
         return np.hstack([first, self._read_whole(MORE_TARGETS).reshape(self.rows, -1)])
 
-    def read_events(self) -> np.ndarray | None:
-        return self._read_whole(EVENTS) != 0 if self.has_events else None
+    def read_survival(self) -> list[np.ndarray | None]:
+        """Return any events, strata and entry times, as `from_arrays` takes them."""
+        return [self._read_whole(name) if name in self.arrays else None for name in SURVIVAL]
 
     def require_targets(self) -> None:
         if self.manifest and self.manifest.lacks_targets:

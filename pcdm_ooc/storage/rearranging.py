@@ -35,7 +35,7 @@ def as_sparse(problem: Problem) -> Problem:
     A = sparse.csc_array(problem.columns.to_scipy(problem.rows), copy=problem.has_zeros)
     if problem.has_zeros:
         A.eliminate_zeros()
-    return Problem.from_arrays(A, problem.read_targets(), problem.read_events())
+    return Problem.from_arrays(A, problem.read_targets(), *problem.read_survival())
 
 
 def transposed_in_memory(problem: Problem, shifts: np.ndarray | None = None) -> Problem:

@@ -14,6 +14,7 @@ import numpy as np
 from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.storage.array_file import ArrayInMemory, StoredArray
 from pcdm_ooc.storage.manifest import (
+    ENTRIES,
     EVENTS,
     GAPS,
     GROUPS,
@@ -21,6 +22,7 @@ from pcdm_ooc.storage.manifest import (
     MORE_TARGETS,
     OFFSET,
     ROW_NAMES,
+    STRATA,
     TARGETS,
     TIMES,
     WEIGHTS,
@@ -32,6 +34,8 @@ _FILES = {
     "targets": TARGETS,
     "more_targets": MORE_TARGETS,
     "events": EVENTS,
+    "strata": STRATA,
+    "entries": ENTRIES,
     "weights": WEIGHTS,
     "offset": OFFSET,
     "left_out": LEFT_OUT,
@@ -40,7 +44,7 @@ _FILES = {
     "groups": GROUPS,
     "times": TIMES,
 }
-_IN_ROW_ORDER = "targets", "more_targets", "events", "weights", "offset"
+_IN_ROW_ORDER = "targets", "more_targets", "events", "strata", "entries", "weights", "offset"
 _BYTES_A_READ = 1 << 20
 
 
@@ -52,6 +56,8 @@ class Observations(NamedTuple):
     weights: np.ndarray
     events: np.ndarray | None = None
     classes: list[float] | None = None
+    strata: np.ndarray | None = None
+    entries: np.ndarray | None = None
 
 
 def factors_of(targets: np.ndarray, class_factors: list[list[float]]) -> np.ndarray:
@@ -86,6 +92,10 @@ class Rows:
     """NaN marks a new row whose target is unknown."""
     more_targets: StoredArray | None = None
     events: StoredArray | None = None
+    strata: StoredArray | None = None
+    """A number that the rows which are compared with each other share."""
+    entries: StoredArray | None = None
+    """The time after which each row is at risk."""
     weights: StoredArray | None = None
     offset: StoredArray | None = None
     """One number for each row, or one for each row and output."""
@@ -177,28 +187,38 @@ class Rows:
         width = array.count // max(self.count, 1)
         return array.read(slice(first * width, stop * width)).reshape(stop - first, max(width, 1))
 
+    def _vector(self, array: StoredArray | None, span: slice) -> np.ndarray | None:
+        return self._table(array, span)[:, 0] if array else None
+
     def read(self, span: slice = slice(None), classes: list[float] | None = None) -> Observations:
-        """Read a slab. A row whose target, event or weight is unknown gets a weight of 0."""
+        """Read a slab. A row with an unknown fact, such as its target, gets a weight of 0."""
         assert self.targets
         targets = self._table(self.targets, span)
         if self.more_targets:
             targets = np.hstack([targets, self._table(self.more_targets, span)])
         weights = self._table(self.weights, span)[:, 0] if self.weights else np.ones(len(targets))
-        events = self._table(self.events, span)[:, 0] if self.events else None
+        events = self._vector(self.events, span)
         is_unknown = np.isnan(targets).any(axis=1) | np.isnan(weights)
         if events is not None:
             is_unknown |= events < 0
             events = events > 0
+        strata, entries = self.read_strata(span), self._vector(self.entries, span)
+        for values in (each for each in (strata, entries) if each is not None):
+            is_unknown |= np.isnan(values)
         if is_unknown.any():
             targets = np.where(is_unknown[:, None], 0.0, targets)
             weights = np.where(is_unknown, 0.0, weights)
         if self.label_numbers is not None:
             targets = self.label_numbers[targets.astype(np.intp)]
-        return Observations(targets, weights, events, classes)
+        return Observations(targets, weights, events, classes, strata, entries)
 
     def read_weights(self) -> np.ndarray | None:
         """Read all the weights, if there are any."""
-        return self._table(self.weights)[:, 0] if self.weights else None
+        return self._vector(self.weights, slice(None))
+
+    def read_strata(self, span: slice) -> np.ndarray | None:
+        """Read a slab of any strata, which new rows may have without targets."""
+        return self._vector(self.strata, span)
 
     def read_offset(self, span: slice = slice(None)) -> np.ndarray | None:
         """Read a slab of any offsets, as a table with one column or one for each output."""

@@ -65,6 +65,10 @@ def load_events(folder: Path) -> np.ndarray | None:
     return np.load(folder / "event.npy") if (folder / "event.npy").exists() else None
 
 
+def load_strata(folder: Path) -> np.ndarray | None:
+    return np.load(folder / "strata.npy") if (folder / "strata.npy").exists() else None
+
+
 def load_offset(folder: Path) -> np.ndarray | None:
     is_given = (folder / "offset.npy").exists() and not is_stored(folder)
     return np.load(folder / "offset.npy") if is_given else None
@@ -217,7 +221,7 @@ def problem_in(folder: Path) -> Callable[[], Any]:
     if is_stored(folder):
         return lambda: folder
     return functools.partial(
-        pcdm_ooc.Problem.from_arrays, *load_matrix(folder), load_events(folder)
+        pcdm_ooc.Problem.from_arrays, *load_matrix(folder), load_events(folder), load_strata(folder)
     )
 
 
@@ -248,7 +252,15 @@ def prepare(name: str, folder: Path, objective: Objective, threads: int) -> Fit:
     if loss in family_peers.LOSSES or name == "glmnet":
         model = loss, objective["penalty"], lams_of(objective)
         task = family_peers.Task(
-            A, b, load_events(folder), load_offset(folder), *model, folder, threads
+            A,
+            b,
+            load_events(folder),
+            load_offset(folder),
+            *model,
+            folder,
+            threads,
+            load_strata(folder),
+            objective.get("ties", "efron"),
         )
         return family_peers.PEERS[name](task)
     others = {"adelie": _adelie, "liblinear": _liblinear, "snapml": _snapml, "glum": _glum}

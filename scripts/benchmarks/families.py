@@ -16,10 +16,11 @@ import pcdm_ooc
 from benchmarks import contestant, shapes
 from benchmarks.harness import print_table, run_pcdm
 from benchmarks.peers import python_for
-from benchmarks.race import Judge, race
+from benchmarks.race import DEFAULT, TUNED, Judge, race
+from benchmarks.real import JUDGES_TOL
 from benchmarks.standings import sum_up
 from pcdm_ooc.experiments.synthetic import RCV1, batches
-from pcdm_ooc.quantities import flag, format_size
+from pcdm_ooc.quantities import flag, format_size, parse_count
 
 _TEXT_ROWS, _DENSE_SHAPE, _CLICKS_ROWS = 140_000, (20_000, 500), 720_000  # 1e7 nonzeros each
 _PATH = {"n_lams": 20, "min_ratio": 0.01}  # glmnet's own ratio for wide data
@@ -31,12 +32,14 @@ PEERS = {
 }
 """Those that have the model. adelie always groups the classes."""
 _SHAPES = ("text", "dense", "clicks")
+_CENTRES, _CENTRE_COUNT, _CENTRES_COLS = "centres", 20, 50
 _KILLS = 2
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, usual = parser.add_argument, [f"{loss}=text" for loss in ("poisson", "cox")]
     text = f"LOSS=DATA or multinomial-group=DATA, where DATA is a file or {', '.join(_SHAPES)}"
+    text += f"; or cox={_CENTRES}:ROWS, with strata and heavy ties"
     add("cases", nargs="*", default=usual, help=text)
     add("--killed", action="store_true", help="instead of racing, kill and resume beyond memory")
     add("--environments", type=Path, help="where to keep the peers installed (default: scratch)")
@@ -64,6 +67,17 @@ def generated(loss: str, shape: str) -> tuple[Any, np.ndarray, np.ndarray | None
         return A, 1.0 * (2 * table + rng.gumbel(size=table.shape)).argmax(axis=0), None
     times, ends = rng.exponential(np.exp(-scores)), rng.exponential(2, len(scores))
     return A, np.ceil(365 * np.minimum(times, ends)), times <= ends  # days, so many are tied
+
+
+def _save_centres(folder: Path, rows: int) -> None:
+    """Patients in strata that differ in their hazards and their mix, followed for 120 months."""
+    A = shapes.tall(rng := np.random.default_rng(0), rows, _CENTRES_COLS)[0]
+    strata = rng.integers(0, _CENTRE_COUNT, rows)
+    A += rng.normal(0, 0.3, (_CENTRE_COUNT, _CENTRES_COLS))[strata]
+    scores = shapes.scores(rng, A, _CENTRES_COLS // 3) + rng.normal(0, 0.5, _CENTRE_COUNT)[strata]
+    times, ends = rng.exponential(100 * np.exp(-scores)), rng.uniform(0, 120, rows)
+    shapes.save(folder, A, np.ceil(np.minimum(times, ends)), times <= ends)
+    np.save(folder / "strata.npy", strata)
 
 
 def _killed_run(folder: Path, options: dict[str, Any]) -> tuple[object, ...]:
@@ -103,6 +117,13 @@ def run(arguments: argparse.Namespace, scratch: Path) -> None:
     folder, standings, rows = scratch / "problem", [], []
     for case in arguments.cases:
         model, _, source = case.partition("=")
+        if source.startswith(_CENTRES):
+            _save_centres(folder, parse_count("rows", source.partition(":")[2] or "1e6"))
+            judge = Judge(folder, {"loss": "cox", "penalty": "l1", **_PATH}, JUDGES_TOL)
+            rules = find_python, arguments.repeats, ("adelie", "glmnet"), (TUNED, DEFAULT)
+            standings.append(race(f"{source}: cox", judge, shapes.ACCURACY, folder, *rules))
+            shutil.rmtree(folder)
+            continue
         loss, _, penalty = model.partition("-")
         options = {"loss": loss, "penalty": penalty or "l1", **_PATH}
         options |= {} if loss == "cox" else {"intercept": True}

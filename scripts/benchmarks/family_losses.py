@@ -26,9 +26,22 @@ def poisson(scores: np.ndarray, b: np.ndarray) -> float:
     return float(special.xlogy(b, b).sum() - b @ logs)
 
 
-def cox(scores: np.ndarray, times: np.ndarray, event: np.ndarray) -> float:
+def cox(
+    scores: np.ndarray,
+    times: np.ndarray,
+    event: np.ndarray,
+    strata: np.ndarray | None = None,
+    ties: str = "efron",
+) -> float:
+    if strata is not None:
+        parts = (strata == stratum for stratum in np.unique(strata))
+        return sum(cox(scores[own], times[own], event[own], None, ties) for own in parts)
     order = np.argsort(times)
     at_risk = np.logaddexp.accumulate(scores[order[::-1], 0])[::-1]
-    distinct, counts = np.unique(times[event], return_counts=True)
-    logs = at_risk[np.searchsorted(times[order], distinct)] - np.log(counts)
-    return float(counts @ logs - scores[event, 0].sum())
+    seen = order[event[order]]
+    _, firsts, stages, counts = np.unique(times[seen], True, True, True)
+    logs = at_risk[np.searchsorted(times[order], times[seen])]
+    shares = np.bincount(stages, np.exp(scores[seen, 0] - logs))[stages]
+    left_out = (ties == "efron") * (np.arange(len(seen)) - firsts[stages]) / counts[stages]
+    logs += np.log((1 - left_out * shares) / (1 - left_out) / counts[stages])
+    return float(logs.sum() - scores[seen, 0].sum())

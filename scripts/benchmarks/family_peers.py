@@ -26,6 +26,8 @@ class Task(NamedTuple):
     lams: np.ndarray
     folder: Path
     threads: int
+    strata: np.ndarray | None
+    ties: str
 
     @property
     def alphas(self) -> np.ndarray:
@@ -44,6 +46,7 @@ def r_version() -> str:
 def _glmnet(task: Task) -> Fit:
     A, folder = task.A, Path(tempfile.mkdtemp(dir=task.folder))
     doubles = {"b": task.b, "event": task.event, "offset": task.offset, "lams": task.lams}
+    doubles["strata"] = task.strata
     doubles["data"] = A.data if sparse.issparse(A) else A.ravel("F")
     for name, values in doubles.items():
         if values is not None:
@@ -52,7 +55,7 @@ def _glmnet(task: Task) -> Fit:
         getattr(A, name).astype(np.int32).tofile(folder / name)
     kind = "grouped" if task.penalty == "group" else "ungrouped"
     process: Any = subprocess.Popen(
-        ["Rscript", Path(__file__).with_name("glmnet.R"), folder, task.loss, kind],
+        ["Rscript", Path(__file__).with_name("glmnet.R"), folder, task.loss, kind, task.ties],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
@@ -82,7 +85,9 @@ def _adelie(task: Task) -> Fit:
         if task.event is None:
             loss = getattr(adelie.glm, task.loss)(b)
         else:
-            loss = adelie.glm.cox(0 * b, b, 1.0 * task.event, tie_method="breslow")
+            loss = adelie.glm.cox(
+                0 * b, b, 1.0 * task.event, strata=task.strata, tie_method=task.ties
+            )
         x = adelie.grpnet(
             layout(A, method="naive", n_threads=task.threads),
             loss,
@@ -123,7 +128,7 @@ def _skglm(task: Task) -> Fit:
 
     def fit(tol: float) -> Any:
         solver = solvers.ProxNewton(tol=tol, max_iter=1000, fit_intercept=has_intercept)
-        loss, path = datafits.Poisson() if has_intercept else datafits.Cox(), []
+        loss, path = datafits.Poisson() if has_intercept else datafits.Cox(task.ties == "efron"), []
         x, scores = np.zeros(A.shape[1] + has_intercept), np.zeros(len(y))
         for alpha in task.alphas:
             x = solver.solve(A, y, loss, penalties.L1(alpha), x, scores)[0]  # scores follow x
@@ -131,6 +136,15 @@ def _skglm(task: Task) -> Fit:
         return path
 
     return fit
+
+
+def _coxnet(task: Task) -> Fit:
+    """It has only Breslow's rule, and no strata."""
+    from sksurv.linear_model import CoxnetSurvivalAnalysis as Model
+
+    y, A = np.rec.fromarrays([task.event, task.b]), np.asfortranarray(task.A, float)  # type: ignore[list-item]
+    options = {"alphas": task.alphas, "l1_ratio": 1.0, "max_iter": _UNLIMITED, "copy_X": False}
+    return lambda tol: Model(tol=tol, **options).fit(A, y).coef_.T
 
 
 def _saga(task: Task) -> Fit:
@@ -154,4 +168,5 @@ PEERS: dict[str, Callable[[Task], Fit]] = {
     "glum": _glum,
     "skglm": _skglm,
     "scikit-learn": _saga,
+    "scikit-survival": _coxnet,
 }

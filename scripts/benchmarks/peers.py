@@ -33,6 +33,7 @@ MODELS: dict[str, tuple[float, list[dict[str, Any]]]] = {
 }
 """The relative accuracy, and the objectives."""
 
+_OTHERS = {"glum", "scikit-survival"}
 _ALONE = "liblinear-multicore"  # it has the same module name as liblinear-official
 
 
@@ -56,7 +57,7 @@ def python_for(environments: Path, package: str) -> str:
     python = str(folder / "bin" / "python")
     if not folder.exists():
         packages = {name.split()[0] for names in contestant.PEERS.values() for name in names}
-        packages = {_ALONE, "scipy"} if package == _ALONE else packages - {_ALONE} | {"glum"}
+        packages = {_ALONE, "scipy"} if package == _ALONE else packages - {_ALONE} | _OTHERS
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", *sorted(packages)], check=True)
     return python

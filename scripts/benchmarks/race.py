@@ -62,6 +62,7 @@ class Judge:
     def __init__(self, folder: Path, options: contestant.Objective, tol: float = 1e-11) -> None:
         self.folder, (A, self._b) = folder, contestant.load_matrix(folder)
         self._A, self._event = A.astype(np.float64, copy=False), contestant.load_events(folder)
+        self._strata = contestant.load_strata(folder)
         self._outputs = len(np.unique(self._b)) if options["loss"] == "multinomial" else 1
         self._offset, self.seconds = contestant.load_offset(folder), 0.0
         relative, problem = ("lam_ratio", "n_lams", "min_ratio"), contestant.problem_in(folder)()
@@ -99,7 +100,8 @@ class Judge:
         scores = scores if self._offset is None else scores + self._offset[:, None]
         b, name, fit = self._b, self.objective["loss"], scores[:, 0]
         if name not in _LOSSES:
-            events = () if self._event is None else (self._event,)
+            survival = self._event, self._strata, self.objective.get("ties", "efron")
+            events = () if self._event is None else survival
             return float(getattr(family_losses, name)(scores, b, *events))
         if "intercept" in self.objective and name == "square":
             fit = fit + (b - fit).mean()

@@ -34,6 +34,7 @@ def _intercept(loss: str) -> dict[str, bool]:
     return {} if loss in ("logistic", "cox") else {"intercept": True}
 
 
+_COX = _path("cox", 0.05, 20)[0]
 CASES: dict[str, dict[str, Model]] = {
     "flights": {
         "path": _path("square", 1e-3, 20, "adelie", "glmnet"),
@@ -41,7 +42,10 @@ CASES: dict[str, dict[str, Model]] = {
     },
     "claims": {"path": _path("poisson", 1e-2, 20, "adelie", "glmnet")},
     "mice": {"path": _path("square", 1e-2, 30, "adelie", "glmnet")},
-    "lymphoma": {"path": _path("cox", 0.05, 20, "glmnet", "adelie")},
+    "lymphoma": {
+        "path": (_COX, ("glmnet", "adelie")),
+        "breslow": (_COX | {"ties": "breslow"}, ("glmnet", "adelie", "scikit-survival")),
+    },
     "fashion": {
         "l2": _single("multinomial", "l2", 100.0, "scikit-learn newton-cg"),
         "path": _path("multinomial", 1e-2, 10, "glmnet"),

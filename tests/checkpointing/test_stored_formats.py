@@ -88,7 +88,7 @@ def test_stored_runs_of_other_objectives_resume(sample, run, objective):
     ("run", "problem", "objective"),
     [
         ("multi-task", "several-targets", {"penalty": "group", "lam": 2, "intercept": True}),
-        ("cox", "survival", {"loss": "cox", "lam": 0.5}),
+        ("cox", "survival", {"loss": "cox", "lam": 0.5, "ties": "breslow"}),
     ],
 )
 def test_stored_runs_of_joint_losses_resume(tmp_path, run, problem, objective):

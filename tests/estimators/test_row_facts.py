@@ -44,7 +44,7 @@ MODELS = [
     (estimators.ElasticNetCV(alphas=4, l1_ratio=[0.3, 1]), "number"),
     (estimators.PoissonRegressor(alpha=0.1), "count"),
     (estimators.LinearSVR(fit_intercept=False, loss="squared_epsilon_insensitive"), "number"),
-    (estimators.CoxRegression(0.05), "time"),
+    (estimators.CoxRegression(0.05, ties="breslow"), "time"),
     (estimators.LogisticRegression(class_weight="balanced"), "two"),
     (estimators.LogisticRegression(class_weight="balanced"), "three"),
     (estimators.LogisticRegression(multi_class="ovr"), "three"),

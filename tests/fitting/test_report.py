@@ -138,7 +138,7 @@ def test_calibration_shows_when_probabilities_are_shrunk(tmp_path, flags, lam):
     rows, predicted, observed = np.array(
         [[*map(number, row)] for row in Page(tmp_path).tables["Calibration"] if row]
     ).T
-    assert rows.sum() == pytest.approx(6000) and (np.diff(predicted) > 0).all()
+    assert rows.sum() == pytest.approx(6000) and (np.diff(predicted) >= 0).all()  # as rounded
     slope = np.polyfit(predicted, observed, 1)[0]
     assert 0.85 < slope < 1.35 if lam == 3 else slope > 2
 

@@ -36,7 +36,7 @@ REFUSED = {
     b"1 1:150\n-1 2:": "line 2: '2:' is cut short",
     b"": "is empty",
     b"1 1:150\r\n-1 99999999999999999:9\r\n": "line 2: the index",
-    b"1,3 1:150\n": "line 1: '1,3' is not one label",
+    b"1,3 1:150\n2,1 1:9\n": "could be labels or decimals",
     b"1 1:150\n\n-1 2:nan\n": "line 3: '2:nan' is not a finite",
     b"1 1:1,5\n": "line 1: the value",
     b"1 1:1e999\n": "line 1: a number is above",

@@ -169,7 +169,7 @@ def test_names_that_look_like_formulas_stay_text_in_a_score(pcdm):
         ("traits.txt", lambda content: content + b"f p3 1 1\n", "twice"),
         (
             "others.csv",
-            lambda content: content.replace(b"site,sex", b"sex,site"),
+            lambda content: content.replace(b"north,1", b"north,north", 1),
             "'north' is not a number",
         ),
     ],

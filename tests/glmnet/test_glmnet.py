@@ -26,8 +26,8 @@ MODELS = {
     "multinomial": {"loss": "multinomial"},
     "multinomial-grouped": {"loss": "multinomial", "penalty": "group"},
     "poisson": {"loss": "poisson", "offset": R["offset"]},
-    "cox": {"loss": "cox", "event": R["status"], "intercept": False},
-    "cox-unweighted": {"loss": "cox", "event": R["status"], "intercept": False},
+    "cox": {"loss": "cox", "ties": "breslow", "event": R["status"], "intercept": False},
+    "cox-unweighted": {"loss": "cox", "ties": "breslow", "event": R["status"], "intercept": False},
     "mgaussian": {"penalty": "group"},
 }
 MEASURES = {"class": "error", "C": "concordance"}

@@ -78,5 +78,5 @@ def test_a_measure_of_all_rows_takes_no_more_than_is_set_aside(loss, name):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     read_from_disk = 9 * count
-    set_aside = quality.bytes_to_measure(name, kind, count) or quality.BYTES_TO_RANK * count
+    set_aside = quality.bytes_to_measure(name, kind, count, rows) or quality.BYTES_TO_RANK * count
     assert peak + read_from_disk <= set_aside <= 2 * peak

@@ -1,8 +1,10 @@
 """Joint losses: beyond memory, on threads, stopped and resumed."""
 
+import functools
+
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, sparse
 from scipy.special import softmax
 
 import pcdm_ooc
@@ -34,13 +36,13 @@ def on_disk(folder, family):
     )
 
 
-@pytest.mark.parametrize("kind", [Multinomial, Cox])
+@pytest.mark.parametrize("kind", [Multinomial, functools.partial(Cox, ties="efron")])
 def test_an_expansion_has_the_losss_own_derivatives(kind):
     random = np.random.default_rng(0)
     labels, weights = random.integers(0, 3, (40, 1)), random.integers(0, 3, 40) / 2
     seen = Observations(1.0 * labels, weights, random.random(40) < 0.6, [0, 1, 2])
     loss = kind(seen, lambda work: [work(slice(0, 17)), work(slice(17, 40))])
-    scores, change = random.normal(size=(2, 1 if kind is Cox else 3, 40))
+    scores, change = random.normal(size=(2, 3 if kind is Multinomial else 1, 40))
     before, at, after = (loss.expansion(scores + own * change) for own in (-1e-5, 0, 1e-5))
     assert (before.value - after.value) / 2e-5 == pytest.approx((at.derivatives * change).sum())
     expected = (before.derivatives - after.derivatives) / 2e-5
@@ -57,14 +59,14 @@ def test_an_expansion_has_the_losss_own_derivatives(kind):
         assert moved[output] == pytest.approx(after)
 
 
-@pytest.mark.parametrize("kind", [Multinomial, Cox])
+@pytest.mark.parametrize("kind", [Multinomial, functools.partial(Cox, ties="efron")])
 @pytest.mark.parametrize("scale", [0.9, 0.999])
 def test_the_reach_bounds_the_fenchel_gap_of_a_scaled_dual_point(kind, scale):
     random = np.random.default_rng(1)
     labels, weights = random.integers(0, 3, (12, 1)), random.integers(1, 4, 12) / 2
     seen = Observations(1.0 * labels, weights, random.random(12) < 0.7, [0, 1, 2])
     loss = kind(seen, lambda work: [work(slice(0, 12))])
-    scores = random.normal(size=(1 if kind is Cox else 3, 12))
+    scores = random.normal(size=(3 if kind is Multinomial else 1, 12))
     at = loss.expansion(scores)
 
     def tilted(flat):

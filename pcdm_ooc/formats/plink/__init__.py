@@ -1,1 +1,4 @@
-"""PLINK 1: a .bed file of genotypes, with lists of its variants and people, and their traits."""
+"""PLINK's genotypes, in a .bed or a .pgen, with lists of its variants and people, and traits."""
+
+GENOTYPES = ".bed", ".pgen"
+SUFFIXES = *GENOTYPES, ".bim", ".fam", ".pvar", ".psam"

@@ -8,19 +8,18 @@ import functools
 
 import numpy as np
 
+from pcdm_ooc.formats.plink.bed import CODES, bits_of
 from pcdm_ooc.formats.plink.listings import MALE
-from pcdm_ooc.matrices.genotypes import CALLS_A_BYTE
 
 _NUMBERS = {"X": "23", "Y": "24", "XY": "25", "PAR1": "25", "PAR2": "25", "M": "26", "MT": "26"}
 _LAST_HUMAN = 26
 _TWO_FIRST, _NO_CALL, _ONE_EACH, _TWO_SECOND = range(4)  # the codes of a .bed
 _SHIFTS = np.arange(0, 8, 2)
-_CODES = np.arange(256)[:, None] >> _SHIFTS & 3
 
 
 def _recoding(*codes: int) -> np.ndarray:
     """Return what each byte becomes, if the four codes of a .bed become these."""
-    return np.asarray((np.array(codes)[_CODES] << _SHIFTS).sum(axis=1), np.uint8)
+    return np.asarray((np.array(codes)[CODES] << _SHIFTS).sum(axis=1), np.uint8)
 
 
 # Each of these has an item for counting the first allele, and one for counting the second.
@@ -60,19 +59,13 @@ def on_x_and_y(chromosomes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     return mask("X"), mask("Y")
 
 
-def _bits_of(are_chosen: np.ndarray) -> np.ndarray:
-    """Return a line of a .bed in which both bits of each chosen person are set."""
-    padded = np.pad(are_chosen, (0, -len(are_chosen) % CALLS_A_BYTE))
-    return np.packbits(np.repeat(padded, 2), bitorder="little")
-
-
 class SexChromosomes:
     """Recodes the lines of a .bed that are on X or Y, for the people of one .fam."""
 
     def __init__(self, sexes: np.ndarray, kept: np.ndarray) -> None:
         are_kept_men = np.zeros(len(sexes), bool)
         are_kept_men[kept] = sexes[kept] == MALE
-        self._men, self._count = _bits_of(are_kept_men), int(are_kept_men.sum())
+        self._men, self._count = bits_of(are_kept_men), int(are_kept_men.sum())
 
     def _men_with(self, code: int, line: np.ndarray) -> int:
         low, high = (line if code & bit else ~line for bit in (1, 2))

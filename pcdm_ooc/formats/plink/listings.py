@@ -1,4 +1,4 @@
-"""The two lists beside a .bed: its variants in the .bim, and its people in the .fam."""
+"""The two lists beside genotypes: variants in a .bim or .pvar, and people in a .fam or .psam."""
 
 import re
 import sys
@@ -14,6 +14,8 @@ from pcdm_ooc.formats.text import count_of, decode, read_lines
 MALE, FEMALE, UNKNOWN_SEX = 1, 2, 0
 _SEXES = {"1": MALE, "m": MALE, "2": FEMALE, "f": FEMALE}
 _FIELDS = 6
+_PERSON_COLUMNS = "FID", "IID", "SID", "PAT", "MAT", "SEX"
+_VARIANT_COLUMNS = "ID", "POS", "ALT", "REF"
 _END = "\0"  # which no text file holds
 _BIM_COMMENT = re.compile(rb"^[ \t]*#.*", re.MULTILINE)
 # A family's name may start with #, so a line with a sex in its fifth field is no comment.
@@ -24,16 +26,19 @@ _FAM_COMMENT = re.compile(
 
 
 class People(NamedTuple):
-    """The columns of a .fam."""
+    """The columns of a .fam or a .psam."""
 
     families: list[str]
     names: list[str]
     sexes: np.ndarray
     phenotypes: list[str]
+    """Those of a .psam are missing, unless it has just one."""
+    are_founders: np.ndarray
+    source: Path
 
 
 class ListedVariants(NamedTuple):
-    """The columns of one or more .bim files."""
+    """The columns of one or more .bim or .pvar files."""
 
     chromosomes: list[str]
     names: list[str]
@@ -47,18 +52,45 @@ def sex_of(cell: str) -> int:
     return _SEXES.get(cell.lower(), UNKNOWN_SEX)
 
 
+def listings_of(path: Path) -> tuple[Path, Path]:
+    """Return the lists of a file's variants and people. Any of the three may be compressed."""
+    kinds = [(".bim", ".pvar"), (".fam", ".psam")]
+    stem = re.sub(r"\.(bed|pgen)(\.\w+)?$", "", path.name, count=1)
+    stem, is_pgen = (path.stem if stem == path.name else stem), ".pgen" in path.suffixes[-2:]
+    found = []
+    for suffixes in kinds:
+        names = [stem + suffix for suffix in (suffixes[::-1] if is_pgen else suffixes)]
+        choices = [
+            path.with_name(name + end) for name in names for end in ("", path.suffix, ".zst")
+        ]
+        if not (existing := list(filter(Path.exists, choices))):
+            raise InputError(f"{path} needs {names[0]} beside it, which is missing")
+        found.append(existing[0])
+    return found[0], found[1]
+
+
+def _heading(path: Path, firsts: tuple[bytes, ...], encoding: str | None) -> list[str]:
+    """Return the names in the line that starts so, among the comments at the top of a list."""
+    for piece in read_lines(path, encoding) if {".pvar", ".psam"} & {*path.suffixes} else ():
+        for line in filter(bytes.strip, piece.text.split(b"\n")):
+            if not line.startswith(b"#"):
+                return []
+            if line.split()[0] in firsts:
+                return decode(line[1:], path).split()
+    return []
+
+
 def _columns(
-    path: Path, bed: Path, comment: re.Pattern[bytes], least_width: int, encoding: str | None
+    path: Path, comment: re.Pattern[bytes], least_width: int, encoding: str | None, width: int = 0
 ) -> Iterator[list[list[str]]]:
     """Yield the columns of each piece of a list, whose lines must all have as many fields."""
-    if not path.exists():
-        raise InputError(f"{bed} needs {path.name} beside it, which is missing")
-    width = 0
+    is_empty = True
     for piece in read_lines(path, encoding):
         may_comment = b"#" in piece.text or piece.first_number == 1
         content = comment.sub(b"", piece.text) if may_comment else piece.text
         if not (text := decode(content, path)).strip():
             continue
+        is_empty = False
         if not width:
             width = len(text.lstrip().partition("\n")[0].split())
             width = width if width >= least_width else _FIELDS
@@ -69,19 +101,37 @@ def _columns(
                 if (found := len(fields := line.split())) not in (0, width):
                     raise InputError(f"{path}, line {number}: it has {found} fields, not {width}")
                 cells += [*fields, _END] if fields else []
-        yield [cells[place :: width + 1] for place in range(min(width, _FIELDS))]
-    if not width:
+        yield [cells[place :: width + 1] for place in range(width)]
+    if is_empty:
         raise InputError(f"{path} is empty")
 
 
-def read_people(fam: Path, bed: Path, encoding: str | None) -> People:
-    """Read a .fam. Any fields after the sixth are ignored, as in PLINK."""
-    families, names, sexes, phenotypes = columns = [list[str]() for _ in range(4)]
-    for piece in _columns(fam, bed, _FAM_COMMENT, _FIELDS, encoding):
-        for column, place in zip(columns, (0, 1, 4, 5), strict=True):
-            column += piece[place]
+def read_people(genotypes: Path, encoding: str | None) -> People:
+    """Read the people of that file. Any fields after the sixth of a .fam are ignored."""
+    path = listings_of(genotypes)[1]
+    heading = _heading(path, (b"#FID", b"#IID"), encoding)
+    names = heading or ["FID", "IID", "PAT", "MAT", "SEX", ""]
+    if "IID" not in names:
+        raise InputError(f"{path} has FID, but no IID")
+    traits = [name for name in names if name not in _PERSON_COLUMNS]
+    columns = {name: list[str]() for name in names if name in _PERSON_COLUMNS or traits == [name]}
+    comment = _BIM_COMMENT if heading else _FAM_COMMENT
+    for piece in _columns(path, comment, _FIELDS, encoding, len(heading)):
+        for name, column in columns.items():
+            column += piece[names.index(name)]
+    count = len(columns["IID"])
+    families, fathers, mothers, sexes = (
+        columns.get(name, ["0"] * count) for name in ("FID", "PAT", "MAT", "SEX")
+    )
     codes = {cell: sex_of(cell) for cell in set(sexes)}
-    return People(families, names, np.fromiter(map(codes.get, sexes), np.int8), phenotypes)
+    return People(
+        families,
+        columns["IID"],
+        np.fromiter(map(codes.get, sexes), np.int8),
+        columns[traits[0]] if len(traits) == 1 else ["NA"] * count,
+        np.array([pair == ("0", "0") for pair in zip(fathers, mothers, strict=True)]),
+        path,
+    )
 
 
 def _position(cell: str) -> float:
@@ -100,21 +150,24 @@ def _positions(cells: list[str]) -> np.ndarray:
     return np.where(np.abs(values) < 2**53, values, 0).astype(np.int64)
 
 
-def read_variants(
-    files: Sequence[tuple[Path, Path]], encoding: str | None
-) -> tuple[ListedVariants, list[int]]:
-    """Read the .bim of each pair of a .bim and a .bed. Return each file's count of variants too.
+def read_variants(files: Sequence[Path], encoding: str | None) -> tuple[ListedVariants, list[int]]:
+    """Read the variants of those files of genotypes. Return each one's count too.
 
     As in PLINK, a .bim may lack its third column, of centimorgans.
     """
     chromosomes, names, alleles = list[str](), list[str](), list[str]()
     positions, counts = list[np.ndarray](), list[int]()
-    for bim, bed in files:
-        before = len(names)
-        for piece in _columns(bim, bed, _BIM_COMMENT, _FIELDS - 1, encoding):
+    for path in (listings_of(file)[0] for file in files):
+        before, places = len(names), [1, -3, -2, -1]
+        if heading := _heading(path, (b"#CHROM",), encoding):
+            if absent := [name for name in _VARIANT_COLUMNS if name not in heading]:
+                raise InputError(f"{path} has no column {absent[0]}")
+            places = list(map(heading.index, _VARIANT_COLUMNS))
+        for piece in _columns(path, _BIM_COMMENT, _FIELDS - 1, encoding, len(heading)):
+            own, where, *pair = ((piece if heading else piece[:_FIELDS])[k] for k in places)
             chromosomes += map(sys.intern, piece[0])
-            names += piece[1]
-            positions.append(_positions(piece[-3]))
-            alleles += map(sys.intern, map(" ".join, zip(*piece[-2:], strict=True)))
+            names += own
+            positions.append(_positions(where))
+            alleles += map(sys.intern, map(" ".join, zip(*pair, strict=True)))
         counts.append(len(names) - before)
     return ListedVariants(chromosomes, names, np.concatenate(positions), alleles), counts

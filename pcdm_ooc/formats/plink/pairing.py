@@ -1,5 +1,6 @@
 """Finding each of the training data's variants in another cohort's .bim."""
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
 
@@ -12,7 +13,9 @@ from pcdm_ooc.formats.plink.record import Locus
 ABSENT = -1
 UNNAMED = "."
 _UNSEEN = "0", "."  # an allele that nobody in the file has
-_SAME, _SWAPPED, _SAME_IF_SEEN, _SWAPPED_IF_SEEN = range(4)  # from the best agreement down
+_AGREEMENTS = range(6)  # from the best down. In each odd one, the alleles have changed places
+_SAME, _SAME_IF_SEEN, _OTHER_STRAND = _AGREEMENTS[::2]
+_PARTNERS = {"A": "T", "C": "G", "G": "C", "T": "A"}
 _MOST_COMPARISONS = 10_000  # among variants that share a name or a locus
 
 
@@ -38,7 +41,15 @@ def _agreement(wanted: str, found: str) -> int | None:
         pairs = [(a, b) for a, b in zip(ours, alleles, strict=True) if not {a, b} & {*_UNSEEN}]
         if pairs and all(a == b for a, b in pairs):
             return (_SAME if len(pairs) == 2 else _SAME_IF_SEEN) + is_swapped
-    return None
+    partners = list(map(_PARTNERS.get, theirs))
+    return {tuple(partners): _OTHER_STRAND, tuple(partners[::-1]): _OTHER_STRAND + 1}.get((*ours,))
+
+
+@functools.lru_cache(maxsize=1 << 10)
+def tells_strand(alleles: str) -> bool | None:
+    """Return False for A and T, or C and G, which read alike on both strands; None if not bases."""
+    first, second = alleles.upper().split()
+    return _PARTNERS[first] != second if {first, second} <= _PARTNERS.keys() else None
 
 
 class Pairing:
@@ -51,6 +62,7 @@ class Pairing:
         self._names, self._alleles, self._loci, self._listed = names, alleles, loci, listed
         self.places = np.full(len(names), ABSENT)
         self.are_flipped = np.zeros(len(names), bool)
+        self.are_on_other_strand = np.zeros(len(names), bool)
         self.are_in_doubt = np.zeros(len(names), bool)
         """Whether a variant is absent only because it cannot be told from another."""
         self._are_free = listed.positions >= 0
@@ -74,8 +86,9 @@ class Pairing:
 
     def _pair(self, column: int, place: int) -> None:
         self.places[column], self._are_free[place] = place, False
-        if self._agreement(column, place) in (_SWAPPED, _SWAPPED_IF_SEEN):
-            self.are_flipped[column] = True
+        if agreement := self._agreement(column, place):
+            self.are_flipped[column] = agreement % 2
+            self.are_on_other_strand[column] = agreement >= _OTHER_STRAND
 
     def _pair_in_place(self, will_do: Callable[[int | None], bool]) -> None:
         """Pair the variants that have not moved, where both lists have the same names."""
@@ -139,7 +152,7 @@ class Pairing:
 
     def _pair_by_alleles(self, columns: list[int], places: list[int]) -> None:
         """Pair those that agree best first. Copies of one variant are paired in their order."""
-        for level in (_SAME, _SWAPPED, _SAME_IF_SEEN, _SWAPPED_IF_SEEN):
+        for level in _AGREEMENTS:
             free = [place for place in places if self._are_free[place]]
             rivals: dict[tuple[int, ...], list[int]] = {}
             for column in columns:

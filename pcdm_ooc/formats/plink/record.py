@@ -28,6 +28,12 @@ class Record:
     """Those of the variants whose names do not tell them apart, as `packed_loci` gives them."""
     zero_is_missing: list[bool] = dataclasses.field(default_factory=list)
     """For each phenotype, whether it had controls and cases as 1 and 2."""
+    covariates: list[str] = dataclasses.field(default_factory=list)
+    """Their columns in the user's file, where any holds words."""
+    levels: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    """Of each such covariate. The first has no column."""
+    absent: list[list[int]] = dataclasses.field(default_factory=list)
+    """The runs of the training data's variants that new people lack."""
 
     @classmethod
     def of(cls, recipe: Recipe | None) -> Self:
@@ -38,9 +44,11 @@ class Record:
             raise damaged_record(cause)
         record, known = cls(**recipe.genotypes), recipe.known_encoding
         count = len(known.alleles or ()) if known else 0
-        for run in record.on_x + record.on_y:
+        for run in record.on_x + record.on_y + record.absent:
             if len(run) != 2 or not 0 <= run[0] < run[1] <= count:
-                raise damaged_record(f"its runs on X and Y are not among {count:,} variants")
+                raise damaged_record(f"its runs of variants are not among {count:,} variants")
+        if not all(record.levels.values()):
+            raise damaged_record("a covariate of words has no levels")
         if not all(map(_LOCI.fullmatch, record.loci)):
             raise damaged_record("its loci are not chromosomes with positions")
         return record

@@ -13,6 +13,7 @@ import numpy as np
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.plink.listings import UNKNOWN_SEX, People, sex_of
 from pcdm_ooc.formats.reading import find
+from pcdm_ooc.formats.spelling import level_of
 from pcdm_ooc.formats.tables.text_layout import is_text, is_word
 from pcdm_ooc.formats.targets import MISSING
 from pcdm_ooc.formats.text import decode, listed, read_lines, shown
@@ -49,6 +50,12 @@ class Traits(NamedTuple):
         if not (is_text(present) or (known and present and {*present} <= {*known})):
             return None
         return ["" if cell in gaps else cell for cell in cells]
+
+    def levels(self, place: int, known: Collection[str] = ()) -> np.ndarray:
+        """Return any column as levels, with "" for a missing one. The `known` ones never are."""
+        cells = self.cells[place]
+        spelt = {c: "" if is_missing(c) and c not in known else level_of(c) for c in set(cells)}
+        return np.array(list(map(spelt.get, cells)))
 
     def numbers(self, place: int) -> np.ndarray:
         """Return a column of numbers, with NaN for a missing one."""
@@ -118,6 +125,35 @@ def read_traits(
         sexes = map(sex_of, column := columns[names.index(SEX)])
         column[:] = ["" if sex == UNKNOWN_SEX else str(sex) for sex in sexes]
     return Traits(path, names, columns)
+
+
+def are_listed(path: Path, people: People, encoding: str | None) -> np.ndarray:
+    """Return whether each person is in a file whose lines start with FID and IID, or with IID."""
+    _, rows = _table(path, people, encoding)
+    heading = list(map(_bare, rows[0]))
+    keys = [heading.index(name) for name in (_FAMILY, _PERSON) if name in heading]
+    keys = _needed_keys(keys if _PERSON in heading else [0, 1][: len(heading)], people)
+    wanted = {tuple(map(row.__getitem__, keys)) for row in rows}
+    if not (found := np.array([key in wanted for key in _identifiers(people, keys)])).any():
+        raise _nobody(path, people, keys)
+    return found
+
+
+def _needed_keys(keys: list[int], people: People) -> list[int]:
+    """Leave the family out where the cohort has none, which PLINK 2 writes as 0."""
+    return keys[-1:] if set(people.families) == {"0"} else keys
+
+
+def _identifiers(people: People, keys: list[int]) -> list[tuple[str, ...]]:
+    return list(zip(*[people.families, people.names][-len(keys) :], strict=True))
+
+
+def _nobody(path: Path, people: People, keys: list[int]) -> InputError:
+    kind, first = "FID and IID" if len(keys) == 2 else "IID", _identifiers(people, keys)[0]
+    return InputError(
+        f"{path} has none of the people of the {people.source.suffix}, by {kind}, such as "
+        f"{shown(' '.join(first))}"
+    )
 
 
 def _lines(path: Path, people: People, encoding: str | None) -> list[_Line]:
@@ -248,14 +284,14 @@ def _matched(
     path: Path, numbers: list[int], rows: list[list[str]], people: People, keys: list[int]
 ) -> list[list[str] | None]:
     """Return each person's row, if there is one. Other people's rows are ignored."""
-    ours = list(zip(*[people.families, people.names][-len(keys) :], strict=True))
+    ours = _identifiers(people, keys := _needed_keys(keys, people))
     by_key: dict[tuple[str, ...], list[str] | None] = dict.fromkeys(ours)
     if len(by_key) < len(ours):
         shared = next(key for key, count in Counter(ours).items() if count > 1)
         remedy = ": give it FID and IID" * (len(keys) == 1)
         raise InputError(
-            f"people of the .fam share the identifier {shown(' '.join(shared))}, so {path} cannot "
-            f"be matched{remedy}"
+            f"people of the {people.source.suffix} share the identifier "
+            f"{shown(' '.join(shared))}, so {path} cannot be matched{remedy}"
         )
     for number, row in zip(numbers, rows, strict=True):
         if (key := tuple(map(row.__getitem__, keys))) in by_key:
@@ -263,9 +299,5 @@ def _matched(
                 raise InputError(f"{path}, line {number}: {shown(' '.join(key))} is there twice")
             by_key[key] = row
     if not any(by_key.values()):
-        kind = "FID and IID" if len(keys) == 2 else "IID"
-        raise InputError(
-            f"{path} has none of the people of the .fam, by {kind}, such as "
-            f"{shown(' '.join(ours[0]))}"
-        )
+        raise _nobody(path, people, keys)
     return list(by_key.values())

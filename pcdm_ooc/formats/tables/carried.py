@@ -7,7 +7,6 @@ import pyarrow as pa
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.reading import Request
-from pcdm_ooc.formats.tables.sheet import RowBatch
 
 
 class Carried:
@@ -18,9 +17,9 @@ class Carried:
         self._file = self._stack.enter_context(open(self._path, "wb"))  # noqa: SIM115
         self._source, self._schemas = request.path, list[Any]()
 
-    def add(self, batch: RowBatch, columns: list[int]) -> None:
+    def add(self, columns: list[Any]) -> None:
         """Keep the next rows. Each batch is a stream of its own, since parts may differ in type."""
-        table = pa.table([batch.cells(k) for k in columns], self.names)
+        table = pa.table(columns, self.names)
         with pa.ipc.new_stream(self._file, table.schema) as stream:
             stream.write_table(table)
         if table.schema not in self._schemas:

@@ -13,6 +13,7 @@ from pcdm_ooc.formats.derivations import (
     EXPOSURE,
     GROUP,
     SPLINE,
+    STRATA,
     Derivation,
     crossed,
 )
@@ -22,6 +23,7 @@ from pcdm_ooc.formats.tables.missing import ONLY_EMPTY
 from pcdm_ooc.formats.tables.sheet import NUMBERS, WORDS, EmptyRows, RowBatch, Sheet, Words
 from pcdm_ooc.formats.text import listed, shown
 from pcdm_ooc.machine.threads import spans
+from pcdm_ooc.storage.survival import stratum_number
 
 _WIDENING = 3  # a batch may have so many times the cells that its sheet chose for it
 _HOURS = 24
@@ -74,6 +76,13 @@ class DerivedBatch:
             words = self._levels(places[0])
             hashes = (zlib.crc32(word.encode(errors="backslashreplace")) for word in words.words)
             return np.fromiter(hashes, float)[words.codes][None]
+        if rule.kind == STRATA:
+            words = self.crossed_words(rule) if places[1:] else self._levels(places[0])
+            numbers = [stratum_number(w) if w else np.nan for w in words.words]
+            strata = np.array(numbers)[words.codes]
+            if advice is not None:
+                self._require(~np.isnan(strata), places[0], f"the stratum is missing. {advice}")
+            return strata[None]
         if not rule.numbers:
             days = dates.days_of(self._instants_in(places[0], rule))
             if advice is not None:
@@ -90,9 +99,9 @@ class DerivedBatch:
         self._require(~np.isinf(product), places[0], f"the product {shown(rule.name)} overflows")
         if not rule.words:
             return product[None]
-        words, numbers = self.crossed_words(rule), {w: k for k, w in enumerate(rule.levels)}
-        slots = np.array([numbers.get(word, -1) for word in words.words])[words.codes]
-        return np.asarray((np.arange(len(numbers))[:, None] == slots) * product)
+        words, known = self.crossed_words(rule), {w: k for k, w in enumerate(rule.levels)}
+        slots = np.array([known.get(word, -1) for word in words.words])[words.codes]
+        return np.asarray((np.arange(len(known))[:, None] == slots) * product)
 
     def _require(self, is_right: np.ndarray, column: int, cause: str) -> None:
         if not is_right.all():

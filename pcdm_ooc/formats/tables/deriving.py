@@ -3,16 +3,18 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import cast
+from typing import Any, cast
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.choices import USUAL_KNOTS, ColumnNames
 from pcdm_ooc.formats.derivations import (
     CROSS,
     DATES,
+    ENTRY,
     EXPOSURE,
     GROUP,
     SPLINE,
+    STRATA,
     TIME,
     Derivation,
 )
@@ -51,6 +53,10 @@ class _Planner:
         if len(names := self.named(option)) > 1:
             raise InputError(f"{flag(option)} takes the name of one column")
         return names
+
+    def all_or_none(self, names: Any) -> list[str]:
+        """Return the training data's columns, if there are any and the table has them all."""
+        return list(names) if names and self.kinds.keys() >= {*names} else []
 
     def add(self, rule: Derivation) -> None:
         if rule not in self.rules:
@@ -125,6 +131,11 @@ def derivations_for(request: Request, sheet: Sheet, reread: Reread) -> list[Deri
         planner.add(planner.of_numbers(EXPOSURE, name))
     for name in planner.only("fold_ids"):
         planner.add(Derivation(GROUP, [], [name]))
+    like = request.like
+    if names := planner.named("strata") or planner.all_or_none(like and like.strata):
+        planner.add(Derivation(STRATA, [], names))
+    for name in planner.only("entry") or planner.all_or_none(like and like.entry and [like.entry]):
+        planner.add(planner.of_numbers(ENTRY, name))
     for name in times:
         is_number = planner.holds_numbers(name) and name not in dated
         planner.add(Derivation(TIME, [name]) if is_number else planner.of_dates(TIME, name))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcdm_ooc.errors import InputError
-from pcdm_ooc.formats.derivations import EXPOSURE, FOLD_KINDS, Derivation
+from pcdm_ooc.formats.derivations import EXPOSURE, ROW_FACTS, Derivation
 from pcdm_ooc.formats.encoding import ERROR, MEAN, ZERO, Encoding
 from pcdm_ooc.formats.reading import Request
 from pcdm_ooc.formats.spelling import TRUTH
@@ -181,7 +181,7 @@ class Encoder:
             names["dropped"],
             next(iter(names["sample_weights"]), None),
             next(iter(names["offset"]), None),
-            derived=[dataclasses.asdict(r) for r in self._rules if r.kind not in FOLD_KINDS],
+            derived=[dataclasses.asdict(r) for r in self._rules if r.kind not in ROW_FACTS],
         )
         if self._hash and not self._known and self._request.hash_spelling != encoding.spelling:
             na_levels = {one.name: sorted(one.na_levels) for one in self._levels if one.na_levels}

@@ -93,6 +93,11 @@ def _first_cells(sheets: Iterator[Sheet], first: Sheet, columns: list[int]) -> l
     return pieces
 
 
+def names_a_key(name: str) -> bool:
+    """Return True for a name such as id or patient_id."""
+    return bool(_NAME_OF_A_KEY.fullmatch(name))
+
+
 def _of_words(name: str, values: _Values, source: object) -> Guess:
     tried = list(values.words)[:_WORDS_TRIED]
     if 2 * sum(bool(dates.formats_of(word)) for word in tried) > len(tried):
@@ -104,7 +109,7 @@ def _of_words(name: str, values: _Values, source: object) -> Guess:
             f"{source}: column {shown(name)} holds amounts with a unit, such as {shown(tried[0])}. "
             "Save them as plain numbers; or give its name to --categorical, or to --drop"
         )
-    if values.all_differ and (values.count >= _FEWEST_ROWS or _NAME_OF_A_KEY.fullmatch(name)):
+    if values.all_differ and (values.count >= _FEWEST_ROWS or names_a_key(name)):
         return Guess(IDENTIFIER, "nearly every row has another value")
     return Guess(CATEGORIES)
 
@@ -114,7 +119,7 @@ def _of_numbers(name: str, values: _Values) -> Guess:
         return Guess(NUMBERS)
     if values.share_like(_COMPACT_DATE) == 1:
         return Guess(DATES, "its numbers are like 20240301")
-    if _NAME_OF_A_KEY.fullmatch(name) or values.share_like(_LEADING_ZERO):
+    if names_a_key(name) or values.share_like(_LEADING_ZERO):
         if values.all_differ:
             return Guess(IDENTIFIER, "nearly every row has another code")
         return Guess(CATEGORIES, "its numbers seem to be codes")

@@ -9,7 +9,15 @@ from typing import Self
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.choices import AUTO, ColumnNames
-from pcdm_ooc.formats.derivations import CROSS, EXPOSURE, FOLD_KINDS, TIME, Derivation
+from pcdm_ooc.formats.derivations import (
+    CROSS,
+    ENTRY,
+    EXPOSURE,
+    FOLD_KINDS,
+    STRATA,
+    TIME,
+    Derivation,
+)
 from pcdm_ooc.formats.encoding import ERROR, Encoding
 from pcdm_ooc.formats.reading import Request, find, names_in
 from pcdm_ooc.formats.row_names import is_count
@@ -33,6 +41,8 @@ class Roles:
     target: list[int] = dataclasses.field(default_factory=list)
     more_targets: list[int] = dataclasses.field(default_factory=list)
     events: list[int] = dataclasses.field(default_factory=list)
+    strata: list[int] = dataclasses.field(default_factory=list)
+    entries: list[int] = dataclasses.field(default_factory=list)
     sample_weights: list[int] = dataclasses.field(default_factory=list)
     offset: list[int] = dataclasses.field(default_factory=list)
     fold_keys: list[int] = dataclasses.field(default_factory=list)
@@ -58,6 +68,8 @@ class Roles:
         return [
             *self.more_targets,
             *self.events,
+            *self.strata,
+            *self.entries,
             *self.sample_weights,
             *self.offset,
             *self.fold_keys,
@@ -115,6 +127,7 @@ class _Chooser:
         roles.carried = self._named("carry", choices.carry)
         self._require_no_target_as_source()
         roles.fold_keys = self._take(self._made_by(*FOLD_KINDS))
+        roles.strata, roles.entries = (self._take(self._made_by(kind)) for kind in (STRATA, ENTRY))
         for option in ("sample_weights", "offset"):
             named = self._named(option, getattr(choices, option))
             if len(named) > 1:
@@ -147,7 +160,8 @@ class _Chooser:
         """
         known = self._known.sources if self._known else self._request.known_names or ()
         stay = [r for r in self._rules if r.kind == CROSS or (r.kind == TIME and r.numbers)]
-        names = {rule.name for rule in self._rules if rule not in stay} - {*known}
+        names = {name for rule in self._rules if rule not in stay for name in rule.sources}
+        names -= {*known}
         return [k for k in (*self._free, *self._sheet.index) if self._sheet.names[k] in names]
 
     def _require_no_target_as_source(self) -> None:

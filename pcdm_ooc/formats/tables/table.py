@@ -9,7 +9,7 @@ import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.choices import Choices
-from pcdm_ooc.formats.derivations import FOLD_KINDS, Derivation, uncrossed
+from pcdm_ooc.formats.derivations import ENTRY, FOLD_KINDS, STRATA, Derivation, uncrossed
 from pcdm_ooc.formats.encoding import DROP_ROWS, ERROR, MEAN
 from pcdm_ooc.formats.reading import ColumnWriter, FileMatrix, Request, Show
 from pcdm_ooc.formats.row_names import SpilledNames
@@ -31,7 +31,7 @@ _MOST_NAMED = 5
 _BYTES_A_COLUMN = 256  # of the budget: each thread has cursors for all the hashed ones
 _TABLE_FLAGS = (
     *("categorical", "hash", "drop", "missing", "missing_targets", "na_values", "carry"),
-    *("sample_weights", "offset", "exposure", "fold_ids", "time_folds"),
+    *("sample_weights", "offset", "exposure", "fold_ids", "time_folds", "strata", "entry"),
     *("cross", "spline", "knots", "dates", "date_format"),
 )
 
@@ -87,6 +87,8 @@ class _TableReader:
             request.path, first.format, 0, 0, self._cells(), is_lined_up=bool(known)
         )
         self.matrix.fold_column = next((r.name for r in rules if r.kind in FOLD_KINDS), None)
+        sources: dict[str, Any] = {rule.kind: rule.sources for rule in rules}
+        self.matrix.strata, self.matrix.entry = sources.get(STRATA), sources.get(ENTRY, [None])[0]
         if roles.carried:
             from pcdm_ooc.formats.tables.carried import Carried  # pyarrow is slow to import
 
@@ -193,7 +195,7 @@ class _TableReader:
             whole, roles, totals, matrix.fraction_read, is_foot = coming
             whole = totals.data_among(whole) if is_foot else whole
             if matrix.carried and whole.count:
-                matrix.carried.add(whole, roles.carried)
+                matrix.carried.add([whole.cells(k) for k in roles.carried])
             batch = self._complete_rows(whole, roles) if whole.count else whole
             totals.lacks_rows |= batch.count < whole.count
             if batch.count:
@@ -275,6 +277,8 @@ class _TableReader:
         for spill, columns in (
             (request.more_targets, roles.more_targets),
             (request.events, roles.events),
+            (request.strata, roles.strata),
+            (request.entries, roles.entries),
             (request.sample_weights, roles.sample_weights),
             (request.offsets, roles.offset),
             (request.fold_keys, roles.fold_keys),

@@ -14,6 +14,7 @@ import numpy as np
 from pcdm_ooc.machine.intrinsics import add_run
 from pcdm_ooc.machine.jit import kernel, unsigned
 from pcdm_ooc.machine.threads import spans
+from pcdm_ooc.matrices.by_rows import compressed_rows
 from pcdm_ooc.matrices.gram import Moments
 from pcdm_ooc.matrices.products import ONE, ROUNDING_OF_SUMS
 from pcdm_ooc.objectives.losses.joint import Expansion
@@ -125,10 +126,7 @@ class WholeHessianSteps:
 
     @functools.cached_property
     def _by_rows(self) -> Any:
-        from scipy import sparse  # slow to import
-
-        rows = sparse.csr_array(self._pairs.columns.to_scipy(self._matrix.workspace.problem.rows))
-        return rows.indptr, rows.indices, rows.data.astype(float, copy=False)
+        return compressed_rows(self._pairs.columns, self._matrix.workspace.problem.rows)
 
     def _gathered(self, expansion: Expansion, damping: float) -> np.ndarray:
         """Return the Hessian in x and any intercepts."""
@@ -138,7 +136,7 @@ class WholeHessianSteps:
             self._pairs.columns.cols + 1,
         )
         (diagonal, tie), pool = expansion.row_hessians(damping), workspace.thread_pool
-        arrays = *self._by_rows, diagonal, np.empty((0, 0)) if tie is None else tie
+        arrays: Any = *self._by_rows, diagonal, np.empty((0, 0)) if tie is None else tie
         rows, threads = diagonal.shape[1], costs.threads_for(self._gathering, pool.size)
         tables = np.zeros((threads, cols * cols * self._width))
         parts = spans(rows, -(-rows // max(threads, int(self._gathering // costs.LONGEST_WAIT))))

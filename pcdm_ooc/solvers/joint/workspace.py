@@ -14,7 +14,7 @@ from pcdm_ooc.matrices.products import EPSILON, dot
 from pcdm_ooc.matrices.selection import view_of
 from pcdm_ooc.matrices.vectors import Vectors
 from pcdm_ooc.objectives.losses import Loss, WeightedSquare
-from pcdm_ooc.objectives.losses.joint import Expansion, JointLoss
+from pcdm_ooc.objectives.losses.joint import Expansion, JointLoss, OverRows
 from pcdm_ooc.objectives.winsorising import NO_LIMITS, Limits, winsorised
 from pcdm_ooc.solvers import costs
 from pcdm_ooc.solvers.inner.line_search import MOST_TRIALS, Along
@@ -54,7 +54,7 @@ class JointWorkspace(Workspace):
     def __init__(
         self,
         reader: BlockReader,
-        kind: type[JointLoss],
+        kind: Callable[[Observations, OverRows], JointLoss],
         seen: Observations,
         heartbeat: Heartbeat,
         has_intercept: bool,
@@ -64,7 +64,8 @@ class JointWorkspace(Workspace):
         length = -(-rows // costs.threads_for(4 * costs.ROW * outputs * rows, pool.size))
         self.joint_loss = kind(seen, lambda work: pool.map(work, spans(rows, length)))
         # Where a constant changes nothing, an intercept costs nothing, and centres the columns.
-        super().__init__(reader, self.joint_loss, heartbeat, has_intercept or kind.ties_rows)
+        has_intercept |= self.joint_loss.ties_rows
+        super().__init__(reader, self.joint_loss, heartbeat, has_intercept)
         self.may_leave_out_rows, self.tables = False, Tables(outputs, pool, heartbeat, self.vectors)
         self.joint_loss.empty = self.vectors.empty
         self._latest: tuple[np.ndarray, Expansion] | None = None

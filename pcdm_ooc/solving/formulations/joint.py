@@ -3,6 +3,7 @@
 x then has an item for each column and output, with each column's items side by side.
 """
 
+import functools
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +12,7 @@ from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.checkpointing.fits import Pieces
 from pcdm_ooc.machine.threads import Heartbeat
 from pcdm_ooc.matrices.pieces import dense_from
-from pcdm_ooc.objectives.losses.joint import JointLoss
+from pcdm_ooc.objectives.losses.risk_sets import BYTES_FOR_AN_ENTRY
 from pcdm_ooc.objectives.losses.several_squares import SeveralSquares
 from pcdm_ooc.objectives.penalties.factors import EVEN, Factors
 from pcdm_ooc.solvers.base import Method
@@ -23,7 +24,7 @@ from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.solving.formulations.primal import Primal
 from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.problem import Problem
-from pcdm_ooc.storage.rows import Observations
+from pcdm_ooc.storage.rows import Rows
 from pcdm_ooc.storage.shifts import moved_intercept
 
 _BYTES_A_ROW = 64  # weights, labels or stages, and sums over a row's outputs
@@ -56,6 +57,9 @@ class Joint(Primal):
         a_row = (
             BYTES_A_SCORE + 8 * (self._weights.offset is not None)
         ) * self._outputs + _BYTES_A_ROW
+        a_row += options.loss_class.bytes_a_row + BYTES_FOR_AN_ENTRY * bool(
+            Rows.of(problem).entries
+        )
         return Sizes.of(problem)._replace(
             cols=cols,
             unable=frozenset(kind for kind in METHODS.values() if not kind.takes_joint_losses),
@@ -66,7 +70,9 @@ class Joint(Primal):
     def bytes_a_fit(self) -> int:
         """The residual, beside the weights and any scales."""
         rows, cols = self._problem.rows, self._outputs * self._problem.cols
-        return (8 * self._outputs + 32) * rows + 32 * bool(self._options.standardize) * cols
+        a_row = 8 * self._outputs + 32 + self._options.loss_class.bytes_a_row
+        a_row += BYTES_FOR_AN_ENTRY // 4 * bool(Rows.of(self._problem).entries)
+        return a_row * rows + 32 * bool(self._options.standardize) * cols
 
     def _new_workspace(
         self,
@@ -78,10 +84,11 @@ class Joint(Primal):
         problem, options, offset = self._problem, self._options, self._weights.offset
         self._reader, self._factors = reader, self._factors_for(reader, weights, heartbeat)
         weights = np.ones(problem.rows) if weights is None else weights
-        seen = Observations(problem.read_targets(), weights, problem.read_events(), self.classes)
-        kind = options.loss_class if options.loss_class.is_joint else SeveralSquares
+        seen = Rows.of(problem).replaced(weights=weights).checked().read(classes=self.classes)
+        kind: Any = options.loss_class if options.loss_class.is_joint else SeveralSquares
+        kind = functools.partial(kind, **{n: options.value_of(n) for n in kind.parameters()})
         shape = bool(options.intercept), self._outputs
-        workspace = JointWorkspace(reader, cast(type[JointLoss], kind), seen, heartbeat, *shape)
+        workspace = JointWorkspace(reader, kind, seen, heartbeat, *shape)
         if offset is not None:
             workspace.offset = np.broadcast_to(offset.T, (self._outputs, problem.rows)).ravel()
         return workspace
