@@ -67,6 +67,11 @@ class Cox(JointLoss):
         """Return the loss of those rows under a run's options, for one thread."""
         return cls(seen, lambda work: [work(slice(0, len(seen.weights)))], options.value_of("ties"))
 
+    def exponentiate(self, logs: np.ndarray) -> None:
+        """Replace logarithms, of which the first are the rows', by their exponentials."""
+        self._over_rows(lambda rows: np.exp(logs[rows], out=logs[rows]))
+        np.exp(others := logs[len(self.events) :], out=others)
+
     def expansion(self, scores: np.ndarray) -> "CoxExpansion":
         return CoxExpansion(self, scores[0])
 
@@ -84,7 +89,7 @@ class CoxExpansion(Expansion):
         table, sums = self._room()
         fill_logs(chains, scores, table[:nodes], self._logs, hazards)
         gaps = _sum_of_gaps(chains, loss.events, hazards, nodes > stages)
-        np.exp(logs, out=logs)
+        loss.exponentiate(logs)
         self._expected, self.derivatives = loss.empty(scores.shape), loss.empty((1, len(scores)))
         rows = loss.weights, loss.events, self._expected, self.derivatives[0]
         by_stage = loss.counts, loss.ties, self._logs, self._moments
@@ -98,8 +103,9 @@ class CoxExpansion(Expansion):
         return -self._logs[1:]
 
     def product(self, change: np.ndarray, damping: float) -> np.ndarray:
+        """Return the Hessian times each line of a table, which may have any number of them."""
         loss, out = self._loss, self._loss.empty(change.shape)
-        rows = loss.weights, self._expected, change[0], out[0]
+        rows = loss.weights, self._expected, np.ascontiguousarray(change), out
         _multiply(loss.chains, self._hazards, *self._by_stage, damping, *rows, *self._room())
         return out
 
@@ -238,18 +244,19 @@ def _multiply(
     table: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    gather(chains, hazards, change, table, sums)
-    k = 0
-    for t in range(1, len(sums)):
-        at_risk, own = sums[t, 0], sums[t, 1]
-        sums[t, 0], sums[t, 1] = counts[t] * at_risk, 0.0
-        if k < len(moments) and ties.stages[k] == t:
-            sums[t, 0] = moments[k, _SECOND] * at_risk - moments[k, _SECOND + 1] * own
-            sums[t, 1] = moments[k, _SECOND + 1] * at_risk - moments[k, _SECOND + 2] * own
-            k += 1
-    spread(chains, hazards, sums, table, out)
-    for i in range(unsigned(len(out))):
-        out[i] = (expected[i] + damping * weights[i]) * change[i] - out[i]
+    for line in range(len(change)):
+        own, bent, k = change[line], out[line], 0
+        gather(chains, hazards, own, table, sums)
+        for t in range(1, len(sums)):
+            at_risk, tied = sums[t, 0], sums[t, 1]
+            sums[t, 0], sums[t, 1] = counts[t] * at_risk, 0.0
+            if k < len(moments) and ties.stages[k] == t:
+                sums[t, 0] = moments[k, _SECOND] * at_risk - moments[k, _SECOND + 1] * tied
+                sums[t, 1] = moments[k, _SECOND + 1] * at_risk - moments[k, _SECOND + 2] * tied
+                k += 1
+        spread(chains, hazards, sums, table, bent)
+        for i in range(unsigned(len(bent))):
+            bent[i] = (expected[i] + damping * weights[i]) * own[i] - bent[i]
 
 
 @kernel
@@ -288,6 +295,7 @@ def _chi_squared(
     factors: np.ndarray,
 ) -> float:
     """Return Pearson's chi-squared of the events against their chances, summed over the terms."""
+    factors[0] = 0.0
     for t in range(1, len(counts)):
         factors[t] = 1 / counts[t]
     for k, t in enumerate(ties.stages):
@@ -296,9 +304,8 @@ def _chi_squared(
             harmonic += 1.0 / term
         factors[t] *= 1 + harmonic * (1 - moments[k, _SHARE])
     total = 0.0
-    for i in range(len(events)):
-        if events[i] > 0.0:
-            node = chains.slots[i] >> 1
-            chance = hazards.links[i] * hazards.scales[node]
-            total += events[i] * (events[i] * factors[chains.stages[node]] / chance - 1)
+    for i in range(unsigned(len(events))):
+        node = chains.slots[i] >> 1
+        chance = hazards.links[i] * hazards.scales[node] + (events[i] == 0.0)  # with no branch
+        total += events[i] * (events[i] * factors[chains.stages[node]] / chance - 1)
     return total

@@ -14,7 +14,7 @@ from pcdm_ooc.solvers.inner.gram_steps import ModelStep
 from pcdm_ooc.solvers.inner.subproblem import Subproblem
 from pcdm_ooc.solvers.joint.model import JointModel
 from pcdm_ooc.solvers.joint.parts import Parts
-from pcdm_ooc.solvers.joint.whole_hessian import WholeHessianSteps
+from pcdm_ooc.solvers.joint.whole_hessian import ByProducts, ByRows, WholeHessianSteps
 from pcdm_ooc.solvers.joint.workspace import JointWorkspace
 
 
@@ -34,8 +34,12 @@ class JointSubproblem(Subproblem):
 
     @functools.cached_property
     def _pass_cost(self) -> float:
-        return sum(
-            part.matrix.shape.one_pass + 4 * costs.ROW * part.matrix.rows for part in self._parts
+        return (
+            sum(
+                part.matrix.shape.one_pass + 4 * costs.ROW * part.matrix.rows
+                for part in self._parts
+            )
+            + 3 * costs.CALL
         )
 
     def _are_trials_costly(self) -> bool:
@@ -50,7 +54,8 @@ class JointSubproblem(Subproblem):
 
     @functools.cached_property
     def _whole(self) -> WholeHessianSteps:
-        return WholeHessianSteps(self.matrix, self.objective.penalty, self._state, self._room)
+        kind = ByProducts if self._workspace.joint_loss.ties_rows else ByRows
+        return kind(self.matrix, self.objective.penalty, self._state, self._room)
 
     def _whole_hessian_pays(self) -> bool:
         is_working = self._state.idle_gram_steps < 2 and self._state.forcing == 1

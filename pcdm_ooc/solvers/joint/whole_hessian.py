@@ -1,9 +1,9 @@
-"""Newton's steps for several outputs by their whole Hessian, where the rows are short.
+"""Newton's steps for a joint loss by its whole Hessian, where the rows are short or few.
 
-Each pair of a row's entries meets each pair of outputs. So one walk along the rows gathers the
-Hessian, and a step costs the same however nearly dependent the columns are.
+Such a step costs the same however nearly dependent the columns are.
 """
 
+import abc
 import functools
 import math
 from collections.abc import Callable
@@ -29,6 +29,7 @@ from pcdm_ooc.solvers.inner.normal_equations import NormalEquations
 from pcdm_ooc.solvers.joint.outputs import Outputs
 
 _A_PAIR, _A_PRODUCT = 1.0, 0.15  # nanoseconds for two entries, and for each two outputs of those
+_A_CELL = 4.0  # nanoseconds for one row and column, in a product with the Hessian
 _BYTES_AN_ENTRY = 32  # while the copy by rows is made
 
 
@@ -46,18 +47,21 @@ def minimise_by_hessian(
     a 1 after it, into the intercepts' best step.
     """
     count = len(x)
-    units = np.sqrt(inverse_of_diagonal(hessian.diagonal()[count:].copy()))
-    units, cross = np.outer(units, units), hessian[count:, :count]
-    inverse = units * np.linalg.pinv(units * hessian[count:, count:], 10 * ROUNDING_OF_SUMS)
-    gram = hessian[:count, :count] - cross.T @ inverse @ cross
-    # What is left of a column that the intercepts explain is rounding.
-    is_flat = gram.diagonal() <= 10 * ROUNDING_OF_SUMS * hessian.diagonal()[:count]
-    gram[is_flat], gram[:, is_flat] = 0.0, 0.0
+    gram, correlations, shifts = hessian, descent, np.empty((0, count + 1))
+    if len(descent) > count:
+        units = np.sqrt(inverse_of_diagonal(hessian.diagonal()[count:].copy()))
+        units, cross = np.outer(units, units), hessian[count:, :count]
+        inverse = units * np.linalg.pinv(units * hessian[count:, count:], 10 * ROUNDING_OF_SUMS)
+        gram = hessian[:count, :count] - cross.T @ inverse @ cross
+        # What is left of a column that the intercepts explain is rounding.
+        is_flat = gram.diagonal() <= 10 * ROUNDING_OF_SUMS * hessian.diagonal()[:count]
+        gram[is_flat], gram[:, is_flat] = 0.0, 0.0
+        correlations = descent[:count] - descent[count:] @ inverse @ cross
+        shifts = inverse @ np.column_stack([-cross, descent[count:]])
     equations = NormalEquations(matrix.workspace, Moments(gram, 0 * x, 1.0))
-    correlations = descent[:count] - descent[count:] @ inverse @ cross
     first_move = equations.minimise(correlations, penalty, x, state.setup)
     state.count(penalty.block_count(count))
-    return first_move, inverse @ np.column_stack([-cross, descent[count:]])
+    return first_move, shifts
 
 
 @kernel
@@ -100,36 +104,95 @@ def _add_rows(
                 add_run(out, cell, bends, zero, count, value * values[b])
 
 
-class WholeHessianSteps:
-    """Takes such steps for one set of pairs of a column and an output."""
+class WholeHessianSteps(abc.ABC):
+    """Takes such steps for one set of coordinates."""
 
     def __init__(
         self, matrix: CompactMatrix, penalty: Penalty, state: InnerState, room: int
     ) -> None:
         self._matrix, self._penalty, self._state = matrix, penalty, state
-        self._pairs, self._outputs = cast(Outputs, matrix.columns), matrix.workspace.outputs
-        self._width = 8 * math.ceil(self._outputs * (self._outputs + 1) / 16)
-        """The pairs of outputs, rounded up to whole vectors."""
-        self._shifts: np.ndarray | None = None
+        self._outputs, self._shifts = matrix.workspace.outputs, cast(np.ndarray | None, None)
+        self._has_intercepts = matrix.has_intercept and self._outputs > 1
         self.cost = math.inf
         """That of a step."""
-        if self._outputs == 1 or not (penalty.has_gap and penalty.has_newton_model and matrix.cols):
-            return
-        columns, rows = self._pairs.columns, matrix.workspace.problem.rows
-        threads = matrix.workspace.thread_pool.size
+        if penalty.has_gap and penalty.has_newton_model and matrix.cols:
+            room -= 2 * BYTES_A_PAIR * matrix.cols**2
+            self.cost = self._gathering_cost(room) + matrix.shape.minimising
+
+    @abc.abstractmethod
+    def _gathering_cost(self, room: int) -> float:
+        """Return the cost of the Hessian, which is infinite if it needs more room."""
+
+    @abc.abstractmethod
+    def _gathered(self, expansion: Expansion, damping: float) -> np.ndarray:
+        """Return the Hessian in x, and in any intercepts that change the loss."""
+
+    def step(
+        self, expansion: Expansion, x: np.ndarray, is_solved: Callable[[np.ndarray], bool]
+    ) -> ModelStep | None:
+        """Minimise Newton's model at x. Return None if x `is_solved`, given its correlations."""
+        matrix, state, after = self._matrix, self._state, x.copy()
+        descent = matrix.correlate(None, expansion.derivatives.ravel())
+        pulls = expansion.derivatives.sum(axis=1)[: self._outputs * self._has_intercepts]
+        if self._shifts is not None and is_solved(descent + pulls @ self._shifts[:, :-1]):
+            return None
+        state.setup.say("subproblems are solved by their Gram matrix where sweeps cost more")
+        hessian = self._gathered(expansion, state.damping / self._outputs)
+        hessian = hessian if np.isfinite(hessian).all() else np.nan_to_num(hessian)
+        model = hessian, np.append(descent, pulls), self._penalty
+        first_move, self._shifts = minimise_by_hessian(matrix, *model, after, state)
+        shift = np.resize(self._shifts @ np.append(step := after - x, 1.0), self._outputs)
+        matrix.note_work(matrix.entries)
+        return ModelStep(after, Move(matrix.change_for(step, shift), shift), first_move, True)
+
+
+class ByProducts(WholeHessianSteps):
+    """For a loss that ties the rows together. The Hessian multiplies a dense copy of the columns."""
+
+    def _gathering_cost(self, room: int) -> float:
+        shape = self._matrix.shape
+        cells = shape.rows * shape.cols
+        cost = _A_CELL * cells + 2 * shape._replace(entries=cells, threads=1).gathering
+        return cost if 24 * cells <= room and cost <= costs.LONGEST_WAIT else math.inf
+
+    @functools.cached_property
+    def _lines(self) -> np.ndarray:
+        table = self._matrix.columns.to_scipy(self._matrix.rows)
+        lines = np.array(
+            table.T if isinstance(table, np.ndarray) else table.T.toarray(), float, order="C"
+        )
+        weights = cast(Any, self._matrix.workspace).joint_loss.weights
+        lines -= (lines @ weights / weights.sum())[:, None]  # this changes only the rounding
+        return lines
+
+    def _gathered(self, expansion: Expansion, damping: float) -> np.ndarray:
+        hessian = self._lines @ expansion.product(self._lines, damping).T
+        return np.asarray(hessian + hessian.T) / 2
+
+
+class ByRows(WholeHessianSteps):
+    """For several outputs. Each pair of a row's entries meets each pair of outputs, in one walk."""
+
+    def _gathering_cost(self, room: int) -> float:
+        self._pairs, workspace = cast(Outputs, self._matrix.columns), self._matrix.workspace
+        self._width = 8 * math.ceil(self._outputs * (self._outputs + 1) / 16)
+        """The pairs of outputs, rounded up to whole vectors."""
+        columns, rows, threads = (
+            self._pairs.columns,
+            workspace.problem.rows,
+            workspace.thread_pool.size,
+        )
         need = 8 * self._width * (columns.cols + 1) ** 2 * (threads + 1)
-        need += _BYTES_AN_ENTRY * columns.size + 2 * BYTES_A_PAIR * matrix.cols**2
-        if need <= room and state.idle_gram_steps < 2:
-            meetings = rows * (columns.size / rows + 2) ** 2 / 2
-            self._gathering = meetings * (_A_PAIR + _A_PRODUCT * self._width) + need / 8
-            self.cost = self._gathering / threads + matrix.shape.minimising
+        need += _BYTES_AN_ENTRY * columns.size
+        meetings = rows * (columns.size / rows + 2) ** 2 / 2
+        self._gathering = meetings * (_A_PAIR + _A_PRODUCT * self._width) + need / 8
+        return self._gathering / threads if need <= room else math.inf
 
     @functools.cached_property
     def _by_rows(self) -> Any:
         return compressed_rows(self._pairs.columns, self._matrix.workspace.problem.rows)
 
     def _gathered(self, expansion: Expansion, damping: float) -> np.ndarray:
-        """Return the Hessian in x and any intercepts."""
         workspace, outputs, cols = (
             self._matrix.workspace,
             self._outputs,
@@ -154,20 +217,3 @@ class WholeHessianSteps:
         return np.asarray(
             tables.sum(axis=0)[cells * self._width + later * (later + 1) // 2 + earlier]
         )
-
-    def step(
-        self, expansion: Expansion, x: np.ndarray, is_solved: Callable[[np.ndarray], bool]
-    ) -> ModelStep | None:
-        """Minimise Newton's model at x. Return None if x `is_solved`, given its correlations."""
-        matrix, state, after = self._matrix, self._state, x.copy()
-        descent = matrix.correlate(None, expansion.derivatives.ravel())
-        pulls = expansion.derivatives.sum(axis=1)[: self._outputs * matrix.has_intercept]
-        if self._shifts is not None and is_solved(descent + pulls @ self._shifts[:, :-1]):
-            return None
-        state.setup.say("subproblems are solved by their Gram matrix where sweeps cost more")
-        hessian = np.nan_to_num(self._gathered(expansion, state.damping / self._outputs))
-        model = hessian, np.append(descent, pulls), self._penalty
-        first_move, self._shifts = minimise_by_hessian(matrix, *model, after, state)
-        shift = np.resize(self._shifts @ np.append(step := after - x, 1.0), self._outputs)
-        matrix.note_work(matrix.entries)
-        return ModelStep(after, Move(matrix.change_for(step, shift), shift), first_move, True)

@@ -136,7 +136,7 @@ class JointWorkspace(Workspace):
 
     def centre(self, residual: np.ndarray, guess: Any = 0.0) -> np.ndarray:
         self.shift(residual, intercept := np.zeros(self.outputs) + guess)
-        for _ in range(MOST_TRIALS):
+        for _ in range(0 if self.joint_loss.ties_rows else MOST_TRIALS):
             expansion = self.expansion_at(residual)
             with blas_threads(1):
                 shifts = expansion.best_shifts(pulls := self.totals(expansion.derivatives))
