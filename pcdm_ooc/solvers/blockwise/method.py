@@ -35,13 +35,13 @@ from pcdm_ooc.solvers.blockwise.excerpt import Part
 from pcdm_ooc.solvers.blockwise.rider import Rider
 from pcdm_ooc.solvers.blockwise.supply import Supply
 from pcdm_ooc.solvers.column_cache import COLUMN_WEIGHT, weight_of
-from pcdm_ooc.solvers.inner.row_subproblems import LeastSquares
+from pcdm_ooc.solvers.inner.row_subproblems import RowSubproblem
 from pcdm_ooc.solvers.subproblems import subproblem_class
 from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.storage.blocks import Block
 
 MODEL_BYTES = 24
-"""For each row, in Newton's model of a loss."""
+"""For each row, in Newton's model of a loss. The plan has set aside that of a joint loss."""
 _ACCELERATED_SHARE = 0.4  # of the memory, at most: it saves up to a third of the passes
 _READ_AHEAD_SHARE = 0.2  # of the memory, so that the disk works while the threads do
 _MOST_THIN_PASSES = 8  # that serve few of the fits. So many cost twice as much as beginning again
@@ -86,7 +86,7 @@ class Blockwise(Rider):
         """Share it among acceleration, reading ahead and the cache."""
         workspace, riders = self.workspace, [self, *self._others.values()]
         problem, reader, penalty = workspace.problem, workspace.reader, self.setup.objective.penalty
-        spare -= MODEL_BYTES * problem.rows * (subproblem_class(workspace) is not LeastSquares)
+        spare -= MODEL_BYTES * problem.rows * (subproblem_class(workspace) is RowSubproblem)
         spare -= self._supply.nbytes
         kept = len(riders) * Acceleration.bytes_for(workspace)
         if penalty.has_newton_model and kept <= _ACCELERATED_SHARE * spare:
@@ -228,6 +228,7 @@ class Blockwise(Rider):
         for rider in riders:
             rider.workspace.fit_intercept()
         visits = [rider.gap_visitor(self._fall) for rider in riders]
+        after_excerpt = self._supply.share < 1
         is_copied = self._supply.begin_certificate(bool(self._fall))
 
         def visit_all(block: Block) -> list[GapTerms]:
@@ -240,7 +241,7 @@ class Blockwise(Rider):
         table = list(self.workspace.sweep(visit_all))
         self._supply.end_pass(bool(self._fall))
         for rider, terms in zip(riders, zip(*table, strict=True), strict=True):
-            rider.note_gap(terms)
+            rider.note_gap(terms, after_excerpt)
 
     def notes(self) -> dict[str, np.ndarray]:
         notes = self._order.notes()

@@ -142,10 +142,13 @@ class Rider(HoldsX):
             self.fraction_done = min(math.log(gap / self._first, wanted / self._first), 1)
         self.seems_solved = gap * (self._correction or fall) * caution <= wanted
 
-    def note_gap(self, terms: Iterable[GapTerms]) -> None:
-        """Take the true gap from the terms of a pass."""
+    def note_gap(self, terms: Iterable[GapTerms], after_excerpt: bool) -> None:
+        """Take the true gap from the terms of a pass.
+
+        Where the estimate saw only an excerpt, a larger gap shows a missed column, and not its lag.
+        """
         self.gap = GapTerms.total(terms).gap(self.setup.objective, self.workspace.loss_value())
         self.seems_solved = self.is_solved
         if 0 < self._estimate < math.inf:
-            self._correction = self.gap / self._estimate
+            self._correction = min(self.gap / self._estimate, 1.0 if after_excerpt else math.inf)
         pages.release(self.x)
