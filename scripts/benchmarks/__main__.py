@@ -5,6 +5,7 @@ from pathlib import Path
 
 from benchmarks import (
     asynchronous,
+    biobank,
     budgets,
     categorical,
     dense,
@@ -51,6 +52,7 @@ BENCHMARKS = {
     "import": importing,
     "categorical": categorical,
     "genotypes": genotypes,
+    "biobank": biobank,
     "patterns": patterns,
 }
 

@@ -11,15 +11,17 @@ _BLOCK, _COPIED = 20, 0.8  # variants in a block, and the share of alleles that 
 _CAUSAL_SHARE, _HERITABILITY = 1 / 400, 0.5
 
 
-def read_calls(bed: Path, people: int, variants: np.ndarray | slice) -> np.ndarray:
-    """A line for each variant, with NaN where a call is missing."""
+def read_codes(
+    bed: Path, people: int, variants: np.ndarray | slice, values: np.ndarray
+) -> np.ndarray:
+    """A line for each variant, with these values for the four codes of a .bed."""
     packed = np.memmap(bed, np.uint8, "r", 3).reshape(-1, -(-people // 4))[variants]
-    codes = packed[..., None] >> np.arange(0, 8, 2, dtype=np.uint8) & 3
-    return _COPIES[codes.reshape(len(packed), -1)[:, :people]]
+    table = values[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3]
+    return np.asarray(table.take(packed, axis=0).reshape(len(packed), -1)[:, :people])
 
 
 def read_imputed(bed: Path, people: int, variants: np.ndarray | slice) -> np.ndarray:
-    calls = read_calls(bed, people, variants)
+    calls = read_codes(bed, people, variants, _COPIES)
     return np.where(np.isnan(calls), np.nanmean(calls, axis=1, keepdims=True), calls)
 
 
