@@ -16,6 +16,7 @@ nav:
       - Import and export data: files.md
       - Import tables: tables.md
       - Import genotypes: genotypes.md
+      - Model survival times: survival.md
       - Choose a loss and a penalty: objectives.md
       - Fit, tune and predict: models.md
       - Solve from Python: python.md

@@ -13,6 +13,7 @@ import pytest
 
 import pcdm_generator
 import pcdm_ooc
+from hazards import patients
 from mpi_support import ended, launch
 from support import PCDM, ROOT, random_calls, write_bed, write_text_classes
 from tables import messy_table
@@ -52,6 +53,8 @@ def files(tmp_path_factory):
         sales.to_parquet(folder / name)
     for name in ("january.csv", "february.csv"):
         sales.to_csv(folder / name, index=False)
+    trial = patients().drop(columns=["start", "w"]).rename(columns={"stop": "years"})
+    trial.to_csv(folder / "trial.csv", index=False)
     rng = np.random.default_rng(0)
     write_bed(folder / "cohort", random_calls(rng, 40, 9))
     lines = (f"f p{k} {rng.normal()} {20 + k} {k % 2}\n" for k in range(40))

@@ -147,7 +147,7 @@ class WholeHessianSteps(abc.ABC):
 
 
 class ByProducts(WholeHessianSteps):
-    """For a loss that ties the rows together. The Hessian multiplies a dense copy of the columns."""
+    """For a loss that ties the rows. Its Hessian multiplies a dense copy of the columns."""
 
     def _gathering_cost(self, room: int) -> float:
         shape = self._matrix.shape
