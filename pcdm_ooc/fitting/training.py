@@ -32,7 +32,10 @@ from pcdm_ooc.version import VERSION
 
 _READING = {field.name for field in dataclasses.fields(Choices)} - {"carry"}
 _READING |= {"target", "event", "key", "transpose", "like", "decimal", "format_version", "numeric"}
-_FOR_NEW_ROWS = "target", "event", "decimal", "header", "missing_targets", "memory", "threads"
+_FOR_NEW_ROWS = (
+    *("target", "event", "strata", "entry", "covariates"),
+    *("decimal", "header", "missing_targets", "memory", "threads"),
+)
 _MAY_BE_FILES = "target", "event", "strata", "entry", "like", *FOR_PLINK
 _STAMP_LENGTH = 16
 

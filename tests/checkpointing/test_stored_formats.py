@@ -167,6 +167,23 @@ def test_a_stored_recipe_reads_new_rows_and_stored_rows_keep_their_lines(tmp_pat
         assert found["left_out"].tolist() == [1, 3, 8]
 
 
+def test_stored_derived_columns_folds_strata_and_a_baseline_open(tmp_path):
+    sample = shutil.copytree(SAMPLES / "v3", tmp_path / "sample")
+    table, roles = sample / "spells.csv", {"target": "stop", "event": "died", "entry": "start"}
+    roles |= {"strata": "centre", "spline": "a", "knots": 2, "cross": "b:c", "fold_ids": "id"}
+    assert pcdm_ooc.verify(sample / "spells")["status"] == "ok"
+    assert pcdm_ooc.Problem.open(sample / "spells").identity == (
+        pcdm_ooc.import_file(table, tmp_path / "problem", **roles).identity
+    )
+    pcdm_ooc.fit(table, tmp_path / "new", lams=[4, 1], folds=2, **roles)
+    old, new = (
+        pcdm_ooc.predict(run, table, times=[5, 9]) for run in (sample / "fitted", tmp_path / "new")
+    )
+    assert old["survival"] == pytest.approx(new["survival"], abs=1e-3)
+    pcdm_ooc.export_file(sample / "fitted", tmp_path / "model.json")
+    assert (tmp_path / "model.json").read_text() == (sample / "fitted.json").read_text()
+
+
 def test_the_command_of_a_stored_path_is_still_the_same_job(tmp_path):
     sample = shutil.copytree(SAMPLES / "v2", tmp_path / "sample")
     options = {"loss": "logistic", "intercept": True, "n_lams": 4, "folds": 3}
