@@ -205,7 +205,8 @@ class ByRows(WholeHessianSteps):
         parts = spans(rows, -(-rows // max(threads, int(self._gathering // costs.LONGEST_WAIT))))
 
         def add(task: tuple[slice, np.ndarray]) -> None:
-            _add_rows(*arrays, task[0].start, task[0].stop, cols, np.zeros(self._width), task[1])
+            own: Any = task[0].start, task[0].stop, cols, np.zeros(self._width), task[1]
+            _add_rows(*arrays, *own)
 
         for batch in spans(len(parts), threads):
             pool.map(add, list(zip(parts[batch], tables, strict=False)))
