@@ -7,6 +7,7 @@ import numpy as np
 
 from pcdm_ooc.fitting.columns import Choice
 from pcdm_ooc.formats.recipe import Recipe
+from pcdm_ooc.formats.text import listed
 from pcdm_ooc.options.declared import Options, with_grid
 from pcdm_ooc.results.terms import offset_of
 from pcdm_ooc.storage.folds import usual_fold_count
@@ -23,10 +24,12 @@ class _Targets:
     def __init__(self, rows: Rows) -> None:
         self.values, self.weight, self._sum = np.empty(0), 0.0, 0.0
         """The least few of the distinct values."""
-        self._are_whole = True
+        self._are_whole, self.label_counts = True, np.zeros(len(rows.labels or ()), np.int64)
         for seen in map(rows.read, rows.slabs()):
             targets = seen.targets[seen.weights > 0]
             self.values = np.union1d(self.values, targets[~np.isin(targets, self.values)])[:4]
+            if rows.labels:
+                self.label_counts += np.bincount(targets[:, 0].astype(int), None, len(rows.labels))
             self._are_whole &= bool((targets == np.floor(targets)).all())
             self.weight += float(seen.weights.sum())
             self._sum += float(seen.weights @ seen.targets[:, 0])
@@ -48,7 +51,10 @@ def _loss_for(problem: Problem, targets: _Targets) -> tuple[str, str]:
             ("multilabel", "several of yes or no") if is_binary else ("square", "several numbers")
         )
     if recipe.labels:
-        return "logistic" if len(values) <= 2 else "multinomial", f"{len(recipe.labels):,} classes"
+        what = f"{len(recipe.labels):,} classes"
+        if lone := [recipe.labels[k] for k in np.flatnonzero(targets.label_counts == 1)]:
+            what += f", though only one row has {listed(lone)}, which may be a slip"
+        return "logistic" if len(values) <= 2 else "multinomial", what
     if (offset := offset_of(recipe)) and offset[1]:
         return "poisson", "numbers with an exposure"
     if len(values) == 2:

@@ -15,7 +15,7 @@ from typing import Any
 from fuzzing.cases import ACCEPTED, FAULT, NO_ROOM, OUT, REFUSED, Case
 from pcdm_ooc import InputError, Problem, cli
 from pcdm_ooc.formats import streams
-from pcdm_ooc.formats.plink import bed
+from pcdm_ooc.formats.plink import files as genotype_files
 from pcdm_ooc.formats.recipe import Recipe
 from pcdm_ooc.formats.tables import plain_text, text_sheet
 from pcdm_ooc.results import path_plots
@@ -44,7 +44,7 @@ def _in_pieces(case: Case) -> Iterator[None]:
     size = max(max(map(len, case.files.values()), default=0) // case.pieces, _LEAST_PIECE)
     settings = [
         (streams, "_BYTES_A_READ", size),
-        (bed, "_BYTES_A_PIECE", size),
+        (genotype_files, "_BYTES_A_PIECE", size),
         (text_sheet, "_CELLS_A_BATCH", size),
         (plain_text, "_FEWEST_LINES", 1),
     ] * (case.pieces > 1)

@@ -55,7 +55,7 @@ def shared(name):
         estimators.GammaRegressor(),
         estimators.TweedieRegressor(),
         estimators.TweedieRegressor(power=1.5),
-        estimators.CoxRegression(),
+        estimators.CoxRegression(ties="breslow"),  # the checks take a weight for repeated rows
         *(
             pytest.param(model, marks=pytest.mark.slow)
             for model in (

@@ -293,3 +293,9 @@ def test_next_months_fit_starts_from_coefficients_of_the_same_names(target):
     assert tables[1] == {key: value for key, value in tables[0].items() if "Fallon" not in str(key)}
     warm, cold = fit(new, "warm", init="old", **flags), fit(new, "cold", **flags)
     assert warm.objective == pytest.approx(cold.objective, rel=2e-6)
+
+
+def test_a_label_that_only_one_row_has_is_named(tmp_path):
+    table = pd.DataFrame({"x": np.arange(41) % 7, "y": ["ill", "well"] * 20 + ["ill."]})
+    result = pcdm_ooc.fit(table, tmp_path, target="y", lams=[1], report=False, quiet=True)
+    assert "3 classes, though only one row has 'ill.'" in str(result.summary["choices"])

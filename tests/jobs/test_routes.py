@@ -22,7 +22,7 @@ MODELS = {
     "squared-hinge": {"loss": "squared-hinge"},
     "multinomial": {"loss": "multinomial"},
     "targets": {"loss": "square"},
-    "cox": {"loss": "cox"},
+    "cox": {"loss": "cox", "ties": "breslow"},  # only so is a weight a repeated row
 }
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))]
 NOT_MEASURES = {"rows", "out", "predictions", "probabilities", "lam"}
@@ -195,7 +195,7 @@ def test_an_export_is_the_same_problem(pcdm, form, seed):
         ("multinomial", "LogisticRegression", {"class_weight": "balanced"}),
         ("logistic", "LogisticRegressionCV", {"Cs": [0.1, 3], "scoring": "neg_log_loss"}),
         ("against the rest", "LinearSVC", {}),
-        ("cox", "CoxRegression", {"alpha": 0.05}),
+        ("cox", "CoxRegression", {"alpha": 0.05, "ties": "breslow"}),
     ],
 )
 def test_estimators_agree_with_repeated_rows(pcdm, model, name, parameters, seed):

@@ -65,7 +65,8 @@ def files(tmp_path_factory):
 def make_missing_folders(words):
     """Those that a command reads, and that an earlier page would have made."""
     read = [word for before, word in itertools.pairwise(words) if before != "--out"]
-    read = read[:-1] if words[0] == "import" else [] if words[0] == "generate" else read
+    if words[0] in ("import", "generate"):
+        read = [word for before, word in itertools.pairwise(words) if before == "--like"]
     for name in (name for name in read if not Path(name).exists()):
         if name == "big":
             pcdm_generator.generate(name, 3000)
