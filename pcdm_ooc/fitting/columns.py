@@ -46,7 +46,8 @@ _ROLES = (
     *COLUMN_OR_FILE,
 )
 _ROLE_OF_KIND = {CATEGORIES: "categorical", DATES: "dates", IDENTIFIER: "drop", UNREADABLE: "drop"}
-_NOT_FOR_A_LOOK = "like", "format_version", "transpose", "numeric", *COLUMN_OR_FILE
+_NOT_FOR_A_LOOK = {"like", "format_version", "transpose", "numeric"}
+_NOT_FOR_A_LOOK |= {*COLUMN_OR_FILE, *VARIANT_FILTERS}
 
 
 class Choice(NamedTuple):
@@ -70,11 +71,7 @@ def import_flags(
     flags = {
         name: value for name, value in given.items() if name not in ("numeric", *COLUMN_OR_FILE)
     }
-    reading = {
-        name: value
-        for name, value in given.items()
-        if name not in (*_NOT_FOR_A_LOOK, *VARIANT_FILTERS)
-    }
+    reading = {name: value for name, value in given.items() if name not in _NOT_FOR_A_LOOK}
     with (
         tempfile.TemporaryDirectory(dir=scratch) as folder,
         ThreadPool(1) as thread_pool,

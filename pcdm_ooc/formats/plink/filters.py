@@ -1,5 +1,6 @@
 """Choose the variants of a cohort, as PLINK 2's --extract, --exclude, --geno and --maf do."""
 
+import functools
 import itertools
 from pathlib import Path
 
@@ -73,13 +74,14 @@ def _pass_by_calls(
 
     def judge(span: slice) -> np.ndarray:
         own, passes = places[span], np.ones((2, span.stop - span.start), bool)
-        lines = files.lines(own)
+        lines = functools.cache(lambda: files.lines(own))
         if choices.geno is not None:
             counts = np.where(on_y[own], (are_kept & are_men).sum(), are_kept.sum())
-            gaps = counts - shares(lines, are_kept, own, 0.0)[1]
+            gaps = counts - shares(lines(), are_kept, own, 0.0)[1]
             passes[0] = gaps <= choices.geno * (1 + _SLACK) * counts
         if choices.maf:
-            copies, calls = shares(files.dosages(own) if has_dosages else lines, founders, own, 0.5)
+            table = files.dosages(own) if has_dosages else lines()
+            copies, calls = shares(table, founders, own, 0.5)
             rarer = np.minimum(copies, 2 * calls - copies)
             passes[1] = rarer >= choices.maf * (1 - _SLACK) * 2 * calls
         return passes
