@@ -31,10 +31,16 @@ for (name in names(sets)) {
       curves <- sapply(1:6 * 30, function(row) summary(survfit(model, data[row, ]), times, extend = TRUE)$surv)
       save(paste(case, ties), c(coef(model), model$concordance["concordance"], curves))
     }
-    if (name != "cgd") next  # glmnet does not converge on the other with entry times
+    if (name != "cgd") next  # glmnet 4.1 does not converge on the other with entry times
+    # A row that enters after its stratum's last event is in no risk set, but glmnet 4.1 counts it.
+    last <- ave(data$time * data$event, if (has_strata) data$stratum else w > 0, FUN = max)
+    kept <- !has_entry | data$entry < last
     glmnet.control(fdev = 0, devmax = 1, epsnr = 1e-10, mxitnr = 1000)
-    lasso <- glmnet(x, if (has_strata) stratifySurv(y, data$stratum) else y, "cox", w,
-      lambda = c(0.1, 0.02), standardize = FALSE, thresh = 1e-14)
+    lasso <- do.call(glmnet, c(
+      list(x[kept, ], if (has_strata) stratifySurv(y[kept], data$stratum[kept]) else y[kept], "cox", w[kept]),
+      list(lambda = c(0.1, 0.02) * sum(w) / sum(w[kept]), standardize = FALSE, thresh = 1e-14),
+      if (packageVersion("glmnet") >= "5") list(cox.ties = "breslow")
+    ))
     save(paste(case, "glmnet"), as.numeric(lasso$beta[, 2]))
   }
 }
