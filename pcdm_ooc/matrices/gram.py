@@ -126,23 +126,10 @@ def slab_rows(cols: int) -> int:
     return max(_CELLS_A_SLAB // max(cols, 1), _FEWEST_SLAB_ROWS)
 
 
-def add_square(table: np.ndarray, gram: np.ndarray, sign: float) -> None:
-    """Add sign * table.T @ table."""
-    (np.add if sign > 0 else np.subtract)(gram, table.T @ table, out=gram)
-
-
-def add_rows(rows: Sparse, gram: np.ndarray, sign: float) -> None:
-    """Add each row's square, times the sign, to at least the lower triangle.
-
-    A's rows are `rows`' columns.
-    """
-    as_table, by_rows = _costs(rows.cols, cols := len(gram), rows.size)
-    if by_rows < as_table:
-        signs = np.full(rows.cols, sign)
-        _add_outer_products(rows, signs, np.empty(0, np.int64), gram, np.zeros(cols))
-        return
-    for span in spans(rows.cols, slab_rows(cols)):
-        add_square(rows.part(span).to_scipy(cols).T.toarray(), gram, sign)
+def is_quicker_as_table(rows: int, cols: int, entries: int) -> bool:
+    """Return True if BLAS would beat multiplying only the pairs of entries in each row."""
+    as_table, by_rows = _costs(rows, cols, entries)
+    return as_table <= by_rows
 
 
 def lane_bytes(cols: int) -> int:

@@ -4,18 +4,20 @@ A *table* has a line for each column and an item for each vector. A tile is spar
 """
 
 import abc
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from pcdm_ooc.machine.jit import kernel, unsigned
+from pcdm_ooc.machine.jit import helper, kernel, unsigned
 from pcdm_ooc.machine.threads import ALONE, no_heartbeat, spans
 from pcdm_ooc.matrices import products
 from pcdm_ooc.matrices.base import Matrix
 from pcdm_ooc.matrices.by_rows import transposed
-from pcdm_ooc.matrices.gram import add_rows, add_square, slab_rows
+from pcdm_ooc.matrices.gram import is_quicker_as_table, slab_rows
 from pcdm_ooc.matrices.sparse import Sparse
+
+_SCATTER = np.arange(256) * 0x9E3779B9 % 2**32  # fractions of 2**32, which follow no row's length
 
 
 class Coordinates(NamedTuple):
@@ -30,7 +32,8 @@ class Coordinates(NamedTuple):
     def of(cls, numbers: np.ndarray, cols: int, outputs: int) -> Self:
         """Return the pairs whose numbers are column * outputs + output. `cols` lacks the ones."""
         columns, own = np.divmod(numbers, outputs)
-        return cls(columns, own, columns.searchsorted(np.arange(cols + 2)).astype(np.uint64))
+        counts = np.bincount(columns + 1, minlength=cols + 2)
+        return cls(columns, own, counts.cumsum(dtype=np.uint64))
 
 
 class Tile(abc.ABC):
@@ -77,13 +80,29 @@ class Tile(abc.ABC):
         """Take A.T @ vectors off the table."""
 
     @abc.abstractmethod
-    def add_gram(
-        self, pairs: Coordinates, factors: np.ndarray, gram: np.ndarray, sign: float
-    ) -> None:
-        """Add sign * B.T @ B to at least the lower triangle of `gram`.
+    def spread(self, pairs: Coordinates) -> np.ndarray:
+        """Return a new table that has each pair's column of the rows."""
 
-        A pair's column of B is that of A, times its output's column of `factors`.
+    def add_hessian(
+        self, pairs: Coordinates, diagonal: np.ndarray, tie: np.ndarray | None, gram: np.ndarray
+    ) -> None:
+        """Add the rows' second derivatives in the pairs to at least the lower triangle of `gram`.
+
+        Those in row j's scores are diag(diagonal[j]), less the outer square of any tie[j].
         """
+        for span in spans(self.rows, slab_rows(len(gram))):
+            cells, roots = self.part(span).spread(pairs), np.sqrt(diagonal[span])
+            if tie is None and roots.shape[1] == 1:
+                cells *= roots
+                gram += cells.T @ cells
+                continue
+            for output in np.unique(pairs.outputs):
+                places = np.flatnonzero(pairs.outputs == output)
+                own = cells.take(places, axis=1) * roots[:, output, None]
+                gram[np.ix_(places, places)] += own.T @ own
+            if tie is not None:
+                cells *= tie[span].take(pairs.outputs, axis=1)
+                gram -= cells.T @ cells
 
     @abc.abstractmethod
     def joined(self, others: Sequence["Tile"]) -> "Tile":
@@ -126,14 +145,10 @@ class DenseTile(Tile):
     def subtract_products(self, vectors: np.ndarray, table: np.ndarray) -> None:
         table -= self._cells.T @ vectors
 
-    def add_gram(
-        self, pairs: Coordinates, factors: np.ndarray, gram: np.ndarray, sign: float
-    ) -> None:
-        stored = pairs.columns[pairs.columns < self.cols]
-        for span in spans(self.rows, slab_rows(len(gram))):
-            cells = factors[span][:, pairs.outputs]
-            cells[:, : len(stored)] *= self._cells[span][:, stored]
-            add_square(cells, gram, sign)
+    def spread(self, pairs: Coordinates) -> np.ndarray:
+        cells = self._cells[:, pairs.columns.clip(max=self.cols - 1)]
+        cells[:, pairs.columns == self.cols] = 1.0
+        return cells
 
     def joined(self, others: Sequence[Tile]) -> Tile:
         return DenseTile(np.vstack([tile.array() for tile in (self, *others)]))
@@ -142,19 +157,49 @@ class DenseTile(Tile):
         return DenseTile(np.hstack([self._cells, marks]))
 
 
+@helper
+def _list_pairs(
+    rows: Sparse, j: int, pairs: Coordinates, places: np.ndarray, values: np.ndarray
+) -> Any:
+    """Fill in the rising places and the values of row j's pairs. Return how many there are."""
+    count, stop, ones = unsigned(0), rows.stop_of(j), unsigned(len(pairs.firsts) - 2)
+    for k in range(rows.start_of(j), stop + products.ONE):
+        column = unsigned(rows.indices[k]) if k < stop else ones
+        value = rows.entry(k) if k < stop else 1.0
+        for place in range(pairs.firsts[column], pairs.firsts[column + products.ONE]):
+            places[count], values[count], count = place, value, count + products.ONE
+    return count
+
+
 @kernel
-def _copy_pairs(rows: Sparse, pairs: Coordinates, factors: np.ndarray, out: Sparse) -> None:
-    end, ones = unsigned(0), unsigned(len(pairs.firsts) - 2)
-    for j in range(len(factors)):
-        out.indptr[j], stop = end, rows.stop_of(j)
-        for k in range(rows.start_of(j), stop + products.ONE):
-            column = unsigned(rows.indices[k]) if k < stop else ones
-            value = rows.entry(k) if k < stop else 1.0
-            for place in range(pairs.firsts[column], pairs.firsts[column + products.ONE]):
-                out.indices[end] = place
-                out.data[end] = value * factors[j, unsigned(pairs.outputs[place])]
-                end += products.ONE
-    out.indptr[len(factors)] = end
+def _spread_pairs(
+    rows: Sparse, pairs: Coordinates, places: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    for j in range(len(out)):
+        for k in range(_list_pairs(rows, j, pairs, places, values)):
+            out[j, places[k]] = values[k]
+
+
+@kernel
+def _add_row_hessians(
+    rows: Sparse,
+    pairs: Coordinates,
+    diagonal: np.ndarray,
+    tie: np.ndarray,
+    places: np.ndarray,
+    work: np.ndarray,
+    gram: np.ndarray,
+) -> None:
+    """A `tie` without lines stands for none."""
+    values, pulls, outputs = work[0], work[1], work[2]
+    for j in range(len(diagonal)):
+        for k in range(_list_pairs(rows, j, pairs, places, values)):
+            line, output = gram[places[k]], unsigned(pairs.outputs[places[k]])
+            outputs[k], pulls[k] = output, values[k] * tie[j, output] if len(tie) else 0.0
+            own, pull, same = values[k] * diagonal[j, output], pulls[k], outputs[k]
+            for other in range(k + products.ONE):
+                bend = own * values[other] if outputs[other] == same else 0.0
+                line[places[other]] += bend - pull * pulls[other]
 
 
 class SparseTile(Tile):
@@ -212,21 +257,23 @@ class SparseTile(Tile):
         else:
             products.subtract_many(self._by_rows, vectors, table.ravel(), 0, self.cols)
 
-    def _pieces_of_pairs(self, pairs: Coordinates, factors: np.ndarray) -> Iterator[Sparse]:
-        most = int(np.diff(pairs.firsts).max())
-        each = most * (self._by_rows.size // self.rows + 1)
-        for span in spans(self.rows, slab_rows(4 * each)):
-            rows = self._by_rows.part(span)
-            size = most * (rows.size + rows.cols)
-            out = Sparse(np.empty(rows.cols + 1, np.uint64), np.empty(size, "u4"), np.empty(size))
-            _copy_pairs(rows, pairs, factors[span], out)
-            yield out
+    def spread(self, pairs: Coordinates) -> np.ndarray:
+        cells = np.zeros((self.rows, size := len(pairs.columns)))
+        _spread_pairs(self._by_rows, pairs, np.empty(size, np.uint64), np.empty(size), cells)
+        return cells
 
-    def add_gram(
-        self, pairs: Coordinates, factors: np.ndarray, gram: np.ndarray, sign: float
+    def add_hessian(
+        self, pairs: Coordinates, diagonal: np.ndarray, tie: np.ndarray | None, gram: np.ndarray
     ) -> None:
-        for piece in self._pieces_of_pairs(pairs, factors):
-            add_rows(piece, gram, sign)
+        columns, size = self._by_rows.row_numbers(), len(gram)
+        some = columns[_SCATTER * len(columns) >> 32] if len(columns) else columns
+        each = (pairs.firsts[some + 1] - pairs.firsts[some]).sum() / max(len(some), 1)
+        if is_quicker_as_table(self.rows, size, int(each * len(columns)) + self.rows):
+            super().add_hessian(pairs, diagonal, tie, gram)
+            return
+        terms = diagonal, diagonal[:0] if tie is None else tie
+        room = np.empty(size, np.uint64), np.empty((3, size))
+        _add_row_hessians(self._by_rows, pairs, *terms, *room, gram)
 
     def joined(self, others: Sequence[Tile]) -> Tile:
         from scipy import sparse  # slow to import

@@ -91,7 +91,8 @@ class Curvature(Tally):
         self._terms, self._table, self._lanes, self._floor = terms, table, lanes, floor
         self.bends, self.weight = np.zeros(terms.outputs), 0.0
         self.rows: list[tuple[Tile, np.ndarray, np.ndarray | None]] = []
-        self.gram, self._items = None if items is None else np.zeros((len(items),) * 2), items
+        self.gram = None if items is None else np.zeros((len(items),) * 2)
+        self._pairs = None if items is None else Coordinates.of(items, len(table) - 1, terms.outputs)
 
     @property
     def nbytes(self) -> int:
@@ -103,19 +104,10 @@ class Curvature(Tally):
         diagonal, tie = self._terms.hessians(slab.facts, scores, self._lanes, self._floor)
         self.bends += np.ones(slab.rows) @ (diagonal if tie is None else diagonal - tie * tie)
         self.weight += slab.facts.weights_without(self._lanes.folds[0]).sum()
-        if self.gram is None or self._items is None:
+        if self.gram is None or self._pairs is None:
             self.rows.append((slab.tile, diagonal, tie))
-            return
-        gram, items, (lines, outputs) = self.gram, self._items, self._table.shape
-        if tie is not None:
-            slab.tile.add_gram(Coordinates.of(items, lines - 1, outputs), tie, gram, -1.0)
-        for output in np.unique(items % outputs):
-            places = np.flatnonzero(items % outputs == output)
-            block = gram if outputs == 1 else np.zeros((len(places), len(places)))
-            pairs = Coordinates.of(items[places] // outputs, lines - 1, 1)
-            slab.tile.add_gram(pairs, np.sqrt(diagonal[:, output, None]), block, 1.0)
-            if block is not gram:
-                gram[np.ix_(places, places)] += block
+        else:
+            slab.tile.add_hessian(self._pairs, diagonal, tie, self.gram)
 
     def merge(self, other: Self) -> None:
         self.bends, self.weight = self.bends + other.bends, self.weight + other.weight

@@ -79,6 +79,11 @@ class Iterate:
     def has_stalled(self) -> bool:
         return self._idle_passes > _PATIENCE or not np.isfinite(self.trial[1]).all()
 
+    @property
+    def _has_hessian(self) -> bool:
+        """Whether the latest one was kept, and is still near enough to serve."""
+        return self._hessian is not None and self._drift <= STALE
+
     def _penalty_on(self, numbers: np.ndarray) -> tuple[SparsePenalty | None, int]:
         """Return the penalty of those that belong to x, if they may move; and their count."""
         size = int(numbers.searchsorted(self._task.size))
@@ -180,27 +185,28 @@ class Iterate:
         norms[is_used := touched_blocks(starts, point[: task.size] != 0)] = np.inf
         used, wanted = int(is_used.sum()), int((norms > penalty.threshold).sum())
         needed = min(wanted, 2 * used + _FEWEST_COORDINATES)
-        count = needed + needed // 4 + _FEWEST_COORDINATES
+        count = max(needed + needed // 8, _FEWEST_COORDINATES)
         limit = room.gram_size - task.terms.outputs
-        if used + min(needed - used, used // 8 + 1) <= limit:
+        if used + min(needed - used, used // 16 + 1) <= limit:
             count = min(count, limit)
         lacks_none = is_held[norms > penalty.threshold].all() and (is_held >= is_used).all()
         is_modest = np.count_nonzero(is_held) <= (limit if count <= limit else math.inf)
-        if self.passes > 1 and lacks_none and is_modest:
+        if self._has_hessian and lacks_none and is_modest:
             return is_held
         if (2 * count >= task.size and task.size <= limit) or count >= task.size:
             return np.ones(task.size, bool)
         is_chosen = np.zeros(task.size, bool)
         is_chosen[np.argpartition(norms, -count)[-count:]] = True
-        if np.count_nonzero(is_chosen | is_held) <= (
-            min(limit, 2 * count) if count <= limit else 2 * count
-        ):
-            is_chosen |= is_held  # so that the secants still serve
+        for secant in reversed(self._secants):  # so that they still serve
+            moved = secant.numbers[(secant.step != 0) & (secant.numbers < task.size)]
+            size = np.count_nonzero(is_chosen) + np.count_nonzero(~is_chosen[moved])
+            if size <= min(count + count // 4, limit if count <= limit else math.inf):
+                is_chosen[moved] = True
         return touched_blocks(starts, is_chosen)
 
     def needs_a_pass(self, room: Room) -> bool:
         """Return True if `propose` should be given its `curvature` in all the rows."""
-        is_stale = self._is_due and (self._hessian is None or self._drift > STALE)
+        is_stale = self._is_due and not self._has_hessian
         is_gram = len(self.best[0]) <= room.gram_size
         return is_stale and is_gram and self._task.outgrows_sample(self.best)
 
@@ -229,7 +235,7 @@ class Iterate:
         if not len(numbers):
             self.trial, self.gain = self.best, 0.0
             return
-        if self._hessian is None or self._drift > STALE:
+        if not (self._hessian and self._has_hessian):
             self._hessian = self._renewed_hessian(room, found)
         hessian = CorrectedHessian(self._hessian, numbers, self._secants)
         if len(numbers) > room.kept_size:

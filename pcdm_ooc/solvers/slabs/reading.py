@@ -148,9 +148,10 @@ class Source(Protocol):
 class _ThreadTallies:
     """Lends a tally to each thread that has a slab. Where few have room, the threads take turns."""
 
-    def __init__(self, begin: Callable[[], Any], room: int) -> None:
+    def __init__(self, begin: Callable[[], Any], room: int, threads: int) -> None:
         self._begin, self._idle = begin, [first := begin()]
-        self._turns = threading.Semaphore(max(room // max(first.nbytes, 1), 1))
+        at_once = min(max(room // max(first.nbytes, 1), 1), threads)
+        self._turns, self._blas_threads = threading.Semaphore(at_once), threads // at_once
 
     def add(self, slab: Slab) -> None:
         with self._turns:
@@ -162,7 +163,7 @@ class _ThreadTallies:
             self._idle.append(tally)
 
     def total(self, sweep: Iterable[Any], heartbeat: Heartbeat) -> Any:
-        with blas_threads(1):
+        with blas_threads(self._blas_threads):
             for _ in sweep:
                 heartbeat()
         return merged(self._idle)
@@ -178,7 +179,7 @@ class SlabsInMemory:
         self._room = room
 
     def gather(self, begin: Callable[[], SomeTally], needs_tiles: bool = True) -> SomeTally:
-        tallies, pool = _ThreadTallies(begin, self._room), self._thread_pool
+        tallies = _ThreadTallies(begin, self._room, (pool := self._thread_pool).size)
         slabs = [slab if needs_tiles else slab._replace(tile=None) for slab in self.slabs]
         batches = timed_batches(len(slabs), pool.size)
         return tallies.total((pool.map(tallies.add, slabs[s]) for s in batches), self._heartbeat)
@@ -266,7 +267,8 @@ class SlabsOnDisk:
             yield
 
     def gather(self, begin: Callable[[], SomeTally], needs_tiles: bool = True) -> SomeTally:
-        tallies, self._rows_done = _ThreadTallies(begin, self._reading.room), 0
+        tallies = _ThreadTallies(begin, self._reading.room, self._thread_pool.size)
+        self._rows_done = 0
         sweep = self._tiles.sweep if needs_tiles else self._sweep_facts
         visits = sweep(lambda span, tile: tallies.add(self._slab(span, tile)))
         return tallies.total(visits, self._heartbeat)

@@ -55,7 +55,7 @@ class Sample(Tally):
     """Drawn rows that are kept in memory."""
 
     def __init__(self, sampling: Sampling) -> None:
-        self._sampling, self._kept_share = sampling, 1.0
+        self._sampling, self._room, self._kept_share = sampling, sampling.room, 1.0
         self._random = np.random.default_rng(sampling.seed)
         self.slabs: list[Slab] = []
         self._pieces: list[Slab] = []
@@ -63,7 +63,7 @@ class Sample(Tally):
     def add(self, slab: Slab) -> None:
         chances = self._kept_share * self._sampling.chances(slab)
         self._pieces += _drawn(slab, chances, self._random)
-        if sum(piece.nbytes for piece in self._pieces) > self._sampling.room // 8:
+        if sum(piece.nbytes for piece in self._pieces) > self._room // 8:
             self.close()
 
     def close(self) -> None:
@@ -71,11 +71,11 @@ class Sample(Tally):
         if self._pieces:
             self.slabs.append(self._pieces[0].joined(self._pieces[1:]))
             self._pieces = []
-        while sum(slab.nbytes for slab in self.slabs) > self._sampling.room and self.slabs[1:]:
+        while sum(slab.nbytes for slab in self.slabs) > self._room and self.slabs[1:]:
             self._kept_share *= _THINNING
             for slab in (self.slabs.pop(0) for _ in range(len(self.slabs))):
                 self.slabs += _drawn(slab, np.full(slab.rows, _THINNING), self._random)
 
     def merge(self, other: Self) -> None:
         other.close()
-        self.slabs += other.slabs
+        self.slabs, self._room = self.slabs + other.slabs, self._room + other._room
