@@ -138,6 +138,8 @@ class _Walk:
             self._add_function(value)
         elif isinstance(value, enum.EnumType):
             self.add(dict(value.__members__))
+        elif isinstance(value, type) and issubclass(value, types.Type):
+            self.add(vars(value)["__init__"])
         elif isinstance(value, ModuleType) or issubclass(value, tuple | Exception):
             self._namespaces.append(value)
             self.add([getattr(value, name, None) for name in ("_fields", "_field_defaults")])

@@ -8,8 +8,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """The address of array[index], for the first two arguments."""
+def address_of(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Return the address of array[index], for the first two arguments."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     index = context.cast(builder, arguments[1], signature.args[1], types.int64)
     return builder.gep(array.data, [index])
@@ -20,7 +20,7 @@ def _prefetcher(locality: int) -> Any:
         word = ir.IntType(32)
         function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
-        address = _address(context, builder, signature, arguments)
+        address = address_of(context, builder, signature, arguments)
         for_reading, data_cache = word(0), word(1)
         pointer = builder.bitcast(address, cgutils.voidptr_t)
         builder.call(function, [pointer, for_reading, word(locality), data_cache])
@@ -47,7 +47,7 @@ def fetch_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
     operation = "fadd" if isinstance(array.dtype, types.Float) else "add"
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
+        address = address_of(context, builder, signature, arguments)
         return builder.atomic_rmw(operation, address, arguments[2], "monotonic")
 
     return array.dtype(array, index, array.dtype), generate
@@ -59,7 +59,7 @@ def compare_and_swap(_: Any, array: Any, index: Any, expected: Any, new: Any) ->
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = ir.IntType(64)
-        address = _address(context, builder, signature, arguments)
+        address = address_of(context, builder, signature, arguments)
         pointer = builder.bitcast(address, bits.as_pointer())
         before, after = (builder.bitcast(value, bits) for value in arguments[2:])
         outcome = builder.cmpxchg(pointer, before, after, "monotonic", "monotonic")
@@ -80,6 +80,20 @@ def give_way(_: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(), generate
+
+
+@intrinsic
+def read_into(_: Any, array: Any, index: Any, descriptor: Any, count: Any, offset: Any) -> Any:
+    """Read up to so many bytes of a file to array[index:]. Return how many, or -1 on an error."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        long, (file, size, place) = ir.IntType(64), arguments[2:]
+        kind = ir.FunctionType(long, [file.type, cgutils.voidptr_t, long, long])
+        address = builder.bitcast(address_of(context, builder, signature, arguments), kind.args[1])
+        pread = cgutils.get_or_insert_function(builder.module, kind, "pread")
+        return builder.call(pread, [file, address, size, place])
+
+    return types.int64(array, index, types.int32, types.int64, types.int64), generate
 
 
 @intrinsic
@@ -115,7 +129,7 @@ def load_word(_: Any, array: Any, index: Any) -> Any:
     """Return the 8 bytes that start at array[index], at any alignment."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
+        address = address_of(context, builder, signature, arguments)
         return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
 
     return types.uint64(array, index), generate
@@ -134,7 +148,7 @@ def add_run(_: Any, out: Any, first: Any, values: Any, start: Any, count: Any, s
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         whole, lanes = ir.IntType(64), ir.VectorType(ir.DoubleType(), _LANES)
         target, source = (
-            _address(context, builder, signature.replace(args=signature.args[k:]), arguments[k:])
+            address_of(context, builder, signature.replace(args=signature.args[k:]), arguments[k:])
             for k in (0, 2)
         )
         length, factor = arguments[4:]

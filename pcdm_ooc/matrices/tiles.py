@@ -4,6 +4,7 @@ A *table* has a line for each column and an item for each vector. A tile is spar
 """
 
 import abc
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, cast
 
@@ -17,6 +18,7 @@ from pcdm_ooc.matrices.by_rows import transposed
 from pcdm_ooc.matrices.gram import is_quicker_as_table, slab_rows
 from pcdm_ooc.matrices.sparse import Sparse
 
+_SMALL_SHARE = 8  # with one row in so many or fewer, picking them out beats sorting them all
 _SCATTER = np.arange(256) * 0x9E3779B9 % 2**32  # fractions of 2**32, which follow no row's length
 
 
@@ -57,7 +59,7 @@ class Tile(abc.ABC):
 
     @abc.abstractmethod
     def take(self, chosen: np.ndarray) -> "Tile":
-        """Return a copy of the chosen rows."""
+        """Return a copy of the chosen rows, whose numbers must rise."""
 
     @abc.abstractmethod
     def squared(self) -> "Tile":
@@ -103,6 +105,18 @@ class Tile(abc.ABC):
             if tie is not None:
                 cells *= tie[span].take(pairs.outputs, axis=1)
                 gram -= cells.T @ cells
+
+    def add_hessian_product(
+        self, diagonal: np.ndarray, tie: np.ndarray | None, table: np.ndarray, out: np.ndarray
+    ) -> None:
+        """Add the product of that Hessian with a table. The last lines are for a column of ones."""
+        self.multiply(table[:-1], change := np.empty(diagonal.shape))
+        change += table[-1]
+        pulls = 0.0 if tie is None else tie * np.einsum("ij,ij->i", tie, change)[:, None]
+        change *= -diagonal
+        change += pulls
+        self.subtract_products(change, out[:-1])
+        out[-1] -= np.ones(self.rows) @ change
 
     @abc.abstractmethod
     def joined(self, others: Sequence["Tile"]) -> "Tile":
@@ -202,6 +216,20 @@ def _add_row_hessians(
                 line[places[other]] += bend - pull * pulls[other]
 
 
+def _correlate(matrix: Sparse, table: np.ndarray, out: np.ndarray) -> None:
+    if table.shape[1] == 1:
+        matrix.correlate(table.ravel(), out.ravel())
+    else:
+        matrix.correlate_many(table, out)
+
+
+def _subtract(matrix: Sparse, weights: np.ndarray, table: np.ndarray) -> None:
+    if table.shape[1] == 1:
+        matrix.subtract(np.arange(matrix.cols), weights.ravel(), table.ravel())
+    else:
+        products.subtract_many(matrix, weights, table.ravel(), 0, len(table))
+
+
 class SparseTile(Tile):
     def __init__(self, by_rows: Sparse, cols: int) -> None:
         """Each column of `by_rows` is a row."""
@@ -242,20 +270,14 @@ class SparseTile(Tile):
         return SparseTile(self._by_rows.with_values(values), self.cols)
 
     def is_empty(self) -> np.ndarray:
-        self._by_rows.fill_norms(products.PLAIN, norms := np.empty(self.rows))
-        return cast(np.ndarray, norms == 0)
+        self.squared().multiply(np.ones((self.cols, 1)), norms := np.empty((self.rows, 1)))
+        return cast(np.ndarray, norms[:, 0] == 0)
 
     def multiply(self, table: np.ndarray, out: np.ndarray) -> None:
-        if table.shape[1] == 1:
-            self._by_rows.correlate(table.ravel(), out.ravel())
-        else:
-            self._by_rows.correlate_many(table, out)
+        _correlate(self._by_rows, table, out)
 
     def subtract_products(self, vectors: np.ndarray, table: np.ndarray) -> None:
-        if table.shape[1] == 1:
-            self._by_rows.subtract(np.arange(self.rows), vectors.ravel(), table.ravel())
-        else:
-            products.subtract_many(self._by_rows, vectors, table.ravel(), 0, self.cols)
+        _subtract(self._by_rows, vectors, table)
 
     def spread(self, pairs: Coordinates) -> np.ndarray:
         cells = np.zeros((self.rows, size := len(pairs.columns)))
@@ -288,6 +310,58 @@ class SparseTile(Tile):
         return self._like(sparse.hstack([self.array(), sparse.csr_array(marks)], "csr"))
 
 
+@kernel
+def _keep_rows(columns: Sparse, places: np.ndarray, out: Sparse) -> None:
+    """Copy the entries of the rows whose places are not negative."""
+    end = unsigned(0)
+    for i in range(len(out.indptr) - 1):
+        for k in range(columns.start_of(i), columns.stop_of(i)):
+            if places[columns.indices[k]] >= 0:
+                out.indices[end] = places[columns.indices[k]]
+                if len(out.data):
+                    out.data[end] = columns.entry(k)
+                end += products.ONE
+        out.indptr[i + 1] = end
+
+
+class _SparseTileByColumns(SparseTile):
+    """Sorting by rows costs as much as several products, so it waits until it is needed."""
+
+    def __init__(self, columns: Sparse, rows: int) -> None:
+        self._columns, self.rows, self.cols = columns, rows, columns.cols
+
+    @functools.cached_property
+    def _by_rows(self) -> Sparse:  # type: ignore[override]
+        return transposed(self._columns, self.rows, self._columns.data.dtype, ALONE, no_heartbeat)
+
+    def part(self, span: slice) -> Tile:
+        return self if span.stop - span.start == self.rows else super().part(span)
+
+    def take(self, chosen: np.ndarray) -> Tile:
+        if _SMALL_SHARE * len(chosen) > self.rows:
+            return super().take(chosen)
+        places, (indptr, indices, data) = np.full(self.rows, -1, np.int32), self._columns
+        places[chosen], size = np.arange(len(chosen)), self._columns.size
+        values = np.empty(size * bool(len(data)), data.dtype)
+        _keep_rows(
+            self._columns, places, kept := Sparse(0 * indptr, np.empty_like(indices), values)
+        )
+        by_columns = _SparseTileByColumns(self._columns.of(*kept), len(chosen))
+        return SparseTile(by_columns._by_rows, self.cols)
+
+    def squared(self) -> Tile:
+        squares = np.square(self._columns.data, dtype=np.float64)
+        return _SparseTileByColumns(self._columns.of(*self._columns[:2], squares), self.rows)
+
+    def multiply(self, table: np.ndarray, out: np.ndarray) -> None:
+        out[:] = 0.0
+        _subtract(self._columns, -table, out)
+
+    def subtract_products(self, vectors: np.ndarray, table: np.ndarray) -> None:
+        _correlate(self._columns, vectors, sums := np.empty(table.shape))
+        table -= sums
+
+
 def tile_of_rows(by_rows: Matrix, cols: int) -> Tile:
     """Return the tile whose rows are these columns of a transposed matrix."""
     if by_rows.is_scattered():
@@ -299,7 +373,4 @@ def tile_of_columns(columns: Matrix, rows: int) -> Tile:
     """Return the tile of some columns that have so many rows."""
     if not columns.is_scattered():
         return DenseTile(columns.to_scipy(rows))
-    sparse = cast(Sparse, columns)
-    return SparseTile(
-        transposed(sparse, rows, sparse.data.dtype, ALONE, no_heartbeat), columns.cols
-    )
+    return _SparseTileByColumns(cast(Sparse, columns), rows)

@@ -47,8 +47,10 @@ class _Validation(Tally):
     def add(self, slab: Slab) -> None:
         for models, sums in zip(self._folds, self.sums, strict=True):
             rows = np.flatnonzero((slab.facts.folds == models.fold) & (slab.facts.weights > 0))
-            for span in spans(len(rows), max(ITEMS_A_PART // models.table.shape[1], _ROWS_A_CALL)):
-                part = slab.take(rows[span])
+            if not len(rows):
+                continue
+            width = models.table.shape[1]
+            for part in slab.take(rows).parts(width, max(ITEMS_A_PART, width * _ROWS_A_CALL)):
                 sums.add(models.scores(part), Observations(part.facts.targets, part.facts.weights))
 
     def merge(self, other: Self) -> None:

@@ -16,6 +16,8 @@ from numpy.typing import DTypeLike
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.files import DIRECT_ALIGNMENT, open_direct, read_at, without_read_ahead
+from pcdm_ooc.machine.intrinsics import read_into
+from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.scratch import ScratchFile
 from pcdm_ooc.machine.threads import Heartbeat, no_heartbeat, spans
 from pcdm_ooc.storage.checksums import Checksum
@@ -36,6 +38,16 @@ def npy_header(count: int, dtype: DTypeLike) -> bytes:
     fields = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": (int(count),)}
     npy.write_array_header_1_0(header, fields)
     return header.getvalue()
+
+
+@kernel
+def _read_spans(descriptor: int, offsets: np.ndarray, bounds: np.ndarray, out: np.ndarray) -> int:
+    """Return how many were read whole, before any that was not. Other threads run meanwhile."""
+    for k in range(len(offsets)):
+        count = bounds[k + 1] - bounds[k]
+        if count and read_into(out, bounds[k], descriptor, count, offsets[k]) < count:
+            return k
+    return len(offsets)
 
 
 class ArrayFile:
@@ -103,14 +115,11 @@ class ArrayFile:
 
     def read_spans(self, starts: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
         """Fill out[ends[k] : ends[k + 1]] from element starts[k] on."""
-        size, room = self.dtype.itemsize, out.view(np.uint8).data
-        offsets, bounds = (len(self._header) + size * starts).tolist(), (size * ends).tolist()
-        for offset, first, stop in zip(offsets, bounds, bounds[1:], strict=False):
-            if (
-                first < stop
-                and os.preadv(self._descriptor, [room[first:stop]], offset) < stop - first
-            ):
-                self._fill(self._descriptor, np.asarray(room[first:stop]), offset, stop - first)
+        size, room = self.dtype.itemsize, out.view(np.uint8)
+        offsets, bounds = len(self._header) + size * starts, size * ends
+        for k in range(_read_spans(self._descriptor, offsets, bounds, room), len(starts)):
+            rest = room[bounds[k] : bounds[k + 1]]  # this read will name what went wrong
+            self._fill(self._descriptor, rest, int(offsets[k]), len(rest))
 
     def take(self, places: np.ndarray) -> np.ndarray:
         """Return array[places] for ascending places, with one read for all that lie close."""

@@ -104,8 +104,8 @@ def write_transposed(
             )
 
     with sorting(writer, reader.thread_pool, spare_bytes // 2) as sorter:
-        for number in range(reader.count):
-            list(reader.sweep(add_swapped, [number]))
+        for block in reader.blocks(range(reader.count)):
+            add_swapped(block)
             heartbeat()
         for span in spans(problem.rows * with_ones, _FEWEST_ENTRIES):
             ones = np.ones(span.stop - span.start)

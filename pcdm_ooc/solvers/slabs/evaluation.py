@@ -62,11 +62,10 @@ class Evaluation(Tally):
 
     def _add(self, slab: Slab, sums: Sums) -> None:
         width = self._table.shape[1]
-        rows = min(ITEMS_A_PART * min(self._terms.outputs, _MOST_PARTS) // width + 1, slab.rows)
-        room = self._room("scores", rows * width + pages.CACHE_LINE)
-        room = room[-room.ctypes.data % pages.CACHE_LINE // 8 :]
-        for part in slab.parts(rows):
-            scores = part.scores(self._table, room[: part.rows * width].reshape(-1, width))
+        for part in slab.parts(width, ITEMS_A_PART * min(self._terms.outputs, _MOST_PARTS)):
+            room = self._room("scores", (size := part.rows * width) + pages.CACHE_LINE)
+            room = room[-room.ctypes.data % pages.CACHE_LINE // 8 :][:size]
+            scores = part.scores(self._table, room.reshape(-1, width))
             self._terms.differentiate(part.facts, scores, self._lanes, sums)
             if part.tile:
                 part.tile.subtract_products(scores, self._gradients[:-1])

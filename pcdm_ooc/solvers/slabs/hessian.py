@@ -92,7 +92,9 @@ class Curvature(Tally):
         self.bends, self.weight = np.zeros(terms.outputs), 0.0
         self.rows: list[tuple[Tile, np.ndarray, np.ndarray | None]] = []
         self.gram = None if items is None else np.zeros((len(items),) * 2)
-        self._pairs = None if items is None else Coordinates.of(items, len(table) - 1, terms.outputs)
+        self._pairs = (
+            None if items is None else Coordinates.of(items, len(table) - 1, terms.outputs)
+        )
 
     @property
     def nbytes(self) -> int:
@@ -161,6 +163,8 @@ class SampledHessian:
         doubts = np.where(is_x, task.doubts[columns] * (not is_exact) + damping.columns, 0.0)
         self._ridges = self.diagonal * (doubts if found.weight else 1.0)
         self._rows, self.gram = found.rows, found.gram
+        self.along: dict[Secant, np.ndarray] = {}
+        """Its products with the latest secants' steps, if they take a reading of the sample."""
         if self.gram is not None:
             mirror(self.gram)
             if (embedding := _in_tiles(member, numbers, outputs)[1]) is not None:
@@ -174,24 +178,25 @@ class SampledHessian:
         table = self._member.table_of((self._numbers, vector), self._task.terms.outputs)
         products = np.zeros(table.shape)
         for tile, diagonal, tie in self._rows:
-            tile.multiply(table[:-1], change := np.empty(diagonal.shape))
-            change += table[-1]
-            pulls = 0.0 if tie is None else tie * np.einsum("ij,ij->i", tie, change)[:, None]
-            change *= -diagonal
-            change += pulls
-            tile.subtract_products(change, products[:-1])
-            products[-1] -= np.ones(tile.rows) @ change
+            tile.add_hessian_product(diagonal, tie, table, products)
         self._task.heartbeat()
         found = self._member.training.correlations_of(products).ravel()[self._numbers]
         return found + self._ridges * vector
 
 
-class Secant(NamedTuple):
+@dataclasses.dataclass(eq=False)
+class Secant:
     """A step in some coordinates, and how much it truly lowered their correlations."""
 
     numbers: np.ndarray
     step: np.ndarray
     fall: np.ndarray
+
+    def within(self, is_held: np.ndarray) -> "Secant | None":
+        """Return it in only the marked coordinates, unless it has moved some other."""
+        if self.step[~(is_kept := is_held[self.numbers])].any():
+            return None
+        return Secant(self.numbers[is_kept], self.step[is_kept], self.fall[is_kept])
 
 
 class CorrectedHessian:
@@ -203,10 +208,14 @@ class CorrectedHessian:
         """The coordinates, `numbers`, must include those of the secants."""
         self.base, self._count = base, 0
         self._lines, self._signs = np.empty((2 * len(secants), len(numbers))), np.empty(0)
+        known, base.along = base.along, {}
         for secant in secants:
             places, step = numbers.searchsorted(secant.numbers), np.zeros(len(numbers))
             step[places] = secant.step
-            fall = (foretold := self.times(step)).copy()  # where nothing is known, the model stands
+            product = known[secant] if secant in known else base.times(step)
+            base.along |= {secant: product} if base.gram is None else {}
+            foretold = product + self._correction(step)
+            fall = foretold.copy()  # where nothing is known, the model stands
             fall[places] = secant.fall
             true, modelled = dot(step, fall), dot(step, foretold)
             if true > _LEAST_AGREEMENT * modelled > 0 and np.isfinite(fall).all():
@@ -214,9 +223,12 @@ class CorrectedHessian:
                 self._lines[self._count + 1] = foretold / np.sqrt(modelled)
                 self._count, self._signs = self._count + 2, np.append(self._signs, (1.0, -1.0))
 
-    def times(self, vector: np.ndarray) -> np.ndarray:
+    def _correction(self, vector: np.ndarray) -> np.ndarray:
         lines = self._lines[: self._count]
-        return self.base.times(vector) + (self._signs * (lines @ vector)) @ lines
+        return (self._signs * (lines @ vector)) @ lines
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        return self.base.times(vector) + self._correction(vector)
 
     def gram_less(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Return the first rows and columns of the matrix, less left @ right.T."""

@@ -170,11 +170,7 @@ class Iterate:
             is_held[: task.size] = True
         if not np.array_equal(chosen := np.flatnonzero(is_held), numbers):
             self.best, self._hessian = (chosen, point[chosen]), None
-            self._secants = [
-                Secant(*(array[is_kept] for array in secant))
-                for secant in self._secants
-                if not secant.step[~(is_kept := is_held[secant.numbers])].any()
-            ]
+            self._secants = [kept for old in self._secants if (kept := old.within(is_held))]
 
     def _sparse_choice(
         self, found: Found, point: np.ndarray, is_held: np.ndarray, room: Room

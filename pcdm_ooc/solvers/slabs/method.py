@@ -43,7 +43,7 @@ class Point(NamedTuple):
 
 def fit_bytes(size: int, coordinates: int, threads: int) -> int:
     """Return what an open fit holds: its lanes of each thread's table, and its secants."""
-    return 8 * size * (threads + 1) + 8 * coordinates * (4 + 2 * MOST_SECANTS)
+    return 8 * size * (threads + 1) + 8 * coordinates * (4 + 3 * MOST_SECANTS)
 
 
 def least_bytes(size: int, cols: int, folds: int) -> int:
@@ -139,8 +139,9 @@ class Slabs(Traits):
                 fit.propose(room)
             self.task.heartbeat()
 
+        largest_first = sorted(range(len(fits)), key=lambda place: -len(fits[place].trial[0]))
         with blas_threads(1 if len(fits) > 1 and threads > 1 else self._thread_pool.size):
-            self._thread_pool.map(advance, range(len(fits)), threads)
+            self._thread_pool.map(advance, largest_first, threads)
         self._propose_from_all_rows([fit for fit in fits if fit.needs_a_pass(room)], room)
 
     def _propose_from_all_rows(self, fits: list[Iterate], room: Room) -> None:

@@ -21,6 +21,7 @@ from pcdm_ooc.storage.tiling import ROW_ENTRIES, TileReader, Tiling
 
 ITEMS_A_PART = 1 << 16
 """Of a table with a line for each row, so that it stays near the core."""
+_FEW_LANES = 4  # take little more memory than the rows' facts, and would not repay sorting by rows
 NO_FOLD = -2
 """The fold of a fit to all the rows. No row has it."""
 
@@ -64,9 +65,9 @@ class Slab(NamedTuple):
     def take(self, chosen: np.ndarray) -> Self:
         return type(self)(self.tile and self.tile.take(chosen), self.facts.take(chosen))
 
-    def parts(self, rows: int) -> Iterator[Self]:
-        """Yield views of so many rows at a time."""
-        for span in spans(self.rows, rows):
+    def parts(self, lanes: int, items: int = ITEMS_A_PART) -> Iterator[Self]:
+        """Yield views of as many rows as a table with so many lanes should have at a time."""
+        for span in spans(self.rows, 1 + (self.rows if lanes <= _FEW_LANES else items // lanes)):
             yield type(self)(self.tile and self.tile.part(span), self.facts.take(span))
 
     def joined(self, others: Sequence[Self]) -> Self:

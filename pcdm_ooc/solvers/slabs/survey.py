@@ -6,7 +6,7 @@ import numpy as np
 
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.matrices.products import ROUNDING_OF_SUMS
-from pcdm_ooc.solvers.slabs.reading import ITEMS_A_PART, NO_FOLD, Slab, Tally
+from pcdm_ooc.solvers.slabs.reading import NO_FOLD, Slab, Tally
 from pcdm_ooc.solvers.slabs.sampling import Sample, Sampling
 from pcdm_ooc.storage.folds import first_left_out, is_trained_on
 from pcdm_ooc.storage.labels import class_places
@@ -73,7 +73,7 @@ class Survey(Tally):
 
     def add(self, slab: Slab) -> None:
         self.sample.add(slab)
-        for part in slab.parts(ITEMS_A_PART // self._sums.shape[1] + 1):
+        for part in slab.parts(self._sums.shape[1]):
             targets, weights, _, folds, firsts = part.facts
             places = class_places(targets, self._classes) if self._classes else np.intp(0)
             cells = np.bincount((folds + 1) * np.intp(self._cells.shape[1]) + places, weights)

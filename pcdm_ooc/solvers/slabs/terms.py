@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from pcdm_ooc.machine.jit import kernel, unsigned
+from pcdm_ooc.machine.jit import helper, kernel, unsigned
 from pcdm_ooc.objectives.losses import Loss
 from pcdm_ooc.objectives.losses.joint import Expansion, JointLoss
 from pcdm_ooc.objectives.losses.sums import fill_model
@@ -85,6 +85,24 @@ class Terms(abc.ABC):
         )
 
 
+@helper
+def _set_up(loss: Loss, rows: Facts, lanes: Lanes, extent: Any, arrays: Any) -> None:
+    """Fill in the signed weights, the residuals and the inverse weights of one run."""
+    (first, stop, width), (inverses, run, residuals, reciprocals) = extent, arrays
+    for j in range(first, stop):
+        place, target, weight = (j - first) * width, rows.targets[j, 0], rows.weights[j]
+        fold, offset, inverse = rows.folds[j], rows.offset[j], inverses[j]
+        earliest = rows.first_left_out[j]
+        for k in range(width):
+            is_trained = (lanes.folds[k] < earliest) | (lanes.folds[k] > fold)
+            is_class = lanes.labels[k] == lanes.labels[k]
+            sign = -1.0 if is_class & (target != lanes.labels[k]) else 1.0
+            loss.weights[place + k] = sign * (weight if is_trained else 0.0)
+            shift = offset + lanes.intercepts[k] + run[place + k]
+            residuals[place + k] = (sign if is_class else target) - shift
+            reciprocals[place + k] = inverse
+
+
 @kernel
 def _differentiate(
     loss: Loss,
@@ -101,18 +119,11 @@ def _differentiate(
     for first in range(unsigned(0), count, unsigned(len(residuals)) // width):
         stop = min(first + unsigned(len(residuals)) // width, count)
         run = scores[first * width : stop * width]
-        for j in range(first, stop):
-            place, target, weight = (j - first) * width, rows.targets[j, 0], rows.weights[j]
-            fold, offset, inverse = rows.folds[j], rows.offset[j], inverses[j]
-            earliest = rows.first_left_out[j]
-            for k in range(width):
-                is_trained = (lanes.folds[k] < earliest) | (lanes.folds[k] > fold)
-                is_class = lanes.labels[k] == lanes.labels[k]
-                sign = -1.0 if is_class & (target != lanes.labels[k]) else 1.0
-                loss.weights[place + k] = sign * (weight if is_trained else 0.0)
-                shift = offset + lanes.intercepts[k] + run[place + k]
-                residuals[place + k] = (sign if is_class else target) - shift
-                reciprocals[place + k] = inverse
+        arrays = inverses, run, residuals, reciprocals
+        if width == 1:  # the compiler then drops the loop over the lanes, which is mostly checks
+            _set_up(loss, rows, lanes, (first, stop, unsigned(1)), arrays)
+        else:
+            _set_up(loss, rows, lanes, (first, stop, width), arrays)
         for k in range(unsigned(len(run))):
             whole = residuals[k]
             residual = least[k] if whole < least[k] else most[k] if whole > most[k] else whole
@@ -130,7 +141,7 @@ def _differentiate(
 
 
 def _inverses(weights: np.ndarray) -> np.ndarray:
-    return 1 / np.where(weights > 0, weights, math.inf)
+    return 1 / (weights if weights.all() else np.where(weights > 0, weights, math.inf))
 
 
 class ScalarTerms(Terms):
