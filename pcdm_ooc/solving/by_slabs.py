@@ -87,8 +87,8 @@ class BySlabs:
 
         doubts = self._ordered(_doubts(sample, ranges.nonzeros))
         is_all, has_intercept = not doubts.any(), bool(start.options.intercept)
-        task = Task(self._terms(), has_intercept, source, sample, is_all, doubts, heartbeat)
-        self.method = Slabs(task, resources.thread_pool, memory.model_bytes)
+        rest = sample, is_all, doubts, heartbeat, resources.thread_pool
+        self.method = Slabs(Task(self._terms(), has_intercept, source, *rest), memory.model_bytes)
 
     def _ordered(self, values: np.ndarray) -> np.ndarray:
         return values if self._order is None else values[self._order]

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pcdm_ooc.machine.threads import Heartbeat
+from pcdm_ooc.machine.threads import Heartbeat, ThreadPool
 from pcdm_ooc.matrices.gram import mirror
 from pcdm_ooc.matrices.pieces import Piece, dense_from
 from pcdm_ooc.matrices.products import ROUNDING_OF_SUMS, dot
@@ -19,6 +20,7 @@ from pcdm_ooc.solvers.slabs.terms import Lanes, Terms
 
 ROWS_A_NONZERO = 8
 """A sample with fewer says little about x."""
+_BYTES_A_THREAD = 1 << 20  # of the sample, for each output: less would not repay waking it
 _LEAST_AGREEMENT = 1e-8  # of a step's true curvature with the model's: less may be rounding
 
 
@@ -36,6 +38,7 @@ class Task:
     """For each column of x: the share of its curvature that is added, for what the sample lacks."""
     heartbeat: Heartbeat
     """Any thread may call it."""
+    thread_pool: ThreadPool
 
     @property
     def size(self) -> int:
@@ -113,7 +116,9 @@ class Curvature(Tally):
 
     def merge(self, other: Self) -> None:
         self.bends, self.weight = self.bends + other.bends, self.weight + other.weight
-        self.gram += other.gram  # type: ignore[operator]
+        self.rows += other.rows
+        if self.gram is not None:
+            self.gram += other.gram
 
 
 def _in_tiles(member: Member, numbers: np.ndarray, outputs: int) -> tuple[np.ndarray, Any]:
@@ -176,9 +181,16 @@ class SampledHessian:
         if self.gram is not None:
             return self.gram @ vector
         table = self._member.table_of((self._numbers, vector), self._task.terms.outputs)
-        products = np.zeros(table.shape)
-        for tile, diagonal, tie in self._rows:
-            tile.add_hessian_product(diagonal, tie, table, products)
+
+        def add_up(share: int) -> np.ndarray:
+            sums = np.zeros(table.shape)
+            for tile, diagonal, tie in self._rows[share::shares]:
+                tile.add_hessian_product(diagonal, tie, table, sums)
+            return sums
+
+        size = sum(tile.nbytes for tile, *_ in self._rows) * table.shape[1]
+        shares = min(self._task.thread_pool.idle, size // max(_BYTES_A_THREAD, table.nbytes) + 1)
+        products = functools.reduce(operator.iadd, self._task.thread_pool.map(add_up, range(shares)))
         self._task.heartbeat()
         found = self._member.training.correlations_of(products).ravel()[self._numbers]
         return found + self._ridges * vector

@@ -23,8 +23,11 @@ from pcdm_ooc.solvers.slabs.hessian import (
     curvature_at,
 )
 from pcdm_ooc.solvers.slabs.model import newton_step
+from pcdm_ooc.solvers.slabs.reading import SlabsInMemory
 
 MOST_SECANTS = 10
+BYTES_A_PAIR = 24
+"""Of a model's coordinates: the sampled Gram matrix, the corrected one, and its factor."""
 _FIRST_DAMPING, _LEAST_DAMPING = Damping(1e-4, 1e-8), 1e-16
 _FEWEST_COORDINATES = 128  # fewer cost no less
 _PLAIN_DIFFERENCE = 1e-9  # of the loss: a smaller change is lost in the rounding of its sum
@@ -214,10 +217,9 @@ class Iterate:
     def _renewed_hessian(self, room: Room, found: Curvature | None) -> SampledHessian:
         task, numbers, is_exact = self._task, self.best[0], found is not None
         if found is None:
-            found = self.curvature(len(numbers) <= room.gram_size)()
-            for slab in task.sample:
-                found.add(slab)
-                task.heartbeat()
+            memory = BYTES_A_PAIR * room.gram_size**2
+            sample = SlabsInMemory(task.sample, task.thread_pool, task.heartbeat, memory)
+            found = sample.gather(self.curvature(len(numbers) <= room.gram_size))
         hessian = SampledHessian(task, self.member, numbers, self._damping, found, is_exact)
         self._secants = self._secants[-1:] if self._drift > 1 else self._secants
         self._total_curvature, self._drift = hessian.total or 1.0, 0.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.blas import blas_threads
-from pcdm_ooc.machine.threads import ThreadPool, spans
+from pcdm_ooc.machine.threads import spans
 from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece, joined
 from pcdm_ooc.objectives.penalties import SparsePenalty
 from pcdm_ooc.objectives.winsorising import NO_LIMITS, Limits
@@ -18,15 +18,13 @@ from pcdm_ooc.solvers.base import Traits
 from pcdm_ooc.solvers.inner.gram_sampling import MOST_COLS
 from pcdm_ooc.solvers.slabs.evaluation import Evaluation, Found
 from pcdm_ooc.solvers.slabs.hessian import ROWS_A_NONZERO, Member, Task, lanes_of
-from pcdm_ooc.solvers.slabs.iterate import MOST_SECANTS, Iterate, Room, Standing
+from pcdm_ooc.solvers.slabs.iterate import BYTES_A_PAIR, MOST_SECANTS, Iterate, Room, Standing
 from pcdm_ooc.solvers.slabs.reading import Several, Slab, SlabsInMemory, Source
 
 MOST_LANES = 256
 """With more, a pass would be all arithmetic, and its tables would leave the cache."""
 USUAL_PASSES = 5
 """For a fit, from its start to its proof."""
-BYTES_A_PAIR = 24
-"""Of a model's coordinates: the sampled Gram matrix, the corrected one, and its factor."""
 _MOST_ROUGH_STEPS = 200
 _LEAST_GAIN = 1e-12  # of the loss: the error after such a step of the intercepts is only rounding
 _ROWS_FOR_LIMITS = 1 << 11
@@ -64,9 +62,10 @@ class Slabs(Traits):
     name = "slabs"
     takes_joint_losses = True
 
-    def __init__(self, task: Task, thread_pool: ThreadPool, room: int) -> None:
+    def __init__(self, task: Task, room: int) -> None:
         """`room` is the memory for the open fits, their Gram matrices included."""
-        self.task, self.source, self._thread_pool, self.room = task, task.source, thread_pool, room
+        self.task, self.source, self.room = task, task.source, room
+        self._thread_pool = thread_pool = task.thread_pool
         self._sample = SlabsInMemory(task.sample, thread_pool, task.heartbeat, room)
         self._on_sample = dataclasses.replace(task, is_sample_all=True)
         self.thin_sample = functools.cache(functools.partial(_thinned, task.sample))
@@ -126,6 +125,8 @@ class Slabs(Traits):
         has_x = any(fit.penalty or fit.trial[0][0] < self.task.size for fit in fits)
         evaluation = self._evaluate(points, source or self.source, has_x)
         room, threads = self._divide_room(fits)
+        # Models that are too large for Gram matrices, if they are few, each get all the threads.
+        are_few = sum(len(fit.trial[0]) > room.gram_size for fit in fits) < self._thread_pool.size
 
         def advance(place: int) -> None:
             fit = fits[place]
@@ -135,7 +136,7 @@ class Slabs(Traits):
                 fit.accept(standing)
             else:
                 fit.advance(found, standing, room)
-            if not fit.needs_a_pass(room):
+            if not (fit.needs_a_pass(room) or (are_few and len(fit.best[0]) > room.gram_size)):
                 fit.propose(room)
             self.task.heartbeat()
 
@@ -143,6 +144,9 @@ class Slabs(Traits):
         with blas_threads(1 if len(fits) > 1 and threads > 1 else self._thread_pool.size):
             self._thread_pool.map(advance, largest_first, threads)
         self._propose_from_all_rows([fit for fit in fits if fit.needs_a_pass(room)], room)
+        with blas_threads(1):
+            for fit in fits:
+                fit.propose(room)
 
     def _propose_from_all_rows(self, fits: list[Iterate], room: Room) -> None:
         """Gather their Gram matrices, in each pass as many as have room."""
