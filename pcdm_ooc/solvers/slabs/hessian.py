@@ -177,6 +177,12 @@ class SampledHessian:
             diagonal = np.einsum("ii->i", self.gram)
             diagonal += self._ridges + 10 * ROUNDING_OF_SUMS * diagonal
 
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds, apart from the sample."""
+        arrays = self.gram, *(array for _, *own in self._rows for array in own)
+        return sum(array.nbytes for array in arrays if array is not None)
+
     def times(self, vector: np.ndarray) -> np.ndarray:
         if self.gram is not None:
             return self.gram @ vector

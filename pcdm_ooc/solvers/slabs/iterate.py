@@ -39,8 +39,8 @@ class Room(NamedTuple):
 
     gram_size: int
     """The most coordinates of a Gram matrix."""
-    kept_size: int
-    """The most of one that is kept for the next pass."""
+    kept_bytes: int
+    """The most that a Hessian may take, to be kept for the next pass."""
 
 
 class Standing(NamedTuple):
@@ -67,7 +67,8 @@ class Iterate:
         self.gain = math.inf
         """How much the model expects of the step to the trial point."""
         self.passes, self._idle_passes, self._least_gap = 0, 0, math.inf
-        self.is_solved = self._is_due = False
+        self.is_solved = self.is_due = False
+        """It is due from when a pass has found a better point until it has proposed the next."""
         self._loss, self._correlations = math.inf, np.empty(0)
         self._secants: list[Secant] = []
         self._hessian: SampledHessian | None = None
@@ -126,7 +127,7 @@ class Iterate:
             self.accept(standing)
             self._choose_coordinates(found, room)
             self._correlations = found.correlations.ravel()[self.best[0]]
-            self._is_due = True
+            self.is_due = True
 
     def _damped(self, factor: float) -> Damping:
         return Damping(*(min(max(factor * share, _LEAST_DAMPING), 1.0) for share in self._damping))
@@ -205,7 +206,7 @@ class Iterate:
 
     def needs_a_pass(self, room: Room) -> bool:
         """Return True if `propose` should be given its `curvature` in all the rows."""
-        is_stale = self._is_due and not self._has_hessian
+        is_stale = self.is_due and not self._has_hessian
         is_gram = len(self.best[0]) <= room.gram_size
         return is_stale and is_gram and self._task.outgrows_sample(self.best)
 
@@ -227,7 +228,7 @@ class Iterate:
 
     def propose(self, room: Room, found: Curvature | None = None) -> None:
         """Choose the next trial point, unless there is one."""
-        (numbers, point), task, is_due, self._is_due = self.best, self._task, self._is_due, False
+        (numbers, point), task, is_due, self.is_due = self.best, self._task, self.is_due, False
         if not is_due:
             return
         if not len(numbers):
@@ -236,7 +237,7 @@ class Iterate:
         if not (self._hessian and self._has_hessian):
             self._hessian = self._renewed_hessian(room, found)
         hessian = CorrectedHessian(self._hessian, numbers, self._secants)
-        if len(numbers) > room.kept_size:
+        if self._hessian.nbytes > room.kept_bytes:
             self._hessian = None
         penalty, size = self._penalty_on(numbers)
         after = newton_step(hessian, penalty, point, self._correlations, size, task.heartbeat)

@@ -125,8 +125,6 @@ class Slabs(Traits):
         has_x = any(fit.penalty or fit.trial[0][0] < self.task.size for fit in fits)
         evaluation = self._evaluate(points, source or self.source, has_x)
         room, threads = self._divide_room(fits)
-        # Models that are too large for Gram matrices, if they are few, each get all the threads.
-        are_few = sum(len(fit.trial[0]) > room.gram_size for fit in fits) < self._thread_pool.size
 
         def advance(place: int) -> None:
             fit = fits[place]
@@ -136,7 +134,7 @@ class Slabs(Traits):
                 fit.accept(standing)
             else:
                 fit.advance(found, standing, room)
-            if not (fit.needs_a_pass(room) or (are_few and len(fit.best[0]) > room.gram_size)):
+            if len(fit.best[0]) <= room.gram_size and not fit.needs_a_pass(room):
                 fit.propose(room)
             self.task.heartbeat()
 
@@ -144,9 +142,13 @@ class Slabs(Traits):
         with blas_threads(1 if len(fits) > 1 and threads > 1 else self._thread_pool.size):
             self._thread_pool.map(advance, largest_first, threads)
         self._propose_from_all_rows([fit for fit in fits if fit.needs_a_pass(room)], room)
+        self._propose_by_products([fits[k] for k in largest_first if fits[k].is_due], room)
+
+    def _propose_by_products(self, fits: list[Iterate], room: Room) -> None:
+        """Give each fit a thread. If they are too few for that, each in turn has them all."""
+        pool = self._thread_pool
         with blas_threads(1):
-            for fit in fits:
-                fit.propose(room)
+            pool.map(lambda fit: fit.propose(room), fits, pool.size if fits[pool.size - 1 :] else 1)
 
     def _propose_from_all_rows(self, fits: list[Iterate], room: Room) -> None:
         """Gather their Gram matrices, in each pass as many as have room."""
@@ -161,7 +163,9 @@ class Slabs(Traits):
     def _divide_room(self, fits: Sequence[Iterate]) -> tuple[Room, int]:
         """Return what each model may take, and how many can be made at once."""
         spare = max(self.room - sum(map(self._bytes_of, fits)), self.room // 2)
-        pairs, widest = spare // BYTES_A_PAIR, max(len(fit.trial[0]) for fit in fits) + 1
+        pairs = spare // BYTES_A_PAIR
+        modest = (fit for fit in fits if np.count_nonzero(fit.trial[1]) ** 2 <= pairs)
+        widest = max((len(fit.trial[0]) for fit in modest), default=0) + 1
         threads = pairs // (2 * min(widest, MOST_COLS) ** 2)
         threads = max(min(threads, self._thread_pool.size, len(fits)), 1)
         # The models that are being made have room to double, or else have half of the memory.
@@ -169,8 +173,8 @@ class Slabs(Traits):
             min(2 * widest, math.isqrt(pairs // threads)), math.isqrt(pairs // (2 * threads))
         )
         size = min(size, MOST_COLS)
-        kept = math.isqrt((spare - BYTES_A_PAIR * threads * size**2) // (8 * len(fits)))
-        return Room(size, size if len(fits) == 1 else min(kept, size)), threads
+        kept = (spare - BYTES_A_PAIR * threads * size**2) // len(fits)
+        return Room(size, spare if len(fits) == 1 else kept), threads
 
     def intercepts_alone(
         self, members: Sequence[Member], is_exact: bool, x: Piece = NO_NONZEROS
