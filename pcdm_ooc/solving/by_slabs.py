@@ -103,17 +103,22 @@ class BySlabs:
         reader.bytes_read += readings * problem.rows * Rows.of(problem).bytes_a_row
         if not size.needs_copy:
             return stretched_tiling(reader, size, resources.heartbeat, ranges.add), ranges
-        for _ in reader.sweep(ranges.add):
-            resources.heartbeat()
-        if problem.path is None:
-            return Tiling(rearranging.transposed_in_memory(problem), size), ranges
+        found: list[ColumnRanges] = []
 
         def write(writer: ProblemWriter) -> dict[str, Any]:
-            spare, heartbeat = resources.plan.spare_bytes, resources.heartbeat
-            return rearranging.write_transposed(reader, writer, spare, heartbeat, None, True)
+            own, spare = ColumnRanges(problem.cols), resources.plan.spare_bytes
+            how = spare, resources.heartbeat, None, True, own.add
+            sizes = rearranging.write_transposed(reader, writer, *how)
+            found.append(own)
+            return sizes
 
-        copy = stored_copy(problem, BY_ROWS, "arranging the matrix by rows in", write, resources)
-        return Tiling(stack.enter_context(copy), size), ranges
+        doing = "arranging the matrix by rows in"
+        making = stored_copy(problem, BY_ROWS, doing, write, resources)
+        copy = stack.enter_context(making) if problem.path else None
+        for _ in () if found else reader.sweep(ranges.add):
+            resources.heartbeat()
+        copy = copy or rearranging.transposed_in_memory(problem)
+        return Tiling(copy, size), found[-1] if found else ranges
 
     def _fills_of(self, shifts: np.ndarray, has_gaps: bool) -> Fills:
         """Return what the gaps hold, if any fit must fill them otherwise than the import did."""

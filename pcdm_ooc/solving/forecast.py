@@ -28,9 +28,10 @@ from pcdm_ooc.storage.rows import Rows
 _BY_SLABS, _BY_GRAM, _BY_WORKING_SET = (3, 14), (2, 15), (2, 12)
 _BY_BLOCKS, _BY_STREAM = (6, 60), (20, 1000)
 _WARM_SHARE = 1 / 3  # of the most, for a fit that starts from the lambda before
-_WITH_RIDERS = 1.5  # times the passes, where other fits share those of `blockwise`
+_WITH_RIDERS = 2  # times the passes, where other fits share those of `blockwise`
+_PASSES_WITH_EXCERPTS = 1.5  # for each lambda's proof, beside what the hardest fit takes alone
 _PASSES_TO_SET_UP, _PASSES_TO_COPY = 4, 3
-_PASSES_BEYOND_SAMPLE = 4  # for each lambda, which then waits for the one before
+_PASSES_BEYOND_SAMPLE = 11  # for each fit that outgrows it, and so waits for the one before
 _STRETCHES = 3  # a path that chooses its smallest lambda goes further, perhaps twice
 _BYTES_AN_ENTRY = 64  # in all the copies that a method could find a use for
 _BYTES_A_NONZERO = 16
@@ -93,7 +94,7 @@ def forecast(
     else:
         copies += bool(start.grouping and start.grouping.order is not None)
         copies += start.options.has_folds and Rows.of(problem).has_gaps
-        passes = None if plan.mapped else _by_columns(job, plan)
+        passes = None if plan.mapped else _by_columns(job, plan, start.options.is_sparse)
         memory = need + PROCESS_BYTES + _BYTES_AN_ENTRY * (sizes.nnz + sizes.rows * job.fits_a_lam)
         scratch += 8 * sizes.cols * ((plan.fallback or plan).method is Stream)
         if passes and start.options.is_sparse and (plan.fallback or plan).method is Blockwise:
@@ -121,7 +122,10 @@ def _by_slabs(
     at_once = max(min(MOST_LANES // start.outputs, slabs.model_bytes // (2 * a_fit), fits), 1)
     least, most = (math.ceil(fits / at_once) * passes for passes in _BY_SLABS)
     if slabs.sample_rows < min(ROWS_A_NONZERO * size, sizes.rows):
-        most = _BY_SLABS[1] + max(_PASSES_BEYOND_SAMPLE * fits, 2 * _BY_SLABS[1])
+        # Along a path, the nonzeros are taken to grow geometrically until they are all of x.
+        served = math.log(max(slabs.sample_rows / ROWS_A_NONZERO, 1), size + 1)
+        late = math.ceil(fits * (1 - served * start.options.is_sparse))
+        most = max(most, _BY_SLABS[1] + max(_PASSES_BEYOND_SAMPLE * late, 2 * _BY_SLABS[1]))
     pairs = min(size + start.outputs, MOST_COLS) ** 2
     models = at_once * (a_fit + 8 * pairs) + plan.threads * BYTES_A_PAIR * pairs
     models += least_bytes(size, size // start.outputs, start.fold_count)
@@ -129,11 +133,12 @@ def _by_slabs(
     return (2 + least, _PASSES_TO_SET_UP + job.stretches * most), memory
 
 
-def _by_columns(job: _Job, plan: Plan) -> tuple[int, int]:
+def _by_columns(job: _Job, plan: Plan, is_sparse: bool) -> tuple[int, int]:
     """Return the range of passes: from that of the first method to that of any fallback."""
     ranges = {WorkingSet: _BY_WORKING_SET, Gram: _BY_GRAM, Blockwise: _BY_BLOCKS}
     last = (plan.fallback or plan).method
     least, most = ranges.get(plan.method, _BY_STREAM)[0], ranges.get(last, _BY_STREAM)[1]
     in_turn = min(job.fits_a_lam, _WITH_RIDERS if last is Blockwise else math.inf)
-    fits = (1 + _WARM_SHARE * (job.lams - 1)) * in_turn
-    return least, math.ceil(most * fits)
+    has_excerpts = is_sparse and last is Blockwise
+    each = _PASSES_WITH_EXCERPTS * job.stretches if has_excerpts else _WARM_SHARE * most
+    return least, math.ceil((most + each * (job.lams - 1)) * in_turn)

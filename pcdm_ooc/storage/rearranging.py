@@ -1,6 +1,7 @@
 """Write a problem's matrix again in another arrangement, within a memory budget."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,9 @@ def write_transposed(
     heartbeat: Heartbeat,
     shifts: np.ndarray | None = None,
     may_be_pattern: bool = False,
+    visit: Callable[[Block], None] = lambda _: None,
 ) -> dict[str, Any]:
+    """Write what `transposed_in_memory` returns. A reader that is not mapped has it `visit` too."""
     with_ones = shifts is not None
     problem, rows = reader.problem, reader.problem.cols + with_ones
     is_roomy = (3 + 2 * with_ones) * problem.sparse_bytes <= spare_bytes
@@ -96,21 +99,24 @@ def write_transposed(
     if max(problem.rows, rows) > LARGEST_INDEX:
         raise InputError(f"a matrix with a side above {LARGEST_INDEX:,} cannot be transposed")
 
-    def add_swapped(block: Block) -> None:
-        for owners, rows, values in nonzeros_by_column(block.columns, problem.has_zeros):
-            owners = owners + block.first
-            sorter.add(
-                Cells.of(owners, rows, values if shifts is None else values - shifts[owners])
-            )
-
+    omega, latest, length = problem.rows * with_ones, -1, 0  # a column may come in several parts
     with sorting(writer, reader.thread_pool, spare_bytes // 2) as sorter:
         for block in reader.blocks(range(reader.count)):
-            add_swapped(block)
+            for places, numbers, values in nonzeros_by_column(block.columns, problem.has_zeros):
+                owners = places + block.first
+                values = values if shifts is None else values - shifts[owners]
+                if len(counted := owners[values != 0]):
+                    lengths = np.diff(counted.searchsorted(np.arange(counted[0], counted[-1] + 2)))
+                    lengths[0] += length * (counted[0] == latest)
+                    omega, latest, length = max(omega, int(lengths.max())), counted[-1], lengths[-1]
+                sorter.add(Cells.of(owners, numbers, values))
+            visit(block)
             heartbeat()
         for span in spans(problem.rows * with_ones, _FEWEST_ENTRIES):
             ones = np.ones(span.stop - span.start)
             sorter.add(Cells.of(problem.cols * ones, np.arange(span.start, span.stop), ones))
-        sizes = sorter.write(rows, range(problem.rows), lambda _: heartbeat(), 1 + may_be_pattern)
+        version = 1 + may_be_pattern
+        sizes = sorter.write(rows, range(problem.rows), lambda _: heartbeat(), version, omega)
         reader.bytes_read += sorter.bytes_read
     write_zero_targets(writer, rows)
     return sizes

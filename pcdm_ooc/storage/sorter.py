@@ -126,15 +126,21 @@ class Sorter:
         return Run(start, start + count, marks, range(top, bottom + 1), totals), left, right
 
     def write(
-        self, rows: int, columns: range, show: Callable[[float], None], version: int = 1
+        self,
+        rows: int,
+        columns: range,
+        show: Callable[[float], None],
+        version: int = 1,
+        omega: int | None = None,
     ) -> dict[str, Any]:
         """Write the given columns, in a layout that the format's version has, without targets.
 
+        If no cell came twice, giving `omega`, the most nonzeros in a row, may save a pass.
         Return the manifest's sizes.
         """
         seen, self._rooms = self.columns_seen(), []
         is_cut = bool(seen) and not (seen[0] in columns and seen[-1] in columns)
-        totals = self._totals(rows, columns, is_cut, show)
+        totals = self._totals(rows, columns, is_cut, show, omega)
         self.dropped = self._count_outside(columns) if is_cut else 0
         valued = self._values_to_keep(columns, totals) if version > 1 else totals.nnz
         value_type = np.dtype(np.float32 if totals.float32_holds else np.float64)
@@ -230,11 +236,17 @@ class Sorter:
         return int(numbers[-1]) + 1
 
     def _totals(
-        self, rows: int, columns: range, is_cut: bool, show: Callable[[float], None]
+        self,
+        rows: int,
+        columns: range,
+        is_cut: bool,
+        show: Callable[[float], None],
+        omega: int | None,
     ) -> CellSummary:
         """Where runs share rows, a cell may be in several, and only a merge can tell."""
         runs, counts = self._runs, None
-        if not is_cut and all(a.rows.stop <= b.rows.start for a, b in itertools.pairwise(runs)):
+        are_apart = all(a.rows.stop <= b.rows.start for a, b in itertools.pairwise(runs))
+        if not is_cut and (are_apart or omega is not None):
             parts = [run.totals for run in runs]
         else:
             parts, counts = [], RowCounts(rows)
@@ -247,7 +259,7 @@ class Sorter:
                 parts.append(part)
                 show(0.0)
         sizes, omegas, holds, lasts = zip(CellSummary(0, 0, True, -1), *parts, strict=True)
-        omega = counts.longest() if counts else max(omegas)
+        omega = counts.longest() if counts else omega or max(omegas)
         return CellSummary(sum(sizes), omega, all(holds), max(lasts))
 
     def _count_outside(self, columns: range) -> int:

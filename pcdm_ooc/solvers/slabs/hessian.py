@@ -196,7 +196,9 @@ class SampledHessian:
 
         size = sum(tile.nbytes for tile, *_ in self._rows) * table.shape[1]
         shares = min(self._task.thread_pool.idle, size // max(_BYTES_A_THREAD, table.nbytes) + 1)
-        products = functools.reduce(operator.iadd, self._task.thread_pool.map(add_up, range(shares)))
+        products = functools.reduce(
+            operator.iadd, self._task.thread_pool.map(add_up, range(shares))
+        )
         self._task.heartbeat()
         found = self._member.training.correlations_of(products).ravel()[self._numbers]
         return found + self._ridges * vector
