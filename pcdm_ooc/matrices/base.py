@@ -7,7 +7,7 @@ import numpy as np
 
 from pcdm_ooc.machine import pages
 from pcdm_ooc.machine.threads import ThreadPool, spans
-from pcdm_ooc.matrices import products
+from pcdm_ooc.matrices import lanes, products
 from pcdm_ooc.matrices.products import PLAIN, RowTerms
 from pcdm_ooc.matrices.walks import Entries
 
@@ -143,7 +143,7 @@ class Matrix(Entries, Protocol):
         self, vectors: np.ndarray, out: np.ndarray, threads: ThreadPool | None = None
     ) -> None:
         """Fill `out` with A.T @ vectors, with one read of each column."""
-        products.correlate_many(self, vectors.ravel(), out)
+        lanes.correlate_many(self, vectors.ravel(), out)
 
     def estimator(self, vectors: np.ndarray) -> Estimator:
         """Return the same product for a whole pass, which may be quicker for not being exact."""
@@ -164,7 +164,7 @@ class Matrix(Entries, Protocol):
 
         def subtract(rows: slice) -> None:
             slab = np.zeros((rows.stop - rows.start, len(lines)))
-            products.subtract_many(self, weights, slab.ravel(), rows.start, rows.stop)
+            lanes.subtract_many(self, weights, slab.ravel(), rows.start, rows.stop)
             for tile in spans(len(slab), _ROWS_A_TILE):
                 lines[:, rows][:, tile] += slab[tile].T
 

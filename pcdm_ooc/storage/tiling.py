@@ -7,14 +7,16 @@ would be too short to read, so the tiles are the blocks of a transposed copy.
 import dataclasses
 import threading
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from pcdm_ooc.machine.jit import kernel
 from pcdm_ooc.machine.threads import Heartbeat, ThreadPool
 from pcdm_ooc.matrices import Matrix
-from pcdm_ooc.matrices.tiles import Tile, tile_of_columns, tile_of_rows
+from pcdm_ooc.matrices.sparse import Sparse
+from pcdm_ooc.matrices.sparse_tiles import SparseTile, SparseTileByColumns
+from pcdm_ooc.matrices.tiles import DenseTile, Tile
 from pcdm_ooc.storage.blocks import Block, BlockReader, timed_batches
 from pcdm_ooc.storage.manifest import DATA
 from pcdm_ooc.storage.problem import Problem
@@ -141,6 +143,20 @@ def stretched_tiling(
     """Return the tiling that needs no copy, from a pass that shows each block to `visit`."""
     plan = plan_slabs(reader, size.entries, ROW_ENTRIES, heartbeat, visit)
     return Tiling(reader.problem, size, plan)
+
+
+def tile_of_rows(by_rows: Matrix, cols: int) -> Tile:
+    """Return the tile whose rows are these columns of a transposed matrix."""
+    if by_rows.is_scattered():
+        return SparseTile(cast(Sparse, by_rows), cols)
+    return DenseTile(by_rows.to_scipy(cols).T)
+
+
+def tile_of_columns(columns: Matrix, rows: int) -> Tile:
+    """Return the tile of some columns that have so many rows."""
+    if not columns.is_scattered():
+        return DenseTile(columns.to_scipy(rows))
+    return SparseTileByColumns(cast(Sparse, columns), rows)
 
 
 class TileReader:

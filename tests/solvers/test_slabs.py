@@ -6,7 +6,10 @@ from scipy import sparse
 
 import pcdm_ooc
 from oracle import least_value, value_at
+from pcdm_ooc.matrices.tiles import DenseTile
 from pcdm_ooc.solvers.slabs import memory, method
+from pcdm_ooc.solvers.slabs.reading import Facts, Slab, merged
+from pcdm_ooc.solvers.slabs.sampling import Sample, Sampling
 from support import objectives_of, stored
 
 ROWS, COLS = 1500, 12
@@ -249,3 +252,27 @@ def test_a_path_keeps_to_its_epochs_and_a_fit_starts_where_it_is_told(tmp_path, 
 def test_what_it_cannot_prove_is_refused(options, cause):
     with pytest.raises(pcdm_ooc.InputError, match=cause):
         pcdm_ooc.solve(pcdm_ooc.Problem.from_arrays(*tall("logistic")), **options, **BY_SLABS)
+
+
+def test_the_samples_of_several_threads_are_all_kept():
+    A, b = tall("square", 4000)
+    facts = Facts(b[:, None], np.ones(len(b)), 0 * b, *np.zeros((2, len(b)), np.int16))
+    slab = Slab(DenseTile(A), facts)
+    sampling = Sampling(1e9, len(b), np.zeros(COLS), None, slab.nbytes // 3, 0)
+    samples = [Sample(sampling) for _ in range(4)]
+    for sample, part in zip(samples, slab.parts(100, 99_900), strict=True):
+        sample.add(part)
+    (whole := merged(samples)).close()
+    assert sum(slab.rows for slab in whole.slabs) == len(b)
+
+
+def test_a_copy_by_rows_of_long_columns_is_sound_and_sorted_in_one_merge(tmp_path):
+    rng = np.random.default_rng(0)
+    A = sparse.random_array((90_000, 900), density=0.002, rng=rng)
+    A = sparse.hstack([rng.random((90_000, 2)) < [0.5, 0.4], A], "csc")
+    problem = stored(tmp_path, A, A @ rng.normal(size=902))
+    found = pcdm_ooc.solve(problem, lam_ratio=1, memory="500K", **BY_SLABS)
+    copy = pcdm_ooc.Problem.open(problem.path / "derived" / "by-rows")
+    assert pcdm_ooc.verify(copy.path)["status"] == "ok"
+    assert copy.omega == np.diff(A.indptr).max()
+    assert found.summary["passes"] < 7.5

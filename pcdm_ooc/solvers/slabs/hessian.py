@@ -117,7 +117,7 @@ class Curvature(Tally):
     def merge(self, other: Self) -> None:
         self.bends, self.weight = self.bends + other.bends, self.weight + other.weight
         self.rows += other.rows
-        if self.gram is not None:
+        if self.gram is not None and other.gram is not None:
             self.gram += other.gram
 
 

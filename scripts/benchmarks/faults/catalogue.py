@@ -73,6 +73,13 @@ JOBS: dict[str, Job] = {
     "path-shared-cache": Fit(
         _WIDE, "blockwise", penalty="l2", lams="400,200", folds=2, memory="600K"
     ),
+    "excerpts-path-folds": Fit(
+        _WIDE, "blockwise", n_lams=4, min_ratio=0.2, folds=2, method="blockwise", memory="600K"
+    ),
+    "excerpts-multinomial": Fit(
+        _WIDE_CLASSES, "blockwise", intercept=True,
+        loss="multinomial", n_lams=4, min_ratio=0.3, method="blockwise", memory="600K",
+    ),
     "slabs-logistic": Fit(
         _TALL_SIGNS, "slabs",
         loss="logistic", penalty="l2", lam=1, intercept=True, method="slabs", memory="400K",
