@@ -36,12 +36,6 @@ class Grouping:
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: array for name, array in vars(self).items() if array is not None}
 
-    def is_same_as(self, other: Self) -> bool:
-        arrays, others = self.arrays(), other.arrays()
-        return arrays.keys() == others.keys() and all(
-            np.array_equal(arrays[n], others[n]) for n in arrays
-        )
-
 
 def _is_size(groups: Any) -> bool:
     is_digits = isinstance(groups, str) and groups.isdigit() and not os.path.isfile(groups)

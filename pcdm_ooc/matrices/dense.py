@@ -79,7 +79,7 @@ class Dense(_Fields, FullColumns):
             return _Views(self, room("starts", cols, np.uint64))
         rows = int(self.height)
         cols = min(cols, entries // rows + 1)
-        return _Copies(room("data", cols * rows, self.data.dtype).reshape(cols, rows))
+        return DenseCopies(room("data", cols * rows, self.data.dtype).reshape(cols, rows))
 
     def scaled_rows(self, rows: np.ndarray, factors: np.ndarray, flat: np.ndarray) -> np.ndarray:
         table = flat.reshape(self.cols, len(rows))
@@ -177,7 +177,7 @@ def _copy_columns(source: Dense, chosen: np.ndarray, lines: np.ndarray) -> None:
             line[k] = source.entry(start + k)
 
 
-class _Copies:
+class DenseCopies:
     """The `ColumnStore` of columns whose own memory does not last, as that of a block from disk."""
 
     def __init__(self, lines: np.ndarray) -> None:
@@ -187,10 +187,13 @@ class _Copies:
     def columns(self) -> Dense:
         return self._all.part(slice(0, self.count))
 
-    def append(self, source: Dense, chosen: np.ndarray) -> None:
-        _copy_columns(source, chosen, self._lines[self.count :])
+    def _copy(self, source: Any, chosen: np.ndarray, lines: np.ndarray) -> None:
+        _copy_columns(source, chosen, lines)
+
+    def append(self, source: Any, chosen: np.ndarray) -> None:
+        self._copy(source, chosen, self._lines[self.count : self.count + len(chosen)])
         self.count += len(chosen)
 
     def keep(self, chosen: np.ndarray) -> None:
-        self.count = 0
-        self.append(self._all, chosen)
+        _copy_columns(self._all, chosen, self._lines)
+        self.count = len(chosen)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcdm_ooc.machine.intrinsics import prefetch_far
 from pcdm_ooc.machine.jit import helper, kernel
-from pcdm_ooc.machine.vectors import load, plus_scaled, store
+from pcdm_ooc.machine.registers import load, plus_scaled, store
 from pcdm_ooc.matrices.products import ONE, first_from
 from pcdm_ooc.matrices.walks import NO_SUMS, Entries, Sums
 

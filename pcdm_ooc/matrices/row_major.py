@@ -14,7 +14,7 @@ from pcdm_ooc.machine.pages import read_only
 from pcdm_ooc.machine.threads import ThreadPool, spans
 from pcdm_ooc.matrices import panels
 from pcdm_ooc.matrices.base import NO_MARKS, NO_VALUES, ColumnStore, Matrix, Room, fresh, share_out
-from pcdm_ooc.matrices.dense import Dense
+from pcdm_ooc.matrices.dense import Dense, DenseCopies
 from pcdm_ooc.matrices.full import FullColumns, turn
 from pcdm_ooc.matrices.products import RowTerms
 
@@ -210,29 +210,8 @@ def _scale_rows(
             line[i] = factor * row[numbers[i]]
 
 
-class _Copies:
-    """A `ColumnStore` with a line of its table for each column."""
+class _Copies(DenseCopies):
+    """A store whose columns are turned into lines as they come."""
 
-    def __init__(self, table: np.ndarray) -> None:
-        self._table, self._all, self.count = table, Dense.of_table(table.T), 0
-
-    @property
-    def columns(self) -> Dense:
-        return self._all.part(slice(0, self.count))
-
-    def append(self, source: RowMajor, chosen: np.ndarray) -> None:
-        room = self._table[self.count : self.count + len(chosen)]
-        _transpose(source.take(chosen), 0, room.shape[1], room)
-        self.count += len(chosen)
-
-    def keep(self, chosen: np.ndarray) -> None:
-        _move_down(self._table, chosen)
-        self.count = len(chosen)
-
-
-@kernel
-def _move_down(table: np.ndarray, chosen: np.ndarray) -> None:
-    for place in range(len(chosen)):
-        source, target = table[chosen[place]], table[place]
-        for k in range(len(target) * (chosen[place] != place)):
-            target[k] = source[k]
+    def _copy(self, source: Any, chosen: np.ndarray, lines: np.ndarray) -> None:
+        _transpose(source.take(chosen), 0, lines.shape[1], lines)

@@ -331,11 +331,6 @@ class Problem:
         """Return the number of entries in each column of a span."""
         return np.diff(self.arrays[INDPTR].read(slice(span.start, span.stop + 1)))
 
-    def lengths_of(self, numbers: np.ndarray) -> np.ndarray:
-        """Return the number of entries in each of these ascending columns."""
-        offsets = self.arrays[INDPTR]
-        return offsets.take(numbers + 1) - offsets.take(numbers)
-
     @functools.cached_property
     def nbytes(self) -> int:
         """Return the size in bytes of the arrays that a solve reads."""
