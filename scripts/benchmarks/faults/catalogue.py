@@ -77,8 +77,8 @@ JOBS: dict[str, Job] = {
         _WIDE, "blockwise", n_lams=4, min_ratio=0.2, folds=2, method="blockwise", memory="600K"
     ),
     "excerpts-multinomial": Fit(
-        _WIDE_CLASSES, "blockwise", intercept=True,
-        loss="multinomial", n_lams=4, min_ratio=0.3, method="blockwise", memory="600K",
+        _WIDE_CLASSES, "blockwise", intercept=True, method="blockwise", memory="600K",
+        loss="multinomial", n_lams=4, min_ratio=0.3, folds=2, measure="deviance",
     ),
     "slabs-logistic": Fit(
         _TALL_SIGNS, "slabs",

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from benchmarks.faults import full_disk
 from benchmarks.faults.disk import Cut, Disk
+from benchmarks.faults.fits import Fit
 from benchmarks.faults.jobs import Job
 from benchmarks.faults.lives import Aim, Life, live
 from benchmarks.promises import require
@@ -24,8 +25,8 @@ KILLS, CUTS, LATE_CUTS, FULL_DISKS = "kills", "power cuts", "cuts after success"
 _CLOCK, _PROBLEM = "at a random time", "writing a problem or a copy"
 _CHECKPOINT, _OUTCOME, _NAMES = "writing a checkpoint", "writing the outcome", "at a sync or rename"
 _PATTERNS = {
-    _CHECKPOINT: r"/checkpoint\.[\w.]+$",
-    _OUTCOME: r"/(solution|path|result)\.[\w.]+$",
+    _CHECKPOINT: r"/\.?checkpoint\.[\w.-]+$",
+    _OUTCOME: r"/\.?(solution|path|result)\.[\w.-]+$",
     _PROBLEM: r"/problem(/|$)|(unlink|rmdir) [^/]+$",
     _NAMES: r"^\w+ (fsync|fdatasync|replace|rename|link) ",
 }
@@ -58,6 +59,8 @@ class Trials:
             name: sum(bool(re.search(pattern, moment)) for moment in self._usual.moments)
             for name, pattern in _PATTERNS.items()
         }
+        is_aimed = not isinstance(job, Fit) or self._counts[_OUTCOME] * self._counts[_CHECKPOINT]
+        require(bool(is_aimed), "a run's files have names that no kill is aimed at")
 
     def run(self, kills: int, full_disks: int, seed: str, keep: Path) -> None:
         """A trial that fails is copied to a folder whose name starts as `keep` does."""
