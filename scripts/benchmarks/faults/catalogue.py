@@ -50,7 +50,8 @@ JOBS: dict[str, Job] = {
     "multinomial": Fit(
         _CLASSES, "working-set", loss="multinomial", lam_ratio=0.1, intercept=True
     ),
-    "cox": Fit(stored("times"), "working-set", loss="cox", lam_ratio=0.1, memory="600K"),
+    "cox": Fit(stored("times"), "working-set", loss="cox", lam_ratio=0.1, memory="2M"),
+    "cox-outgrown": Fit(stored("times"), "blockwise", loss="cox", lam_ratio=0.1, memory="600K"),
     "multi-task": Fit(stored("several"), "working-set", penalty="group", lam_ratio=0.05),
     "hinge-transposed": Fit(_SIGNS, "shrinking", "transposed", loss="hinge", penalty="l2", lam=20),
     "svr-transposed-disk": Fit(
