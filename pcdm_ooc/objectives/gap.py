@@ -95,6 +95,11 @@ class GapTerms(NamedTuple):
         table = np.array([cls(0.0), *parts])
         return cls(float(table[:, 0].max()), *table[:, 1:].sum(axis=0).tolist())
 
+    def scale(self, penalty: Penalty) -> float:
+        """Return the factor that makes the dual point feasible."""
+        largest = self.largest_correlation
+        return 1.0 if largest <= penalty.threshold else penalty.threshold / largest
+
     def gap(
         self,
         objective: Objective,
@@ -107,8 +112,7 @@ class GapTerms(NamedTuple):
 
         The dual point may have been scaled row by row already, by factors from `least_share` to 1.
         """
-        (loss, penalty), largest = objective, self.largest_correlation
-        scale = 1.0 if largest <= penalty.threshold else penalty.threshold / largest
+        (loss, penalty), scale = objective, self.scale(objective.penalty)
         penalty_share = max(self.unscaled_gap + (1.0 - scale) * self.alignment, 0.0)
         scale *= least_share
         gap = loss.scaled_gap(loss_value, scale, offset)

@@ -29,6 +29,10 @@ class Found(NamedTuple):
     """The loss of the rows that no x can reach, which the sums leave out."""
     correlations: np.ndarray
     """A line for each column of x, and then one for the intercepts."""
+    nudge_gap: float = 0.0
+    """What the gap gains if the derivatives are those of nudged scores."""
+    nudge_size: float = 0.0
+    """The most that it would gain beside that, if they were scaled down to 0."""
 
     @property
     def loss(self) -> float:
@@ -57,7 +61,7 @@ class Evaluation(Tally):
     def add(self, slab: Slab) -> None:
         if slab.tile and not self._has_intercept and (is_empty := slab.tile.is_empty()).any():
             self._add(slab.take(np.flatnonzero(is_empty)), self._constants)
-            slab = slab._replace(facts=slab.facts._replace(weights=slab.facts.weights * ~is_empty))
+            slab = slab.reweighed(slab.facts.weights * ~is_empty)
         self._add(slab, self._sums)
 
     def _add(self, slab: Slab, sums: Sums) -> None:
@@ -66,9 +70,12 @@ class Evaluation(Tally):
             room = self._room("scores", (size := part.rows * width) + pages.CACHE_LINE)
             room = room[-room.ctypes.data % pages.CACHE_LINE // 8 :][:size]
             scores = part.scores(self._table, room.reshape(-1, width))
-            self._terms.differentiate(part.facts, scores, self._lanes, sums)
+            self._differentiate(part, scores, sums)
             if part.tile:
                 part.tile.subtract_products(scores, self._gradients[:-1])
+
+    def _differentiate(self, part: Slab, scores: np.ndarray, sums: Sums) -> None:
+        self._terms.differentiate(part.facts, scores, self._lanes, sums)
 
     def merge(self, other: Self) -> None:
         ours, theirs = ((*each._sums, *each._constants, each._gradients) for each in (self, other))
@@ -102,11 +109,13 @@ def winsorised_gap(
 
     def gap_at(correlations: np.ndarray) -> float:
         gap_terms = GapTerms.of(penalty, x, correlations, lambda: training.norms)
-        return gap_terms.gap(objective, float(sums.value), 0.0, lambda: pearson, share)
+        gap = gap_terms.gap(objective, float(sums.value), 0.0, lambda: pearson, share)
+        return gap + (1 - share * gap_terms.scale(penalty)) * found.nudge_size
 
     correlations = found.centred(training, has_intercept)
     if share == 1:
-        return gap_at(correlations)
-    errors = (1 - share) * np.sqrt(training.norms[:, None] * sums.squares)
-    gap = worst_gap(gap_at, x, correlations, errors.ravel())
-    return math.inf if math.isnan(gap) else gap
+        gap = gap_at(correlations)
+    else:
+        errors = (1 - share) * np.sqrt(training.norms[:, None] * sums.squares)
+        gap = worst_gap(gap_at, x, correlations, errors.ravel())
+    return math.inf if math.isnan(gap := gap + found.nudge_gap) else gap

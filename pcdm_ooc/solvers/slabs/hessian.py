@@ -49,6 +49,11 @@ class Task:
     def sample_rows(self) -> int:
         return sum(slab.rows for slab in self.sample)
 
+    @functools.cached_property
+    def sample_share(self) -> float:
+        """About the share of the rows that the sample has."""
+        return self.sample_rows / (sum(np.sum(1 / slab.chances) for slab in self.sample) or 1.0)
+
     def outgrows_sample(self, point: Piece) -> bool:
         """Return True if the sample has too few of the rows to say much about such a point."""
         nonzeros = max(int(np.count_nonzero(point[1])), len(point[0]) // 4)

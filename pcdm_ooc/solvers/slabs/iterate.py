@@ -31,6 +31,7 @@ BYTES_A_PAIR = 24
 _FIRST_DAMPING, _LEAST_DAMPING = Damping(1e-4, 1e-8), 1e-16
 _FEWEST_COORDINATES = 128  # fewer cost no less
 _PLAIN_DIFFERENCE = 1e-9  # of the loss: a smaller change is lost in the rounding of its sum
+_NUDGES_SHARE = 0.3  # of the gap that even chances would give: rare columns have better ones
 _PATIENCE = 15  # passes that lower neither F nor the gap
 
 
@@ -93,12 +94,12 @@ class Iterate:
         size = int(numbers.searchsorted(self._task.size))
         return (self.penalty.for_columns(numbers[:size]) if size and self.penalty else None), size
 
-    def measure(self, found: Found) -> Standing:
-        """Return the measures of the trial point."""
+    def measure(self, found: Found, point: Piece) -> Standing:
+        """Return the measures of a point, from what was found there."""
         if (penalty := self.penalty) is None:
             return Standing(found.loss, math.inf, found.loss)
         task, training = self._task, self.member.training
-        x = dense_from([self.trial], task.size + task.terms.outputs)[: task.size]
+        x = dense_from([point], task.size + task.terms.outputs)[: task.size]
         gap = winsorised_gap(task.terms, penalty, x, found, training, task.has_intercept)
         clipped, rest = float(found.sums.value), total_penalty(penalty, x)
         # Scaling the dual point down costs a share of the whole loss, not of the winsorised one.
@@ -132,11 +133,9 @@ class Iterate:
     def _damped(self, factor: float) -> Damping:
         return Damping(*(min(max(factor * share, _LEAST_DAMPING), 1.0) for share in self._damping))
 
-    def _penalty_rise(self, step: np.ndarray) -> float:
+    def _penalty_rise(self, point: np.ndarray, step: np.ndarray) -> float:
         penalty, size = self._penalty_on(self.best[0])
-        return (
-            total_penalty_difference(penalty, self.best[1][:size], step[:size]) if penalty else 0.0
-        )
+        return total_penalty_difference(penalty, point[:size], step[:size]) if penalty else 0.0
 
     def _note_step(self, step: np.ndarray, loss: float, correlations: np.ndarray) -> float:
         """Learn the curvature along the step to the trial point. Return how much F rose."""
@@ -149,12 +148,12 @@ class Iterate:
         rise = loss - self._loss
         if abs(rise) <= _PLAIN_DIFFERENCE * self._loss:
             rise = -dot(step, self._correlations + correlations) / 2
-        return rise + self._penalty_rise(step)
+        return rise + self._penalty_rise(self.best[1], step)
 
     def _go_back(self, rise: float) -> None:
         """Try a part of a step that raised F, where a parabola has its minimum."""
         (numbers, best), step = self.best, self.trial[1] - self.best[1]
-        slope = self._penalty_rise(step) - dot(step, self._correlations)
+        slope = self._penalty_rise(best, step) - dot(step, self._correlations)
         fraction = -slope / (2 * (rise - slope)) if slope < 0 < rise < math.inf else 0.0
         fraction = min(max(fraction, 0.1), 0.5)
         if fraction == 0.1:  # so far off, the loss is not like its model
@@ -228,7 +227,7 @@ class Iterate:
 
     def propose(self, room: Room, found: Curvature | None = None) -> None:
         """Choose the next trial point, unless there is one."""
-        (numbers, point), task, is_due, self.is_due = self.best, self._task, self.is_due, False
+        (numbers, point), is_due, self.is_due = self.best, self.is_due, False
         if not is_due:
             return
         if not len(numbers):
@@ -236,10 +235,26 @@ class Iterate:
             return
         if not (self._hessian and self._has_hessian):
             self._hessian = self._renewed_hessian(room, found)
-        hessian = CorrectedHessian(self._hessian, numbers, self._secants)
+        after, self.gain = self.model_minimum(point, self._correlations, self._secants)
+        self.trial = numbers, after
         if self._hessian.nbytes > room.kept_bytes:
             self._hessian = None
-        penalty, size = self._penalty_on(numbers)
-        after = newton_step(hessian, penalty, point, self._correlations, size, task.heartbeat)
-        self.trial, step = (numbers, after), after - point
-        self.gain = (dot(step, self._correlations) - self._penalty_rise(step)) / 2
+
+    def model_minimum(
+        self, point: np.ndarray, correlations: np.ndarray, secants: list[Secant]
+    ) -> tuple[np.ndarray, float]:
+        """Return where a Newton step leads in the best point's coordinates, and its gain."""
+        assert self._hessian
+        hessian = CorrectedHessian(self._hessian, self.best[0], secants)
+        penalty, size = self._penalty_on(self.best[0])
+        after = newton_step(hessian, penalty, point, correlations, size, self._task.heartbeat)
+        step = after - point
+        return after, (dot(step, correlations) - self._penalty_rise(point, step)) / 2
+
+    @property
+    def nudged_standing(self) -> Standing:
+        """About what nudges would prove of the best point. They need a Gram matrix to go by."""
+        hessian, task = self._hessian, self._task
+        if not hessian or hessian.gram is None or task.outgrows_sample(self.best):
+            return self.standing
+        return self.standing._replace(gap=_NUDGES_SHARE * self.gain / task.sample_share)

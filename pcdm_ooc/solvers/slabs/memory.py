@@ -32,7 +32,7 @@ class SlabMemory(NamedTuple):
             if not problem.no_columns.is_scattered()
             else 4 + has_values * problem.arrays[DATA].dtype.itemsize
         )
-        a_row = an_entry * problem.entries / problem.rows + 26 + 8 * problem.target_count
+        a_row = an_entry * problem.entries / problem.rows + 30 + 8 * problem.target_count
         room = min(_SAMPLE_SHARE * for_rows, _MOST_SAMPLE_SHARE * spare)
         # Each thread's Hessian has two numbers for each row and output.
         rows = min(wanted, room / (a_row + 16 * outputs * threads))

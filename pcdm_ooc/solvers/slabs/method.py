@@ -19,6 +19,7 @@ from pcdm_ooc.solvers.inner.gram_sampling import MOST_COLS
 from pcdm_ooc.solvers.slabs.evaluation import Evaluation, Found
 from pcdm_ooc.solvers.slabs.hessian import ROWS_A_NONZERO, Member, Task, lanes_of
 from pcdm_ooc.solvers.slabs.iterate import BYTES_A_PAIR, MOST_SECANTS, Iterate, Room, Standing
+from pcdm_ooc.solvers.slabs.nudging import NudgedEvaluation, Nudging
 from pcdm_ooc.solvers.slabs.reading import Several, Slab, SlabsInMemory, Source
 
 MOST_LANES = 256
@@ -28,6 +29,7 @@ USUAL_PASSES = 5
 _MOST_ROUGH_STEPS = 200
 _LEAST_GAIN = 1e-12  # of the loss: the error after such a step of the intercepts is only rounding
 _ROWS_FOR_LIMITS = 1 << 11
+_TURNS_TO_NUDGE = 4  # a nudged fit has more tables, so only some of the open ones have room
 
 IsSolved = Callable[[Iterate, Standing], bool]
 
@@ -101,12 +103,16 @@ class Slabs(Traits):
         return self.task.terms.limits(slab.facts, scores, lanes)
 
     def _evaluate(
-        self, points: Sequence[Point], source: Source | SlabsInMemory, needs_tiles: bool = True
+        self,
+        points: Sequence[Point],
+        source: Source | SlabsInMemory,
+        needs_tiles: bool = True,
+        kind: Callable[..., Evaluation] = Evaluation,
     ) -> Evaluation:
         task, table, members = self.task, self.table_of(points), [point.member for point in points]
         limits = list(map(self._limits, members, np.split(table, len(points), axis=1)))
         lanes = lanes_of(members, table, limits)
-        begin = functools.partial(Evaluation, task.terms, table, lanes, task.has_intercept)
+        begin = functools.partial(kind, task.terms, table, lanes, task.has_intercept)
         return source.gather(begin, needs_tiles)
 
     def evaluate(self, points: Sequence[Point]) -> Iterator[Found]:
@@ -124,25 +130,59 @@ class Slabs(Traits):
         points = [Point(fit.member, fit.trial) for fit in fits]
         has_x = any(fit.penalty or fit.trial[0][0] < self.task.size for fit in fits)
         evaluation = self._evaluate(points, source or self.source, has_x)
-        room, threads = self._divide_room(fits)
+        (room, threads), improved = self._divide_room(fits), list[int]()
 
         def advance(place: int) -> None:
             fit = fits[place]
             found, fit.passes = evaluation.of_fit(place, fit.member.training), fit.passes + 1
-            fit.is_solved = is_solved(fit, standing := fit.measure(found))
+            fit.is_solved = is_solved(fit, standing := fit.measure(found, fit.trial))
             if fit.is_solved:
                 fit.accept(standing)
             else:
                 fit.advance(found, standing, room)
+                improved.extend([place] * fit.is_due)
             if len(fit.best[0]) <= room.gram_size and not fit.needs_a_pass(room):
                 fit.propose(room)
             self.task.heartbeat()
 
         largest_first = sorted(range(len(fits)), key=lambda place: -len(fits[place].trial[0]))
-        with blas_threads(1 if len(fits) > 1 and threads > 1 else self._thread_pool.size):
-            self._thread_pool.map(advance, largest_first, threads)
+        self._map(advance, largest_first, threads)
         self._propose_from_all_rows([fit for fit in fits if fit.needs_a_pass(room)], room)
         self._propose_by_products([fits[k] for k in largest_first if fits[k].is_due], room)
+        near = [k for k in sorted(improved) if is_solved(fits[k], fits[k].nudged_standing)]
+        for span in spans(len(near), len(fits) // _TURNS_TO_NUDGE + 1):
+            findings = (evaluation.of_fit(k, fits[k].member.training) for k in near[span])
+            self._nudge([fits[k] for k in near[span]], findings, is_solved, threads)
+
+    def _map(self, work: Callable[[int], None], places: Sequence[int], threads: int) -> None:
+        """Work on the fits' models, so many at a time. One that is alone has all of BLAS."""
+        with blas_threads(1 if len(places) > 1 and threads > 1 else self._thread_pool.size):
+            self._thread_pool.map(work, places, threads)
+
+    def _evaluate_nudged(self, fits: Sequence[Iterate], steps: Sequence[Piece]) -> list[Found]:
+        """Return what the sample's rows add at the best points, if nudged by any steps."""
+        members, table = [fit.member for fit in fits], None
+        if steps:
+            table = self.table_of(list(map(Point, members, steps)))
+        points = [Point(fit.member, fit.best) for fit in fits]
+        kind = functools.partial(NudgedEvaluation, table)
+        evaluation = self._evaluate(points, self._sample, kind=kind)
+        return [evaluation.of_fit(k, member.training) for k, member in enumerate(members)]
+
+    def _nudge(
+        self, fits: list[Iterate], findings: Iterable[Found], is_solved: IsSolved, threads: int
+    ) -> None:
+        """Try to prove their best points, from what the latest pass has found there."""
+        busy = list(map(Nudging, fits, findings, self._evaluate_nudged(fits, [])))
+
+        def advance(place: int) -> None:
+            busy[place].advance(nudged[place], is_solved)
+            self.task.heartbeat()
+
+        while busy:
+            nudged = self._evaluate_nudged([one.fit for one in busy], [one.step for one in busy])
+            self._map(advance, range(len(busy)), threads)
+            busy = [one for one in busy if one.goes_on]
 
     def _propose_by_products(self, fits: list[Iterate], room: Room) -> None:
         """Give each fit a thread. If they are too few for that, each in turn has them all."""

@@ -53,6 +53,8 @@ class Slab(NamedTuple):
 
     tile: Any
     facts: Facts
+    chances: Any = None
+    """In a sample: each row's chance of being drawn, which its weight has been divided by."""
 
     @property
     def rows(self) -> int:
@@ -60,21 +62,30 @@ class Slab(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return int(self.tile.nbytes) + sum(array.nbytes for array in self.facts)
+        arrays = self.tile, *self.facts, self.chances
+        return sum(array.nbytes for array in arrays if array is not None)
+
+    def _with_tile(self, tile: Tile | None, chosen: np.ndarray | slice) -> Self:
+        chances = None if self.chances is None else self.chances[chosen]
+        return type(self)(tile, self.facts.take(chosen), chances)
 
     def take(self, chosen: np.ndarray) -> Self:
-        return type(self)(self.tile and self.tile.take(chosen), self.facts.take(chosen))
+        return self._with_tile(self.tile and self.tile.take(chosen), chosen)
+
+    def reweighed(self, weights: np.ndarray) -> Self:
+        return self._replace(facts=self.facts._replace(weights=weights))
 
     def parts(self, lanes: int, items: int = ITEMS_A_PART) -> Iterator[Self]:
         """Yield views of as many rows as a table with so many lanes should have at a time."""
         for span in spans(self.rows, 1 + (self.rows if lanes <= _FEW_LANES else items // lanes)):
-            yield type(self)(self.tile and self.tile.part(span), self.facts.take(span))
+            yield self._with_tile(self.tile and self.tile.part(span), span)
 
     def joined(self, others: Sequence[Self]) -> Self:
-        """Return these rows, and then those of the other slabs."""
+        """Return these rows, and then those of the other slabs of a sample."""
         arrays = zip(self.facts, *(slab.facts for slab in others), strict=True)
         tile = self.tile.joined([slab.tile for slab in others])
-        return type(self)(tile, Facts(*map(np.concatenate, arrays)))
+        chances = np.concatenate([slab.chances for slab in (self, *others)])
+        return type(self)(tile, Facts(*map(np.concatenate, arrays)), chances)
 
     def scores(self, table: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Return A @ table, without the table's last line, which holds the intercepts."""

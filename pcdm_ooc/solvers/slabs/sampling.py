@@ -47,8 +47,9 @@ def _drawn(slab: Slab, chances: np.ndarray, random: np.random.Generator) -> list
     if not len(chosen := np.flatnonzero(is_kept)):
         return []
     kept = slab.take(chosen)
-    kept.facts.weights[:] /= chances[chosen]
-    return [kept]
+    earlier = 1.0 if kept.chances is None else kept.chances
+    rounded = (earlier * chances[chosen]).astype(np.float32)
+    return [kept.reweighed(kept.facts.weights * earlier / rounded)._replace(chances=rounded)]
 
 
 class Sample(Tally):
