@@ -19,7 +19,7 @@ from pcdm_ooc.matrices.pieces import joined
 from pcdm_ooc.objectives.losses import WeightedSquare
 from pcdm_ooc.options.declared import DECLARED
 from pcdm_ooc.results.curves import curves_of
-from pcdm_ooc.solvers.slabs.method import Point
+from pcdm_ooc.solvers.slabs.points import Point
 from pcdm_ooc.solving.by_slabs import BySlabs
 from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.starts import feasible_x

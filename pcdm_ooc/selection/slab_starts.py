@@ -10,7 +10,7 @@ from pcdm_ooc.checkpointing.fits import Fit
 from pcdm_ooc.matrices.pieces import Piece, joined
 from pcdm_ooc.solvers.slabs.hessian import Member
 from pcdm_ooc.solvers.slabs.iterate import Iterate
-from pcdm_ooc.solvers.slabs.method import Point
+from pcdm_ooc.solvers.slabs.points import Point
 from pcdm_ooc.solving.by_slabs import BySlabs
 from pcdm_ooc.solving.driver import Driver
 from pcdm_ooc.solving.starts import feasible_x
@@ -75,9 +75,11 @@ class SlabStarts:
         if not (start := self._start_of(key, member)):
             return None
         penalty = slabs.penalty(member, self._lams[key.step])
-        return Iterate(
-            self._method.task, member, penalty, slabs.start_without_a_class(member, start)
-        )
+        start = slabs.start_without_a_class(member, start)
+        fit, whole = Iterate(self._method.task, member, penalty, start), key._replace(fold=None)
+        if whole in self._open and self._open[whole].trial is start:
+            fit.leader = self._open[whole]
+        return fit
 
     def _start_of(self, key: Key, member: Member) -> Piece | None:
         """Return the best guess at hand: its own, that of all the rows, or the sample's."""

@@ -14,7 +14,7 @@ from pcdm_ooc.options.declared import Options
 from pcdm_ooc.results.quality import MeasureSums, finite_scores, measures_to_take
 from pcdm_ooc.results.rankings import AUC_BYTES_A_BIN, bin_edges, risks_of
 from pcdm_ooc.selection.validation import validation_fields
-from pcdm_ooc.solvers.slabs.method import Point
+from pcdm_ooc.solvers.slabs.points import Point
 from pcdm_ooc.solvers.slabs.reading import ITEMS_A_PART, Slab, Tally
 from pcdm_ooc.solving.by_slabs import BySlabs
 from pcdm_ooc.solving.driver import Driver
@@ -84,9 +84,9 @@ def _tables(slabs: BySlabs, models: Sequence[list[Fit]], has_auc: bool) -> Itera
         points = [
             Point(slabs.member(fold, f.label), slabs.point_of(f)) for fits in own for f in fits
         ]
-        found = _Models(fold, slabs.method.table_of(points), [None] * len(own))
+        found = _Models(fold, slabs.method.tables.of(points), [None] * len(own))
         if has_auc:
-            sample = slabs.method.thin_sample(4 * _BINS)
+            sample = slabs.method.tables.thin_sample(4 * _BINS)
             tables = found.scores(sample) if sample else np.empty((len(own), 0, 1))
             found = found._replace(edges=[bin_edges(risks_of(table), _BINS) for table in tables])
         yield found

@@ -87,7 +87,7 @@ class BySlabs:
 
         doubts = self._ordered(_doubts(sample, ranges.nonzeros))
         is_all, has_intercept = not doubts.any(), bool(start.options.intercept)
-        rest = sample, is_all, doubts, heartbeat, resources.thread_pool
+        rest = problem.rows, sample, is_all, doubts, heartbeat, resources.thread_pool
         self.method = Slabs(Task(self._terms(), has_intercept, source, *rest), memory.model_bytes)
 
     def _ordered(self, values: np.ndarray) -> np.ndarray:

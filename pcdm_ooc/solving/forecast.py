@@ -15,7 +15,8 @@ from pcdm_ooc.solvers.inner.gram_sampling import MOST_COLS
 from pcdm_ooc.solvers.slabs.hessian import ROWS_A_NONZERO
 from pcdm_ooc.solvers.slabs.iterate import BYTES_A_PAIR
 from pcdm_ooc.solvers.slabs.memory import SlabMemory
-from pcdm_ooc.solvers.slabs.method import MOST_LANES, fit_bytes, least_bytes
+from pcdm_ooc.solvers.slabs.method import MOST_LANES, least_bytes
+from pcdm_ooc.solvers.slabs.models import fit_bytes
 from pcdm_ooc.solvers.stream import Stream
 from pcdm_ooc.solvers.working_set.method import WorkingSet
 from pcdm_ooc.solving.by_slabs import BY_ROWS

@@ -1,13 +1,14 @@
 """The method `slabs`, against CVXPY and against the methods that hold the rows in memory."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
 import pcdm_ooc
 from oracle import least_value, value_at
 from pcdm_ooc.matrices.tiles import DenseTile
-from pcdm_ooc.solvers.slabs import memory, method
+from pcdm_ooc.solvers.slabs import iterate, memory, method, models
 from pcdm_ooc.solvers.slabs.reading import Facts, Slab, merged
 from pcdm_ooc.solvers.slabs.sampling import Sample, Sampling
 from support import objectives_of, stored
@@ -76,6 +77,32 @@ def test_the_gap_is_a_true_bound(tmp_path, sample_rows, objective):
     assert_certified(result, A, b, objective)
 
 
+@pytest.mark.parametrize("objective", OBJECTIVES, ids=lambda objective: objective["loss"])
+def test_nudges_save_passes_and_their_gap_is_a_true_bound(
+    tmp_path, sample_rows, monkeypatch, objective
+):
+    A, b = tall(objective["loss"])
+    objective = objective | {"loss": objective["loss"].replace("several", "square")}
+    problem, how = stored(tmp_path, A, b), objective | BY_SLABS | {"threads": 1}
+    plain = pcdm_ooc.solve(problem, **how)
+    monkeypatch.setattr(iterate, "_NUDGES", 1)
+    assert_certified(nudged := pcdm_ooc.solve(problem, **how), A, b, objective)
+    assert nudged.epochs < plain.epochs
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES, ids=lambda objective: objective["loss"])
+def test_nudging_all_the_rows_proves_the_true_error_and_no_less(tmp_path, monkeypatch, objective):
+    A, b = tall(objective["loss"])
+    objective = objective | {"loss": objective["loss"].replace("several", "square")}
+    problem, least = stored(tmp_path, A, b), least_value(sparse.csc_array(A), b, **objective)
+    init = 0.97 * pcdm_ooc.solve(problem, **objective, quiet=True).x.toarray()
+    how = objective | BY_SLABS | {"init": init, "max_epochs": 1}
+    monkeypatch.setattr(iterate, "_NUDGES", 1)
+    error = 1 - least / pcdm_ooc.solve(problem, **how).objective
+    assert pcdm_ooc.solve(problem, **how, tol=1.2 * error).status == "converged"
+    assert pcdm_ooc.solve(problem, **how, tol=0.99 * error).status == "max-epochs"
+
+
 @pytest.mark.parametrize("epochs", [1, 2, 3])
 @pytest.mark.parametrize("loss", ["logistic", "multinomial", "poisson"])
 def test_the_gap_is_a_true_bound_far_from_the_solution_too(tmp_path, sample_rows, loss, epochs):
@@ -111,7 +138,7 @@ def test_a_model_too_large_for_a_gram_matrix_is_minimised_by_products(
     tmp_path, sample_rows, monkeypatch
 ):
     (A, b), objective = tall("logistic"), OBJECTIVES[3]
-    monkeypatch.setattr(method, "MOST_COLS", 3)
+    monkeypatch.setattr(models, "MOST_COLS", 3)
     result = pcdm_ooc.solve(stored(tmp_path, A, b), **objective, **BY_SLABS)
     assert_certified(result, A, b, objective)
 
@@ -187,6 +214,24 @@ def test_rows_beyond_the_budget_are_read_by_slab_and_all_fits_share_the_passes(t
     assert foretold["method"] == "slabs"
     assert least <= passes <= most <= 3 * passes
     assert passes < 20 < 100 < found.epochs
+
+
+@pytest.mark.parametrize("folds", [{"fold_ids": "kind"}, {"time_folds": "day"}, {}])
+def test_folds_follow_the_fit_to_all_the_rows_and_then_need_fewer_passes(
+    tmp_path, sample_rows, monkeypatch, folds
+):
+    (A, b), random = tall("logistic", 40_000, 6, density=1.0), np.random.default_rng(3)
+    frame = pd.DataFrame(np.where(random.random(A.shape) < 0.05, np.nan, A), columns=[*"pqrstu"])
+    frame = frame.assign(y=b, kind=random.integers(4, size=len(b)), day=np.arange(len(b)) // 100)
+    frame.to_parquet(tmp_path / "table.parquet")
+    reading = {"target": "y", "missing": "mean", "quiet": True, **folds}
+    problem = pcdm_ooc.import_file(tmp_path / "table.parquet", tmp_path / "table", **reading)
+    sample_rows(3000)
+    found, known = (pcdm_ooc.path(problem, **PATH, **how) for how in (BY_SLABS, {"quiet": True}))
+    assert_same_path(found, known, 5e-3)
+    no_leader = property(lambda _: None, lambda *_: None)
+    monkeypatch.setattr(iterate.Iterate, "leader", no_leader, raising=False)
+    assert found.epochs < 0.85 * pcdm_ooc.path(problem, **PATH, **BY_SLABS).epochs
 
 
 def test_fits_that_have_no_room_wait_their_turn(tmp_path, sample_rows, monkeypatch):

@@ -6,15 +6,18 @@ as the positive ones, first gets a factor of its own, which makes the sum vanish
 a column's correlation is bounded by Cauchy and Schwarz, and so needs no further pass.
 """
 
+import functools
+import itertools
 import math
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from pcdm_ooc.machine import pages
 from pcdm_ooc.objectives.gap import GapTerms, Objective, worst_gap
 from pcdm_ooc.objectives.penalties import Penalty
-from pcdm_ooc.solvers.slabs.reading import ITEMS_A_PART, Slab, Tally
+from pcdm_ooc.solvers.slabs.reading import ITEMS_A_PART, Several, Slab, Tally
 from pcdm_ooc.solvers.slabs.survey import Training
 from pcdm_ooc.solvers.slabs.terms import Lanes, Sums, Terms
 
@@ -39,6 +42,14 @@ class Found(NamedTuple):
         """The loss of all the other rows."""
         return float(self.sums.value + self.sums.excess)
 
+    def plus(self, other: "Found", sign: float = 1.0) -> "Found":
+        """Return what these rows and the other's add up to, or with a sign of -1 the difference."""
+
+        def added(ours: tuple[Any, ...], theirs: tuple[Any, ...]) -> list[Any]:
+            return [a + sign * b for a, b in zip(ours, theirs, strict=True)]
+
+        return Found(Sums(*added(self.sums, other.sums)), *added(self[1:], other[1:]))
+
     def centred(self, training: Training, has_intercept: bool) -> np.ndarray:
         """Return the correlations of x, as if each column had lost its mean to any intercept."""
         lines, totals = self.correlations[:-1], self.correlations[-1] * has_intercept
@@ -50,7 +61,7 @@ class Evaluation(Tally):
 
     def __init__(self, terms: Terms, table: np.ndarray, lanes: Lanes, has_intercept: bool) -> None:
         self._terms, self._table, self._lanes = terms, table, lanes
-        self._has_intercept, self._room = has_intercept, pages.Room()
+        self._has_intercept, self.room = has_intercept, pages.Room()
         self._sums, self._constants = (terms.no_sums(len(lanes.folds)) for _ in range(2))
         self._gradients = pages.on_cache_lines(table.shape)
 
@@ -67,7 +78,7 @@ class Evaluation(Tally):
     def _add(self, slab: Slab, sums: Sums) -> None:
         width = self._table.shape[1]
         for part in slab.parts(width, ITEMS_A_PART * min(self._terms.outputs, _MOST_PARTS)):
-            room = self._room("scores", (size := part.rows * width) + pages.CACHE_LINE)
+            room = self.room("scores", (size := part.rows * width) + pages.CACHE_LINE)
             room = room[-room.ctypes.data % pages.CACHE_LINE // 8 :][:size]
             scores = part.scores(self._table, room.reshape(-1, width))
             self._differentiate(part, scores, sums)
@@ -92,6 +103,24 @@ class Evaluation(Tally):
         table[-1] = sums.sides.sum(axis=0)
         constant = self._constants.value[fit] + self._constants.excess[fit]
         return Found(sums, float(constant), training.correlations_of(table))
+
+
+class EvaluationByFolds(Several):
+    """An `Evaluation` of each of a `Training`'s parts, so that one lane serves every fold."""
+
+    def __init__(self, begin: Callable[[], Evaluation], parts: int) -> None:
+        super().__init__([begin] * parts)
+        for tally in self.tallies:
+            tally.room = self.tallies[0].room
+
+    def add(self, slab: Slab) -> None:
+        for fold, tally in enumerate(self.tallies, -1):
+            if len(rows := np.flatnonzero(slab.facts.folds == fold)):
+                tally.add(slab.take(rows))
+
+    def of_fit(self, fit: int, training: Training) -> Found:
+        parts = itertools.compress(self.tallies, training.parts)
+        return functools.reduce(Found.plus, (part.of_fit(fit, training) for part in parts))
 
 
 def winsorised_gap(

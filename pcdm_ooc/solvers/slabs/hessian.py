@@ -31,6 +31,7 @@ class Task:
     terms: Terms
     has_intercept: bool
     source: Source
+    rows: int
     sample: list[Slab]
     is_sample_all: bool
     """Whether the sample is taken for all the rows."""
@@ -48,11 +49,6 @@ class Task:
     @functools.cached_property
     def sample_rows(self) -> int:
         return sum(slab.rows for slab in self.sample)
-
-    @functools.cached_property
-    def sample_share(self) -> float:
-        """About the share of the rows that the sample has."""
-        return self.sample_rows / (sum(np.sum(1 / slab.chances) for slab in self.sample) or 1.0)
 
     def outgrows_sample(self, point: Piece) -> bool:
         """Return True if the sample has too few of the rows to say much about such a point."""

@@ -22,7 +22,7 @@ from pcdm_ooc.solvers.slabs.hessian import (
     Task,
     curvature_at,
 )
-from pcdm_ooc.solvers.slabs.model import newton_step
+from pcdm_ooc.solvers.slabs.newton_step import newton_step
 from pcdm_ooc.solvers.slabs.reading import SlabsInMemory
 
 MOST_SECANTS = 10
@@ -31,7 +31,8 @@ BYTES_A_PAIR = 24
 _FIRST_DAMPING, _LEAST_DAMPING = Damping(1e-4, 1e-8), 1e-16
 _FEWEST_COORDINATES = 128  # fewer cost no less
 _PLAIN_DIFFERENCE = 1e-9  # of the loss: a smaller change is lost in the rounding of its sum
-_NUDGES_SHARE = 0.3  # of the gap that even chances would give: rare columns have better ones
+_NUDGES = 5  # evaluations of the sample, in a usual proof
+_INFLATION = 0.3  # of what even chances would give, since the rows of rare columns have better
 _PATIENCE = 15  # passes that lower neither F nor the gap
 
 
@@ -53,6 +54,9 @@ class Standing(NamedTuple):
     """What the gap is measured against: F, or more than that where wild rows swell the gap too."""
 
 
+IsSolved = Callable[["Iterate", Standing], bool]
+
+
 class Iterate:
     """A point lists x's coordinates and then the intercepts'. Some of its values are 0."""
 
@@ -70,6 +74,8 @@ class Iterate:
         self.passes, self._idle_passes, self._least_gap = 0, 0, math.inf
         self.is_solved = self.is_due = False
         """It is due from when a pass has found a better point until it has proposed the next."""
+        self.leader: Iterate | None = None
+        """The fit to all the rows that a fold follows, at no cost, until that is nearly solved."""
         self._loss, self._correlations = math.inf, np.empty(0)
         self._secants: list[Secant] = []
         self._hessian: SampledHessian | None = None
@@ -77,12 +83,23 @@ class Iterate:
 
     def turn_to(self, penalty: SparsePenalty) -> None:
         """Go on from the trial point under another penalty, with what is known of the Hessian."""
-        self.penalty, self.best, self._loss = penalty, self.trial, math.inf
-        self.passes, self._idle_passes, self._least_gap, self._secants = 0, 0, math.inf, []
+        self.penalty, self.best = penalty, self.trial
+        self.forget_measures()
+
+    def forget_measures(self) -> None:
+        """Take any finite F at the trial point as the best so far."""
+        self._loss = self._least_gap = math.inf
+        self.passes, self._idle_passes, self._secants = 0, 0, []
 
     @property
     def has_stalled(self) -> bool:
         return self._idle_passes > _PATIENCE or not np.isfinite(self.trial[1]).all()
+
+    @property
+    def is_near_solution(self) -> bool:
+        """Whether the best point is about as near to it as the solutions of the folds are."""
+        share = int(np.count_nonzero(self.best[1])) / self._task.rows
+        return self.is_solved or self.gain <= share * self.standing.scale
 
     @property
     def _has_hessian(self) -> bool:
@@ -118,7 +135,8 @@ class Iterate:
         if self._loss < math.inf:
             rise = self._note_step(point - self.best[1], found.loss, correlations)
         if not math.isfinite(standing.objective) and self._loss == math.inf:
-            self.trial = numbers, np.full(len(numbers), np.nan)
+            nowhere = numbers, np.full(len(numbers), np.nan)
+            self.trial = nowhere if self.trial is self.best else self.best
         elif not (rise <= 0 and math.isfinite(standing.objective)):
             self._go_back(rise)
         else:
@@ -253,8 +271,10 @@ class Iterate:
 
     @property
     def nudged_standing(self) -> Standing:
-        """About what nudges would prove of the best point. They need a Gram matrix to go by."""
+        """About what nudges would prove of the best point, if they would cost less than a pass."""
         hessian, task = self._hessian, self._task
-        if not hessian or hessian.gram is None or task.outgrows_sample(self.best):
+        is_cheap = hessian and hessian.gram is not None and _NUDGES * task.sample_rows <= task.rows
+        if not is_cheap or task.outgrows_sample(self.best):
             return self.standing
-        return self.standing._replace(gap=_NUDGES_SHARE * self.gain / task.sample_share)
+        inflation = _INFLATION * task.rows / (task.sample_rows or 1)
+        return self.standing._replace(gap=inflation * self.gain)

@@ -11,25 +11,27 @@ With s a row's score, o its nudge and d the derivative at s + o, the row's Fench
 the one that it would have at s + o, plus loss(s) - loss(s + o) - d * o, plus (1 - t) * d * o.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import numpy as np
 
-from pcdm_ooc.matrices.pieces import Piece
 from pcdm_ooc.matrices.products import ROUNDING_OF_SUMS
 from pcdm_ooc.solvers.slabs.evaluation import Evaluation, Found
 from pcdm_ooc.solvers.slabs.hessian import Secant
-from pcdm_ooc.solvers.slabs.iterate import Iterate, Standing
-from pcdm_ooc.solvers.slabs.reading import Slab
+from pcdm_ooc.solvers.slabs.iterate import IsSolved, Iterate
+from pcdm_ooc.solvers.slabs.models import Models
+from pcdm_ooc.solvers.slabs.points import Point, Tables
+from pcdm_ooc.solvers.slabs.reading import Slab, SlabsInMemory
 from pcdm_ooc.solvers.slabs.survey import Training
 from pcdm_ooc.solvers.slabs.terms import Lanes, Sums, Terms
 
 _LEAST_PROGRESS = 10.0  # in a step's gain: if it falls less, a pass is the quicker way
 
 
-class NudgedEvaluation(Evaluation):
+class _Nudged(Evaluation):
     """The sums of a sample's rows with their own weights, each nudged by a table of any steps."""
 
     def __init__(
@@ -49,7 +51,8 @@ class NudgedEvaluation(Evaluation):
 
     def _differentiate(self, part: Slab, scores: np.ndarray, sums: Sums) -> None:
         if self._steps is None:
-            return super()._differentiate(part, scores, sums)
+            super()._differentiate(part, scores, sums)
+            return
         nudges = part.scores(self._steps)
         nudges += self._steps[-1]
         nudges /= part.chances[:, None]
@@ -68,38 +71,33 @@ class NudgedEvaluation(Evaluation):
         return super().of_fit(fit, training)._replace(nudge_gap=-product, nudge_size=size)
 
 
-class Nudging:
+class _Search:
     """One fit's search for the step whose nudges prove its best point."""
 
     def __init__(self, fit: Iterate, whole: Found, sample: Found) -> None:
         """Both were found at that point without nudges: in all the rows, and in the sample's."""
-        self.fit, self._whole_sums, self._constant = fit, whole.sums, whole.constant
-        self._sample_sums, self._sample_loss = sample.sums, sample.loss
-        self._other_correlations = whole.correlations - sample.correlations
+        self.fit, self._others, self._sample_loss = fit, whole.plus(sample, -1.0), sample.loss
         self._before, self._after = fit.best[1], fit.trial[1]
         self._correlations = whole.correlations.ravel()[fit.best[0]]
         self._secants, self._gain = list[Secant](), math.inf
         self.goes_on = True
 
     @property
-    def step(self) -> Piece:
+    def step(self) -> Point:
         """The one to try next."""
-        return self.fit.best[0], self._after - self.fit.best[1]
+        return Point(self.fit.member, (self.fit.best[0], self._after - self.fit.best[1]))
 
-    def advance(self, nudged: Found, is_solved: Callable[[Iterate, Standing], bool]) -> None:
+    def advance(self, nudged: Found, is_solved: IsSolved) -> None:
         """Take in what that step does to the sample. Then end, or choose a better one."""
-        fit, numbers, parts = self.fit, self.fit.best[0], (self._sample_sums, nudged.sums)
-        sums = Sums(*(a - b + c for a, b, c in zip(self._whole_sums, *parts, strict=True)))
         cost = max(self._sample_loss - nudged.loss + nudged.nudge_gap, 0.0)
         cost += ROUNDING_OF_SUMS * self._sample_loss
-        correlations = self._other_correlations + nudged.correlations
-        found = Found(sums, self._constant, correlations, cost, nudged.nudge_size)
+        fit, found = self.fit, self._others.plus(nudged)._replace(nudge_gap=cost)
         standing = fit.standing._replace(gap=fit.measure(found, fit.best).gap)
         if is_solved(fit, standing):
             fit.is_solved, fit.trial, fit.standing = True, fit.best, standing
         self.goes_on = not fit.is_solved and is_solved(fit, standing._replace(gap=cost))
         if self.goes_on:
-            self._choose_step(correlations.ravel()[numbers])
+            self._choose_step(found.correlations.ravel()[fit.best[0]])
 
     def _choose_step(self, correlations: np.ndarray) -> None:
         step, fall = self._after - self._before, self._correlations - correlations
@@ -107,3 +105,26 @@ class Nudging:
         self._before, self._correlations, earlier = self._after, correlations, self._gain
         self._after, self._gain = self.fit.model_minimum(self._before, correlations, self._secants)
         self.goes_on = 0 < _LEAST_PROGRESS * self._gain < earlier
+
+
+def nudge(
+    fits: Sequence[Iterate],
+    wholes: Iterable[Found],
+    sample: SlabsInMemory,
+    tables: Tables,
+    models: Models,
+    is_solved: IsSolved,
+) -> None:
+    """Try to prove the fits' best points, given what a pass has found there in all the rows."""
+
+    def evaluate(fits: Sequence[Iterate], steps: np.ndarray | None) -> list[Found]:
+        points = [Point(fit.member, fit.best) for fit in fits]
+        found = sample.gather(tables.evaluation(points, functools.partial(_Nudged, steps)))
+        return [found.of_fit(k, fit.member.training) for k, fit in enumerate(fits)]
+
+    busy = list(map(_Search, fits, wholes, evaluate(fits, None)))
+    while busy:
+        nudged = evaluate([one.fit for one in busy], tables.of([one.step for one in busy]))
+        pairs = list(zip(busy, nudged, strict=True))
+        models.map(lambda pair: pair[0].advance(pair[1], is_solved), pairs)
+        busy = [one for one in busy if one.goes_on]

@@ -16,6 +16,8 @@ class Training(NamedTuple):
     """The columns as one fold's training rows show them, in the order of x."""
 
     fold: int
+    parts: np.ndarray
+    """Whether it trains on the rows of no fold, and then on those of each."""
     total: float
     """The rows' weight."""
     class_totals: np.ndarray
@@ -110,7 +112,8 @@ class Survey(Tally):
         if order is not None:
             means, norms = means[order], norms[order]
         embedding = _embedding(cols, order, wanted - fills.stored)
-        return Training(fold, total, self._cells[is_trained].sum(axis=0), means, norms, embedding)
+        class_totals = self._cells[is_trained].sum(axis=0)
+        return Training(fold, is_trained, total, class_totals, means, norms, embedding)
 
     def _means_of_known(self, lane: int, fills: Fills) -> np.ndarray:
         sums, gaps = self._sums[:, lane - len(self._folds)], len(fills.stored)
