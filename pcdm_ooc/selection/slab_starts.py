@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 from pcdm_ooc.checkpointing.fits import Fit
 from pcdm_ooc.matrices.pieces import Piece, joined
 from pcdm_ooc.solvers.slabs.hessian import Member
-from pcdm_ooc.solvers.slabs.iterate import Iterate
+from pcdm_ooc.solvers.slabs.iterate import Iterate, Refuge
 from pcdm_ooc.solvers.slabs.points import Point
 from pcdm_ooc.solving.by_slabs import BySlabs
 from pcdm_ooc.solving.driver import Driver
@@ -43,6 +43,7 @@ class SlabStarts:
         self._method, self._open, self._known = self._slabs.method, open, known
         self._empty_models: dict[float | None, Piece] = {}
         self._largest_lams: dict[float | None, float] = {}
+        self._refuge: Refuge | None = None
         self.turn_to([])
 
     def turn_to(self, lams: list[float]) -> None:
@@ -79,7 +80,15 @@ class SlabStarts:
         fit, whole = Iterate(self._method.task, member, penalty, start), key._replace(fold=None)
         if whole in self._open and self._open[whole].trial is start:
             fit.leader = self._open[whole]
+        if not self._method.task.terms.loss.has_lipschitz:
+            fit.refuge = self._refuge = self._refuge or self._measured_refuge()
         return fit
+
+    def _measured_refuge(self) -> Refuge:
+        member, empty = self._slabs.member(None, None), self.feasible(Fit(tuple, 0.0))
+        point = self._empty_models.get(None) or self._with_best_intercepts(member, empty)
+        has_x = bool((point[0] < self._method.task.size).any())
+        return Refuge(point, next(self._method.evaluate([Point(member, point)], has_x)).loss)
 
     def _start_of(self, key: Key, member: Member) -> Piece | None:
         """Return the best guess at hand: its own, that of all the rows, or the sample's."""

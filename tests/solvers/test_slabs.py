@@ -154,6 +154,31 @@ def test_large_means_and_wild_targets_do_no_harm(tmp_path, sample_rows):
     np.testing.assert_allclose(result.x.toarray(), plain.x.toarray(), atol=1e-3)
 
 
+@pytest.mark.parametrize("outlier", [150, 5000])  # at the second, the first loss overflows
+@pytest.mark.parametrize("loss", ["poisson", "tweedie"])
+def test_a_row_that_the_sample_lacks_may_make_the_first_loss_explode(
+    tmp_path, sample_rows, loss, outlier
+):
+    random, objective = np.random.default_rng(0), {"loss": loss, "lam": 1, "intercept": True}
+    A = random.normal(size=(6000, 3))
+    b = random.poisson(np.exp(A[:, 0])).astype(float)
+    A[17, 0], b[17] = outlier, 1
+    problem = stored(tmp_path, A + 1e4, b)
+    known = pcdm_ooc.solve(problem, **objective, tol=1e-9, quiet=True)
+    found = pcdm_ooc.solve(problem, tmp_path / "run", **objective, **BY_SLABS, max_epochs=60)
+    assert found.status == "converged"
+    assert found.objective == pytest.approx(known.objective, rel=1e-6)
+
+
+def test_large_means_without_an_intercept_take_few_passes(tmp_path, sample_rows):
+    (A, b), objective = tall("logistic", density=1.0), {"loss": "logistic", "lam": 1}
+    problem = stored(tmp_path, A + 1e4, b)
+    known = pcdm_ooc.solve(problem, **objective, penalty="l2", tol=1e-9, quiet=True)
+    found = pcdm_ooc.solve(problem, **objective, penalty="l2", **BY_SLABS, max_epochs=30)
+    assert found.status == "converged"
+    assert found.objective == pytest.approx(known.objective, rel=1e-6)
+
+
 def assert_same_path(found, known, rtol=1e-4):
     assert (found.status, found.method) == ("converged", "slabs")
     np.testing.assert_allclose(found.path.lams, known.path.lams, rtol=1e-7)

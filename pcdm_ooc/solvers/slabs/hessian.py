@@ -159,15 +159,18 @@ class SampledHessian:
         outputs, training = task.terms.outputs, member.training
         columns, own = np.divmod(self._numbers, outputs)
         is_x, columns = self._numbers < task.size, columns.clip(max=len(task.doubts) - 1)
-        norms = training.norms[columns]
-        norms += 0.0 if task.has_intercept else training.total * training.means[columns] ** 2
+        spreads = training.norms[columns]
+        norms = spreads + (
+            0 if task.has_intercept else training.total * training.means[columns] ** 2
+        )
         usual = found.bends / found.weight if found.weight else np.ones(outputs)
         self.total = float(usual.sum()) * training.total
         """The curvature of a change of 1 in every score."""
         self.diagonal = usual[own] * np.where(is_x, norms, training.total)
         """About the true one, once any intercepts have been eliminated."""
-        doubts = np.where(is_x, task.doubts[columns] * (not is_exact) + damping.columns, 0.0)
-        self._ridges = self.diagonal * (doubts if found.weight else 1.0)
+        # A large mean is never in doubt, and its share would hide what sets the columns apart.
+        added = task.doubts[columns] * (not is_exact) * spreads + damping.columns * norms
+        self._ridges = usual[own] * added * is_x if found.weight else self.diagonal
         self._rows, self.gram = found.rows, found.gram
         self.along: dict[Secant, np.ndarray] = {}
         """Its products with the latest secants' steps, if they take a reading of the sample."""

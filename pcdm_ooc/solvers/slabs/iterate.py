@@ -33,6 +33,7 @@ _FEWEST_COORDINATES = 128  # fewer cost no less
 _PLAIN_DIFFERENCE = 1e-9  # of the loss: a smaller change is lost in the rounding of its sum
 _NUDGES = 5  # evaluations of the sample, in a usual proof
 _INFLATION = 0.3  # of what even chances would give, since the rows of rare columns have better
+_MOST_RETREATS = 5  # then a start has nothing left to offer
 _PATIENCE = 15  # passes that lower neither F nor the gap
 
 
@@ -52,6 +53,13 @@ class Standing(NamedTuple):
     gap: float
     scale: float
     """What the gap is measured against: F, or more than that where wild rows swell the gap too."""
+
+
+class Refuge(NamedTuple):
+    """The model without features, and its loss on all the rows."""
+
+    point: Piece
+    loss: float
 
 
 IsSolved = Callable[["Iterate", Standing], bool]
@@ -76,6 +84,8 @@ class Iterate:
         """It is due from when a pass has found a better point until it has proposed the next."""
         self.leader: Iterate | None = None
         """The fit to all the rows that a fold follows, at no cost, until that is nearly solved."""
+        self.refuge: Refuge | None = None
+        """What a start retreats towards, if a row that the sample lacks makes its loss explode."""
         self._loss, self._correlations = math.inf, np.empty(0)
         self._secants: list[Secant] = []
         self._hessian: SampledHessian | None = None
@@ -134,9 +144,9 @@ class Iterate:
         correlations, rise = found.correlations.ravel()[numbers], -math.inf
         if self._loss < math.inf:
             rise = self._note_step(point - self.best[1], found.loss, correlations)
-        if not math.isfinite(standing.objective) and self._loss == math.inf:
-            nowhere = numbers, np.full(len(numbers), np.nan)
-            self.trial = nowhere if self.trial is self.best else self.best
+        is_worse = self.refuge and found.loss > 2 * self.refuge.loss
+        if (is_worse or not math.isfinite(standing.objective)) and self._loss == math.inf:
+            self._retreat()
         elif not (rise <= 0 and math.isfinite(standing.objective)):
             self._go_back(rise)
         else:
@@ -147,6 +157,24 @@ class Iterate:
             self._choose_coordinates(found, room)
             self._correlations = found.correlations.ravel()[self.best[0]]
             self.is_due = True
+
+    def _retreat(self) -> None:
+        """Give up a start that is far worse than no features at all."""
+        if self.trial is not self.best:
+            self.trial = self.best
+        elif not self.refuge:
+            self.trial = self.best[0], np.full(len(self.best[0]), np.nan)
+        else:
+            pieces, size = (
+                (self.refuge.point, self.best),
+                self._task.size + self._task.terms.outputs,
+            )
+            safe, start = (dense_from([piece], size) for piece in pieces)
+            numbers = np.union1d(pieces[0][0], pieces[1][0])
+            if self._idle_passes > _MOST_RETREATS:
+                start, self.refuge = safe, None
+            self.best = self.trial = numbers, (safe + (start - safe) / 4)[numbers]
+            self._hessian = None
 
     def _damped(self, factor: float) -> Damping:
         return Damping(*(min(max(factor * share, _LEAST_DAMPING), 1.0) for share in self._damping))

@@ -55,9 +55,9 @@ class Slabs(Traits):
             lanes <= MOST_LANES and 2 * bytes_of(self.task, fits) <= self.room
         )
 
-    def evaluate(self, points: Sequence[Point]) -> Iterator[Found]:
-        """Yield what one pass finds at each point."""
-        evaluation = self.source.gather(self.tables.evaluation(points))
+    def evaluate(self, points: Sequence[Point], needs_tiles: bool = True) -> Iterator[Found]:
+        """Yield what one pass finds at each point. Without tiles, x counts as zero."""
+        evaluation = self.source.gather(self.tables.evaluation(points), needs_tiles)
         return (evaluation.of_fit(k, point.member.training) for k, point in enumerate(points))
 
     def _findings(self, fits: Sequence[Iterate], source: Source | SlabsInMemory) -> Findings:
