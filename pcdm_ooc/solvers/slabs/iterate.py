@@ -34,6 +34,8 @@ _PLAIN_DIFFERENCE = 1e-9  # of the loss: a smaller change is lost in the roundin
 _NUDGES = 5  # evaluations of the sample, in a usual proof
 _INFLATION = 0.3  # of what even chances would give, since the rows of rare columns have better
 _MOST_RETREATS = 5  # then a start has nothing left to offer
+_SLOW = 12  # passes, which show that the sample lacks something that matters
+_PASSES_A_HESSIAN = 3  # from then on, since a few rows may change it much
 _PATIENCE = 15  # passes that lower neither F nor the gap
 
 
@@ -251,9 +253,12 @@ class Iterate:
 
     def needs_a_pass(self, room: Room) -> bool:
         """Return True if `propose` should be given its `curvature` in all the rows."""
-        is_stale = self.is_due and not self._has_hessian
-        is_gram = len(self.best[0]) <= room.gram_size
-        return is_stale and is_gram and self._task.outgrows_sample(self.best)
+        task, size = self._task, len(self.best[0])
+        if not self.is_due or size > room.gram_size:
+            return False
+        if self.passes >= _SLOW and not task.is_sample_all and 8 * size**2 <= room.kept_bytes:
+            return not self._has_hessian or self.passes % _PASSES_A_HESSIAN == 0
+        return not self._has_hessian and task.outgrows_sample(self.best)
 
     def curvature(self, is_gram: bool = True) -> Callable[[], Curvature]:
         """Return what begins a tally for a new Hessian. The old one goes."""

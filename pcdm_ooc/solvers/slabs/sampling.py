@@ -17,7 +17,8 @@ class Sampling:
     """How rows are drawn. A row's chance is the sum of three terms, each worth about `rows` / 3.
 
     They are the same for all; its share of each column's squared norm; and its share of its class.
-    So the few rows of a rare level or a rare class are all kept, and so is an outlier.
+    So the few rows of a rare level or a rare class are all kept, and so is an outlier. Half of
+    that chance goes by the row's weight, against the others in its slab.
     """
 
     rows: float
@@ -30,15 +31,19 @@ class Sampling:
     seed: int
 
     def chances(self, slab: Slab) -> np.ndarray:
-        third, inverses = self.rows / 3, self.inverse_norms[:, None]
+        third, inverses, weights = self.rows / 3, self.inverse_norms[:, None], slab.facts.weights
         slab.tile.squared().multiply(inverses, shares := np.empty((slab.rows, 1)))
         chances = third * (shares[:, 0] / (np.count_nonzero(inverses) or 1) + 1 / self.all_rows)
-        if not self.classes:
-            return np.fmin(chances + third / self.all_rows, 1.0)
-        places = class_places(slab.facts.targets, self.classes)
-        counts = np.bincount(places, slab.facts.weights > 0).clip(1)
-        wanted = max(third * slab.rows / self.all_rows / len(self.classes), _ROWS_A_CLASS)
-        return np.fmin(chances + (wanted / counts)[places], 1.0)
+        if self.classes:
+            places = class_places(slab.facts.targets, self.classes)
+            counts = np.bincount(places, weights > 0).clip(1)
+            wanted = max(third * slab.rows / self.all_rows / len(self.classes), _ROWS_A_CLASS)
+            chances += (wanted / counts)[places]
+        else:
+            chances += third / self.all_rows
+        if (mean := weights.mean()) and weights.min() < mean:
+            chances *= (1 + weights / mean) / 2
+        return np.fmin(chances, 1.0)
 
 
 def _drawn(slab: Slab, chances: np.ndarray, random: np.random.Generator) -> list[Slab]:
