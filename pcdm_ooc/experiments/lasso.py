@@ -18,7 +18,7 @@ from pcdm_ooc.matrices.row_counts import RowCounts
 from pcdm_ooc.matrices.sparse import index_type
 from pcdm_ooc.quantities import format_size, parse_count
 from pcdm_ooc.results.result import Result
-from pcdm_ooc.solvers.choice import Sizes, memory_needs
+from pcdm_ooc.solvers.needs import Sizes, memory_needs
 from pcdm_ooc.storage.blocks import BlockReader
 from pcdm_ooc.storage.manifest import MANIFEST
 from pcdm_ooc.storage.problem import Problem

@@ -4,7 +4,7 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.objectives.registry import LOSSES, SPARSE_GROUP, loss_class
 from pcdm_ooc.options.declared import ASYNC_SAMPLINGS, RULES, Options
 from pcdm_ooc.quantities import flag
-from pcdm_ooc.solvers.choice import METHODS
+from pcdm_ooc.solvers.needs import METHODS
 
 
 def refuse_conflicts(options: Options) -> None:

@@ -169,7 +169,7 @@ class Options:
         SWITCH, "Write report.html, which explains the model and how well it predicts.", "path"
     )
     method: str = option(
-        choice("solvers.choice:METHODS", "auto"),
+        choice("solvers.needs:METHODS", "auto"),
         "The solver: auto, which chooses, or async, sync, approx, working-set, shrinking, "
         "blockwise, gram, slabs or stream.",
         _ANY_START,

@@ -10,7 +10,7 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.locks import has_writer
 from pcdm_ooc.progress import tell
 from pcdm_ooc.results.folder import LOG, RunFolder
-from pcdm_ooc.solvers.choice import Sizes, SlabSizes, memory_needs
+from pcdm_ooc.solvers.needs import Sizes, SlabSizes, memory_needs
 from pcdm_ooc.storage.manifest import DATA, DIFFICULTY, ENTRIES, INDICES, OFFSET, STRATA, WEIGHTS
 from pcdm_ooc.storage.optimum import known_optimum
 from pcdm_ooc.storage.problem import Problem

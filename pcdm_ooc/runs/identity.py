@@ -13,7 +13,7 @@ from pcdm_ooc.errors import InputError
 from pcdm_ooc.formats.recipe import Recipe
 from pcdm_ooc.options.declared import DECLARED, RULES, Options, as_typed
 from pcdm_ooc.quantities import flag
-from pcdm_ooc.solvers.choice import METHODS
+from pcdm_ooc.solvers.needs import METHODS
 from pcdm_ooc.storage.problem import Problem
 
 _OPEN_TO_RESUME = {name for name, option in DECLARED.items() if "resume" in option.commands}

@@ -18,7 +18,7 @@ from pcdm_ooc.formats.weights import Axis, is_column, read_offset, read_weights
 from pcdm_ooc.options.conflicts import refuse_conflicts
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.quantities import flag
-from pcdm_ooc.solvers.choice import METHODS
+from pcdm_ooc.solvers.needs import METHODS
 from pcdm_ooc.solvers.slabs.method import Slabs
 from pcdm_ooc.storage.folds import are_episodes, usual_fold_count
 from pcdm_ooc.storage.gaps import Gaps

@@ -1,123 +1,30 @@
 """Which method runs, and how it divides the memory budget."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self, cast
 
 from pcdm_ooc.errors import InputError, ResourceError
 from pcdm_ooc.machine.resources import PROCESS_BYTES, memory_budget, thread_count, usable_memory
-from pcdm_ooc.matrices.sparse import Sparse
 from pcdm_ooc.quantities import format_size
 from pcdm_ooc.solvers import costs
 from pcdm_ooc.solvers.base import Method
 from pcdm_ooc.solvers.blockwise.method import Blockwise
-from pcdm_ooc.solvers.costs import CACHED_ITEMS, Shape
+from pcdm_ooc.solvers.costs import CACHED_ITEMS
 from pcdm_ooc.solvers.gram import Gram
-from pcdm_ooc.solvers.inner.gram_sampling import BYTES_A_PAIR, MOST_COLS, sampled_share
+from pcdm_ooc.solvers.inner.gram_sampling import MOST_COLS, sampled_share
 from pcdm_ooc.solvers.inner.subproblem import BYTES_A_ROW
-from pcdm_ooc.solvers.paper.accelerated import Accelerated
-from pcdm_ooc.solvers.paper.asynchronous import Asynchronous
-from pcdm_ooc.solvers.paper.synchronous import Synchronous
+from pcdm_ooc.solvers.needs import LEAST_ROWS_A_COLUMN, LEAST_SPARE, METHODS, Sizes, memory_needs
 from pcdm_ooc.solvers.shrinking import Shrinking
 from pcdm_ooc.solvers.slabs.memory import LEAST_MODEL_BYTES
-from pcdm_ooc.solvers.slabs.method import Slabs, least_bytes
+from pcdm_ooc.solvers.slabs.method import Slabs
 from pcdm_ooc.solvers.stream import Stream
 from pcdm_ooc.solvers.working_set.method import WorkingSet
-from pcdm_ooc.storage.blocks import long_column_bytes, usual_block_entries
-from pcdm_ooc.storage.problem import Problem
+from pcdm_ooc.storage.blocks import usual_block_entries
 from pcdm_ooc.storage.read_ahead import READS_IN_FLIGHT
 
-METHODS: dict[str, type[Method]] = {
-    method.name: method
-    for method in (
-        Asynchronous,
-        Synchronous,
-        Accelerated,
-        WorkingSet,
-        Shrinking,
-        Blockwise,
-        Gram,
-        Stream,
-        cast(Any, Slabs),  # it has only the traits of one, and its own way to be driven
-    )
-}
-_LEAST_SPARE = 32 << 20  # for blocks and small copies, which any method needs
-_TINY_CELLS, _TINY_COLS = 1 << 18, 1 << 9  # such a fit ends before the system could be asked
 _MAPPED_SHARE = 0.75  # of the spare memory, for the matrix; the method needs the rest
 _VECTOR_SHARE = 0.75  # of the spare memory, for vectors; the columns in a cache need the rest
 _FEWEST_BLOCK_ENTRIES = 1 << 13  # a smaller block is all Python
-_LEAST_ROWS_A_COLUMN = 8  # with fewer, the Gram matrix is not much smaller than the data
 _PASSES_A_LAMBDA = 25  # a round of sweeps, with the passes before and after it
-
-
-class SlabSizes(NamedTuple):
-    """The sizes of a job that the method `slabs` can take."""
-
-    held_bytes: int
-    """What the user has given apart from the problem, such as weights from a file."""
-    stored_cols: int
-    folds: int
-    fits: int
-
-
-class Sizes(NamedTuple):
-    """The sizes of a problem as the methods will see it."""
-
-    rows: int
-    cols: int
-    """The number of items of x."""
-    nnz: int
-    matrix_bytes: int
-    """What mapping it would add. A caller's arrays are in memory already."""
-    held_bytes: int
-    """What every method holds: the residual, a bit for each row, any labels or groups, and a
-    buffer for any very long column."""
-    layout: Any = Sparse
-    """The class of its matrix."""
-    is_regenerable: bool = False
-    """Whether any block of x has columns that can be made on demand."""
-    fits_a_gram: int = 0
-    """How many fits one Gram matrix would serve: those at each lambda, for least squares."""
-    unable: frozenset[type[Method]] = frozenset()
-    """The methods that cannot take the loss."""
-    table_bytes: int = 0
-    """What a joint loss's tables take of the spare memory."""
-    model_bytes: int = 0
-    """What `blockwise` takes of its spare memory for the models of a loss that is not quadratic."""
-    passes_to_sample: float = 0.0
-    """What a sample of its rows would cost, for a single fit that is likely to use most columns."""
-    by_slabs: SlabSizes | None = None
-
-    @classmethod
-    def of(cls, problem: Problem, more_bytes: int = 0) -> Self:
-        rows, matrix_bytes = problem.rows, problem.nbytes - 8 * problem.rows if problem.path else 0
-        matrix_bytes += problem.unstored_bytes * bool(problem.path)
-        held = 8 * rows + rows // 8 + long_column_bytes(problem) + problem.resident_bytes
-        sizes = rows, problem.cols, problem.entries, matrix_bytes, held + more_bytes
-        return cls(*sizes, problem.layout, problem.is_virtual)
-
-    @property
-    def are_tiny(self) -> bool:
-        """Whether it is a caller's arrays, on which no method could use threads or much memory."""
-        is_small = self.rows * self.cols <= _TINY_CELLS and self.cols <= _TINY_COLS
-        return is_small and not self.matrix_bytes and self.table_bytes <= 2 * _LEAST_SPARE
-
-    @property
-    def is_tall(self) -> bool:
-        return self.rows >= _LEAST_ROWS_A_COLUMN * self.cols
-
-    def shape(self, threads: int) -> Shape:
-        return Shape(self.rows, self.cols, self.nnz, self.layout.entry_cost, threads)
-
-    def are_mapped_by(self, method: type[Method]) -> bool:
-        """Return True if that method cannot do without the whole matrix in memory."""
-        return method.maps_matrix and not (self.is_regenerable and method.regenerates)
-
-    def needed_by(self, method: type[Method]) -> int:
-        """Return the memory that a method cannot do without, beyond what all hold."""
-        a_row, a_column = method.vector_bytes
-        a_column += BYTES_A_PAIR * self.cols * (method is Gram)
-        vectors = a_row * self.rows + a_column * self.cols + self.table_bytes
-        return self.matrix_bytes * self.are_mapped_by(method) + vectors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,18 +58,6 @@ class Plan:
         return dataclasses.replace(self, reason=f"{self.reason}; {remark}", fallback=fallback)
 
 
-def memory_needs(sizes: Sizes) -> dict[str, int]:
-    """Return the least budget for each method. Some use more where they get it."""
-    least = PROCESS_BYTES + sizes.held_bytes + _LEAST_SPARE
-    needs = {name: least + sizes.needed_by(method) for name, method in METHODS.items()}
-    if not sizes.by_slabs:
-        del needs[Slabs.name]
-        return needs
-    vectors = least_bytes(sizes.cols, sizes.by_slabs.stored_cols, sizes.by_slabs.folds)
-    rest = sizes.by_slabs.held_bytes + max(vectors, LEAST_MODEL_BYTES)
-    return needs | {Slabs.name: PROCESS_BYTES + _LEAST_SPARE + rest}
-
-
 def _least_budget(sizes: Sizes) -> int:
     """Return the least budget that `auto` can keep to."""
     least = memory_needs(sizes)[Stream.name]
@@ -181,18 +76,18 @@ def _spare_bytes(sizes: Sizes, memory: int | None, budget: int, warnings: list[s
         f"{format_size(held + sizes.table_bytes)}, and the solver at least "
         f"{format_size(least, True)} in all"
     )
-    if held + sizes.table_bytes + _LEAST_SPARE > usable_memory():
+    if held + sizes.table_bytes + LEAST_SPARE > usable_memory():
         free = format_size(usable_memory())
         raise ResourceError(f"too little memory: {needs}, but {free} is free")
     if memory is None or budget >= least:
-        return max(budget - PROCESS_BYTES - held, _LEAST_SPARE)
-    if budget > PROCESS_BYTES + 2 * _LEAST_SPARE or held >= budget:
+        return max(budget - PROCESS_BYTES - held, LEAST_SPARE)
+    if budget > PROCESS_BYTES + 2 * LEAST_SPARE or held >= budget:
         raise InputError(f"--memory {format_size(budget)} is too small: {needs}")
     warnings.append(
         f"--memory {format_size(budget)} is held for the data only: Python and its libraries "
         f"take up to {format_size(PROCESS_BYTES)} more"
     )
-    return min(budget - held, _LEAST_SPARE)
+    return min(budget - held, LEAST_SPARE)
 
 
 def _has_room_for_gram(sizes: Sizes, spare: int) -> bool:
@@ -206,7 +101,7 @@ def _for_any_solution(sizes: Sizes, spare: int) -> tuple[type[Method], str]:
     if sizes.is_tall and is_quick and _has_room_for_gram(sizes, spare):
         return Gram, "the matrix is tall, so one pass gathers a whole Newton step"
     vectors = sizes.needed_by(Blockwise)
-    fits = vectors <= _VECTOR_SHARE * spare and vectors + sizes.model_bytes <= spare + _LEAST_SPARE
+    fits = vectors <= _VECTOR_SHARE * spare and vectors + sizes.model_bytes <= spare + LEAST_SPARE
     if fits or Stream in sizes.unable:
         return Blockwise, "each memory-full of columns is solved on while it is there"
     return Stream, "the budget has no room for all of x"
@@ -214,7 +109,7 @@ def _for_any_solution(sizes: Sizes, spare: int) -> tuple[type[Method], str]:
 
 def _gram_is_quickest(sizes: Sizes, spare: int, threads: int) -> bool:
     """Return True if least squares costs less by one Gram matrix than sweeps ever could."""
-    is_modest = sizes.is_tall or sizes.needed_by(Gram) <= _LEAST_SPARE
+    is_modest = sizes.is_tall or sizes.needed_by(Gram) <= LEAST_SPARE
     if not (sizes.fits_a_gram and is_modest and _has_room_for_gram(sizes, spare)):
         return False
     shape = sizes.shape(threads)
@@ -264,7 +159,7 @@ def _slab_plan(sizes: Sizes, reason: str, threads: int | None, memory: int | Non
     budget = memory_budget(memory, workers := thread_count(threads))
     least, held, warnings = memory_needs(sizes)[Slabs.name], sizes.by_slabs.held_bytes, []
     spare = max(budget, least) - PROCESS_BYTES - held
-    models = least - PROCESS_BYTES - _LEAST_SPARE - held
+    models = least - PROCESS_BYTES - LEAST_SPARE - held
     needs = (
         f"the coefficients, with any files that were given for the rows, take "
         f"{format_size(models + held)}, and the solver at least {format_size(least, True)} in all"
@@ -274,9 +169,9 @@ def _slab_plan(sizes: Sizes, reason: str, threads: int | None, memory: int | Non
             f"too little memory: {needs}, but {format_size(usable_memory())} is free"
         )
     if memory is not None and budget < least:
-        if budget > PROCESS_BYTES + 2 * _LEAST_SPARE or held >= budget:
+        if budget > PROCESS_BYTES + 2 * LEAST_SPARE or held >= budget:
             raise InputError(f"--memory {format_size(budget)} is too small: {needs}")
-        for_rows = min(budget - held, budget if budget <= PROCESS_BYTES else _LEAST_SPARE)
+        for_rows = min(budget - held, budget if budget <= PROCESS_BYTES else LEAST_SPARE)
         spare = for_rows + LEAST_MODEL_BYTES
         warnings.append(
             f"--memory {format_size(budget)} is held for the data only: Python and its libraries "
@@ -288,7 +183,7 @@ def _slab_plan(sizes: Sizes, reason: str, threads: int | None, memory: int | Non
 def _slabs_are_quickest(sizes: Sizes, plan: Plan, is_sparse: bool) -> bool:
     """Return True if they would take fewer passes than that plan, which is another method's."""
     assert sizes.by_slabs
-    is_tall = sizes.rows >= _LEAST_ROWS_A_COLUMN * sizes.by_slabs.stored_cols
+    is_tall = sizes.rows >= LEAST_ROWS_A_COLUMN * sizes.by_slabs.stored_cols
     if plan.mapped and sizes.needed_by(plan.method) <= plan.budget:
         return False
     if not is_tall:  # then only where the rows leave no room for x
@@ -331,7 +226,7 @@ def _plan_by_columns(
 ) -> Plan:
     warnings = list[str]()
     if asked == "auto" and memory is None and sizes.are_tiny:
-        workers, spare = thread_count(threads or 1), 4 * _LEAST_SPARE
+        workers, spare = thread_count(threads or 1), 4 * LEAST_SPARE
         budget = PROCESS_BYTES + spare
     else:
         workers = thread_count(threads)
@@ -371,7 +266,7 @@ def _plan_by_columns(
 def _shortage_warnings(sizes: Sizes, method: type[Method], budget: int, spare: int) -> list[str]:
     if (needed := sizes.needed_by(method)) <= spare:
         return []
-    least = format_size(PROCESS_BYTES + sizes.held_bytes + _LEAST_SPARE + needed)
+    least = format_size(PROCESS_BYTES + sizes.held_bytes + LEAST_SPARE + needed)
     needs = f"--method {method.name} needs {least}"
     advice = ". Use --method working-set" + " or stream" * (Stream not in sizes.unable)
     if sizes.table_bytes and not method.maps_matrix:

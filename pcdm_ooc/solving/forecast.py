@@ -9,9 +9,10 @@ from pcdm_ooc.machine.resources import PROCESS_BYTES
 from pcdm_ooc.quantities import format_size
 from pcdm_ooc.solvers.blockwise.excerpt import MOST_AT_ONCE
 from pcdm_ooc.solvers.blockwise.method import Blockwise
-from pcdm_ooc.solvers.choice import Plan, Sizes, least_budget, memory_needs
+from pcdm_ooc.solvers.choice import Plan, least_budget
 from pcdm_ooc.solvers.gram import Gram
 from pcdm_ooc.solvers.inner.gram_sampling import MOST_COLS
+from pcdm_ooc.solvers.needs import Sizes, memory_needs
 from pcdm_ooc.solvers.slabs.hessian import ROWS_A_NONZERO
 from pcdm_ooc.solvers.slabs.iterate import BYTES_A_PAIR
 from pcdm_ooc.solvers.slabs.memory import SlabMemory

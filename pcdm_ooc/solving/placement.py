@@ -11,11 +11,12 @@ from pcdm_ooc.machine.ranks import Leader
 from pcdm_ooc.machine.threads import ThreadPool
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.solvers.base import Method, Setup, Start
-from pcdm_ooc.solvers.choice import Plan, Sizes, choose
+from pcdm_ooc.solvers.choice import Plan, choose
 from pcdm_ooc.solvers.distributed.dense import DistributedStream
 from pcdm_ooc.solvers.distributed.ranks import Ranks
 from pcdm_ooc.solvers.distributed.share import plan_for
 from pcdm_ooc.solvers.distributed.sparse import DistributedWorkingSet
+from pcdm_ooc.solvers.needs import Sizes
 from pcdm_ooc.solvers.slabs.method import Slabs
 from pcdm_ooc.solvers.slabs.ranks import SlabsOnRanks
 from pcdm_ooc.solvers.slabs.reading import Reading, SlabsOnDisk, Source

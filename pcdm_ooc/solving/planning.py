@@ -9,7 +9,8 @@ import numpy as np
 from pcdm_ooc.checkpointing.checkpoint import Checkpoint
 from pcdm_ooc.errors import InputError
 from pcdm_ooc.machine.ranks import Leader
-from pcdm_ooc.solvers.choice import Plan, Sizes, SlabSizes
+from pcdm_ooc.solvers.choice import Plan
+from pcdm_ooc.solvers.needs import Sizes, SlabSizes
 from pcdm_ooc.solvers.slabs.method import Slabs
 from pcdm_ooc.solving.formulations.dual import Dual, prefers_dual
 from pcdm_ooc.solving.formulations.joint import Joint

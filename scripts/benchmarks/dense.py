@@ -21,7 +21,7 @@ from pcdm_ooc.machine.threads import ThreadPool, no_heartbeat
 from pcdm_ooc.objectives.losses import SQUARE
 from pcdm_ooc.objectives.penalties.separable import Separable
 from pcdm_ooc.options.declared import Options
-from pcdm_ooc.solvers.choice import Sizes
+from pcdm_ooc.solvers.needs import Sizes
 from pcdm_ooc.solvers.working_set.scores import score_columns
 from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.solving.placement import Local

@@ -13,7 +13,7 @@ import pcdm_ooc
 from pcdm_ooc.machine.signals import StopRequest
 from pcdm_ooc.objectives.registry import LOSSES, PENALTIES
 from pcdm_ooc.runs.launch import solving
-from pcdm_ooc.solvers.choice import METHODS
+from pcdm_ooc.solvers.needs import METHODS
 from pcdm_ooc.solving import placement
 from pcdm_ooc.solving.driver import Driver
 from support import ROOT, random_calls, write_bed

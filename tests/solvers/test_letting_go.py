@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pcdm_ooc import Problem, path
-from pcdm_ooc.solvers.choice import METHODS
+from pcdm_ooc.solvers.needs import METHODS
 
 CASES = [{"method": name} for name in METHODS]
 CASES += [{"loss": "hinge", "penalty": "l2", "method": name} for name in ("auto", "blockwise")]

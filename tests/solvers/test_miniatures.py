@@ -42,7 +42,8 @@ THRESHOLDS = {
     "matrices.row_major": {"_ENTRIES_A_THREAD": 3000, "_STREAMED_COLS": 32},
     "matrices.sparse": {"_ENTRIES_A_COPY": 700},
     "objectives.winsorising": {"_SAMPLED_ROWS": 50},
-    "solvers.choice": {"_TINY_CELLS": 0, "_FEWEST_BLOCK_ENTRIES": 3000},
+    "solvers.choice": {"_FEWEST_BLOCK_ENTRIES": 3000},
+    "solvers.needs": {"_TINY_CELLS": 0},
     "solvers.costs": {
         "ROW": 10,
         "CACHED_ITEMS": 2000,

@@ -179,6 +179,17 @@ def test_large_means_without_an_intercept_take_few_passes(tmp_path, sample_rows)
     assert found.objective == pytest.approx(known.objective, rel=1e-6)
 
 
+def test_a_fit_that_its_sample_misleads_turns_to_the_hessian_of_all_the_rows(tmp_path, sample_rows):
+    random, rows = np.random.default_rng(0), np.arange(20_000)
+    levels = random.zipf(1.7, len(rows)).clip(max=60)
+    A = sparse.hstack([sparse.csc_array((1.0 + 0 * rows, (rows, levels // k))) for k in (1, 2)])
+    b = random.normal(size=61)[levels] + random.normal(size=len(rows))
+    objective = {"penalty": "l2", "lam": 0.01, "intercept": True, "standardize": True}
+    sample_rows(1000)
+    found = pcdm_ooc.solve(stored(tmp_path, A.toarray(), b), **objective, **BY_SLABS, max_epochs=20)
+    assert_certified(found, A, b, objective)
+
+
 def assert_same_path(found, known, rtol=1e-4):
     assert (found.status, found.method) == ("converged", "slabs")
     np.testing.assert_allclose(found.path.lams, known.path.lams, rtol=1e-7)
@@ -334,6 +345,19 @@ def test_the_samples_of_several_threads_are_all_kept():
         sample.add(part)
     (whole := merged(samples)).close()
     assert sum(slab.rows for slab in whole.slabs) == len(b)
+
+
+def test_a_sample_has_the_few_rows_that_carry_the_weight():
+    (A, b), weights = tall("square", 4000), np.where(np.arange(4000) % 400, 1.0, 1e4)
+    facts = Facts(b[:, None], weights, 0 * b, *np.zeros((2, len(b)), np.int16))
+    (sample := Sample(Sampling(200, len(b), np.zeros(COLS), None, 1 << 20, 0))).add(
+        Slab(DenseTile(A), facts)
+    )
+    sample.close()
+    (drawn,) = sample.slabs
+    assert drawn.rows < 200
+    assert np.count_nonzero(drawn.facts.weights == 1e4) == 10
+    assert drawn.facts.weights.sum() == pytest.approx(weights.sum(), rel=0.02)
 
 
 def test_a_copy_by_rows_of_long_columns_is_sound_and_sorted_in_one_merge(tmp_path):

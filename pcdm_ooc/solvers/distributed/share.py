@@ -15,9 +15,10 @@ from pcdm_ooc.matrices.pieces import NO_NONZEROS, Piece
 from pcdm_ooc.objectives.gap import GapTerms, Objective
 from pcdm_ooc.objectives.penalties import Penalty, SparsePenalty
 from pcdm_ooc.solvers.base import Setup, Start
-from pcdm_ooc.solvers.choice import Plan, Sizes, choose
+from pcdm_ooc.solvers.choice import Plan, choose
 from pcdm_ooc.solvers.distributed.exchange import Exchange
 from pcdm_ooc.solvers.distributed.offers import Found, Offers
+from pcdm_ooc.solvers.needs import Sizes
 from pcdm_ooc.solvers.stream import Stream
 from pcdm_ooc.solvers.working_set.scans import Scan
 from pcdm_ooc.solvers.workspace import Workspace

@@ -34,7 +34,8 @@ from pcdm_ooc.objectives.winsorising import NO_LIMITS, residual_limits
 from pcdm_ooc.options.declared import Options
 from pcdm_ooc.solvers.base import Method
 from pcdm_ooc.solvers.blockwise.method import Blockwise
-from pcdm_ooc.solvers.choice import Sizes, choose
+from pcdm_ooc.solvers.choice import choose
+from pcdm_ooc.solvers.needs import Sizes
 from pcdm_ooc.solvers.second_order.certificate import Proof
 from pcdm_ooc.solvers.second_order.task import PosedFit
 from pcdm_ooc.solvers.shrinking import Shrinking

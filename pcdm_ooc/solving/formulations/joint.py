@@ -16,9 +16,9 @@ from pcdm_ooc.objectives.losses.risk_sets import BYTES_FOR_AN_ENTRY
 from pcdm_ooc.objectives.losses.several_squares import SeveralSquares
 from pcdm_ooc.objectives.penalties.factors import EVEN, Factors
 from pcdm_ooc.solvers.base import Method
-from pcdm_ooc.solvers.choice import METHODS, Sizes
 from pcdm_ooc.solvers.joint.certificate import joint_proof
 from pcdm_ooc.solvers.joint.workspace import BYTES_A_SCORE, JointWorkspace
+from pcdm_ooc.solvers.needs import METHODS, Sizes
 from pcdm_ooc.solvers.second_order.certificate import Proof
 from pcdm_ooc.solvers.workspace import Workspace
 from pcdm_ooc.solving.formulations.primal import Primal

@@ -26,7 +26,7 @@ from pcdm_ooc.objectives.penalties.sparse_group import SparseGroup
 from pcdm_ooc.objectives.registry import GROUP
 from pcdm_ooc.solvers.base import Method
 from pcdm_ooc.solvers.blockwise.method import MODEL_BYTES
-from pcdm_ooc.solvers.choice import METHODS, Sizes
+from pcdm_ooc.solvers.needs import METHODS, Sizes
 from pcdm_ooc.solvers.second_order.certificate import Proof, Prover
 from pcdm_ooc.solvers.second_order.design import Design
 from pcdm_ooc.solvers.second_order.task import PosedFit
