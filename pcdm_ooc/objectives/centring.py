@@ -16,6 +16,7 @@ from pcdm_ooc.objectives.losses import Loss
 
 _MOST_STEPS = 200
 _SMALL_STEP = 1e-9  # what is left after it is of the order of its square
+_SAME_STEP = 0.01
 CENTRED_NARROWEST = 1e-4
 """A centred correlation's error grows as the square of a column's mean over its range."""
 
@@ -78,18 +79,20 @@ def best_shift(sums_at: Callable[[float], Any], scale: float) -> float:
 
     `scale` is the loss's `residual_scale`.
     """
-    shift, low, high = 0.0, -math.inf, math.inf
+    shift, low, high, earlier = 0.0, -math.inf, math.inf, math.inf
     for _ in range(_MOST_STEPS):
         correlation, curvature = sums_at(shift)
-        if correlation == 0 or not math.isfinite(correlation):
+        if correlation == 0 or math.isnan(correlation):
             break
         low, high = (shift, high) if correlation > 0 else (low, shift)
         reach = 4 * scale + 2 * abs(shift)
-        step = math.copysign(
-            min(abs(correlation) / curvature, reach) if curvature else reach, correlation
-        )
+        length = abs(correlation) / curvature if 0 < curvature < math.inf else reach
+        step = math.copysign(min(length, reach), correlation)
         if shift + step == shift or abs(step) <= _SMALL_STEP * max(scale, _SMALL_STEP * abs(shift)):
             return shift + step
+        # High on an exponential, Newton's steps all have the same length, however far the root is.
+        is_crawling, earlier = abs(step / earlier - 1) < _SAME_STEP, step
+        step = math.copysign(reach, step) if is_crawling else step
         shift = shift + step if low < shift + step < high else (low + high) / 2
     return shift
 

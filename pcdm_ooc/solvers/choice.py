@@ -14,7 +14,8 @@ from pcdm_ooc.solvers.inner.gram_sampling import MOST_COLS, sampled_share
 from pcdm_ooc.solvers.inner.subproblem import BYTES_A_ROW
 from pcdm_ooc.solvers.needs import LEAST_ROWS_A_COLUMN, LEAST_SPARE, METHODS, Sizes, memory_needs
 from pcdm_ooc.solvers.shrinking import Shrinking
-from pcdm_ooc.solvers.slabs.memory import LEAST_MODEL_BYTES
+from pcdm_ooc.solvers.slabs.iterate import NUDGES
+from pcdm_ooc.solvers.slabs.memory import LEAST_MODEL_BYTES, fewest_sample_rows
 from pcdm_ooc.solvers.slabs.method import Slabs
 from pcdm_ooc.solvers.stream import Stream
 from pcdm_ooc.solvers.working_set.method import WorkingSet
@@ -24,6 +25,7 @@ from pcdm_ooc.storage.read_ahead import READS_IN_FLIGHT
 _MAPPED_SHARE = 0.75  # of the spare memory, for the matrix; the method needs the rest
 _VECTOR_SHARE = 0.75  # of the spare memory, for vectors; the columns in a cache need the rest
 _FEWEST_BLOCK_ENTRIES = 1 << 13  # a smaller block is all Python
+_PASSES_A_MODEL = 3  # the most that the Gram matrix of a sample may cost
 _PASSES_A_LAMBDA = 25  # a round of sweeps, with the passes before and after it
 
 
@@ -180,6 +182,18 @@ def _slab_plan(sizes: Sizes, reason: str, threads: int | None, memory: int | Non
     return Plan(METHODS[Slabs.name], reason, workers, budget, False, 0, spare, warnings)
 
 
+def _sample_is_quickest(sizes: Sizes) -> bool:
+    """Return True if a few passes over slabs would beat the methods that hold all the rows.
+
+    A good sample must be a small share of the rows, and the work enough to repay drawing it.
+    """
+    assert sizes.by_slabs
+    share, shape = fewest_sample_rows(sizes.cols) / sizes.rows, sizes.shape(1)
+    is_cheap = NUDGES * share <= 1 and share * shape.gathering <= _PASSES_A_MODEL * shape.one_pass
+    is_long = sizes.rows * sizes.by_slabs.fits >= CACHED_ITEMS or bool(sizes.table_bytes)
+    return sizes.by_slabs.bends_smoothly and sizes.cols <= MOST_COLS and is_cheap and is_long
+
+
 def _slabs_are_quickest(sizes: Sizes, plan: Plan, is_sparse: bool) -> bool:
     """Return True if they would take fewer passes than that plan, which is another method's."""
     assert sizes.by_slabs
@@ -212,9 +226,12 @@ def choose(
         return _slab_plan(sizes, reason, threads, memory)
     if memory is None and least_budget(sizes) <= plan.budget < _least_budget(sizes):
         return _slab_plan(sizes, reason, threads, memory)
-    if not _slabs_are_quickest(sizes, plan, is_sparse):
+    if _slabs_are_quickest(sizes, plan, is_sparse):
+        reason = "the matrix is tall and beyond memory, so each pass serves every fit that is open"
+    elif _sample_is_quickest(sizes):
+        reason = "the matrix is so tall that a sample guides every fit, and a few passes prove them"
+    else:
         return plan
-    reason = "the matrix is tall and beyond memory, so each pass serves every fit that is open"
     try:
         return _slab_plan(sizes, reason, threads, memory)
     except (InputError, ResourceError):

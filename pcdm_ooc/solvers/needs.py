@@ -47,6 +47,8 @@ class SlabSizes(NamedTuple):
     stored_cols: int
     folds: int
     fits: int
+    bends_smoothly: bool = False
+    """Whether the loss's curvature changes, and without jumps, which a sample would miss."""
 
 
 class Sizes(NamedTuple):

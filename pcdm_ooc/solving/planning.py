@@ -94,4 +94,5 @@ def _slab_sizes(problem: Problem, start: Checkpoint, validation: Problem | None)
     held += sum(array.nbytes for array in start.series.arrays.values()) if start.series else 0
     held += validation_bytes(start, validation) if validation else 0
     fits = options.lam_count * (start.fold_count + 1) * len(start.labels_to_fit(start.classes))
-    return SlabSizes(held, problem.cols, start.fold_count, fits)
+    bends_smoothly = options.loss_class.link != "identity"
+    return SlabSizes(held, problem.cols, start.fold_count, fits, bends_smoothly)

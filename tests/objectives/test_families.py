@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import pcdm_ooc
 from families import AMOUNTS, FAMILIES, JOINT, family_data, fitted, value_of, with_intercept
 from oracle import least_value
 from support import ALL_METHODS
@@ -168,3 +169,17 @@ def test_the_largest_lambda_is_the_least_that_leaves_only_free_columns(family, p
     is_penalised = objective["penalty_weights"] > 0
     at, below = (fitted(A, b, **objective, lam_ratio=r, tol=1e-9).x.toarray() for r in (1, 0.99))
     assert np.abs(at[..., is_penalised]).max() < 1e-5 < np.abs(below[..., is_penalised]).max()
+
+
+@pytest.mark.parametrize("loss", ["poisson", "tweedie"])
+def test_a_start_may_leave_the_intercept_thousands_from_its_best(loss):
+    random = np.random.default_rng(0)
+    A = 1e4 + random.normal(size=(300, 1))
+    b = random.poisson(np.exp(A[:, 0] - 1e4)).astype(float)
+    A[0], b[0] = 0.0, 0.0  # so that the column's mean cannot be taken off beforehand
+    problem, options = pcdm_ooc.Problem.from_arrays(A, b), {"loss": loss, "intercept": True}
+    known = pcdm_ooc.solve(problem, **options, lam=1, quiet=True)
+    found = pcdm_ooc.solve(problem, **options, lam=1, init=[0.7], quiet=True)
+    assert (known.status, found.status) == ("converged", "converged")
+    assert found.objective == pytest.approx(known.objective, rel=2e-6)
+    assert pcdm_ooc.path(problem, **options, n_lams=9, quiet=True).status == "converged"

@@ -85,7 +85,7 @@ def test_nudges_save_passes_and_their_gap_is_a_true_bound(
     objective = objective | {"loss": objective["loss"].replace("several", "square")}
     problem, how = stored(tmp_path, A, b), objective | BY_SLABS | {"threads": 1}
     plain = pcdm_ooc.solve(problem, **how)
-    monkeypatch.setattr(iterate, "_NUDGES", 1)
+    monkeypatch.setattr(iterate, "NUDGES", 1)
     assert_certified(nudged := pcdm_ooc.solve(problem, **how), A, b, objective)
     assert nudged.epochs < plain.epochs
 
@@ -97,7 +97,7 @@ def test_nudging_all_the_rows_proves_the_true_error_and_no_less(tmp_path, monkey
     problem, least = stored(tmp_path, A, b), least_value(sparse.csc_array(A), b, **objective)
     init = 0.97 * pcdm_ooc.solve(problem, **objective, quiet=True).x.toarray()
     how = objective | BY_SLABS | {"init": init, "max_epochs": 1}
-    monkeypatch.setattr(iterate, "_NUDGES", 1)
+    monkeypatch.setattr(iterate, "NUDGES", 1)
     error = 1 - least / pcdm_ooc.solve(problem, **how).objective
     assert pcdm_ooc.solve(problem, **how, tol=1.2 * error).status == "converged"
     assert pcdm_ooc.solve(problem, **how, tol=0.99 * error).status == "max-epochs"
@@ -180,13 +180,14 @@ def test_large_means_without_an_intercept_take_few_passes(tmp_path, sample_rows)
 
 
 def test_a_fit_that_its_sample_misleads_turns_to_the_hessian_of_all_the_rows(tmp_path, sample_rows):
-    random, rows = np.random.default_rng(0), np.arange(20_000)
-    levels = random.zipf(1.7, len(rows)).clip(max=60)
-    A = sparse.hstack([sparse.csc_array((1.0 + 0 * rows, (rows, levels // k))) for k in (1, 2)])
-    b = random.normal(size=61)[levels] + random.normal(size=len(rows))
-    objective = {"penalty": "l2", "lam": 0.01, "intercept": True, "standardize": True}
-    sample_rows(1000)
-    found = pcdm_ooc.solve(stored(tmp_path, A.toarray(), b), **objective, **BY_SLABS, max_epochs=20)
+    random, rows = np.random.default_rng(0), np.arange(6000)
+    levels = random.zipf(1.7, len(rows)).clip(max=40)
+    A = sparse.csc_array((np.ones(len(rows)), (rows, levels - 1)))
+    b = np.sign(3 * random.normal(size=41)[levels] + random.normal(size=len(rows)))
+    objective = {"loss": "logistic", "penalty": "l2", "lam": 0.1, "intercept": True}
+    objective |= {"standardize": True}
+    sample_rows(400)
+    found = pcdm_ooc.solve(stored(tmp_path, A.toarray(), b), **objective, **BY_SLABS, max_epochs=35)
     assert_certified(found, A, b, objective)
 
 
@@ -333,6 +334,28 @@ def test_a_path_keeps_to_its_epochs_and_a_fit_starts_where_it_is_told(tmp_path, 
 def test_what_it_cannot_prove_is_refused(options, cause):
     with pytest.raises(pcdm_ooc.InputError, match=cause):
         pcdm_ooc.solve(pcdm_ooc.Problem.from_arrays(*tall("logistic")), **options, **BY_SLABS)
+
+
+@pytest.mark.parametrize(
+    ("loss", "job", "is_by_slabs"),
+    [
+        ("logistic", {"n_lams": 20}, True),
+        ("poisson", {"n_lams": 5, "folds": 3}, True),
+        ("multinomial", {"n_lams": 2}, True),
+        ("logistic", {"n_lams": 2}, False),  # too little work to repay a sample
+        ("huber", {"n_lams": 20}, False),
+        ("square", {"n_lams": 20}, False),
+    ],
+)
+def test_auto_takes_long_jobs_on_very_tall_data_by_slabs_even_in_memory(
+    tmp_path, loss, job, is_by_slabs
+):
+    problem = stored(tmp_path, *tall(loss, 120_000))
+    options = job | {"loss": loss, "intercept": True, "min_ratio": 0.01, "quiet": True}
+    found = pcdm_ooc.path(problem, **options)
+    known = pcdm_ooc.path(problem, **options, method="working-set")
+    assert (found.status, found.method == "slabs") == ("converged", is_by_slabs)
+    np.testing.assert_allclose(objectives_of(found), objectives_of(known), rtol=2e-6)
 
 
 def test_the_samples_of_several_threads_are_all_kept():

@@ -26,12 +26,13 @@ from pcdm_ooc.solvers.slabs.newton_step import newton_step
 from pcdm_ooc.solvers.slabs.reading import SlabsInMemory
 
 MOST_SECANTS = 10
+NUDGES = 5
+"""Evaluations of the sample, in a usual proof by nudges."""
 BYTES_A_PAIR = 24
 """Of a model's coordinates: the sampled Gram matrix, the corrected one, and its factor."""
 _FIRST_DAMPING, _LEAST_DAMPING = Damping(1e-4, 1e-8), 1e-16
 _FEWEST_COORDINATES = 128  # fewer cost no less
 _PLAIN_DIFFERENCE = 1e-9  # of the loss: a smaller change is lost in the rounding of its sum
-_NUDGES = 5  # evaluations of the sample, in a usual proof
 _INFLATION = 0.3  # of what even chances would give, since the rows of rare columns have better
 _MOST_RETREATS = 5  # then a start has nothing left to offer
 _SLOW = 12  # passes, which show that the sample lacks something that matters
@@ -306,7 +307,7 @@ class Iterate:
     def nudged_standing(self) -> Standing:
         """About what nudges would prove of the best point, if they would cost less than a pass."""
         hessian, task = self._hessian, self._task
-        is_cheap = hessian and hessian.gram is not None and _NUDGES * task.sample_rows <= task.rows
+        is_cheap = hessian and hessian.gram is not None and NUDGES * task.sample_rows <= task.rows
         if not is_cheap or task.outgrows_sample(self.best):
             return self.standing
         inflation = _INFLATION * task.rows / (task.sample_rows or 1)

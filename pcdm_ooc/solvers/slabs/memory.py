@@ -14,6 +14,11 @@ _ROWS_AN_ITEM = 200, 2000  # of x: a Newton step then leaves 7% of the error, or
 _USUAL_SHARE, _FEWEST_ROWS = 1 / 30, 20_000  # the fits' Gram matrices then cost about half a pass
 
 
+def fewest_sample_rows(size: int) -> int:
+    """Return how many rows a good sample has, where x has so many items."""
+    return max(_ROWS_AN_ITEM[0] * size, _FEWEST_ROWS)
+
+
 class SlabMemory(NamedTuple):
     tiles: TileSize
     sample_rows: float
@@ -24,8 +29,8 @@ class SlabMemory(NamedTuple):
     def of(cls, problem: Problem, outputs: int, threads: int, spare: int) -> Self:
         for_rows = max(spare - LEAST_MODEL_BYTES, 0)
         tiles = TileSize.of(problem, threads, int(_READING_SHARE * for_rows))
-        least, most = (rows * problem.cols * outputs for rows in _ROWS_AN_ITEM)
-        wanted = max(min(max(_USUAL_SHARE * problem.rows, least), most), _FEWEST_ROWS)
+        usual = min(_USUAL_SHARE * problem.rows, _ROWS_AN_ITEM[1] * problem.cols * outputs)
+        wanted = max(usual, fewest_sample_rows(problem.cols * outputs))
         has_values = problem.arrays[DATA].count > 0
         an_entry = (
             8
