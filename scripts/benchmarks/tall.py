@@ -5,14 +5,21 @@ import shutil
 import signal
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks import clicks
-from benchmarks.harness import Finished, print_table, problem_files, run_pcdm
+from benchmarks.harness import Finished, print_table, problem_files, run_pcdm, spread
 from benchmarks.yardsticks import plain_read
 from pcdm_ooc.quantities import format_size, parse_count
 
 MODEL = ("--loss", "logistic", "--intercept")
 IMPORT = ("--target", clicks.TARGET, "--categorical", "auto")
 _PATH = (*MODEL, "--n-lams", "20", "--folds", "5")
+_IN_MEMORY = (
+    "solve --lam-ratio 0.001",
+    "path --n-lams 20 --min-ratio 0.001",
+    "path --n-lams 20 --min-ratio 0.001 --folds 5",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +27,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--memory", default="1G")
     text = "run `pcdm fit` instead, kill it after so long, and run it again"
     parser.add_argument("--kill-fit", type=float, metavar="SECONDS", help=text)
+    text = "time `slabs` beside this method instead, without a budget. Rows may then be a problem"
+    parser.add_argument("--against", metavar="METHOD", help=text)
+    parser.add_argument("--repeats", type=int, default=3, help="for --against")
+
+
+def _against(rows: str, rival: str, repeats: int, scratch: Path) -> None:
+    if not (problem := Path(rows)).is_dir():
+        parts = clicks.write_parts(scratch / "parts", parse_count("rows", rows))
+        run_pcdm("import", parts, problem := scratch / "problem", *IMPORT)
+
+    def seconds(job: str, method: str) -> float:
+        (command, *flags), run = job.split(), scratch / "run"
+        shutil.rmtree(run, ignore_errors=True)
+        words = command, problem, "--out", run, *MODEL, "--standardize", *flags, "--method", method
+        return float(run_pcdm(*words).report["seconds"])
+
+    table = []
+    for job in _IN_MEMORY:
+        turns = [[seconds(job, method) for method in ("slabs", rival)] for _ in range(repeats)]
+        ours, theirs = np.array(turns).T
+        table.append((job, spread(ours), spread(theirs), spread(theirs / ours)))
+    print_table((rows, "slabs", rival, "ratio"), table)
 
 
 def _killed_fit(rows: int, memory: str, seconds: float, scratch: Path) -> None:
@@ -62,8 +91,10 @@ def _job(rows: int, memory: str, scratch: Path) -> None:
 
 def run(arguments: argparse.Namespace, scratch: Path) -> None:
     for rows in arguments.rows:
-        (folder := scratch / rows).mkdir()
-        if arguments.kill_fit:
+        (folder := scratch / "job").mkdir()
+        if arguments.against:
+            _against(rows, arguments.against, arguments.repeats, folder)
+        elif arguments.kill_fit:
             _killed_fit(parse_count("rows", rows), arguments.memory, arguments.kill_fit, folder)
         else:
             _job(parse_count("rows", rows), arguments.memory, folder)
