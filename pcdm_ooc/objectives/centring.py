@@ -16,7 +16,7 @@ from pcdm_ooc.objectives.losses import Loss
 
 _MOST_STEPS = 200
 _SMALL_STEP = 1e-9  # what is left after it is of the order of its square
-_SAME_STEP = 0.01
+_SAME_STEP = 0.01  # the share by which two steps may differ, to count as equal
 CENTRED_NARROWEST = 1e-4
 """A centred correlation's error grows as the square of a column's mean over its range."""
 

@@ -165,7 +165,9 @@ def test_a_row_that_the_sample_lacks_may_make_the_first_loss_explode(
     A[17, 0], b[17] = outlier, 1
     problem = stored(tmp_path, A + 1e4, b)
     known = pcdm_ooc.solve(problem, **objective, tol=1e-9, quiet=True)
-    found = pcdm_ooc.solve(problem, tmp_path / "run", **objective, **BY_SLABS, max_epochs=60)
+    stopped = pcdm_ooc.solve(problem, tmp_path / "run", **objective, **BY_SLABS, max_epochs=1)
+    assert stopped.status == "max-epochs"
+    found = pcdm_ooc.resume(tmp_path / "run", max_epochs=60, quiet=True)
     assert found.status == "converged"
     assert found.objective == pytest.approx(known.objective, rel=1e-6)
 

@@ -159,10 +159,8 @@ class SampledHessian:
         outputs, training = task.terms.outputs, member.training
         columns, own = np.divmod(self._numbers, outputs)
         is_x, columns = self._numbers < task.size, columns.clip(max=len(task.doubts) - 1)
-        spreads = training.norms[columns]
-        norms = spreads + (
-            0 if task.has_intercept else training.total * training.means[columns] ** 2
-        )
+        spreads, means = training.norms[columns], training.means[columns]
+        norms = spreads if task.has_intercept else spreads + training.total * means**2
         usual = found.bends / found.weight if found.weight else np.ones(outputs)
         self.total = float(usual.sum()) * training.total
         """The curvature of a change of 1 in every score."""

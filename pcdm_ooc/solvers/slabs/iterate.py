@@ -168,12 +168,9 @@ class Iterate:
         elif not self.refuge:
             self.trial = self.best[0], np.full(len(self.best[0]), np.nan)
         else:
-            pieces, size = (
-                (self.refuge.point, self.best),
-                self._task.size + self._task.terms.outputs,
-            )
-            safe, start = (dense_from([piece], size) for piece in pieces)
-            numbers = np.union1d(pieces[0][0], pieces[1][0])
+            size = self._task.size + self._task.terms.outputs
+            safe, start = dense_from([self.refuge.point], size), dense_from([self.best], size)
+            numbers = np.union1d(self.refuge.point[0], self.best[0])
             if self._idle_passes > _MOST_RETREATS:
                 start, self.refuge = safe, None
             self.best = self.trial = numbers, (safe + (start - safe) / 4)[numbers]

@@ -76,7 +76,11 @@ class _Search:
 
     def __init__(self, fit: Iterate, whole: Found, sample: Found) -> None:
         """Both were found at that point without nudges: in all the rows, and in the sample's."""
-        self.fit, self._others, self._sample_loss = fit, whole.plus(sample, -1.0), sample.loss
+        others = whole.plus(sample, -1.0)
+        # One sampled row may be nearly all of Pearson's sum, so that the difference is rounding.
+        pearson = others.sums.pearson + ROUNDING_OF_SUMS * whole.sums.pearson
+        self._others = others._replace(sums=others.sums._replace(pearson=pearson))
+        self.fit, self._sample_loss = fit, sample.loss
         self._before, self._after = fit.best[1], fit.trial[1]
         self._correlations = whole.correlations.ravel()[fit.best[0]]
         self._secants, self._gain = list[Secant](), math.inf

@@ -17,8 +17,8 @@ class Sampling:
     """How rows are drawn. A row's chance is the sum of three terms, each worth about `rows` / 3.
 
     They are the same for all; its share of each column's squared norm; and its share of its class.
-    So the few rows of a rare level or a rare class are all kept, and so is an outlier. Half of
-    that chance goes by the row's weight, against the others in its slab.
+    So the few rows of a rare level or a rare class are all kept, and so is an outlier. The terms
+    that no class sets are larger for a row that outweighs the others in its slab.
     """
 
     rows: float
@@ -33,16 +33,15 @@ class Sampling:
     def chances(self, slab: Slab) -> np.ndarray:
         third, inverses, weights = self.rows / 3, self.inverse_norms[:, None], slab.facts.weights
         slab.tile.squared().multiply(inverses, shares := np.empty((slab.rows, 1)))
-        chances = third * (shares[:, 0] / (np.count_nonzero(inverses) or 1) + 1 / self.all_rows)
+        even = (1 if self.classes else 2) / self.all_rows
+        chances = third * (shares[:, 0] / (np.count_nonzero(inverses) or 1) + even)
+        if weights.min() < (mean := weights.mean()):
+            chances *= (1 + weights / mean) / 2
         if self.classes:
             places = class_places(slab.facts.targets, self.classes)
             counts = np.bincount(places, weights > 0).clip(1)
             wanted = max(third * slab.rows / self.all_rows / len(self.classes), _ROWS_A_CLASS)
             chances += (wanted / counts)[places]
-        else:
-            chances += third / self.all_rows
-        if (mean := weights.mean()) and weights.min() < mean:
-            chances *= (1 + weights / mean) / 2
         return np.fmin(chances, 1.0)
 
 
