@@ -14,7 +14,7 @@ from pcdm_ooc.solvers.gram import Gram
 from pcdm_ooc.solvers.inner.gram_sampling import MOST_COLS
 from pcdm_ooc.solvers.needs import Sizes, memory_needs
 from pcdm_ooc.solvers.slabs.hessian import ROWS_A_NONZERO
-from pcdm_ooc.solvers.slabs.iterate import BYTES_A_PAIR
+from pcdm_ooc.solvers.slabs.iterate import BYTES_A_PAIR, NUDGES
 from pcdm_ooc.solvers.slabs.memory import SlabMemory
 from pcdm_ooc.solvers.slabs.method import MOST_LANES, least_bytes
 from pcdm_ooc.solvers.slabs.models import fit_bytes
@@ -28,6 +28,7 @@ from pcdm_ooc.storage.rows import Rows
 
 # The fewest and the most passes that fits to 1e-6 have been seen to take.
 _BY_SLABS, _BY_GRAM, _BY_WORKING_SET = (3, 14), (2, 15), (2, 12)
+_WITH_NUDGES = 10  # the most by slabs, where the sample is small enough to prove a fit
 _BY_BLOCKS, _BY_STREAM = (6, 60), (20, 1000)
 _WARM_SHARE = 1 / 3  # of the most, for a fit that starts from the lambda before
 _WITH_RIDERS = 2  # times the passes, where other fits share those of `blockwise`
@@ -122,12 +123,13 @@ def _by_slabs(
     coordinates = min(size, MOST_COLS) if start.options.is_sparse else size
     a_fit = fit_bytes(size, coordinates, plan.threads)
     at_once = max(min(MOST_LANES // start.outputs, slabs.model_bytes // (2 * a_fit), fits), 1)
-    least, most = (math.ceil(fits / at_once) * passes for passes in _BY_SLABS)
+    each = _WITH_NUDGES if NUDGES * slabs.sample_rows <= sizes.rows else _BY_SLABS[1]
+    least, most = (math.ceil(fits / at_once) * passes for passes in (_BY_SLABS[0], each))
     if slabs.sample_rows < min(ROWS_A_NONZERO * size, sizes.rows):
         # Along a path, the nonzeros are taken to grow geometrically until they are all of x.
         served = math.log(max(slabs.sample_rows / ROWS_A_NONZERO, 1), size + 1)
         late = math.ceil(fits * (1 - served * start.options.is_sparse))
-        most = max(most, _BY_SLABS[1] + max(_PASSES_BEYOND_SAMPLE * late, 2 * _BY_SLABS[1]))
+        most = max(most, each + max(_PASSES_BEYOND_SAMPLE * late, 2 * _BY_SLABS[1]))
     pairs = min(size + start.outputs, MOST_COLS) ** 2
     models = at_once * (a_fit + 8 * pairs) + plan.threads * BYTES_A_PAIR * pairs
     models += least_bytes(size, size // start.outputs, start.fold_count)
