@@ -86,12 +86,13 @@ JOBS: dict[str, Job] = {
         loss="logistic", penalty="l2", lam=1, intercept=True, method="slabs", memory="400K",
     ),
     "slabs-by-rows": Fit(_WIDE, "slabs", "by-rows", lam_ratio=0.3, method="slabs", memory="600K"),
+    # Error rates are compared row for row. Two fits that nudges prove to 1e-8 may differ in one.
     "slabs-path-folds": Fit(
-        _TALL_SIGNS, "slabs",
+        _TALL_SIGNS, "slabs", tol=1e-12,
         loss="logistic", n_lams=4, min_ratio=0.1, folds=3, measure="deviance", memory="400K",
     ),
     "slabs-dense-multinomial": Fit(
-        stored("classes", 3000, 12, 1.0), "slabs", intercept=True,
+        stored("classes", 3000, 12, 1.0), "slabs", intercept=True, tol=1e-12,
         loss="multinomial", n_lams=3, min_ratio=0.2, folds=2, measure="deviance", memory="200K",
     ),
     "dense-stored": Fit(stored("numbers", 300, 400, 1.0), "working-set", lam_ratio=0.05),

@@ -36,7 +36,7 @@ class Fit(Job):
     def prepare(self, folder: Path) -> None:
         self._data, self._problem = self._source(folder), folder / PROBLEM
         if self._data:
-            self._options["tol"] = _TOL
+            self._options.setdefault("tol", _TOL)
         self._flags: list[object] = []
         for name, value in self._options.items():
             if isinstance(value, np.ndarray):
